@@ -1,0 +1,20 @@
+"""The one exception that users are meant to see."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class KmheError(ValueError):
+    """Bad input or set-up. The message names the file, the place and the fix."""
+
+
+@contextmanager
+def needs_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Wrap optional imports, so that a missing package names the extra that brings it."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise KmheError(
+            f"{purpose} needs the package '{error.name}', which comes with the extra kmhe[{extra}]. "
+            f"In a checkout of kmhe, run: pip install '.[{extra}]'"
+        ) from None

@@ -1,0 +1,1 @@
+"""Named columns, episodes and scaling; reading and writing tables."""

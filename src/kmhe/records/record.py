@@ -1,0 +1,86 @@
+"""A plant's record as arrays: which columns play which role, and stretches of evenly sampled rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Columns:
+    inputs: tuple[str, ...]
+    sensors: tuple[str, ...]
+    states: tuple[str, ...]
+    time: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Period:
+    """The sampling period: in seconds for dates, in the time column's own unit for numbers."""
+
+    length: float
+    in_seconds: bool
+
+
+class Episode(NamedTuple):
+    """Evenly sampled rows with no gap. Row k holds y_k, x_k and the input held from k to k+1. NaN is missing."""
+
+    inputs: Array
+    sensors: Array
+    states: Array
+
+    @property
+    def rows(self) -> int:
+        return len(self.sensors)
+
+    def cut(self, start: int, stop: int | None = None) -> "Episode":
+        return Episode(*(block[start:stop] for block in self))
+
+
+@dataclass(frozen=True)
+class Record:
+    """Episodes in chronological order."""
+
+    columns: Columns
+    episodes: tuple[Episode, ...]
+    period: Period | None = None
+    notes: tuple[str, ...] = ()
+
+
+def joined(episodes: Sequence[Episode]) -> Episode:
+    """All rows in one block, for statistics that ignore order."""
+    return Episode(*(np.concatenate(blocks) for blocks in zip(*episodes, strict=True)))
+
+
+class Scale(NamedTuple):
+    mean: Array
+    std: Array
+
+    @classmethod
+    def of(cls, values: Array) -> Self:
+        mean, std = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+        # A constant column keeps its unit, so that rounding noise is not blown up to a signal.
+        return cls(mean, np.where(std > 1e-12 * np.abs(mean), std, 1.0))
+
+    def apply(self, values: Array) -> Array:
+        return (values - self.mean) / self.std
+
+    def undo(self, values: Array) -> Array:
+        return values * self.std + self.mean
+
+
+class Scaling(NamedTuple):
+    inputs: Scale
+    sensors: Scale
+    states: Scale
+
+    @classmethod
+    def of(cls, episodes: Sequence[Episode]) -> Self:
+        return cls(*(Scale.of(block) for block in joined(episodes)))
+
+    def apply(self, episode: Episode) -> Episode:
+        return Episode(*(scale.apply(block) for scale, block in zip(self, episode, strict=True)))
