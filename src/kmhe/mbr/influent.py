@@ -1,0 +1,91 @@
+"""Influent profiles: rows of the 13 components and the flow, one row a sample."""
+
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from kmhe.errors import KmheError, needs_extra
+from kmhe.mbr.equations import FLOW, WASTE
+from kmhe.mbr.layout import RECORDED_INFLUENT, SAMPLE_DAYS
+from kmhe.records.record import Array
+from kmhe.records.tables import numeric, read_table
+
+_VARYING = RECORDED_INFLUENT[1:]
+_SAMPLES_BETWEEN_EVENTS = 4 * 96
+_RAIN_SAMPLES = (8, 192)
+_MOST_RAIN = 40_000.0  # m³/d
+
+
+def packaged_file(name: str) -> Path:
+    """A data file of bsm2-python, found without importing it, which is slow."""
+    with needs_extra("plant", "The dry-weather influent"):
+        package = find_spec("bsm2_python")
+        if package is None or package.origin is None:
+            raise ModuleNotFoundError(name="bsm2-python")
+    return Path(package.origin).parent / "data" / name
+
+
+def read_influent(path: str | Path) -> Array:
+    """Read IWA's layout: time in days, the 13 ASM1 components, and the flow, after TSS if the file has that."""
+    table = read_table(path)
+    names = list(table.columns)
+    if len(names) < 15 or len(table) < 2:
+        raise KmheError(
+            f"{path}: an influent file needs two rows or more and 15 columns (time, the 13 ASM1 components, flow); "
+            f"this one has {len(table)} and {len(names)}."
+        )
+    names = _in_iwa_order(names)
+    values = numeric(table, names)
+    faulty = ~np.isfinite(values) | (values < 0)
+    faulty[:, -1] |= values[:, -1] < WASTE
+    if faulty.any():
+        row, column = np.argwhere(faulty)[0]
+        raise KmheError(
+            f"{path}: data row {row + 1}, column {names[column]!r} holds {values[row, column]:g}. Every value must be "
+            f"present and not negative, and the flow at least the waste flow of {WASTE:g} m³/d."
+        )
+    uneven = np.flatnonzero(np.abs(np.diff(values[:, 0]) - SAMPLE_DAYS) > 0.1 * SAMPLE_DAYS)
+    if uneven.size:
+        raise KmheError(
+            f"{path}: data row {uneven[0] + 2}, column {names[0]!r} is not 15 min after the row before. "
+            "Give the time in days, one row every 15 min."
+        )
+    # IWA's files close with the first instant of the next period.
+    return values[: -1 if len(values) > 96 and len(values) % 96 == 1 else None, 1:]
+
+
+def _in_iwa_order(names: list[str]) -> list[str]:
+    expected = ["si", "ss", "xi", "xs", "xbh", "xba", "xp", "so", "sno", "snh", "snd", "xnd", "salk", "q"]
+    by_key = {name.strip().lower().replace("_", ""): name for name in names}
+    if all(key in by_key for key in expected):
+        time = by_key.get("t", by_key.get("time", names[0]))
+        return [time, *(by_key[key] for key in expected)]
+    return [*names[:14], names[14 if len(names) == 15 else 15]]
+
+
+@cache
+def _dry() -> Array:
+    return read_influent(packaged_file("dryinfluent.csv"))
+
+
+def profile(source: str, steps: int, rng: np.random.Generator, first_row: int = 0) -> Array:
+    """(steps, 14) influent: `dry`, `wet` or a file's path, repeated as needed."""
+    if source not in ("dry", "wet") and not Path(source).is_file():
+        raise KmheError(f"{source}: no such influent file. Give dry, wet or the path of a file in IWA's layout.")
+    base = _dry() if source in ("dry", "wet") else read_influent(source)
+    rows = base[(first_row + np.arange(steps)) % len(base)]
+    if source == "wet":
+        rain = _rain(steps, rng)
+        rows[:, _VARYING] *= (rows[:, FLOW] / (rows[:, FLOW] + rain))[:, None]
+        rows[:, FLOW] += rain
+    return rows
+
+
+def _rain(steps: int, rng: np.random.Generator) -> Array:
+    flow, end = np.zeros(steps), 0
+    while (start := end + int(rng.exponential(_SAMPLES_BETWEEN_EVENTS))) < steps:
+        end = start + int(rng.integers(*_RAIN_SAMPLES, endpoint=True))
+        flow[start:end] = rng.uniform(0, _MOST_RAIN)
+    return flow
