@@ -1,0 +1,156 @@
+"""What a cell of text holds: a number in any common spelling, a missing value, a date, or a word."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# What spreadsheets, databases and process historians write in place of a reading.
+MISSING_WORDS = frozenset(
+    """|-|--|---|–|—|.|?|??|???|*|**|***|nan|-nan|na|n/a|n.a.|<na>|nat|n/d|nd|n.d.|null|(null)|\\n|none|nil|missing
+    |inf|+inf|-inf|infinity|-infinity|1.#qnan|-1.#ind|1.#inf|#n/a|#na|#nv|#value!|#div/0!|#ref!|#num!|#name?|#null!
+    |bad|bad input|bad data|bad value|bad quality|bad total|i/o timeout|timeout|no data|nodata|no value|no sample
+    |no result|no good data|calc failed|calc off|comm fail|comm failure|not connect|not connected|configure|pt created
+    |scan off|shutdown|intf shut|arc off-line|out of serv|out of service|over range|under range|overrange|underrange
+    |error|err|fail|failed|fault|invalid|offline|unit down|equip fail|uncertain|questionable|unknown""".replace(
+        "\n    ", ""
+    ).split("|")
+)
+_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_SPACED = re.compile(r"[+-]?\d{1,3}([ '’\u00a0\u202f\u2009]\d{3})+([.,]\d*)?")
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_STAMP = re.compile(
+    rf"([a-z]-|[a-z]{{3,9}},? )?(\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{1,4}}|\d\d?[-/. ]*{_MONTH}[-/, ]*\d{{2,4}}"
+    rf"|{_MONTH} \d\d?,? \d{{2,4}}|\d\d?:\d\d|\d{{8}}(?=T))([-+ T_,:.\dZ]|[ap]\.?m|utc|gmt)*",
+    re.IGNORECASE,
+)
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def guarded(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula. `unguarded` undoes it."""
+    return "'" + text if _FORMULA.match(text) else text
+
+
+def unguarded(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def is_blank(cell: str) -> bool:
+    return not cell.strip().strip(",;")
+
+
+def is_stamp(cell: str) -> bool:
+    return _STAMP.fullmatch(cell.strip()) is not None
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number or a time, as opposed to a word."""
+    cell = _tidy(cell)
+    return any(pattern.fullmatch(cell) for pattern in (_PLAIN, _STAMP, *_GROUPED.values()))
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of the cells use, counting only those that leave no doubt."""
+    votes = {".": 0, ",": 0}
+    for cell in map(_tidy, cells):
+        if _EITHER.fullmatch(cell):
+            continue
+        for mark in votes:
+            votes[mark] += mark in cell and bool(_PLAIN.fullmatch(cell) or _GROUPED[mark].fullmatch(cell))
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def is_ambiguous(cell: str) -> bool:
+    """Whether the one mark in the cell, as in 1,234, could group thousands or start decimals."""
+    return _EITHER.fullmatch(_tidy(cell)) is not None
+
+
+def _tidy(cell: str) -> str:
+    cell = cell.strip().lstrip("'").replace("\u2212", "-")
+    return re.sub(r"[^\d.,+-]", "", cell) if _SPACED.fullmatch(cell) else cell
+
+
+def _float(cell: str) -> float:
+    value = float(cell.lower().replace(",", ".").replace("d", "e"))
+    return value if math.isfinite(value) else math.nan
+
+
+class Spelling:
+    """How one table writes its numbers and its missing values."""
+
+    def __init__(self, mark: str = ".", missing: Sequence[str] = (), *, commas_group: bool = False) -> None:
+        markers = [_tidy(str(marker)) for marker in ([missing] if isinstance(missing, str) else missing)]
+        self.mark = mark
+        self.commas_group = commas_group
+        self.codes = [_float(marker) for marker in markers if _PLAIN.fullmatch(marker)]
+        self.words = MISSING_WORDS | {marker.casefold() for marker in markers if not _PLAIN.fullmatch(marker)}
+
+    def is_missing(self, cell: str) -> bool:
+        return is_blank(cell) or cell.strip().casefold() in self.words
+
+    def column(self, cells: Sequence[str]) -> np.ndarray:
+        """Floats if every cell is a number or missing. Otherwise objects, where the other cells stay text."""
+        plain = self._plain(cells)
+        if plain is not None:
+            return plain
+        codes, distinct = pd.factorize(np.array(cells, dtype=object))
+        values = self._careful(list(distinct))
+        return np.array(values, dtype=object if any(isinstance(value, str) for value in values) else float)[codes]
+
+    def _plain(self, cells: Sequence[str]) -> np.ndarray | None:
+        """The fast path. Arrow's parser rounds correctly, so floats survive a round trip."""
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        text = pc.utf8_trim_whitespace(pa.array(cells, pa.string()))
+        absent = pc.is_in(pc.utf8_lower(text), pa.array(list(self.words)))
+        text = pc.if_else(absent, pa.scalar(None, pa.string()), text)
+        if self.mark == ",":
+            if pc.any(pc.match_substring(text, ".")).as_py():
+                return None
+            text = pc.replace_substring(text, ",", ".")
+        try:
+            pc.cast(text.drop_null()[:8], pa.float64())  # a failing cast is slow, so try a few cells first
+            values = pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            return None
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _careful(self, cells: list[str]) -> list[Any]:
+        other = "," if self.mark == "." else "."
+        grouped = _GROUPED[self.mark]
+        doubtful: list[int] = []
+        groups, decimals = self.commas_group and other == ",", False
+        values: list[Any] = []
+        for cell in cells:
+            if ":" in cell and not self.is_missing(cell):
+                values.append(cell.strip())
+                continue
+            number = _tidy(cell)
+            if self.is_missing(cell):
+                values.append(math.nan)
+            elif other in number and _EITHER.fullmatch(number):
+                doubtful.append(len(values))
+                values.append(number)
+            elif _PLAIN.fullmatch(number):
+                decimals |= other in number
+                values.append(_float(number))
+            elif grouped.fullmatch(number):
+                groups = True
+                values.append(_float(number.replace(other, "")))
+            else:
+                values.append({"true": 1.0, "false": 0.0}.get(number.lower(), unguarded(cell.strip())))
+        # A cell such as 1,234 is read only if the rest of its column shows what the mark means.
+        if groups != decimals:
+            for place in doubtful:
+                values[place] = _float(values[place].replace(other, "") if groups else values[place])
+        return values

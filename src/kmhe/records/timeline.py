@@ -1,0 +1,128 @@
+"""From time stamps to samples: order, clock changes, the sampling period, and which rows make a step."""
+
+import datetime as dt
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kmhe.records.record import Array, Period
+from kmhe.records.stamps import DAY, Stamps
+
+HOUR = 3600.0
+# Daylight saving in Europe, North America, Australia and New Zealand, always on a Sunday:
+# (month, which Sunday with -1 for the last) -> the hours that may be skipped, or repeated.
+_SKIPPED = {(3, -1): (1, 2, 3), (3, 2): (2,), (4, 1): (2,), (9, -1): (2,), (10, 1): (2,)}
+_REPEATED = {(10, -1): (1, 2, 3), (11, 1): (1,), (4, 1): (2,)}
+
+
+class Timeline(NamedTuple):
+    order: np.ndarray  # the rows that have a time, oldest first
+    steps: Array  # for each of those, the time since the one before; inf for the first
+    changes: np.ndarray  # whether the clock was changed just before it
+
+
+def _is_change(start: float, rules: dict[tuple[int, int], tuple[int, ...]]) -> bool:
+    """Whether clocks skip, or repeat, the hour that begins at the local time `start`."""
+    moment = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=start)
+    last = (moment + dt.timedelta(days=7)).month != moment.month
+    which = -1 if last else (moment.day + 6) // 7
+    return moment.weekday() == 6 and moment.hour in rules.get((moment.month, which), ())
+
+
+def arrange(stamps: Stamps, period: float | None) -> Timeline:
+    """Sort the rows, and take the jumps of daylight saving out of local times."""
+    rows = np.flatnonzero(~np.isnan(stamps.values))
+    if (np.diff(stamps.values[rows]) < 0).sum() > max(1, 0.9 * (len(rows) - 1)):
+        rows = rows[::-1]  # newest first
+    wall = stamps.values[rows]
+    again = np.zeros(len(rows), dtype=bool)
+    local = stamps.kind == "local" and period is not None and period <= 1.01 * HOUR
+    slack = 0.25 * (period or 0)
+    key = wall.copy()
+    if local and period:
+        seen = set()
+        for at in np.flatnonzero(np.abs(np.diff(wall) + HOUR - period) < 2 * slack) + 1:
+            start = (wall[at] + slack) // HOUR * HOUR
+            if wall[at] - start < period and start not in seen and _is_change(start, _REPEATED):
+                seen.add(start)
+                again[at] = True
+                key[at:] += HOUR * (wall[at:] >= start - slack)
+                key[:at] += HOUR * (wall[:at] >= start + HOUR)
+    order = np.argsort(key, kind="stable")
+    wall, changes = wall[order], again[order]
+    # From the stamps themselves, so that a step is the same number wherever the table was cut.
+    steps = np.diff(wall, prepend=-np.inf) + np.round(np.diff(key[order] - wall, prepend=0))
+    if local and period:
+        for at in np.flatnonzero(np.abs(steps - HOUR - period) < 2 * slack):
+            start = (wall[at] + slack) // HOUR * HOUR - HOUR
+            if wall[at - 1] < start and _is_change(start, _SKIPPED):
+                steps[at] -= HOUR
+                changes[at] = True
+    return Timeline(rows[order], steps, changes)
+
+
+def usual_step(times: Array, in_seconds: bool) -> float | None:
+    """The sampling period, unmoved by gaps, repeats and jitter. None with fewer than two distinct times."""
+    steps = np.diff(np.unique(times[~np.isnan(times)]))
+    if not len(steps):
+        return None
+    steps = steps[steps > 0.05 * np.quantile(steps, 0.75, method="lower")]  # not the echo of a row, a moment later
+    middle = float(np.quantile(steps, 0.5, method="lower"))
+    near = steps[np.abs(steps / middle - 1) < 0.5]
+    if np.mean(np.abs(near / middle - 1) < 1e-4) > 0.9:
+        near = near[np.abs(near / middle - 1) < 1e-4]
+    elif len(wider := steps[(steps > 0.5 * near.mean()) & (steps < 1.55 * near.mean())]):
+        near = wider
+    mean = float(near.mean())
+    for unit in (HOUR, 60, 1) if in_seconds else ():
+        if abs(round(mean / unit) * unit / mean - 1) < 0.005:
+            return float(round(mean / unit) * unit)
+    return float(f"{mean:.10g}")
+
+
+def spoken(period: Period) -> str:
+    """A period for a message, such as '15 min'."""
+    if not period.in_seconds:
+        return f"{period.length:.6g}"
+    size, unit = next((u for u in ((DAY, "d"), (HOUR, "h"), (60, "min")) if period.length >= u[0]), (1, "s"))
+    return f"{period.length / size:.4g} {unit}"
+
+
+@dataclass
+class Pacer:
+    """Decides row by row, from the past alone, how many periods a row moves the record on."""
+
+    since_sample: float = math.inf  # in periods, as is the next
+    since_reading: float = math.inf
+    drift: float = 0.0  # smoothed relative error of the period; jitter cancels in it
+
+    def advance(self, steps: Array, blank: np.ndarray) -> tuple[Array, np.ndarray]:
+        """Take times since the row before, in periods, and whether each row lacks any reading.
+
+        Returns the periods moved (0 for a row that comes too soon, over 1 after a gap, inf for the very first)
+        and whether the rows have been keeping to another period.
+        """
+        moved, astray = [], []
+        sample, reading, drift = self.since_sample, self.since_reading, self.drift
+        for step, empty in zip(steps.tolist(), blank.tolist(), strict=True):
+            sample += step
+            reading += step
+            count: float = max(1, round(sample)) if sample < 1e15 else math.inf
+            if count == math.inf:
+                due = True
+            elif empty:  # a lab value between two samples must not take the place of the second
+                due = abs(sample - count) < 0.05
+            else:  # of faster rows, take the one nearest to a whole period
+                due = reading > 0.55 or sample >= 1 - reading / 2
+            if due:
+                if count <= 4:
+                    drift = 0.85 * drift + 0.15 * (sample / count - 1)
+                sample = 0.0
+            if not empty:
+                reading = 0.0
+            moved.append(count if due else 0)
+            astray.append(abs(drift) > 0.09)
+        self.since_sample, self.since_reading, self.drift = sample, reading, drift
+        return np.array(moved, dtype=float), np.array(astray, dtype=bool)
