@@ -9,8 +9,8 @@ import pandas as pd
 from kmhe.errors import KmheError
 from kmhe.records.names import Wanted, listed, places, select
 from kmhe.records.record import Array, Columns, Episode, Period, Record
-from kmhe.records.stamps import DAY, Stamps, detect_time, read_times, settle
-from kmhe.records.tables import numeric, source_of
+from kmhe.records.stamps import DAY, Readings, Stamps, detect_time, read_times, settle
+from kmhe.records.tables import labelled, numeric, source_of
 from kmhe.records.timeline import Pacer, arrange, spoken, usual_step
 
 
@@ -23,7 +23,7 @@ class _Table:
 
     @property
     def blank(self) -> np.ndarray:
-        return np.isnan(self.readings).all(axis=1)
+        return np.asarray(np.isnan(self.readings).all(axis=1))
 
     @property
     def times(self) -> Array:
@@ -86,11 +86,7 @@ def _as_frames(frames: pd.DataFrame | Sequence[pd.DataFrame]) -> list[pd.DataFra
         raise KmheError("The record must be a pandas DataFrame, or a list of them.")
     named = []
     for number, frame in enumerate(given, 1):
-        if all(isinstance(name, int) for name in frame.columns.tolist()) and list(frame) == list(range(frame.shape[1])):
-            frame = frame.set_axis(range(1, frame.shape[1] + 1), axis=1)  # positions count from 1 everywhere
-        frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
-        if isinstance(frame.index.name, str) and frame.index.name not in frame:
-            frame = frame.assign(**{frame.index.name: frame.index})
+        frame = labelled(frame)
         if len(given) > 1:
             frame.attrs = {"source": f"Table {number}", **frame.attrs}
         if not len(frame):
@@ -119,14 +115,15 @@ def _columns(
             if role_of.setdefault(name, role) != role:
                 raise KmheError(f"Column '{name}' is in both {role_of[name]} and {role}. Give each column one role.")
     if time is None:
-        main = next((frame for frame in frames if places(roles["sensors"][0], list(frame.columns))))
+        main = next(frame for frame in frames if places(roles["sensors"][0], list(frame.columns)))
         clock = detect_time(main, list(role_of))
     return Columns(**roles, time=clock)
 
 
 def _tables(frames: list[pd.DataFrame], columns: Columns, time: Wanted | None, notes: list[str]) -> list[_Table]:
     measured = (*columns.inputs, *columns.sensors)
-    tables, times = [], []
+    tables: list[_Table] = []
+    times: list[Readings | None] = []
     for frame in frames:
         source, available = source_of(frame), list(frame.columns)
         present = [at for at, name in enumerate(columns.states) if places(name, available)]

@@ -67,6 +67,7 @@ class TextRows:
         self.path = path
         self.growing = growing
         self.open_line = 0  # the number of the last line, once it has been seen to have no line end
+        self._rest = ""
         self._lines = self._read()
         self._head = list(islice(self._lines, _SAMPLE_LINES))
         self.separator = _separator(self._head)
@@ -82,7 +83,8 @@ class TextRows:
                     if not self.growing:
                         yield line
                     elif line.strip():
-                        log.warning("%s, line %d: has no line end yet, so it is not read.", self.path, number)
+                        self._rest = line
+                        log.warning("%s, line %d: has no line end, so it waits for the next call.", self.path, number)
                     return
                 yield line.lstrip("\ufeff")
 
@@ -96,6 +98,11 @@ class TextRows:
                     raise KmheError(f"{self.path}, line {last}: a quote is opened and not closed. Remove it.")
         except csv.Error as error:
             raise KmheError(f"{self.path}, after line {last}: {error}. Look for a quote that is not closed.") from None
+
+    @property
+    def unfinished(self) -> list[str]:
+        """The cells of the line that `growing` left unread, once the others have been read."""
+        return next(_split([self._rest[: csv.field_size_limit()]], self.separator))[1]
 
     def words_of(self, line: int) -> list[str]:
         """A line of an aligned file, split only where two or more spaces meet."""

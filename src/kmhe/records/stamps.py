@@ -17,9 +17,12 @@ from kmhe.records.tables import TIME_NAME, numeric, source_of, where
 
 DAY = 86_400.0
 ORDERS = ("day/month/year", "month/day/year", "year/month/day")
+_ISO = "Write dates as 2024-03-31."
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 _SHORT_PARTS = {"yr": "year", "hr": "hour", "min": "minute", "sec": "second"}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# Dates stored as numbers: a spreadsheet's day count, and Unix seconds and milliseconds.
+_EPOCHS = ((25_569, 73_000, DAY, 25_569, "local"), (6e8, 4e9, 1.0, 0, "utc"), (6e11, 4e12, 1e-3, 0, "utc"))
 _SPLIT = (
     r"(?i)^(?:(?P<date>.*?)(?:[ T_]+|,\s*))??"
     r"(?P<clock>\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d)) ?(?P<half>[ap]\.?m\.?)? ?"
@@ -40,7 +43,6 @@ class Readings(NamedTuple):
 class Stamps(NamedTuple):
     values: Array
     kind: str
-    order: int | None = None  # of ORDERS, if the table proves it
 
     @property
     def in_seconds(self) -> bool:
@@ -61,7 +63,8 @@ def detect_time(frame: pd.DataFrame, taken: Sequence[str] = ()) -> tuple[str, ..
     free = {str(name): column for name, column in frame.items() if folded(name) not in used}
     named = [name for name in free if TIME_NAME.fullmatch(folded(name))]
     parts = {_part(name): name for name in free if _part(name) in _PARTS}
-    dates, clocks = [], []
+    dates: list[str] = []
+    clocks: list[str] = []
     for name in dict.fromkeys([*named, *free]):
         cells = _sample(free[name]) if free[name].dtype.kind in "OM" else []
         if 2 * sum(map(is_stamp, cells)) > len(cells):
@@ -85,13 +88,8 @@ def detect_time(frame: pd.DataFrame, taken: Sequence[str] = ()) -> tuple[str, ..
     return ()
 
 
-def read_stamps(frame: pd.DataFrame, names: Sequence[str], order: int | None = None) -> Stamps | None:
-    """The frame's times, from the named columns or else its index. None if it has neither."""
-    readings = read_times(frame, names)
-    return None if readings is None else settle([readings], source_of(frame), order)
-
-
 def read_times(frame: pd.DataFrame, names: Sequence[str]) -> Readings | None:
+    """The frame's times, from the named columns or else its index. None if it has neither."""
     if not names:
         index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
         return _typed(index.to_series()) if index.dtype.kind in "Mm" else None
@@ -111,6 +109,10 @@ def read_times(frame: pd.DataFrame, names: Sequence[str]) -> Readings | None:
         raise KmheError(f"{place} is not a time. Write times as 2024-03-31 14:05:00, or as plain numbers.") from None
     if _is_compact(values, named_date="dat" in folded(names[0])):
         return _from_text(frame, _text(pd.Series(values)), names)
+    if re.search("dat|stamp", folded(names[0])) and len(known := values[~np.isnan(values)]):
+        for low, high, scale, offset, kind in _EPOCHS:
+            if low < known.min() and known.max() < high:
+                return Readings(np.round((values[None] - offset) * scale, 3), kind)
     return Readings(values[None], "number")
 
 
@@ -241,34 +243,35 @@ def _from_text(frame: pd.DataFrame, text: pd.Series, names: Sequence[str]) -> Re
     return Readings(values, kind, tuple(map(fault, np.isinf(values))) if len(values) == 3 else ("", "", ""))
 
 
-def settle(pieces: Sequence[Readings], source: str, order: int | None = None) -> Stamps:
-    """Join the pieces of a table and decide how its dates are ordered. `order` decides where the table cannot."""
+def stacked(pieces: Sequence[Readings], source: str) -> Readings:
+    """The pieces of a table as one."""
     kinds = [piece.kind for piece in pieces if not np.isnan(piece.values).all()] or ["number"]
     if len({kind == "number" for kind in kinds}) > 1:
         raise KmheError(f"{source}: its times mix dates and plain numbers. Use one of the two throughout.")
+    orders = max(len(piece.values) for piece in pieces)
+    values = np.hstack([np.broadcast_to(piece.values, (orders, piece.values.shape[1])) for piece in pieces])
+    faults = tuple(next(filter(None, (piece.faults[order] for piece in pieces)), "") for order in range(3))
+    return Readings(values, kinds[0], faults)
 
-    def under(choice: int) -> Array:
-        return np.concatenate([piece.values[choice % len(piece.values)] for piece in pieces])
 
-    if all(len(piece.values) == 1 for piece in pieces):
-        values = under(0)
-        if kinds[0] == "clock":
-            values[~np.isnan(values)] = np.unwrap(values[~np.isnan(values)], period=DAY)
-        return Stamps(values, kinds[0])
-    faults = [next((piece.faults[choice] for piece in pieces if piece.faults[choice]), "") for choice in range(3)]
+def settle(pieces: Sequence[Readings], source: str, order: int | None = None) -> Stamps:
+    """Decide in which of ORDERS a table writes its dates. `order` decides where the table cannot."""
+    values, kind, faults = stacked(pieces, source)
+    if kind == "clock":
+        known = ~np.isnan(values[0])
+        values[0, known] = np.unwrap(values[0, known], period=DAY)
+    if len(values) == 1 or np.isnan(values).all():
+        return Stamps(values[0], kind)
     possible = [choice for choice in range(3) if not faults[choice]]
     if not possible:
-        raise KmheError(
-            f"{faults[0]} is not {ORDERS[0]}, and {faults[1]} is not {ORDERS[1]}. Write dates as 2024-03-31."
-        )
+        raise KmheError(f"{faults[0]} is not {ORDERS[0]}, and {faults[1]} is not {ORDERS[1]}. {_ISO}")
     if len(possible) == 1 or order in possible:
-        choice = order if order in possible else possible[0]
-        return Stamps(under(choice), kinds[0], choice)
+        return Stamps(values[order if order in possible else possible[0]].copy(), kind)
     # Read the wrong way, a record leaps a month or a year at each midnight.
-    spans = {choice: float(np.nanmax(under(choice)) - np.nanmin(under(choice))) for choice in possible}
-    best, second = sorted(possible, key=spans.__getitem__)[:2]
-    if spans[best] >= DAY and spans[second] < 2 * spans[best] and not np.array_equal(under(best), under(second), True):
-        raise KmheError(f"{source}: its dates could be {ORDERS[best]} or {ORDERS[second]}. Write them as 2024-03-31.")
-    if spans[best] >= DAY and second != 2:
+    spans = np.nanmax(values[possible], axis=1) - np.nanmin(values[possible], axis=1)
+    (span, best), (rival, second) = sorted(zip(spans.tolist(), possible, strict=True))[:2]
+    if span >= DAY and rival < 2 * span and not np.array_equal(values[best], values[second], equal_nan=True):
+        raise KmheError(f"{source}: its dates could be {ORDERS[best]} or {ORDERS[second]}. {_ISO}")
+    if span >= DAY and second != 2:
         log.warning("%s: dates were read as %s, which puts the rows closest together.", source, ORDERS[best])
-    return Stamps(under(best), kinds[0])
+    return Stamps(values[best].copy(), kind)

@@ -22,7 +22,8 @@ MAX_COLUMNS = 5_000
 MAX_CELLS = 200_000_000
 CHUNK_CELLS = 400_000
 TIME_NAME = re.compile(
-    r"((sample|local|utc)[ _]?)?(date[ _/&-]*time|time[ _]?stamp|date|time|datum|(uhr)?zeit|zeitstempel|fecha|hora|heure)"
+    r"((sample|local|utc)[ _]?)?(date[ _/&-]*time|time[ _]?stamp|date|time"
+    r"|datum|(uhr)?zeit|zeitstempel|fecha|hora|heure)"
     r"([ _](utc|local|s|sec|min|h|hours|d|days)| ?[\[(].*[\])])?"
 )
 _HEAD_ROWS = 120
@@ -55,7 +56,11 @@ def read_table(path: str | os.PathLike[str], *, missing: Sequence[str] = ()) -> 
 def read_chunks(
     path: str | os.PathLike[str], *, missing: Sequence[str] = (), growing: bool = False
 ) -> Iterator[pd.DataFrame]:
-    """The table in pieces of bounded size. With `growing`, a half-written last line is left out."""
+    """The table in pieces of bounded size.
+
+    With `growing`, a last line with no line end may be half-written. If it has all its cells it comes as a last
+    piece of its own, with `attrs["unfinished"]` set; otherwise it is left out.
+    """
     file = Path(path)
     try:
         if not file.is_file():
@@ -91,6 +96,14 @@ def where(frame: pd.DataFrame, position: int) -> str:
     return f"{source_of(frame)}, row {frame.attrs.get('skipped', 0) + position + 1}"
 
 
+def labelled(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with text for column names, and a named index also as a column."""
+    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
+    if isinstance(name := frame.index.name, str) and name not in frame:
+        frame.insert(0, name, frame.index)
+    return frame
+
+
 def numeric(frame: pd.DataFrame, names: Sequence[str]) -> Array:
     """The named columns as floats of shape (rows, names), NaN where missing. Refuses any other text."""
     available = list(frame.columns)
@@ -114,7 +127,7 @@ def _numbers(frame: pd.DataFrame, place: int) -> Array:
     if not frame.attrs.get("lines"):
         words = [str(cell) for cell in cells[text]]
         cells[text] = Spelling(decimal_mark(words[:2000]) or ".").column(words)
-    for position in np.flatnonzero(text):
+    for position in np.flatnonzero(text).tolist():
         if not isinstance(cell := cells[position], Real):
             advice = (
                 "could have a decimal mark or a thousands mark. Save the table without thousands marks"
@@ -165,9 +178,13 @@ def _row_chunks(file: Path, source: Iterable[Row], missing: Sequence[str]) -> It
         commas = separator == ";" and any("," in cell and is_ambiguous(cell) for _, cells in sample for cell in cells)
         spelling.mark = mark or ("," if commas else ".")
         yield _frame(file, layout.names, block, start, spelling)
-        if not block:
-            return
         start += len(block)
+        if not block:
+            break
+    if text and len(cells := text.unfinished) == width:
+        frame = _frame(file, layout.names, [(text.open_line, cells)], start, spelling)
+        frame.attrs["unfinished"] = True
+        yield frame
 
 
 def _uncut(text: TextRows, rows: Iterator[Row], width: int) -> Iterator[Row]:

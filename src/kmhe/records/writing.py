@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 import os
+import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -34,6 +35,14 @@ def suffix_of(path: Target) -> str:
     return suffix
 
 
+def check_apart(out: Target, inputs: Iterable[Target | None]) -> None:
+    """Refuse an output that is one of the inputs, under whatever name."""
+    target = Path(out)
+    for path in (Path(path) for path in inputs if path is not None and str(out) != "-"):
+        if target.resolve() == path.resolve() or (target.exists() and path.exists() and target.samefile(path)):
+            raise KmheError(f"{out}: would overwrite the input {path}. Choose another path.")
+
+
 def write_table(frame: pd.DataFrame, path: Target) -> None:
     """Write the columns, not the index, as CSV, TSV, xlsx or Parquet by suffix, or as CSV to standard output for -."""
     write_chunks([frame], path)
@@ -41,22 +50,28 @@ def write_table(frame: pd.DataFrame, path: Target) -> None:
 
 def write_chunks(chunks: Iterable[pd.DataFrame], path: Target) -> None:
     """Like `write_table`, for one or more pieces with the same columns."""
-    suffix = suffix_of(path)
+    suffix_of(path)
     if str(path) == "-":
         sys.stdout.writelines(_text_blocks(chunks, ",", header=True))
         sys.stdout.flush()
         return
     with atomic_path(path) as scratch, scratch.open("wb") as handle:
-        if suffix in PARQUET:
-            _write_parquet(chunks, handle)
-        elif suffix == ".xlsx":
-            _write_workbook(chunks, handle, path)
-        else:
-            write_text_rows(chunks, handle, SEPARATORS[suffix], header=True)
+        write_to(handle, chunks, path)
 
 
-def write_text_rows(chunks: Iterable[pd.DataFrame], handle: IO[bytes], separator: str, *, header: bool) -> None:
-    handle.writelines(block.encode() for block in _text_blocks(chunks, separator, header))
+def write_to(handle: IO[bytes], chunks: Iterable[pd.DataFrame], path: Target, *, extend: bool = False) -> None:
+    """Write what `path` should hold to `handle`. With `extend`, the rows that `path` has now come first."""
+    suffix = suffix_of(path)
+    if suffix in PARQUET:
+        _write_parquet(chunks, handle, path if extend else None)
+    elif suffix == ".xlsx":
+        earlier = [pd.read_excel(Path(path), dtype=object, keep_default_na=False, na_values=[""])] if extend else []
+        _write_workbook(chain(earlier, chunks), handle, path)
+    else:
+        if extend:
+            with Path(path).open("rb") as old:
+                shutil.copyfileobj(old, handle)
+        handle.writelines(block.encode() for block in _text_blocks(chunks, SEPARATORS[suffix], header=not extend))
 
 
 def _text_blocks(chunks: Iterable[pd.DataFrame], separator: str, header: bool) -> Iterator[str]:
@@ -85,7 +100,7 @@ def _text_blocks(chunks: Iterable[pd.DataFrame], separator: str, header: bool) -
             yield "\n".join(pc.binary_join_element_wise(*columns, separator).to_pylist()) + "\n"
 
 
-def _write_parquet(chunks: Iterable[pd.DataFrame], handle: IO[bytes]) -> None:
+def _write_parquet(chunks: Iterable[pd.DataFrame], handle: IO[bytes], earlier: Target | None) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -95,12 +110,19 @@ def _write_parquet(chunks: Iterable[pd.DataFrame], handle: IO[bytes]) -> None:
             return pa.array(column.map(str, na_action="ignore").astype(object), pa.string(), from_pandas=True)
         return pa.array(column, from_pandas=True)
 
-    tables = (pa.table([stored(column) for _, column in chunk.items()], list(map(str, chunk))) for chunk in chunks)
+    def pieces() -> Iterator[Any]:
+        if earlier is not None:
+            with pq.ParquetFile(earlier) as old:
+                yield from (pa.table(batch) for batch in old.iter_batches())
+        for chunk in chunks:
+            yield pa.table([stored(column) for _, column in chunk.items()], list(map(str, chunk)))
+
+    tables = pieces()
     first = next(tables)
     with pq.ParquetWriter(handle, first.schema) as writer:
         for table in chain([first], tables):
             try:
-                writer.write_table(table.cast(first.schema))
+                writer.write_table(table.rename_columns(first.column_names).cast(first.schema))
             except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 raise KmheError("A column changes its type part-way, which Parquet cannot hold. Write CSV.") from None
 

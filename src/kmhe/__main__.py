@@ -1,0 +1,5 @@
+import sys
+
+from kmhe.cli import main
+
+sys.exit(main())

@@ -1,0 +1,131 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is instant."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+_COLUMNS = "Column lists are separated by commas, and take names, globs such as 'DO_*', and positions from 1."
+_MODEL = "a model file, or a registered model such as models:/kmhe@champion"
+_TABLE = "CSV, TSV, aligned text, xlsx or Parquet"
+_OUT = ".csv, .tsv, .xlsx or .parquet; - is standard output"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"kmhe: error: {message}. See '{self.prog} --help'.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print("kmhe", version("kmhe"))
+        parser.exit()
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        if not text.strip().isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+        return int(text)
+
+    return read
+
+
+def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, limits = text.rpartition("=")
+    try:
+        low, high = (float(side) if side.strip() else None for side in limits.split(":"))
+        if name.strip() and not any(side is not None and math.isnan(side) for side in (low, high)):
+            return name, (low, high)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH, such as NH4=0:50 or 'S_*=0:'")
+
+
+def _reading_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--time", metavar="COL[,COL]", help="the time column(s), if not obvious; '' for none")
+    parser.add_argument(
+        "--missing", action="append", default=[], metavar="VALUE", help="a value that means missing; can be repeated"
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="kmhe",
+        description="A soft sensor: learn from a plant's records to estimate what its sensors do not measure.",
+        epilog="example:\n"
+        "  kmhe fit history.csv --inputs air --sensors DO,pH --states NH4 --out plant.kmhe\n"
+        "  kmhe estimate plant.kmhe today.csv --out estimates.csv",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, example: str, more: str = "") -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.\n{more}".strip(),
+            epilog=f"example:\n  kmhe {name} {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+
+    simulate = command("simulate", "write a record of the simulated membrane bioreactor", "--steps 672 --out week.csv")
+    simulate.add_argument("--influent", default="dry", metavar="dry|wet|FILE", help="the weather (default: dry)")
+    simulate.add_argument("--controls", metavar="TABLE", help="the inputs to apply (default: random)")
+    simulate.add_argument(
+        "--steps", type=_whole(1), metavar="N", help="samples of 15 min (default: 1344, or the rows of --controls)"
+    )
+    simulate.add_argument("--seed", type=_whole(0), default=0, metavar="S", help="random seed (default: 0)")
+    simulate.add_argument("--noise", type=float, default=0.01, metavar="MU", help="sensor noise (default: 0.01)")
+    simulate.add_argument("--out", required=True, metavar="FILE", help=_OUT)
+
+    fit = command(
+        "fit",
+        "learn a model from a plant's records",
+        "history.csv lab.xlsx --inputs air --sensors 'DO_*,pH' --states NH4 --bounds NH4=0: --out plant.kmhe",
+        _COLUMNS,
+    )
+    fit.add_argument("tables", nargs="+", metavar="TABLE", help=f"{_TABLE}; one with only states is joined by time")
+    fit.add_argument("--inputs", action="append", default=[], metavar="A,B", help="what is set, or known beforehand")
+    fit.add_argument("--sensors", action="append", required=True, metavar="C,D", help="what is measured online")
+    fit.add_argument("--states", action="append", required=True, metavar="E,F", help="what is to be estimated")
+    _reading_options(fit)
+    fit.add_argument(
+        "--bounds",
+        action="append",
+        default=[],
+        type=_bound,
+        metavar="NAME=LOW:HIGH",
+        help="limits of a state, or of all that match a glob; either side may be empty; can be repeated",
+    )
+    fit.add_argument("--method", choices=("koopman", "paper", "linear"), help="default: the best on held-out rows")
+    fit.add_argument("--horizon", type=_whole(1), metavar="N", help="window length (default: chosen on held-out rows)")
+    fit.add_argument("--seed", type=_whole(0), default=0, metavar="S", help="random seed (default: 0)")
+    fit.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
+
+    estimate = command("estimate", "estimate the states in each row of a table", "plant.kmhe today.csv --out out.csv")
+    evaluate = command("evaluate", "compare estimates with a table's true states", "plant.kmhe test.csv --json")
+    inspect = command("inspect", "describe a model and how far it can be trusted", "plant.kmhe")
+    for user in (estimate, evaluate, inspect):
+        user.add_argument("model", metavar="MODEL", help=_MODEL)
+    for reader in (estimate, evaluate):
+        reader.add_argument("table", metavar="TABLE", help=_TABLE)
+        _reading_options(reader)
+    estimate.add_argument("--resume", metavar="STATE_FILE", help="continue from the last call with this file, or start")
+    estimate.add_argument("--out", required=True, metavar="FILE", help=_OUT)
+    evaluate.add_argument("--json", action="store_true", help="print JSON instead of text")
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    words = list(argv)
+    # argparse would take a marker such as -1e30 or -200,0 for an option.
+    for at in reversed(range(len(words) - 1)):
+        if words[at] == "--missing" and not words[at + 1][:3].removeprefix("--").isalpha():
+            words[at : at + 2] = [f"--missing={words[at + 1]}"]
+    return _parser().parse_args(words or ["--help"])

@@ -1,0 +1,89 @@
+"""What each command does. Each imports only what it needs, since `estimate` has to start quickly."""
+
+import json
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import kmhe
+from kmhe.errors import KmheError
+from kmhe.records.tables import read_table
+from kmhe.records.writing import PARQUET, SEPARATORS, check_apart, suffix_of, write_table
+
+
+def simulate(arguments: Namespace) -> None:
+    from kmhe.mbr import runs
+
+    suffix_of(arguments.out)
+    check_apart(
+        arguments.out, [arguments.controls, None if arguments.influent in ("dry", "wet") else arguments.influent]
+    )
+    controls = None if arguments.controls is None else read_table(arguments.controls)
+    steps = arguments.steps or (1344 if controls is None else len(controls))
+    run = runs.simulate(arguments.influent, steps, arguments.seed, arguments.noise, controls)
+    write_table(run.table(), arguments.out)
+
+
+def fit(arguments: Namespace) -> None:
+    from kmhe.evaluation.inspection import fit_summary
+
+    check_apart(arguments.out, arguments.tables)
+    _check_model_path(Path(arguments.out))
+    model = kmhe.fit(
+        [read_table(path, missing=arguments.missing) for path in arguments.tables],
+        inputs=arguments.inputs,
+        sensors=arguments.sensors,
+        states=arguments.states,
+        time=arguments.time,
+        bounds=dict(arguments.bounds) or None,
+        method=arguments.method,
+        horizon=arguments.horizon,
+        seed=arguments.seed,
+        progress=True,
+    )
+    if arguments.missing:
+        model._details["missing"] = arguments.missing
+    model.save(arguments.out)
+    print(fit_summary(model))
+
+
+def _check_model_path(out: Path) -> None:
+    """Refuse before the fit, which takes a while, rather than after it."""
+    if str(out) == "-" or out.suffix.lower() in (*filter(None, SEPARATORS), *PARQUET, ".xlsx"):
+        raise KmheError(f"{out}: --out names the model file to write, such as plant.kmhe.")
+    folder = next(parent for parent in out.resolve().parents if parent.exists()) if not out.is_dir() else None
+    if folder is None or (out.exists() and not out.is_file()) or not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise KmheError(f"{out}: cannot be written. Name a file in a folder that you can write to.")
+
+
+def estimate(arguments: Namespace) -> None:
+    from kmhe.estimation.live import estimate_file
+
+    check_apart(arguments.out, [arguments.model])
+    rows = estimate_file(
+        kmhe.load(arguments.model),
+        arguments.table,
+        arguments.out,
+        resume=arguments.resume,
+        missing=arguments.missing,
+        time=arguments.time,
+    )
+    if arguments.out != "-" and sys.stderr.isatty():
+        print(f"Wrote {rows:,} row(s) to {arguments.out}.", file=sys.stderr)
+
+
+def evaluate(arguments: Namespace) -> None:
+    from kmhe.estimation.frames import missing_markers
+    from kmhe.evaluation.table_scores import report, score_table
+
+    model = kmhe.load(arguments.model)
+    table = read_table(arguments.table, missing=[*missing_markers(model), *arguments.missing])
+    scores = score_table(model, table, time=arguments.time)
+    print(json.dumps(scores, indent=2, allow_nan=False) if arguments.json else report(scores))
+
+
+def inspect(arguments: Namespace) -> None:
+    from kmhe.evaluation.inspection import describe
+
+    print(describe(kmhe.load(arguments.model)))
