@@ -1,0 +1,1 @@
+"""Hankel matrices, condensing, the online step, the cvxpy reference and the model file."""

@@ -56,6 +56,12 @@ def joined(episodes: Sequence[Episode]) -> Episode:
     return Episode(*(np.concatenate(blocks) for blocks in zip(*episodes, strict=True)))
 
 
+def joined_with_gaps(episodes: Sequence[Episode]) -> Episode:
+    """All rows in one block, with a row of NaN after each episode, so that no complete window spans two."""
+    gap = Episode(*(np.full((1, block.shape[1]), np.nan) for block in episodes[0]))
+    return joined([part for episode in episodes for part in (episode, gap)])
+
+
 class Scale(NamedTuple):
     mean: Array
     std: Array

@@ -1,0 +1,1 @@
+"""Networks, losses and Lightning modules. The only importer of torch."""

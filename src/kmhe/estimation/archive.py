@@ -1,0 +1,60 @@
+"""Stored files: a zip archive of one JSON header and .npy arrays. Nothing in one is ever executed."""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kmhe.errors import KmheError
+from kmhe.files import atomic_path
+
+_HEADER = "header.json"
+_MOST_BYTES = 4 * 2**30
+
+
+def write_archive(
+    path: str | os.PathLike[str], kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> None:
+    """Equal contents give equal bytes, so that DVC and the registry can tell an unchanged model."""
+    with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps({**header, "kind": kind, "version": version}, indent=1))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Read a file of this kind, of `version` or an earlier one."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+                raise ValueError("it unpacks to more than 4 GiB")
+            header = json.loads(archive.read(_HEADER))
+            if header["kind"] != kind:
+                raise KmheError(f"{path}: this is a kmhe {header['kind']} file, where a {kind} file is needed.")
+            if header["version"] > version:
+                raise KmheError(
+                    f"{path}: this {kind} file has format version {header['version']}, newer than the {version} "
+                    "that this kmhe reads. Upgrade kmhe."
+                )
+            arrays = {
+                name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+                for name in archive.namelist()
+                if name.endswith(".npy")
+            }
+    except KmheError:
+        raise
+    except OSError as error:
+        raise KmheError(f"{path}: cannot be read ({error.strerror or error}). Check the {kind} file's path.") from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError, MemoryError) as error:
+        raise damaged(path, kind, error) from None
+    return header, arrays
+
+
+def damaged(path: str | os.PathLike[str], kind: str, cause: Exception) -> KmheError:
+    return KmheError(f"{path}: truncated, damaged or not a kmhe {kind} file ({cause}). Copy it again or make a new one.")

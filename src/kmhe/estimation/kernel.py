@@ -1,0 +1,188 @@
+"""The online step in one compiled call: window, scheduler, checks, solver and standard deviations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kmhe.estimation import monitor
+from kmhe.estimation.algebra import copy, dot, multiply
+from kmhe.estimation.condensing import Condensed
+from kmhe.estimation.monitor import Flags, Limits, Watch
+from kmhe.estimation.network import Network, forward
+from kmhe.estimation.solver import Workspace, impute, missing_effect, optimise
+from kmhe.jit import compiled
+from kmhe.records.record import Array
+
+# Bits of a step's outcome.
+FLAGGED, INEXACT, LOST = 1, 2, 4
+SURPRISE_MEMORY = 1 / 8
+
+
+class Constants(NamedTuple):
+    scheduler: Network
+    kronecker: bool
+    limits: Limits
+    channel_scale: Array  # rows: mean and standard deviation of the sensors, then the inputs
+    state_scale: Array  # rows: mean, standard deviation, lower and upper bound, in plant units
+    plausible: Array  # rows: low and high of the lifted state; past them the window starts again
+    variance_unit: float  # turns the problem's covariance into the record's
+    usual_disagreement: Array  # (sensors,) root mean square on the validation record; inf if unknown
+
+
+class Memory(NamedTuple):
+    """The latest rows, oldest first and flat. A window is the tail of each."""
+
+    y: Array
+    u: Array
+    v: Array
+    z: Array  # the N latest estimates; at a start, the guess
+    surprise: Array  # (1,) running mean square of the sensors' disagreement, 1 when usual
+    watch: Watch
+    scratch: Array
+
+
+class Stage(NamedTuple):
+    """All that a step needs at one window length."""
+
+    length: int
+    variance: Array  # (n_x,) with every sensor present
+    window: Condensed
+    work: Workspace
+    constants: Constants
+    memory: Memory
+
+
+@compiled
+def _push(history: Array, size: int) -> Array:
+    """Drop the oldest row and return the place of the new one."""
+    copy(history[size:], history)
+    return history[len(history) - size :]
+
+
+@compiled
+def _take_inputs(stage: Stage, u_prev: Array, flags: Flags) -> None:
+    constants, memory = stage.constants, stage.memory
+    scale, lifted, sensors = constants.channel_scale, stage.window.reconstruction.shape[1], len(flags) - len(u_prev)
+    u = _push(memory.u, len(u_prev))
+    for i in range(len(u)):
+        u[i] = (u_prev[i] - scale[0, sensors + i]) / scale[1, sensors + i]
+    monitor.screen_inputs(constants.limits, memory.watch, u, flags)
+    if len(memory.v):
+        v, p = _push(memory.v, len(memory.v) * lifted // len(memory.z)), memory.scratch[0]
+        copy(memory.z[-lifted:], p)
+        copy(u, p[lifted:])
+        forward(constants.scheduler, memory.scratch)
+        if constants.kronecker:
+            for i in range(len(v)):
+                v[i] = p[i // len(u)] * u[i % len(u)]
+        else:
+            copy(p[: len(v)], v)
+
+
+@compiled
+def fill_theta(memory: Memory, length: int, lifted: int, theta: Array) -> None:
+    """θ = (y, u, v, z̄) of the latest window. A growing window finds the guess where the prior will stand."""
+    horizon, at = len(memory.z) // lifted, 0
+    for history, rows in ((memory.y, horizon + 1), (memory.u, horizon), (memory.v, horizon)):
+        tail = history[(horizon - length) * (len(history) // rows) :]
+        copy(tail, theta[at:])
+        at += len(tail)
+    first = max(horizon - 1 - length, 0) * lifted
+    copy(memory.z[first : first + lifted], theta[at:])
+
+
+@compiled
+def _checked_theta(stage: Stage, y: Array, flags: Flags) -> int:
+    """Fill and impute θ, leaving out spikes. If many sensors disagree, it is the plant that moved, and all are kept."""
+    window, work, memory, limits = stage.window, stage.work, stage.memory, stage.constants.limits
+    most, refused = max(1, len(y) // 8), 0
+    while True:
+        fill_theta(memory, stage.length, window.reconstruction.shape[1], work.theta)
+        missing = impute(window.precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
+        worst = monitor.worst_sensor(limits, memory.watch, window.precision, work.theta, stage.length * len(y))
+        if worst < 0 or refused > most or stage.length == 0:
+            return missing
+        refused += 1
+        if refused <= most:
+            y[worst], flags[worst] = np.nan, monitor.SPIKE
+            continue
+        for i in range(len(y)):
+            held = memory.watch.held[i]
+            if flags[i] == monitor.SPIKE and not monitor.beyond(held, limits.low[i], limits.high[i], monitor.ABSURD_MARGIN):
+                y[i], flags[i] = held, monitor.OUTSIDE
+
+
+@compiled
+def _deviations(stage: Stage, missing: int, std: Array) -> None:
+    constants, work, surprise = stage.constants, stage.work, stage.memory.surprise
+    disagreement, usual, variance = stage.memory.watch.disagreement, constants.usual_disagreement, stage.variance
+    square = 0.0
+    for i in range(len(usual)):
+        square += (disagreement[i] / usual[i]) ** 2
+    surprise[0] += SURPRISE_MEMORY * (square / len(usual) - surprise[0])
+    widening = max(surprise[0], 1.0)
+    for i in range(len(std)):
+        std[i] = variance[i] * widening
+    if missing:
+        effect, lifted = work.missing_vector[:missing], stage.window.reconstruction.shape[1]
+        gain, which, factor = stage.window.gain, work.missing, work.missing_factor
+        for i in range(len(std)):
+            missing_effect(gain[lifted + i], which, factor, effect)
+            std[i] += constants.variance_unit * dot(effect, effect)
+    scale = constants.state_scale
+    for i in range(len(std)):
+        std[i] = np.sqrt(std[i]) * scale[1, i]
+
+
+@compiled
+def prepare(stage: Stage, sensors: Array, u_prev: Array, flags: Flags) -> int:
+    """Take one row, in plant units, into the window. Returns how many entries of θ are missing."""
+    constants, memory = stage.constants, stage.memory
+    if stage.length:
+        _take_inputs(stage, u_prev, flags)
+    else:
+        for i in range(len(sensors), len(flags)):
+            flags[i] = monitor.OK
+    y, scale = _push(memory.y, len(sensors)), constants.channel_scale
+    for i in range(len(y)):
+        y[i] = (sensors[i] - scale[0, i]) / scale[1, i]
+    monitor.screen_sensors(constants.limits, memory.watch, y, flags)
+    missing = _checked_theta(stage, y, flags)
+    if stage.length:
+        monitor.track_drift(constants.limits, memory.watch, flags)
+    return missing
+
+
+@compiled
+def report(stage: Stage, missing: int, x: Array, std: Array, flags: Flags) -> int:
+    """Turn the newest lifted estimate into plant units."""
+    reconstruction, scale, plausible = stage.window.reconstruction, stage.constants.state_scale, stage.constants.plausible
+    z = stage.memory.z[-reconstruction.shape[1] :]
+    multiply(reconstruction, z, x)
+    for i in range(len(x)):  # The clamp removes rounding only: the solver has met the bounds.
+        x[i] = min(max(x[i] * scale[1, i] + scale[0, i], scale[2, i]), scale[3, i])
+    _deviations(stage, missing, std)
+    flagged = lost = False
+    for i in range(len(flags)):
+        flagged |= flags[i] != monitor.OK
+    for i in range(len(z)):
+        lost |= not plausible[0, i] <= z[i] <= plausible[1, i]
+    return FLAGGED * flagged + LOST * lost
+
+
+@compiled
+def step(stage: Stage, sensors: Array, u_prev: Array, x: Array, std: Array, flags: Flags) -> int:
+    missing = prepare(stage, sensors, u_prev, flags)
+    z = _push(stage.memory.z, stage.window.reconstruction.shape[1])
+    inexact = optimise(stage.window, stage.work, missing, z) < 0
+    return report(stage, missing, x, std, flags) + INEXACT * inexact
+
+
+@compiled
+def run(stage: Stage, sensors: Array, u_prev: Array, x: Array, std: Array, flags: Flags, outcomes: Flags) -> int:
+    """Step through the rows until they end or the window must start again. Returns the rows done."""
+    for k in range(len(sensors)):
+        outcomes[k] = step(stage, sensors[k], u_prev[k], x[k], std[k], flags[k])
+        if outcomes[k] & LOST:
+            return k + 1
+    return len(sensors)

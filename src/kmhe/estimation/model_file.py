@@ -1,0 +1,107 @@
+"""The model file, format version 1. docs/formats.md describes it."""
+
+import os
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from kmhe.estimation.archive import damaged, read_archive, write_archive
+from kmhe.estimation.hankel import Gram, Layout, check_horizon
+from kmhe.estimation.lift import Lift
+from kmhe.estimation.model import Calibration, Model
+from kmhe.estimation.monitor import Limits
+from kmhe.estimation.network import Network
+from kmhe.estimation.problem import Problem, Weights
+from kmhe.records.record import Array, Columns, Period, Scale, Scaling
+
+KIND, VERSION = "model", 1
+_NETWORKS = ("lifter", "scheduler")
+_WEIGHT_MATRICES = ("guess", "prior", "state", "sensor")
+
+
+def contents(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    problem, lift, calibration = model._problem, model._lift, model._calibration
+    header = {
+        "columns": asdict(model.columns),
+        "period": model.period and {"length": float(model.period.length), "in_seconds": model.period.in_seconds},
+        "horizon": int(problem.horizon),
+        "hankel_columns": int(problem.gram.columns),
+        "input_weight": float(problem.weights.input),
+        "alpha_weight": float(problem.weights.alpha),
+        "holds_state": lift.holds_state,
+        "kronecker": lift.kronecker,
+        "details": model._details,
+    }
+    arrays = {
+        "gram": problem.gram.matrix[np.tri(len(problem.gram.matrix), dtype=bool)],
+        "reconstruction": lift.reconstruction,
+        "bounds": model._bounds,
+        "variance": calibration.variance,
+        "usual_disagreement": calibration.usual_disagreement,
+        "plausible": calibration.plausible,
+        **{f"scale_{role}": np.array(scale) for role, scale in model.scaling._asdict().items()},
+        **{f"weight_{name}": getattr(problem.weights, name) for name in _WEIGHT_MATRICES},
+        **{f"limit_{name}": limit for name, limit in calibration.limits._asdict().items()},
+    }
+    for name in _NETWORKS:
+        arrays |= {f"{name}_{part}": np.asarray(array) for part, array in getattr(lift, name)._asdict().items()}
+    return header, arrays
+
+
+def write_model(model: Model, path: str | os.PathLike[str]) -> None:
+    write_archive(path, KIND, VERSION, *contents(model))
+
+
+def read_model(path: str | os.PathLike[str]) -> Model:
+    header, arrays = read_archive(path, KIND, VERSION)
+    try:
+        return model_of(header, arrays)
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise damaged(path, KIND, error) from None
+
+
+def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+    """Every shape is checked here, since compiled code checks none."""
+
+    def array(name: str, *shape: int) -> Array:
+        if arrays[name].shape != shape or np.isnan(arrays[name]).any():
+            raise ValueError(f"its array {name} has the wrong shape or holds NaN")
+        return np.array(arrays[name], float, order="C")
+
+    def network(name: str, inputs: int) -> Network:
+        weights, layers, limit = (arrays[f"{name}_{part}"] for part in Network._fields)
+        loaded = Network(weights.astype(np.float32), np.array(layers, np.int64, order="C"), float(limit))
+        loaded.check(inputs)
+        return loaded
+
+    columns = Columns(**{role: tuple(names) for role, names in header["columns"].items()})
+    n_u, n_y, n_x = len(columns.inputs), len(columns.sensors), len(columns.states)
+    lifter = network("lifter", n_x)
+    n_z = lifter.outputs + (n_x if header["holds_state"] else 0)
+    scheduler, reconstruction = network("scheduler", n_z + n_u), array("reconstruction", n_x, n_z)
+    lift = Lift(lifter, scheduler, reconstruction, bool(header["holds_state"]), bool(header["kronecker"]))
+    layout, horizon = Layout(n_y, n_z, n_u, scheduler.outputs * (n_u if lift.kronecker else 1)), int(header["horizon"])
+    check_horizon(horizon, layout)
+
+    height = layout.height(horizon)
+    lower_half = np.zeros((height, height))
+    lower_half[np.tri(height, dtype=bool)] = array("gram", height * (height + 1) // 2)
+    gram = Gram(lower_half + np.tril(lower_half, -1).T, int(header["hankel_columns"]), layout, horizon)
+    guess, prior, state, sensor = (
+        array(f"weight_{name}", n, n) for name, n in zip(_WEIGHT_MATRICES, (n_z, n_z, n_z, n_y), strict=True)
+    )
+    weights = Weights(guess, prior, state, sensor, float(header["input_weight"]), float(header["alpha_weight"]))
+    scaling = Scaling(*(Scale(*array(f"scale_{role}", 2, len(getattr(columns, role)))) for role in Scaling._fields))
+    bounds = array("bounds", 2, n_x)
+    limits = Limits(*(array(f"limit_{name}", n_y + n_u * (name in ("low", "high"))) for name in Limits._fields))
+    return Model(
+        columns,
+        Period(**header["period"]) if header["period"] else None,
+        scaling,
+        bounds,
+        lift,
+        Problem(gram, weights, reconstruction, *scaling.states.apply(bounds)),
+        Calibration(array("variance", n_x), array("usual_disagreement", n_y), array("plausible", 2, n_z), limits),
+        dict(header["details"]),
+    )

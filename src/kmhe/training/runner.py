@@ -1,0 +1,124 @@
+"""Run a Lightning module: progress bar, metrics, and a checkpoint from which a killed run resumes."""
+
+import hashlib
+import logging
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from kmhe.files import atomic_path
+from kmhe.records.record import Episode
+
+Metrics = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Supervision:
+    """Who watches a run, and where it keeps its checkpoint."""
+
+    progress: bool = False
+    on_epoch: Callable[[int, Metrics], None] | None = None
+    checkpoints: Path | None = None
+
+
+def run_key(settings: object, episodes: Sequence[Episode]) -> str:
+    """A checkpoint serves only the settings and data that made it."""
+    digest = hashlib.sha256(repr(settings).encode())
+    for block in (block for episode in episodes for block in episode):
+        digest.update(np.ascontiguousarray(block, np.float32).tobytes())
+    return digest.hexdigest()[:16]
+
+
+class _Recorder(lightning.Callback):
+    """Reports each epoch and saves after it. The history is part of the checkpoint, so a resumed run's curves are whole."""
+
+    def __init__(self, supervision: Supervision, checkpoint: Path | None, seed: int, bar: tqdm) -> None:
+        self._supervision, self._checkpoint, self._seed, self._bar = supervision, checkpoint, seed, bar
+        self._started = 0.0
+        self.history: list[Metrics] = []
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        for metrics in state_dict["history"]:
+            self._report(metrics)
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
+        self._report(metrics | {"epoch_seconds": time.perf_counter() - self._started})
+        if self._checkpoint:
+            with atomic_path(self._checkpoint) as scratch:
+                trainer.save_checkpoint(scratch, weights_only=False)
+
+    def on_train_epoch_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        # Seeding each epoch makes a resumed run equal to an unbroken one.
+        torch.manual_seed(self._seed * 100_003 + trainer.current_epoch)
+        self._started = time.perf_counter()
+
+    def _report(self, metrics: Metrics) -> None:
+        if self._supervision.on_epoch:
+            self._supervision.on_epoch(len(self.history), metrics)
+        self.history.append(metrics)
+        self._bar.set_postfix({name: metrics[name] for name in ("train_loss", "validation_loss") if name in metrics}, False)
+        self._bar.update()
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def run(
+    module: Any,
+    training: list[Episode],
+    validation: list[Episode],
+    test: list[Episode],
+    supervision: Supervision,
+) -> Metrics:
+    """Train a module that has `settings` and `loader`. Returns the last epoch's metrics and the test loss."""
+
+    def loader(episodes: list[Episode]) -> DataLoader | None:
+        return module.loader(episodes, training=episodes is training) if episodes else None
+
+    settings, folder = module.settings, supervision.checkpoints
+    checkpoint = folder / f"{run_key(settings, training + validation)}.ckpt" if folder else None
+    bar = tqdm(total=settings.epochs, desc="training", unit="epoch", disable=not supervision.progress, file=sys.stderr)
+    recorder = _Recorder(supervision, checkpoint, settings.seed, bar)
+    with _quiet(), bar:
+        trainer = lightning.Trainer(
+            accelerator="cpu",
+            max_epochs=settings.epochs,
+            callbacks=[recorder],
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+            limit_val_batches=None if validation else 0,
+        )
+        resumed = checkpoint if checkpoint and checkpoint.exists() else None
+        trainer.fit(module, loader(training), loader(validation), ckpt_path=resumed, weights_only=True)
+        tested = trainer.test(module, loader(test), verbose=False)[0] if test else {}
+    return recorder.history[-1] | dict(tested)
