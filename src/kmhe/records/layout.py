@@ -20,6 +20,7 @@ class Layout:
     names: list[str]
     header: Row | None
     start: int  # the first line that may hold data
+    labels: bool = False  # whether the first column holds words, so that a word there is no remark
 
 
 def _used(cells: list[str]) -> int:
@@ -80,11 +81,21 @@ def find_layout(head: list[Row], spelling: Spelling) -> Layout:
     spare = max((min(_used(row), len(cells)) for _, row in head[at + 1 :]), default=0)
     names += [""] * (spare - len(names))
     last = at
-    while last + 1 < first and "w" in rows[last + 1] and rows[last + 1].count("w") >= rows[last + 1].count("v"):
-        if any(map(is_stamp, head[last + 1][1])):
-            break
+    while last + 1 < first and _describes(head[last + 1][1], rows[last + 1]):
         last += 1
-    return Layout([name or str(place + 1) for place, name in enumerate(names)], (line, cells), head[last][0] + 1)
+    labels = bool(numeric) and numeric[0] > 0
+    names = [name or str(place + 1) for place, name in enumerate(names)]
+    return Layout(names, (line, cells), head[last][0] + 1, labels)
+
+
+def _describes(cells: list[str], kinds: str) -> bool:
+    """Whether a row under the header holds units or descriptions. A unit may be a dash or 1."""
+    if all(set(cell.strip()) <= {"-"} for cell in cells):
+        return True
+    values = kinds.count("v") - [cell.strip() for cell in cells].count("1")
+    return (
+        kinds.count("w") > 2 * max(values, 0) and kinds.count("w") >= kinds.count("v") and not any(map(is_stamp, cells))
+    )
 
 
 def _counts_columns(head: list[Row]) -> bool:
@@ -107,7 +118,8 @@ def data_rows(rows: Iterable[Row], layout: Layout, spelling: Spelling, source: s
             if cells == header or is_comment(cells, spelling):
                 continue
             filled = [cell for cell in cells if not spelling.is_missing(cell)]
-            is_remark = filled and not is_value(filled[0]) and (len(filled) == 1 or len(cells) < width)
+            is_remark = filled and not is_value(filled[0]) and (len(cells) < width or len(filled) == 1)
+            is_remark = is_remark and not (layout.labels and len(cells) > 1)
             if _SUMMARY.fullmatch(cells[0].strip()) or (is_remark and width > 1 and filled[0] is cells[0]):
                 skipped.append(line)
                 continue

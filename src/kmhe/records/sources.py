@@ -12,7 +12,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from kmhe.errors import KmheError
-from kmhe.records.cells import is_value
+from kmhe.records.cells import guarded, is_value
 
 Row = tuple[int, list[str]]
 
@@ -178,4 +178,6 @@ def _text(cell: object) -> str:
         return repr(cell) + ("" if "e" in repr(cell) else "e0")
     if isinstance(cell, dt.timedelta):
         return repr(cell.total_seconds())
+    if isinstance(cell, str) and cell.startswith("'"):
+        return guarded(cell)  # in a workbook the apostrophe is part of the text
     return "" if cell is None else str(cell)

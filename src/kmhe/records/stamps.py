@@ -74,13 +74,16 @@ def detect_time(frame: pd.DataFrame, taken: Sequence[str] = ()) -> tuple[str, ..
     if dates:
         if any(re.search(r"[ T_]\d\d?[:.]\d\d", cell.replace(" 00:00:00", "")) for cell in _sample(free[dates[0]])):
             return (dates[0],)
+        numbers = [name for name in named if free[name].dtype.kind == "f"]
+        clocks += [name for name in numbers if free[name].dropna().between(0, 1, "left").all() and free[name].count()]
         return (dates[0], *(clocks[:1] or [parts[part] for part in _PARTS[3:] if part in parts]))
     if all(part in parts for part in _PARTS[:3]):
         return (*(parts[part] for part in _PARTS if part in parts), *([] if "hour" in parts else clocks[:1]))
     if isinstance(frame.index, pd.DatetimeIndex):
         return ()
     if named or clocks:
-        return tuple(named[:2] if len(named) == 2 and clocks == named[1:] else (clocks or named)[:1])
+        is_pair = len(named) == 2 and clocks == named[1:] and "dat" in folded(named[0])
+        return tuple(named if is_pair else (clocks or named)[:1])
     # A bare "t" or "day" could be a temperature or a weekday, so it has to rise.
     first = str(frame.columns[0]) if frame.shape[1] else ""
     if first in free and (first.strip() == "t" or _part(first) in _PARTS[2:]) and free[first].dtype.kind in "fiu":
@@ -144,13 +147,16 @@ def _joined(frame: pd.DataFrame, names: Sequence[str], columns: list[pd.Series])
     numbers = [name for name, column in zip(names, columns, strict=True) if column.dtype.kind in "fiu"]
     texts = [_text(column) for column in columns if column.dtype.kind not in "fiu"]
     texts.sort(key=lambda text: bool(text.str.match(r"\d\d?:").any()))
-    has_date = bool(texts) and len(numbers) < 3
-    if not has_date and len(numbers) < 3:
-        texts, numbers, has_date = [_text(columns[0])], numbers[1:], True
+    has_date = len(numbers) < 3
+    if has_date and numbers and _is_compact(first := numeric(frame, numbers[:1])[:, 0], named_date=True):
+        texts, numbers = [_text(pd.Series(first)), *texts], numbers[1:]
+    has_date = has_date and bool(texts)
     parts = [_part(name) for name in numbers]
     if not set(parts) <= set(_PARTS):
         parts = list(_PARTS[3 * has_date :][: len(numbers)])
     given = dict(zip(parts, numeric(frame, numbers).T, strict=False))
+    if list(given) == ["hour"] and _part(numbers[0]) != "hour" and not (given["hour"] >= 1).any():
+        given["hour"] = 24 * given["hour"]  # a spreadsheet's time of day is a fraction of the day
     if not has_date:
         if not given.keys() >= set(_PARTS[:3]):
             raise KmheError(f"{source_of(frame)}: the time columns {', '.join(names)} lack a year, month or day.")
