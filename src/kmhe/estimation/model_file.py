@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,22 +21,47 @@ _NETWORKS = ("lifter", "scheduler")
 _WEIGHT_MATRICES = ("guess", "prior", "state", "sensor")
 
 
+def lift_contents(lift: Lift) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    arrays = {"reconstruction": lift.reconstruction}
+    for name in _NETWORKS:
+        arrays |= {f"{name}_{part}": np.asarray(array) for part, array in getattr(lift, name)._asdict().items()}
+    return {"holds_state": lift.holds_state, "kronecker": lift.kronecker}, arrays
+
+
+def lift_of(header: dict[str, Any], arrays: dict[str, np.ndarray], columns: Columns) -> Lift:
+    def network(name: str, inputs: int) -> Network:
+        weights, layers, limit = (arrays[f"{name}_{part}"] for part in Network._fields)
+        loaded = Network(weights.astype(np.float32), np.array(layers, np.int64, order="C"), float(limit))
+        loaded.check(inputs)
+        return loaded
+
+    lifter = network("lifter", len(columns.states))
+    lifted = lifter.outputs + (len(columns.states) if header["holds_state"] else 0)
+    scheduler = network("scheduler", lifted + len(columns.inputs))
+    reconstruction = _checked(arrays, "reconstruction", len(columns.states), lifted)
+    return Lift(lifter, scheduler, reconstruction, bool(header["holds_state"]), bool(header["kronecker"]))
+
+
+def _checked(arrays: dict[str, np.ndarray], name: str, *shape: int) -> Array:
+    if arrays[name].shape != shape or np.isnan(arrays[name]).any():
+        raise ValueError(f"its array {name} has the wrong shape or holds NaN")
+    return np.array(arrays[name], float, order="C")
+
+
 def contents(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    problem, lift, calibration = model._problem, model._lift, model._calibration
-    header = {
+    problem, calibration = model._problem, model._calibration
+    header, arrays = lift_contents(model._lift)
+    header |= {
         "columns": asdict(model.columns),
         "period": model.period and {"length": float(model.period.length), "in_seconds": model.period.in_seconds},
         "horizon": int(problem.horizon),
         "hankel_columns": int(problem.gram.columns),
         "input_weight": float(problem.weights.input),
         "alpha_weight": float(problem.weights.alpha),
-        "holds_state": lift.holds_state,
-        "kronecker": lift.kronecker,
         "details": model._details,
     }
-    arrays = {
+    arrays |= {
         "gram": problem.gram.matrix[np.tri(len(problem.gram.matrix), dtype=bool)],
-        "reconstruction": lift.reconstruction,
         "bounds": model._bounds,
         "variance": calibration.variance,
         "usual_disagreement": calibration.usual_disagreement,
@@ -44,8 +70,6 @@ def contents(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         **{f"weight_{name}": getattr(problem.weights, name) for name in _WEIGHT_MATRICES},
         **{f"limit_{name}": limit for name, limit in calibration.limits._asdict().items()},
     }
-    for name in _NETWORKS:
-        arrays |= {f"{name}_{part}": np.asarray(array) for part, array in getattr(lift, name)._asdict().items()}
     return header, arrays
 
 
@@ -63,25 +87,12 @@ def read_model(path: str | os.PathLike[str]) -> Model:
 
 def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     """Every shape is checked here, since compiled code checks none."""
-
-    def array(name: str, *shape: int) -> Array:
-        if arrays[name].shape != shape or np.isnan(arrays[name]).any():
-            raise ValueError(f"its array {name} has the wrong shape or holds NaN")
-        return np.array(arrays[name], float, order="C")
-
-    def network(name: str, inputs: int) -> Network:
-        weights, layers, limit = (arrays[f"{name}_{part}"] for part in Network._fields)
-        loaded = Network(weights.astype(np.float32), np.array(layers, np.int64, order="C"), float(limit))
-        loaded.check(inputs)
-        return loaded
-
+    array = partial(_checked, arrays)
     columns = Columns(**{role: tuple(names) for role, names in header["columns"].items()})
     n_u, n_y, n_x = len(columns.inputs), len(columns.sensors), len(columns.states)
-    lifter = network("lifter", n_x)
-    n_z = lifter.outputs + (n_x if header["holds_state"] else 0)
-    scheduler, reconstruction = network("scheduler", n_z + n_u), array("reconstruction", n_x, n_z)
-    lift = Lift(lifter, scheduler, reconstruction, bool(header["holds_state"]), bool(header["kronecker"]))
-    layout, horizon = Layout(n_y, n_z, n_u, scheduler.outputs * (n_u if lift.kronecker else 1)), int(header["horizon"])
+    lift = lift_of(header, arrays, columns)
+    n_z = lift.reconstruction.shape[1]
+    layout, horizon = Layout(n_y, n_z, n_u, lift.scheduler.outputs * (n_u if lift.kronecker else 1)), int(header["horizon"])
     check_horizon(horizon, layout)
 
     height = layout.height(horizon)
@@ -101,7 +112,7 @@ def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         scaling,
         bounds,
         lift,
-        Problem(gram, weights, reconstruction, *scaling.states.apply(bounds)),
+        Problem(gram, weights, lift.reconstruction, *scaling.states.apply(bounds)),
         Calibration(array("variance", n_x), array("usual_disagreement", n_y), array("plausible", 2, n_z), limits),
         dict(header["details"]),
     )

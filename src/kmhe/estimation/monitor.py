@@ -62,6 +62,7 @@ def beyond(value: float, low: float, high: float, widths: float) -> bool:
 def screen_sensors(limits: Limits, watch: Watch, y: Array, flags: Flags) -> None:
     """Flag the readings, and set to NaN those that cannot be true."""
     low, high, stuck, held, repeats = limits.low, limits.high, limits.stuck, watch.held, watch.repeats
+    frozen = 0
     for i in range(len(y)):
         if not np.isfinite(y[i]):
             y[i], flags[i] = np.nan, MISSING
@@ -71,9 +72,14 @@ def screen_sensors(limits: Limits, watch: Watch, y: Array, flags: Flags) -> None
         if beyond(y[i], low[i], high[i], ABSURD_MARGIN):
             y[i], flags[i] = np.nan, SPIKE
         elif repeats[i] > stuck[i]:
-            y[i], flags[i] = np.nan, STUCK
+            flags[i] = STUCK
+            frozen += 1
         else:
             flags[i] = OUTSIDE if beyond(y[i], low[i], high[i], RANGE_MARGIN) else OK
+    if 0 < 2 * frozen <= len(y):  # When most stand still, so may the plant.
+        for i in range(len(y)):
+            if flags[i] == STUCK:
+                y[i] = np.nan
 
 
 @compiled

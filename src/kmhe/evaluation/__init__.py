@@ -1,0 +1,1 @@
+"""Trials, scores, rival estimators and plots."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.estimation.frames import estimate_frame
-from kmhe.evaluation.metrics import armse
+from kmhe.scoring import armse
 from kmhe.records.names import Wanted, listed, places
 from kmhe.records.tables import numeric, source_of
 

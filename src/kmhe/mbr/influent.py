@@ -13,7 +13,8 @@ from kmhe.records.record import Array
 from kmhe.records.tables import numeric, read_table
 
 _VARYING = RECORDED_INFLUENT[1:]
-_SAMPLES_BETWEEN_EVENTS = 4 * 96
+_SAMPLES_BETWEEN_EVENTS = 2 * 96
+_DRY_SPELL_CHANCE, _DRY_SPELL_SAMPLES = 0.12, (14 * 96, 56 * 96)
 _RAIN_SAMPLES = (8, 192)
 _MOST_RAIN = 40_000.0  # m³/d
 
@@ -84,8 +85,11 @@ def profile(source: str, steps: int, rng: np.random.Generator, first_row: int = 
 
 
 def _rain(steps: int, rng: np.random.Generator) -> Array:
+    """Rain comes in spells. Sludge takes weeks to build up, so only long dry spells show the plant's dry state."""
     flow, end = np.zeros(steps), 0
     while (start := end + int(rng.exponential(_SAMPLES_BETWEEN_EVENTS))) < steps:
         end = start + int(rng.integers(*_RAIN_SAMPLES, endpoint=True))
         flow[start:end] = rng.uniform(0, _MOST_RAIN)
+        if rng.random() < _DRY_SPELL_CHANCE:
+            end += int(rng.integers(*_DRY_SPELL_SAMPLES))
     return flow

@@ -1,0 +1,1 @@
+"""The typed params.yaml, and the stages that DVC calls."""

@@ -33,8 +33,10 @@ class Supervision:
 
 
 def run_key(settings: object, episodes: Sequence[Episode]) -> str:
-    """A checkpoint serves only the settings and data that made it."""
+    """A checkpoint serves only the settings, data and code that made it."""
     digest = hashlib.sha256(repr(settings).encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
     for block in (block for episode in episodes for block in episode):
         digest.update(np.ascontiguousarray(block, np.float32).tobytes())
     return digest.hexdigest()[:16]

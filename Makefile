@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV := .venv
+READY := $(VENV)/.installed
+PAPER := --params benchmarks/paper/params.yaml --work data/paper --reports reports/paper
+
+# DVC runs whichever python is on PATH.
+export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
+export DO_NOT_TRACK ?= true
+export MLFLOW_DISABLE_TELEMETRY ?= true
+BIN := $(VENV)/bin
+
+.PHONY: run test lint paper dvc-ready
+
+run: dvc-ready
+	@$(BIN)/python -m kmhe.pipeline check
+	$(BIN)/dvc repro
+	@$(BIN)/python -m kmhe.pipeline results
+
+test: lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# glibc would return the large temporaries to the system at every batch, which costs a fifth of the time.
+paper: export MALLOC_MMAP_THRESHOLD_ = 1000000000
+paper: export MALLOC_TRIM_THRESHOLD_ = 2000000000
+paper: dvc-ready
+	$(BIN)/dvc repro benchmarks/paper/dvc.yaml
+	@$(BIN)/python -m kmhe.pipeline results paper $(PAPER)
+
+# A source archive has no git, and DVC has to be told.
+dvc-ready: $(READY)
+	@if [ ! -e .git ]; then $(BIN)/dvc config --local core.no_scm true; \
+	elif grep -qs no_scm .dvc/config.local; then $(BIN)/dvc config --local --unset core.no_scm; fi
+
+$(READY): requirements.lock pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("kmhe needs Python 3.11 or newer: make PYTHON=python3.11")'
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --no-deps -r requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@

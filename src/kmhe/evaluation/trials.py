@@ -1,0 +1,100 @@
+"""Monte Carlo trials on the simulated plant, and the one scorer that every method goes through."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from kmhe.estimation.model import Model
+from kmhe.mbr.influent import read_influent
+from kmhe.mbr.runs import simulate
+from kmhe.records.record import Array, Episode
+from kmhe.scoring import armse, state_errors
+
+SolverName = Literal["condensed", "reference"]
+# From a guess of the first state to a function that takes (y, u_prev) and returns the estimate.
+Starter = Callable[[Array | None], Callable[[Array, Array | None], Array]]
+
+GUESS_FACTOR = 1.05
+
+
+def make_trials(
+    influent: str, count: int, steps: int, seed: int, noise: float = 0.01, disturbance: float = 0.0
+) -> list[Episode]:
+    """Runs from random initial states, whose `states` are the noise-free truth.
+
+    Of an influent file they take the last rows, which is where IWA's files have their weather.
+    """
+    first_row = 0 if influent in ("dry", "wet") else max(len(read_influent(influent)) - steps, 0)
+    runs = (
+        simulate(influent, steps, seed + trial, noise, disturbance=disturbance, start_at_random=True, first_row=first_row)
+        for trial in range(count)
+    )
+    return [run.recorded._replace(states=run.truth) for run in runs]
+
+
+@dataclass(frozen=True)
+class Scores:
+    armse: Array  # (trials,)
+    state_rmse: Array  # (n_x,) in plant units
+    step_seconds: Array  # of every step with a full window
+    first_estimates: Array  # (T, n_x) of the first trial
+
+    def summary(self) -> dict[str, float]:
+        """Means over the trials; the interval is Student's, at 95%."""
+        from scipy.stats import t
+
+        count, mean, microseconds = len(self.armse), float(self.armse.mean()), 1e6 * self.step_seconds
+        half = float(t.ppf(0.975, count - 1) * self.armse.std(ddof=1) / count**0.5) if count > 1 else 0.0
+        return {
+            "armse": mean,
+            "armse_low": mean - half,
+            "armse_high": mean + half,
+            "step_mean_us": float(microseconds.mean()),
+            "step_median_us": float(np.median(microseconds)),
+            "step_p99_us": float(np.percentile(microseconds, 99)),
+        }
+
+
+def starter(model: Model, solver: SolverName = "condensed") -> Starter:
+    def start(guess: Array | None) -> Callable[[Array, Array | None], Array]:
+        estimator = model.estimator(guess)
+        if solver == "reference":
+            from kmhe.estimation.reference import ReferenceSolver
+
+            estimator._use(ReferenceSolver(model._problem, eps_abs=1e-6, eps_rel=1e-6))
+        return lambda y, u_prev: estimator.step(y, u_prev).x
+
+    return start
+
+
+def score(start: Starter, trials: Sequence[Episode], std: Array, warm_up: int = 0, *, guess: bool = True) -> Scores:
+    """With `guess`, each trial starts from the paper's guess, 1.05 times its first state.
+
+    The first `warm_up` steps are scored but not timed, since they include set-up.
+    """
+    estimates, seconds = [], []
+    for trial in trials:
+        step, u_prev = start(GUESS_FACTOR * trial.states[0] if guess else None), None
+        inputs, sensors = np.array(trial.inputs, order="C"), np.array(trial.sensors, order="C")
+        x, times = np.empty(trial.states.shape), np.empty(trial.rows)
+        for k, (u, y) in enumerate(zip(inputs, sensors, strict=True)):
+            began = time.perf_counter()
+            estimate = step(y, u_prev)
+            times[k] = time.perf_counter() - began
+            x[k], u_prev = estimate, u
+        estimates.append(x)
+        seconds.append(times[min(warm_up, trial.rows - 1) :])
+    errors = np.array([armse(x, trial.states, std) for x, trial in zip(estimates, trials, strict=True)])
+    truth = np.concatenate([trial.states for trial in trials])
+    return Scores(errors[~np.isnan(errors)], state_errors(np.concatenate(estimates), truth), np.concatenate(seconds), estimates[0])
+
+
+def score_model(
+    model: Model, trials: Sequence[Episode], std: Array | None = None, solver: SolverName = "condensed", *, guess: bool = True
+) -> Scores:
+    """To compare models that were scaled on different records, pass one `std` for all."""
+    scale = model.scaling.states.std if std is None else std
+    return score(starter(model, solver), trials, scale, model._problem.horizon + 1, guess=guess)

@@ -1,0 +1,105 @@
+"""Measure a model on held-out rows: its errors, its standard deviations, and what a healthy sensor looks like."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kmhe.estimation.model import Model
+from kmhe.estimation.monitor import DRIFT_MEMORY, Limits
+from kmhe.records.record import Array, Episode, joined, joined_with_gaps
+from kmhe.scoring import armse, state_errors
+
+_MOST_ROWS = 50_000
+_FEWEST_PAIRS = 200
+_SHORTEST_STUCK_RUN = 8
+
+
+class HeldOut(NamedTuple):
+    """Row by row over the validation episodes, with a row of NaN between them."""
+
+    estimates: Array
+    labels: Array
+    disagreement: Array
+
+
+def replay(model: Model, validation: Sequence[Episode], lead_in: Episode | None = None) -> HeldOut:
+    """Run the estimator over episodes in plant units. `lead_in` holds the rows just before the first."""
+    estimates, disagreement, labels, rows_left = [], [], [], _MOST_ROWS
+    for number, episode in enumerate(validation):
+        episode, estimator, u_prev = episode.cut(0, rows_left), model.estimator(), None
+        rows_left -= episode.rows
+        if number == 0 and lead_in is not None:
+            estimator._run(lead_in.inputs, lead_in.sensors)
+            u_prev = lead_in.inputs[-1]
+        x, scores = np.full((episode.rows + 1, len(model.states)), np.nan), np.full((episode.rows + 1, len(model.sensors)), np.nan)
+        for k, (u, y) in enumerate(zip(episode.inputs, episode.sensors, strict=True)):
+            x[k], u_prev = estimator.step(y, u_prev).x, u
+            scores[k] = estimator._memory.watch.disagreement
+        scores[:-1][np.isnan(episode.sensors)] = np.nan
+        estimates.append(x)
+        disagreement.append(scores)
+        labels.append(joined_with_gaps([episode]).states)
+    return HeldOut(np.concatenate(estimates), np.concatenate(labels), np.concatenate(disagreement))
+
+
+def held_out_error(model: Model, held_out: HeldOut) -> float:
+    return armse(np.nan_to_num(held_out.estimates), held_out.labels, model.scaling.states.std)
+
+
+def calibrate(model: Model, held_out: HeldOut, seen: Sequence[Episode]) -> Model:
+    """`seen` is the whole record in plant units, which gives the normal ranges."""
+    scale = model.scaling.states
+    variance, includes_lab_noise = _error_variance(model, (held_out.estimates - held_out.labels) / scale.std)
+    scores = pd.DataFrame(held_out.disagreement)
+    usual = np.maximum(np.sqrt((scores**2).mean()).fillna(np.inf).to_numpy(), 1e-3)
+    limits = _limits(model, scores, usual, seen)
+    if model._details["tuning"]["form"] == "PaperWeights":  # The paper's estimator refuses no reading.
+        limits = limits._replace(spike=np.full_like(usual, np.inf))
+
+    def by_state(values: Array) -> dict[str, float | None]:
+        return {name: float(value) if np.isfinite(value) else None for name, value in zip(model.states, values, strict=True)}
+
+    validation = {
+        "armse": held_out_error(model, held_out),
+        "rmse": by_state(state_errors(held_out.estimates, held_out.labels)),
+        "rmse_of_mean": by_state(state_errors(scale.mean, held_out.labels)),
+        "std_includes_lab_noise": [name for name, flag in zip(model.states, includes_lab_noise, strict=True) if flag],
+    }
+    calibration = model._calibration._replace(variance=variance, usual_disagreement=usual, limits=limits)
+    return replace(model, _calibration=calibration, _details=model._details | {"validation": validation})
+
+
+def _error_variance(model: Model, residuals: Array) -> tuple[Array, np.ndarray]:
+    """A residual is the estimate's error minus the lab's noise, and only the first belongs in `std`.
+
+    Lab noise is taken to be independent from row to row. The error is then the part of the residual that persists to
+    the next row, plus what the newest readings bring in. Without lab values in adjacent rows the two cannot be told apart.
+    """
+    products = pd.DataFrame(residuals[1:] * residuals[:-1])
+    whole = pd.DataFrame(residuals**2).mean().fillna(1.0).to_numpy()
+    window, layout = model._windows.full, model._problem.gram.layout
+    newest = model._problem.horizon * layout.y + np.arange(layout.y)
+    gain = window.gain[layout.z : layout.z + len(whole), newest]
+    innovation = np.linalg.inv(window.precision[np.ix_(newest, newest)]) * model._constants.variance_unit
+    own = np.maximum(products.mean().to_numpy(), 0) + ((gain @ innovation) * gain).sum(axis=1)
+    # Where the lab's share is small, leaving it in costs little and covers errors that do not persist.
+    separable = (products.count().to_numpy() >= _FEWEST_PAIRS) & (own < 0.5 * whole)
+    return np.where(separable, own, whole), ~separable
+
+
+def _limits(model: Model, scores: pd.DataFrame, usual: Array, seen: Sequence[Episode]) -> Limits:
+    record = model.scaling.apply(joined(seen))
+    channels = np.hstack([record.sensors, record.inputs])
+    spike = np.fmax(8 * usual, 3 * scores.abs().quantile(0.999).to_numpy())
+    running = scores.clip(-spike, spike, axis=1).fillna(0).ewm(alpha=DRIFT_MEMORY, adjust=False).mean()
+    drift = np.fmax(usual, 2 * running.abs().max().to_numpy())
+    stuck = np.array([max(_SHORTEST_STUCK_RUN, 3.0 * _longest_repeat(column)) for column in record.sensors.T])
+    return Limits(np.nanmin(channels, axis=0), np.nanmax(channels, axis=0), spike, drift, stuck)
+
+
+def _longest_repeat(values: Array) -> int:
+    values = values[~np.isnan(values)]
+    return int(np.diff(np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)).max()) - 1

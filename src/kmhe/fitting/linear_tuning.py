@@ -1,0 +1,85 @@
+"""Choose the linear method's horizon and weights on validation rows."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from kmhe.estimation.condensing import final_gain
+from kmhe.estimation.hankel import Gram, gram_of, layout_of
+from kmhe.estimation.lift import Lift
+from kmhe.estimation.problem import Problem
+from kmhe.fitting.building import Slacks
+from kmhe.records.record import Array, Episode
+from kmhe.scoring import armse
+
+_HORIZONS = (1, 2, 3, 5, 8, 12, 20, 30, 40)
+_RIDGES = (1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0)
+_PRIORS = (1e6, 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-7)  # the first makes it a windowed ridge regression
+_MOST_WINDOW_ROWS = 1600
+_MOST_SCORED_ROWS = 20_000
+_WORTH_A_LONGER_WINDOW = 0.002
+
+
+def horizons_for(training: Sequence[Episode]) -> list[int]:
+    """Those that stay quick and leave most rows with a full window."""
+    layout = layout_of(Lift.identity(training[0].states.shape[1])(training[0].cut(0, 1)))
+    rows = np.array([episode.rows for episode in training])
+
+    def fits(horizon: int) -> bool:
+        windows = np.maximum(rows - horizon, 0).sum()
+        return layout.height(horizon) <= _MOST_WINDOW_ROWS and windows >= max(0.6 * rows.sum(), 10 * horizon)
+
+    return [horizon for horizon in _HORIZONS if horizon == 1 or fits(horizon)]
+
+
+def tune_linear(training: Sequence[Episode], validation: Sequence[Episode], horizons: Sequence[int], skip: int = 0) -> Slacks:
+    """Standardised episodes, complete but for the validation labels. The first `skip` validation rows are not scored."""
+    lift = Lift.identity(training[0].states.shape[1])
+    lifted = [lift(episode) for episode in training]
+    best, best_error = None, np.inf
+    for horizon in horizons:
+        loop = _ClosedLoop(gram_of(lifted, horizon), validation, skip)
+        grid = [Slacks(horizon, prior=prior, state=1e-6, sensor=ridge, input=ridge) for prior, ridge in product(_PRIORS, _RIDGES)]
+        errors = [loop.error(slacks) for slacks in grid]
+        if best is None or min(errors) < (1 - _WORTH_A_LONGER_WINDOW) * best_error:
+            best, best_error = grid[int(np.argmin(errors))], min(errors)
+    assert best is not None
+    return best
+
+
+class _ClosedLoop:
+    """The estimator without bounds, N rows at a time. An episode's first row stands in for the rows before it."""
+
+    def __init__(self, gram: Gram, validation: Sequence[Episode], skip: int) -> None:
+        self._gram, self._windows, labels, rows_left = gram, [], [], _MOST_SCORED_ROWS
+        for episode in validation:
+            if rows_left:
+                episode = episode.cut(0, rows_left)
+                rows_left -= episode.rows
+                self._windows.append(np.hstack([self._stacked(episode.sensors, 1), self._stacked(episode.inputs, 0)]))
+                labels.append(episode.states)
+        self._labels, self._skip = np.concatenate(labels)[skip:], skip
+
+    def _stacked(self, rows: Array, newest: int) -> Array:
+        horizon = self._gram.horizon
+        padded = np.pad(rows, ((horizon, 0), (0, 0)), mode="edge") if rows.size else np.empty((len(rows) + horizon, 0))
+        return sliding_window_view(padded, horizon + newest, axis=0)[: len(rows)].transpose(0, 2, 1).reshape(len(rows), -1)
+
+    def error(self, slacks: Slacks) -> float:
+        horizon, states = self._gram.horizon, self._gram.layout.z
+        free = np.full(states, np.inf)
+        gain = final_gain(Problem(self._gram, slacks.weights(self._gram), np.eye(states), -free, free), horizon)
+        forcing, feedback = gain[:, :-states].T, gain[:, -states:].T
+        if np.abs(np.linalg.eigvals(feedback)).max() >= 1:
+            return np.inf
+        estimates = []
+        for windows in self._windows:
+            x = windows @ forcing
+            x[:horizon] = np.linalg.solve(np.eye(states) - feedback.T, x[:horizon].T).T  # as if at rest
+            for start in range(horizon, len(x), horizon):
+                block = x[start : start + horizon]
+                block += x[start - horizon : start - horizon + len(block)] @ feedback
+            estimates.append(x)
+        return armse(np.concatenate(estimates)[self._skip :], self._labels)

@@ -1,0 +1,124 @@
+"""params.yaml, typed. A key that a file leaves out takes the default written here."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, ValidationError, model_validator
+from ruamel.yaml import YAML, YAMLError
+
+from kmhe.errors import KmheError
+from kmhe.fitting.building import PaperWeights, Slacks
+from kmhe.training.settings import KoopmanSettings, PaperSettings
+
+VERSION = 1
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+
+class RunSize(Section):
+    steps: PositiveInt
+    seed: NonNegativeInt
+
+
+class Trials(Section):
+    influents: Annotated[tuple[str, ...], Field(min_length=1)] = ("dry", "wet")
+    trials: PositiveInt = 10
+    steps: PositiveInt = 672
+    seed: NonNegativeInt = 1000
+
+
+class Tables(Section):
+    path: Path = Path("data/tables")
+    inputs: tuple[str, ...] = ()
+    sensors: tuple[str, ...] = ()
+    states: tuple[str, ...] = ()
+    time: tuple[str, ...] | None = None
+    missing: tuple[str, ...] = ()
+    validation_share: Annotated[float, Field(gt=0, lt=0.5)] = 0.15
+    test_share: Annotated[float, Field(gt=0, lt=0.5)] = 0.15
+
+
+class Data(Section):
+    source: Literal["simulated", "tables"] = "simulated"
+    influent: str = "wet"
+    noise: Share = 0.01
+    disturbance: Share = 0.0
+    offline: RunSize = RunSize(steps=43008, seed=1)
+    validation: RunSize = RunSize(steps=10752, seed=2)
+    test: RunSize = RunSize(steps=1344, seed=3)
+    hankel_training: RunSize = RunSize(steps=5000, seed=4)
+    hankel_estimation: RunSize = RunSize(steps=1344, seed=5)
+    evaluation: Trials = Trials()
+    tables: Tables = Tables()
+
+    @property
+    def runs(self) -> dict[str, RunSize]:
+        return {name: value for name, value in self if isinstance(value, RunSize)}
+
+    @model_validator(mode="after")
+    def _seeds_are_independent(self) -> "Data":
+        taken = dict.fromkeys(range(self.evaluation.seed, self.evaluation.seed + self.evaluation.trials), "evaluation")
+        for name, run in self.runs.items():
+            if taken.setdefault(run.seed, name) != name:
+                raise ValueError(f"{name} and {taken[run.seed]} share the seed {run.seed}; give each its own")
+        return self
+
+
+class Train(Section):
+    koopman: KoopmanSettings = KoopmanSettings()
+    paper: PaperSettings = PaperSettings()
+
+
+class LinearSearch(Section):
+    horizons: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (1, 2, 3, 5, 8, 12)
+
+
+class Build(Section):
+    bounds: dict[str, tuple[float | None, float | None]] | None = None
+    koopman: Slacks = Slacks()
+    linear: LinearSearch = LinearSearch()
+    paper: PaperWeights = PaperWeights()
+
+
+class Evaluate(Section):
+    horizons: tuple[PositiveInt, ...] = ()
+
+
+class Params(Section):
+    version: Literal[1] = 1
+    data: Data = Data()
+    train: Train = Train()
+    build: Build = Build()
+    evaluate: Evaluate = Evaluate()
+
+
+def load_params(path: str | Path = "params.yaml") -> Params:
+    try:
+        # YAML 1.2, as DVC reads it: to PyYAML, 1e-3 is a string.
+        values = YAML(typ="safe", pure=True).load(Path(path).read_bytes())
+    except OSError as error:
+        raise KmheError(f"{path}: cannot be read ({error.strerror}). Run from the project's top folder.") from None
+    except YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place, problem = (f", line {mark.line + 1}" if mark else ""), getattr(error, "problem", error)
+        raise KmheError(f"{path}{place}: not valid YAML ({problem}). Save it as UTF-8, indented with spaces.") from None
+    if not isinstance(values, dict):
+        raise KmheError(f"{path}: must hold sections such as data and train. Start from the project's params.yaml.")
+    if isinstance(values.get("version"), int) and values["version"] > VERSION:
+        raise KmheError(f"{path}: has version {values['version']}, newer than the {VERSION} that this kmhe reads. Upgrade kmhe.")
+    try:
+        return Params.model_validate(values)
+    except ValidationError as error:
+        raise KmheError("\n".join(f"{path}: {_explained(fault)}" for fault in error.errors())) from None
+
+
+def _explained(fault: Any) -> str:
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+        return f"unknown key {key}. Correct its spelling or remove it."
+    if fault["type"] in ("value_error", "missing"):
+        return f"{key}: {fault['msg'].removeprefix('Value error, ')}."
+    return f"{key} is {fault['input']!r}. {fault['msg']}."

@@ -1,0 +1,29 @@
+"""Error measures. NaN in the truth, as in a sparse lab column, is left out."""
+
+import numpy as np
+
+from kmhe.records.record import Array
+
+
+def _root_mean_square(values: Array, axis: int) -> Array:
+    known = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(np.square(np.where(known, values, 0)).sum(axis) / known.sum(axis))
+
+
+def step_errors(estimates: Array, truth: Array, std: Array | float = 1.0) -> Array:
+    """(T,) the root mean square over the standardised states."""
+    errors = _root_mean_square((estimates - truth) / std, -1)
+    return np.where(np.isfinite(estimates).all(axis=-1), errors, np.inf)
+
+
+def armse(estimates: Array, truth: Array, std: Array | float = 1.0) -> float:
+    """The mean of `step_errors` over the steps that have any truth."""
+    errors = step_errors(estimates, truth, std)
+    scored = errors[~np.isnan(errors)]
+    return float(scored.mean()) if scored.size else float("nan")
+
+
+def state_errors(estimates: Array, truth: Array) -> Array:
+    """(n_x,) the root mean square error of each state, in its units."""
+    return _root_mean_square(estimates - truth, 0)

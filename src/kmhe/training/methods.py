@@ -1,0 +1,53 @@
+"""Train a lift by either method. All records here are standardised."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from kmhe.estimation.lift import Lift
+from kmhe.records.record import Array, Episode
+from kmhe.training.koopman import KoopmanModule
+from kmhe.training.paper import PaperModule
+from kmhe.training.runner import Metrics, Supervision, run
+from kmhe.training.settings import KoopmanSettings, PaperSettings
+
+
+class Trained(NamedTuple):
+    lift: Lift
+    trajectories: list[Array]  # for `koopman`, the lifted states of each training episode
+    metrics: Metrics
+
+
+def train_koopman(
+    settings: KoopmanSettings,
+    training: Sequence[Episode],
+    validation: Sequence[Episode] = (),
+    test: Sequence[Episode] = (),
+    supervision: Supervision | None = None,
+) -> Trained:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # The products are too small for a second thread, and one thread gives the same result anywhere.
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(settings.seed)
+            module = KoopmanModule(settings, list(training))
+            metrics = run(module, list(training), list(validation), list(test), supervision or Supervision())
+        return Trained(module.observer.export(), [module.trajectory(episode) for episode in training], metrics)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def train_paper(
+    settings: PaperSettings,
+    hankel: Episode,
+    training: Sequence[Episode],
+    validation: Sequence[Episode] = (),
+    test: Sequence[Episode] = (),
+    supervision: Supervision | None = None,
+) -> Trained:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(settings.seed)
+        module = PaperModule(settings, hankel)
+        metrics = run(module, list(training), list(validation), list(test), supervision or Supervision())
+    return Trained(module.export(), [], metrics)
