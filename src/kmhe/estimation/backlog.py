@@ -13,7 +13,7 @@ from kmhe.estimation.checkpoint import Seen
 from kmhe.estimation.stream import LATE, NO_TIME, Plan, make_plan, measured, time_columns
 from kmhe.records.names import Wanted, places
 from kmhe.records.record import Array
-from kmhe.records.stamps import Readings, read_times, settle, stacked
+from kmhe.records.stamps import Readings, Stamps, read_times, settle, stacked
 from kmhe.records.tables import numeric, source_of
 
 if TYPE_CHECKING:
@@ -119,7 +119,10 @@ class Backlog:
             return make_plan(None, None, 0, self.source), rows, seen
         times = stacked(self._times, self.source) if self._times else None
         self._times, self._digests, self._known_as = [], [], []
-        plan = self._schedule(times, rows)
+        stamps = None if times is None else self._stamps(times, rows)
+        continues = stamps is not None and seen.time is not None
+        plan = make_plan(self.model.period, stamps, len(rows), self.source, continues)
+        plan = plan._replace(rows=rows[plan.rows])
         if not is_prefix and (plan.marks == LATE).any():
             # An older or edited table: its rows up to the newest one have been estimated.
             old = (plan.marks == LATE) | (
@@ -127,12 +130,16 @@ class Backlog:
             )
             log.warning("%s: skipped %d row(s) no later than the last one estimated.", self.source, old.sum())
             plan, rows = plan.cut(~old), rows[~np.isin(rows, plan.rows[old])]
+        if self.count and not len(rows) and not is_prefix:  # a stale copy must not become the table to grow from
+            return plan, rows, seen
         history = [seen.history[0] + len(rows), _digest(digests[rows], *seen.history)]
         after = replace(seen, columns=self.names, history=history, table=table, path=path, unfinished=self.unfinished)
         after.opening = _digest(digests[:_OPENING_ROWS]) if table[0] >= _OPENING_ROWS else None
         if times is not None and len(timed := plan.rows[plan.marks < NO_TIME]):
             after.newest, after.time = int(digests[timed[-1]]), times.values[:, timed[-1]].tolist()
             after.time_kind = times.kind
+        if stamps is not None and stamps.order is not None:
+            after.time_order = stamps.order
         return plan, rows, after
 
     def _unseen(self, digests: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -142,7 +149,7 @@ class Backlog:
             if 0 < count <= len(digests) and _digest(digests[:count]) == digest:
                 return rows[count:], True
         if self._times and seen.newest is not None and len(found := np.flatnonzero(digests == np.uint64(seen.newest))):
-            times = settle(self._times, self.source).values
+            times = settle(self._times, self.source, seen.time_order).values
             return (rows[: found[0]] if times[0] > times[-1] else rows[found[-1] + 1 :]), False
         if not self._times and len(digests) >= _OPENING_ROWS and _digest(digests[:_OPENING_ROWS]) == seen.opening:
             raise KmheError(
@@ -162,18 +169,15 @@ class Backlog:
             if (time := read_times(row, self.clock)) is None:
                 return bool(seen.table[0] and self.count) or path != seen.path
             following = self._times or [read_times(pd.DataFrame([self.unfinished]), self.clock) or time]
-            times = settle([time, *following], self.source).values
+            times = settle([time, *following], self.source, seen.time_order).values
         except KmheError:  # it was half-written after all
             return False
         return bool(times[0] < np.fmin.reduce(times[1:]))
 
-    def _schedule(self, times: Readings | None, rows: np.ndarray) -> Plan:
-        seen, stamps = self.seen, None
-        if times is not None:
-            pieces = [times._replace(values=times.values[:, rows])]
-            if seen.time is not None:
-                faults = tuple("the last row estimated" * bool(np.isinf(time)) for time in (seen.time * 3)[:3])
-                pieces.insert(0, Readings(np.array(seen.time)[:, None], seen.time_kind, faults))
-            stamps = settle(pieces, self.source)
-        plan = make_plan(self.model.period, stamps, len(rows), self.source, continues=seen.time is not None)
-        return plan._replace(rows=rows[plan.rows])
+    def _stamps(self, times: Readings, rows: np.ndarray) -> Stamps:
+        """The times of `rows`, after that of the newest row estimated before."""
+        seen, pieces = self.seen, [times._replace(values=times.values[:, rows])]
+        if seen.time is not None:
+            faults = tuple("the last row estimated" if np.isinf(time) else "" for time in (seen.time * 3)[:3])
+            pieces.insert(0, Readings(np.array(seen.time)[:, None], seen.time_kind, faults))
+        return settle(pieces, self.source, seen.time_order)

@@ -31,6 +31,7 @@ class Seen:
     newest: int | None = None  # digest of the newest row
     time: list[float] | None = None  # its time, under each order of day and month
     time_kind: str = "number"
+    time_order: int | None = None  # the order of day and month, once a table has shown it
     unfinished: dict[str, Any] | None = None  # the cells of a last line that had no line end
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.estimation.frames import estimate_frame
-from kmhe.scoring import armse
 from kmhe.records.names import Wanted, listed, places
 from kmhe.records.tables import numeric, source_of
+from kmhe.scoring import armse
 
 if TYPE_CHECKING:
     from kmhe.estimation.model import Model

@@ -43,6 +43,7 @@ class Readings(NamedTuple):
 class Stamps(NamedTuple):
     values: Array
     kind: str
+    order: int | None = None  # of ORDERS, where the table shows it
 
     @property
     def in_seconds(self) -> bool:
@@ -272,7 +273,8 @@ def settle(pieces: Sequence[Readings], source: str, order: int | None = None) ->
     if not possible:
         raise KmheError(f"{faults[0]} is not {ORDERS[0]}, and {faults[1]} is not {ORDERS[1]}. {_ISO}")
     if len(possible) == 1 or order in possible:
-        return Stamps(values[order if order in possible else possible[0]].copy(), kind)
+        order = order if order in possible else possible[0]
+        return Stamps(values[order].copy(), kind, order)
     # Read the wrong way, a record leaps a month or a year at each midnight.
     spans = np.nanmax(values[possible], axis=1) - np.nanmin(values[possible], axis=1)
     (span, best), (rival, second) = sorted(zip(spans.tolist(), possible, strict=True))[:2]
@@ -280,4 +282,4 @@ def settle(pieces: Sequence[Readings], source: str, order: int | None = None) ->
         raise KmheError(f"{source}: its dates could be {ORDERS[best]} or {ORDERS[second]}. {_ISO}")
     if span >= DAY and second != 2:
         log.warning("%s: dates were read as %s, which puts the rows closest together.", source, ORDERS[best])
-    return Stamps(values[best].copy(), kind)
+    return Stamps(values[best].copy(), kind, best if rival > span else None)
