@@ -2,6 +2,8 @@
 
 import os
 
-# Both are read when mlflow is imported. Its default of seven retries waits four minutes for a server that is gone.
+# Read when mlflow is imported.
 os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+# The default of seven waits four minutes for a server that is gone.
 os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")

@@ -19,16 +19,15 @@ from kmhe.errors import KmheError
 
 DATABASE = Path("mlflow.db")
 _PROBE_SECONDS = 10
-_ARTIFACT_PATHS = {
-    "experiments": "artifact_location",
-    "runs": "artifact_uri",
-    "logged_models": "artifact_location",
-    "model_versions": "storage_location",
-}
+_ARTIFACT_PATHS = {"experiments": "artifact_location", "runs": "artifact_uri", "logged_models": "artifact_location"}
 
 
 def tracking_uri() -> str:
     return os.environ.get("MLFLOW_TRACKING_URI") or _local_uri()
+
+
+def is_default_store() -> bool:
+    return tracking_uri() == _local_uri()
 
 
 def _local_uri() -> str:
@@ -42,7 +41,7 @@ def connect() -> MlflowClient:
     with explained():
         if uri.startswith(("http://", "https://")):
             http_request(get_default_host_creds(uri), "/health", "GET", max_retries=0, timeout=_PROBE_SECONDS)
-        if uri != _local_uri():
+        if not is_default_store():
             return MlflowClient(uri)
         # Processes that create the database at the same time crash.
         with FileLock(f"{DATABASE}.lock"):

@@ -1,0 +1,26 @@
+"""The registered model as MLflow runs it. MLflow stores this file with each version, in place of a pickle."""
+
+from typing import Any
+
+import pandas as pd
+from mlflow.exceptions import MlflowException
+from mlflow.models import set_model
+from mlflow.pyfunc import PythonModel
+
+import kmhe
+
+
+class SoftSensor(PythonModel):
+    """Each request is a table of its own: nothing is kept from one to the next."""
+
+    def load_context(self, context: Any) -> None:
+        self._model = kmhe.load(context.artifacts["model"])
+
+    def predict(self, context: Any, model_input: pd.DataFrame, params: dict[str, Any] | None = None) -> pd.DataFrame:
+        try:
+            return self._model.estimate(model_input)
+        except kmhe.KmheError as error:  # answered with status 400
+            raise MlflowException.invalid_parameter_value(str(error)) from None
+
+
+set_model(SoftSensor())
