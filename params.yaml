@@ -48,3 +48,30 @@ build:
 
 evaluate:
   horizons: []  # also score each model rebuilt for these
+
+# The flows read the rest. docs/campaigns.md and docs/deployment.md explain it.
+campaigns:
+  methods: [koopman, linear, paper, wolff]  # the last two once `make paper` has made them
+  influent: dry
+  workers: null  # one for each core
+  estimation:
+    horizons: [3, 4, 5, 6, 7]
+    solver: condensed  # or reference, to time cvxpy with SCS
+    reference_steps: 3
+  sensitivity:
+    levels: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2]
+    retrain: false
+
+schedules:  # cron; null runs only when asked
+  retrain: "0 1 * * 0"
+  estimation: "0 2 * * 0"
+  sensitivity: "0 3 * * 0"
+  live: "*/15 * * * *"
+  timezone: UTC
+  prefect_port: 4200
+  mlflow_port: 5000
+
+live:
+  table: null  # a growing file of inputs and sensors
+  out: data/live/estimates.csv
+  state: data/live/estimator.state

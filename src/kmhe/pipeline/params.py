@@ -3,19 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt, ValidationError, model_validator
+from pydantic import Field, NonNegativeInt, PositiveInt, ValidationError, model_validator
 from ruamel.yaml import YAML, YAMLError
 
 from kmhe.errors import KmheError
 from kmhe.fitting.building import PaperWeights, Slacks
+from kmhe.pipeline.campaign_params import Campaigns, Live, Schedules
+from kmhe.pipeline.section import Section, Share
 from kmhe.training.settings import KoopmanSettings, PaperSettings
 
 VERSION = 1
-Share = Annotated[float, Field(ge=0, le=1)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
 
 class RunSize(Section):
@@ -93,6 +90,9 @@ class Params(Section):
     train: Train = Train()
     build: Build = Build()
     evaluate: Evaluate = Evaluate()
+    campaigns: Campaigns = Campaigns()
+    schedules: Schedules = Schedules()
+    live: Live = Live()
 
 
 def load_params(path: str | Path = "params.yaml") -> Params:
