@@ -42,7 +42,7 @@ train:
 
 build:
   bounds: null  # by name or glob, as {"S_*": [0, null]}; null is x ≥ 0 for the simulated plant and none for tables
-  koopman: {horizon: 1, guess: 10.0, prior: 1.0e-6, state: 1.0e-4, sensor: 1.0e-6, input: 1.0e-6}
+  koopman: {horizon: 1, guess: 100.0, prior: 1.0e-6, state: 1.0e-4, sensor: 1.0e-6, input: 1.0e-6}
   linear:
     horizons: [1, 2, 3, 5, 8, 12]
 

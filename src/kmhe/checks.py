@@ -10,4 +10,6 @@ def require_positive(settings: object, *, may_be_zero: tuple[str, ...] = ()) -> 
     for name, value in vars(settings).items():
         for number in value if isinstance(value, tuple) else (value,):
             if isinstance(number, int | float) and not (0 < number < math.inf or (number == 0 and name in may_be_zero)):
-                raise KmheError(f"{name} is {number}; give a number {'of 0 or more' if name in may_be_zero else 'above 0'}")
+                raise KmheError(
+                    f"{name} is {number}; give a number {'of 0 or more' if name in may_be_zero else 'above 0'}"
+                )

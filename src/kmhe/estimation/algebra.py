@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from kmhe.jit import compiled
+from kmhe.jit import compiled_in_place
 from kmhe.records.record import Array
 
 
-@compiled
+@compiled_in_place
 def dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -14,20 +14,20 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-@compiled
+@compiled_in_place
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     """Copy front to back, so that it also shifts an array towards its start."""
     for i in range(len(source)):
         target[i] = source[i]
 
 
-@compiled
+@compiled_in_place
 def add_scaled(target: Array, factor: float, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@compiled
+@compiled_in_place
 def multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     """out = matrix[:len(out)]·vector in the vector's precision, four rows at a time to share its loads."""
     zero = vector.dtype.type(0)
@@ -47,7 +47,7 @@ def multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
         out[row] = a
 
 
-@compiled
+@compiled_in_place
 def solve_lower(factor: Array, vector: Array) -> None:
     """vector ← L⁻¹·vector, where L is the leading block of `factor`."""
     for row in range(len(vector)):
@@ -57,7 +57,7 @@ def solve_lower(factor: Array, vector: Array) -> None:
         vector[row] = total / factor[row, row]
 
 
-@compiled
+@compiled_in_place
 def solve_upper(factor: Array, vector: Array) -> None:
     """vector ← L⁻ᵀ·vector."""
     for row in range(len(vector) - 1, -1, -1):
@@ -67,7 +67,7 @@ def solve_upper(factor: Array, vector: Array) -> None:
             vector[i] -= value * factor[row, i]
 
 
-@compiled
+@compiled_in_place
 def extend_cholesky(factor: Array, row: int, matrix_row: Array, chosen: np.ndarray) -> float:
     """Fill one row of the Cholesky factor of matrix[chosen][:, chosen], and return its squared pivot."""
     for i in range(row):

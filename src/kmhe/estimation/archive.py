@@ -51,10 +51,21 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> tuple
         raise
     except OSError as error:
         raise KmheError(f"{path}: cannot be read ({error.strerror or error}). Check the {kind} file's path.") from None
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError, MemoryError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        MemoryError,
+    ) as error:
         raise damaged(path, kind, error) from None
     return header, arrays
 
 
 def damaged(path: str | os.PathLike[str], kind: str, cause: Exception) -> KmheError:
-    return KmheError(f"{path}: truncated, damaged or not a kmhe {kind} file ({cause}). Copy it again or make a new one.")
+    return KmheError(
+        f"{path}: truncated, damaged or not a kmhe {kind} file ({cause}). Copy it again or make a new one."
+    )

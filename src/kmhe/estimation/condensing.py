@@ -61,7 +61,9 @@ def condense(problem: Problem, length: int) -> Condensed:
     reconstruction, bounded = problem.reconstruction, problem.bounded
 
     def outputs(rows: Array) -> Array:
-        return np.vstack([rows[z[-1]], reconstruction @ rows[z[-1]], *(reconstruction[bounded] @ rows[j] for j in z[:-1])])
+        return np.vstack(
+            [rows[z[-1]], reconstruction @ rows[z[-1]], *(reconstruction[bounded] @ rows[j] for j in z[:-1])]
+        )
 
     def bounds(of_states: Array, free: float) -> Array:
         return np.concatenate([np.full(z.shape[1], free), of_states, np.tile(of_states[bounded], length)])

@@ -1,6 +1,7 @@
 """The running estimator: it keeps the window, and hands each step to the compiled kernel."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from kmhe.errors import KmheError
 from kmhe.estimation import kernel, monitor
+from kmhe.estimation.calling import Handle, after_solving, before_solving, direct_step, handle_of, run
 from kmhe.estimation.problem import Solver, Window
 from kmhe.estimation.solver import workspace_for
 from kmhe.records.record import Array
@@ -47,16 +49,18 @@ class Estimator:
             u=np.zeros(horizon * layout.u),
             v=np.zeros(horizon * layout.v),
             z=np.zeros(horizon * layout.z),
-            surprise=np.ones(1),
+            surprise=np.ones(2),
             watch=monitor.fresh_watch(layout.y, layout.u),
             scratch=model._lift.scheduler.scratch(),
         )
         self._horizon = horizon
         self._pending_inputs = np.full(layout.u, np.nan)
-        self._solver: Solver | None = None
+        self._step: Callable[..., int] = self._first_step
         guess = np.zeros(self._states)
         if initial is not None:
-            guess = np.nan_to_num(model.scaling.states.apply(_vector(initial, columns.states, "initial")), posinf=0, neginf=0)
+            guess = np.nan_to_num(
+                model.scaling.states.apply(_vector(initial, columns.states, "initial")), posinf=0, neginf=0
+            )
         self._start(model._lift.lifted_states(guess[None])[0])
 
     def step(self, y: Values, u_prev: Values | None = None) -> Result:
@@ -70,7 +74,7 @@ class Estimator:
         if not (type(u) is np.ndarray and u.shape == self._input_shape and u.dtype is _FLOAT and u.flags.carray):
             u = np.full(self._input_shape, np.nan) if u is None else _vector(u, self._model.columns.inputs, "u_prev")
         x, std = np.empty(self._states), np.empty(self._states)
-        outcome = (self._step_by_solver if self._solver else kernel.step)(self._stage, y, u, x, std, self._flags)
+        outcome = self._step(self._handle, y, u, x, std, self._flags)
         if outcome or self._length < self._horizon:
             self._advance(outcome)
             return Result(x, std, self._status(outcome, self._flags))
@@ -85,7 +89,7 @@ class Estimator:
         done = 0
         while done < rows:
             part = slice(done, rows if self._length == self._horizon else done + 1)
-            done += kernel.run(self._stage, sensors[part], u_prev[part], x[part], std[part], flags[part], outcomes[part])
+            done += run(self._handle, sensors[part], u_prev[part], x[part], std[part], flags[part], outcomes[part])
             self._advance(outcomes[done - 1])
         self._pending_inputs = u_prev[-1].copy()
         status = ["ok"] * rows
@@ -99,7 +103,7 @@ class Estimator:
 
     def _use(self, solver: Solver) -> "Estimator":
         """Let `step` solve with another solver, such as the reference."""
-        self._solver = solver
+        self._step = partial(self._step_by_solver, solver)
         return self
 
     def _snapshot(self) -> dict[str, np.ndarray]:
@@ -127,9 +131,11 @@ class Estimator:
         self._stage = kernel.Stage(
             length, model._variance(window), window, workspace_for(window), model._constants, self._memory
         )
+        self._handle = handle_of(self._stage)
 
     def _advance(self, outcome: int) -> None:
         if outcome & kernel.LOST:
+            self._memory.surprise[:] = 1
             self._start(self._model._lift.lifted_states(np.zeros((1, self._states)))[0])
         elif self._length < self._horizon:
             self._enter(self._length + 1)
@@ -140,20 +146,19 @@ class Estimator:
             events.append(monitor.status_text(flags, self._channels))
         return ";".join(events) or "ok"
 
-    def _window(self) -> Window:
-        """The window of a step whose row has been taken in, but whose estimate has not."""
-        layout, length = self._model._problem.gram.layout, self._length
-        theta = np.empty_like(self._stage.work.theta)
-        kernel.fill_theta(self._memory, length, layout.z, theta)
-        y, u, v, prior = np.split(theta, np.cumsum([(length + 1) * layout.y, length * layout.u, length * layout.v]))
-        return Window(y.reshape(length + 1, layout.y), u.reshape(length, layout.u), v.reshape(length, layout.v), prior)
+    def _first_step(self, *arguments: Any) -> int:
+        self._step = direct_step(arguments)
+        return self._step(*arguments)
 
-    def _step_by_solver(self, stage: kernel.Stage, y: Any, u: Any, x: Array, std: Array, flags: monitor.Flags) -> int:
-        assert self._solver is not None
-        missing = kernel.prepare(stage, y, u, flags)
-        z = self._solver.solve(self._window())
+    def _step_by_solver(self, solver: Solver, handle: Handle, y: Array, u: Array, *out: Any) -> int:
+        layout, length, theta = self._model._problem.gram.layout, self._length, np.empty_like(self._stage.work.theta)
+        missing = before_solving(handle, y, u, self._flags, theta)
+        y, u, v, prior = np.split(theta, np.cumsum([(length + 1) * layout.y, length * layout.u, length * layout.v]))
+        z = solver.solve(
+            Window(y.reshape(-1, layout.y), u.reshape(length, layout.u), v.reshape(length, layout.v), prior)
+        )
         self._memory.z[:] = np.concatenate([self._memory.z[len(z) :], z])
-        return kernel.report(stage, missing, x, std, flags)
+        return after_solving(handle, missing, *out)
 
 
 def _vector(values: Any, names: tuple[str, ...], argument: str) -> Array:

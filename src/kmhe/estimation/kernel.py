@@ -10,12 +10,12 @@ from kmhe.estimation.condensing import Condensed
 from kmhe.estimation.monitor import Flags, Limits, Watch
 from kmhe.estimation.network import Network, forward
 from kmhe.estimation.solver import Workspace, impute, missing_effect, optimise
-from kmhe.jit import compiled
+from kmhe.jit import compiled_in_place
 from kmhe.records.record import Array
 
 # Bits of a step's outcome.
 FLAGGED, INEXACT, LOST = 1, 2, 4
-SURPRISE_MEMORY = 1 / 8
+_SURPRISE_MEMORY, _LARGEST_SURPRISE = 1 / 8, 100.0
 
 
 class Constants(NamedTuple):
@@ -25,6 +25,7 @@ class Constants(NamedTuple):
     channel_scale: Array  # rows: mean and standard deviation of the sensors, then the inputs
     state_scale: Array  # rows: mean, standard deviation, lower and upper bound, in plant units
     plausible: Array  # rows: low and high of the lifted state; past them the window starts again
+    upset_at: float  # a surprise from which the estimator's memory is not to be trusted
     variance_unit: float  # turns the problem's covariance into the record's
     usual_disagreement: Array  # (sensors,) root mean square on the validation record; inf if unknown
 
@@ -36,7 +37,7 @@ class Memory(NamedTuple):
     u: Array
     v: Array
     z: Array  # the N latest estimates; at a start, the guess
-    surprise: Array  # (1,) running mean square of the sensors' disagreement, 1 when usual
+    surprise: Array  # running mean square of the sensors' disagreement, 1 when usual; and its peak since the start
     watch: Watch
     scratch: Array
 
@@ -52,23 +53,23 @@ class Stage(NamedTuple):
     memory: Memory
 
 
-@compiled
-def _push(history: Array, size: int) -> Array:
-    """Drop the oldest row and return the place of the new one."""
+@compiled_in_place
+def _push(history: Array, size: int) -> int:
+    """Drop the oldest row and return where the new one starts."""
     copy(history[size:], history)
-    return history[len(history) - size :]
+    return len(history) - size
 
 
-@compiled
+@compiled_in_place
 def _take_inputs(stage: Stage, u_prev: Array, flags: Flags) -> None:
     constants, memory = stage.constants, stage.memory
     scale, lifted, sensors = constants.channel_scale, stage.window.reconstruction.shape[1], len(flags) - len(u_prev)
-    u = _push(memory.u, len(u_prev))
+    u = memory.u[_push(memory.u, len(u_prev)) :]
     for i in range(len(u)):
         u[i] = (u_prev[i] - scale[0, sensors + i]) / scale[1, sensors + i]
     monitor.screen_inputs(constants.limits, memory.watch, u, flags)
     if len(memory.v):
-        v, p = _push(memory.v, len(memory.v) * lifted // len(memory.z)), memory.scratch[0]
+        v, p = memory.v[_push(memory.v, len(memory.v) * lifted // len(memory.z)) :], memory.scratch[0]
         copy(memory.z[-lifted:], p)
         copy(u, p[lifted:])
         forward(constants.scheduler, memory.scratch)
@@ -79,7 +80,7 @@ def _take_inputs(stage: Stage, u_prev: Array, flags: Flags) -> None:
             copy(p[: len(v)], v)
 
 
-@compiled
+@compiled_in_place
 def fill_theta(memory: Memory, length: int, lifted: int, theta: Array) -> None:
     """θ = (y, u, v, z̄) of the latest window. A growing window finds the guess where the prior will stand."""
     horizon, at = len(memory.z) // lifted, 0
@@ -91,15 +92,17 @@ def fill_theta(memory: Memory, length: int, lifted: int, theta: Array) -> None:
     copy(memory.z[first : first + lifted], theta[at:])
 
 
-@compiled
+@compiled_in_place
 def _checked_theta(stage: Stage, y: Array, flags: Flags) -> int:
     """Fill and impute θ, leaving out spikes. If many sensors disagree, it is the plant that moved, and all are kept."""
     window, work, memory, limits = stage.window, stage.work, stage.memory, stage.constants.limits
-    most, refused = max(1, len(y) // 8), 0
+    most, refused, leniency = max(1, len(y) // 8), 0, np.sqrt(max(memory.surprise[0], 1.0))
     while True:
         fill_theta(memory, stage.length, window.reconstruction.shape[1], work.theta)
         missing = impute(window.precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
-        worst = monitor.worst_sensor(limits, memory.watch, window.precision, work.theta, stage.length * len(y))
+        worst = monitor.worst_sensor(
+            limits, memory.watch, window.precision, work.theta, stage.length * len(y), leniency
+        )
         if worst < 0 or refused > most or stage.length == 0:
             return missing
         refused += 1
@@ -108,18 +111,21 @@ def _checked_theta(stage: Stage, y: Array, flags: Flags) -> int:
             continue
         for i in range(len(y)):
             held = memory.watch.held[i]
-            if flags[i] == monitor.SPIKE and not monitor.beyond(held, limits.low[i], limits.high[i], monitor.ABSURD_MARGIN):
+            if flags[i] == monitor.SPIKE and not monitor.beyond(
+                held, limits.low[i], limits.high[i], monitor.ABSURD_MARGIN
+            ):
                 y[i], flags[i] = held, monitor.OUTSIDE
 
 
-@compiled
+@compiled_in_place
 def _deviations(stage: Stage, missing: int, std: Array) -> None:
     constants, work, surprise = stage.constants, stage.work, stage.memory.surprise
     disagreement, usual, variance = stage.memory.watch.disagreement, constants.usual_disagreement, stage.variance
     square = 0.0
     for i in range(len(usual)):
-        square += (disagreement[i] / usual[i]) ** 2
-    surprise[0] += SURPRISE_MEMORY * (square / len(usual) - surprise[0])
+        square += min((disagreement[i] / usual[i]) ** 2, _LARGEST_SURPRISE)
+    surprise[0] += _SURPRISE_MEMORY * (square / len(usual) - surprise[0])
+    surprise[1] = max(surprise[1], surprise[0])
     widening = max(surprise[0], 1.0)
     for i in range(len(std)):
         std[i] = variance[i] * widening
@@ -134,7 +140,7 @@ def _deviations(stage: Stage, missing: int, std: Array) -> None:
         std[i] = np.sqrt(std[i]) * scale[1, i]
 
 
-@compiled
+@compiled_in_place
 def prepare(stage: Stage, sensors: Array, u_prev: Array, flags: Flags) -> int:
     """Take one row, in plant units, into the window. Returns how many entries of θ are missing."""
     constants, memory = stage.constants, stage.memory
@@ -143,7 +149,7 @@ def prepare(stage: Stage, sensors: Array, u_prev: Array, flags: Flags) -> int:
     else:
         for i in range(len(sensors), len(flags)):
             flags[i] = monitor.OK
-    y, scale = _push(memory.y, len(sensors)), constants.channel_scale
+    y, scale = memory.y[_push(memory.y, len(sensors)) :], constants.channel_scale
     for i in range(len(y)):
         y[i] = (sensors[i] - scale[0, i]) / scale[1, i]
     monitor.screen_sensors(constants.limits, memory.watch, y, flags)
@@ -153,36 +159,32 @@ def prepare(stage: Stage, sensors: Array, u_prev: Array, flags: Flags) -> int:
     return missing
 
 
-@compiled
+@compiled_in_place
 def report(stage: Stage, missing: int, x: Array, std: Array, flags: Flags) -> int:
     """Turn the newest lifted estimate into plant units."""
-    reconstruction, scale, plausible = stage.window.reconstruction, stage.constants.state_scale, stage.constants.plausible
+    reconstruction, scale, plausible = (
+        stage.window.reconstruction,
+        stage.constants.state_scale,
+        stage.constants.plausible,
+    )
     z = stage.memory.z[-reconstruction.shape[1] :]
     multiply(reconstruction, z, x)
     for i in range(len(x)):  # The clamp removes rounding only: the solver has met the bounds.
         x[i] = min(max(x[i] * scale[1, i] + scale[0, i], scale[2, i]), scale[3, i])
     _deviations(stage, missing, std)
-    flagged = lost = False
+    flagged, sensors = False, len(stage.constants.usual_disagreement)
+    lost = stage.memory.surprise[1] > stage.constants.upset_at
     for i in range(len(flags)):
         flagged |= flags[i] != monitor.OK
+        lost &= i < sensors or flags[i] != monitor.OUTSIDE  # Start again once the upset has passed.
     for i in range(len(z)):
         lost |= not plausible[0, i] <= z[i] <= plausible[1, i]
     return FLAGGED * flagged + LOST * lost
 
 
-@compiled
+@compiled_in_place
 def step(stage: Stage, sensors: Array, u_prev: Array, x: Array, std: Array, flags: Flags) -> int:
     missing = prepare(stage, sensors, u_prev, flags)
-    z = _push(stage.memory.z, stage.window.reconstruction.shape[1])
+    z = stage.memory.z[_push(stage.memory.z, stage.window.reconstruction.shape[1]) :]
     inexact = optimise(stage.window, stage.work, missing, z) < 0
     return report(stage, missing, x, std, flags) + INEXACT * inexact
-
-
-@compiled
-def run(stage: Stage, sensors: Array, u_prev: Array, x: Array, std: Array, flags: Flags, outcomes: Flags) -> int:
-    """Step through the rows until they end or the window must start again. Returns the rows done."""
-    for k in range(len(sensors)):
-        outcomes[k] = step(stage, sensors[k], u_prev[k], x[k], std[k], flags[k])
-        if outcomes[k] & LOST:
-            return k + 1
-    return len(sensors)

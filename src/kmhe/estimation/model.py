@@ -26,6 +26,7 @@ class Calibration(NamedTuple):
     variance: Array  # (n_x,) of the error, with a full window and every sensor
     usual_disagreement: Array  # (n_y,)
     plausible: Array  # (2, n_z)
+    upset_at: float
     limits: Limits
 
 
@@ -99,6 +100,7 @@ class Model:
             channel_scale=np.hstack([self.scaling.sensors, self.scaling.inputs]),
             state_scale=np.vstack([*self.scaling.states, self._bounds]),
             plausible=self._calibration.plausible,
+            upset_at=self._calibration.upset_at,
             variance_unit=self._problem.weights.alpha / self._problem.gram.columns,
             usual_disagreement=self._calibration.usual_disagreement,
         )
@@ -106,5 +108,8 @@ class Model:
     def _variance(self, window: Condensed) -> Array:
         """The calibrated variance, plus what a shorter window leaves open."""
         states, lifted = window.reconstruction.shape
-        extra = (window.covariance.diagonal()[: lifted + states] - self._windows.full.covariance.diagonal()[: lifted + states])
+        extra = (
+            window.covariance.diagonal()[: lifted + states]
+            - self._windows.full.covariance.diagonal()[: lifted + states]
+        )
         return self._calibration.variance + self._constants.variance_unit * np.maximum(extra[lifted:], 0)

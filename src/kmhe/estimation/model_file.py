@@ -66,6 +66,7 @@ def contents(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "variance": calibration.variance,
         "usual_disagreement": calibration.usual_disagreement,
         "plausible": calibration.plausible,
+        "upset_at": np.array(calibration.upset_at),
         **{f"scale_{role}": np.array(scale) for role, scale in model.scaling._asdict().items()},
         **{f"weight_{name}": getattr(problem.weights, name) for name in _WEIGHT_MATRICES},
         **{f"limit_{name}": limit for name, limit in calibration.limits._asdict().items()},
@@ -92,7 +93,10 @@ def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     n_u, n_y, n_x = len(columns.inputs), len(columns.sensors), len(columns.states)
     lift = lift_of(header, arrays, columns)
     n_z = lift.reconstruction.shape[1]
-    layout, horizon = Layout(n_y, n_z, n_u, lift.scheduler.outputs * (n_u if lift.kronecker else 1)), int(header["horizon"])
+    layout, horizon = (
+        Layout(n_y, n_z, n_u, lift.scheduler.outputs * (n_u if lift.kronecker else 1)),
+        int(header["horizon"]),
+    )
     check_horizon(horizon, layout)
 
     height = layout.height(horizon)
@@ -113,6 +117,12 @@ def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
         bounds,
         lift,
         Problem(gram, weights, lift.reconstruction, *scaling.states.apply(bounds)),
-        Calibration(array("variance", n_x), array("usual_disagreement", n_y), array("plausible", 2, n_z), limits),
+        Calibration(
+            array("variance", n_x),
+            array("usual_disagreement", n_y),
+            array("plausible", 2, n_z),
+            float(array("upset_at")),
+            limits,
+        ),
         dict(header["details"]),
     )

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmhe.estimation.algebra import multiply
-from kmhe.jit import compiled
+from kmhe.jit import compiled_in_place
 from kmhe.records.record import Array
 
 Flags = NDArray[np.uint8]
@@ -52,13 +52,13 @@ def status_text(flags: Flags, channels: tuple[str, ...]) -> str:
     return ";".join(f"{FLAG_NAMES[flags[i]]}:{channels[i]}" for i in flags.nonzero()[0].tolist()) or "ok"
 
 
-@compiled
+@compiled_in_place
 def beyond(value: float, low: float, high: float, widths: float) -> bool:
     margin = widths * max(high - low, 1.0)
     return value < low - margin or value > high + margin
 
 
-@compiled
+@compiled_in_place
 def screen_sensors(limits: Limits, watch: Watch, y: Array, flags: Flags) -> None:
     """Flag the readings, and set to NaN those that cannot be true."""
     low, high, stuck, held, repeats = limits.low, limits.high, limits.stuck, watch.held, watch.repeats
@@ -82,7 +82,7 @@ def screen_sensors(limits: Limits, watch: Watch, y: Array, flags: Flags) -> None
                 y[i] = np.nan
 
 
-@compiled
+@compiled_in_place
 def screen_inputs(limits: Limits, watch: Watch, u: Array, flags: Flags) -> None:
     """Flag the inputs. One that is missing or absurd holds its last value, at first the training mean."""
     low, high, held = limits.low, limits.high, watch.held
@@ -97,8 +97,8 @@ def screen_inputs(limits: Limits, watch: Watch, u: Array, flags: Flags) -> None:
         held[channel] = u[i]
 
 
-@compiled
-def worst_sensor(limits: Limits, watch: Watch, precision: Array, theta: Array, first: int) -> int:
+@compiled_in_place
+def worst_sensor(limits: Limits, watch: Watch, precision: Array, theta: Array, first: int, leniency: float) -> int:
     """The newest reading that the rest of the window explains worst, if it is a spike; else −1.
 
     (precision·θ)_i over the root of precision_ii is reading i's leave-one-out residual, and 0 if it was imputed.
@@ -110,13 +110,19 @@ def worst_sensor(limits: Limits, watch: Watch, precision: Array, theta: Array, f
         disagreement[i] /= np.sqrt(precision[first + i, first + i])
         if abs(disagreement[i]) > largest and refusals[i] < _MOST_REFUSALS:
             worst, largest = i, abs(disagreement[i])
-    return worst if worst >= 0 and largest > spike[worst] else -1
+    return worst if worst >= 0 and largest > leniency * spike[worst] else -1
 
 
-@compiled
+@compiled_in_place
 def track_drift(limits: Limits, watch: Watch, flags: Flags) -> None:
     """A lasting disagreement may be the plant's doing, so it is flagged but the sensor is used."""
-    disagreement, refusals, drift, spike, most = watch.disagreement, watch.refusals, watch.drift, limits.spike, limits.drift
+    disagreement, refusals, drift, spike, most = (
+        watch.disagreement,
+        watch.refusals,
+        watch.drift,
+        limits.spike,
+        limits.drift,
+    )
     for i in range(len(drift)):
         if flags[i] == SPIKE:
             refusals[i] += 1

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmhe.estimation.algebra import add_scaled, copy
-from kmhe.jit import compiled
+from kmhe.jit import compiled, compiled_in_place
 from kmhe.records.record import Array
 
 LINEAR, RELU, SILU, GLU = range(4)
@@ -58,7 +58,7 @@ def network_of(layers: Sequence[Layer] = (), limit: float = np.inf) -> Network:
     return Network(weights, np.array(shapes, np.int64).reshape(-1, 3), float(limit))
 
 
-@compiled
+@compiled_in_place
 def _sigmoid(x: float) -> float:
     """To 1e-7, as (Taylor series of exp(−x/64))⁶⁴: unlike a call to exp, it vectorises."""
     t = min(max(x, -24.0), 24.0) * (-1 / 64)
@@ -68,7 +68,7 @@ def _sigmoid(x: float) -> float:
     return 1 / (1 + e)
 
 
-@compiled
+@compiled_in_place
 def _dense(weight: np.ndarray, values: Array, used: Array, out: Array) -> None:
     """out = values·weight + bias, four rows at a time, skipping those that a ReLU has switched off."""
     copy(weight[-1], out)
@@ -86,7 +86,7 @@ def _dense(weight: np.ndarray, values: Array, used: Array, out: Array) -> None:
         add_scaled(out, values[int(used[n])], weight[int(used[n])])
 
 
-@compiled
+@compiled_in_place
 def forward(network: Network, scratch: Array) -> None:
     """Read the input from the start of scratch[0], and leave the output there."""
     values, sums, used, layers, limit = scratch[0], scratch[1], scratch[2], network.layers, network.limit

@@ -9,7 +9,7 @@ from kmhe.estimation.algebra import add_scaled, copy, dot, extend_cholesky, mult
 from kmhe.estimation.condensing import Condensed, CondensedWindows
 from kmhe.estimation.hankel import Indices
 from kmhe.estimation.problem import Problem, Window
-from kmhe.jit import compiled
+from kmhe.jit import compiled, compiled_in_place
 from kmhe.records.record import Array
 
 _FEASIBLE = 1e-10
@@ -52,7 +52,7 @@ def workspace_for(window: Condensed) -> Workspace:
     )
 
 
-@compiled
+@compiled_in_place
 def impute(precision: Array, theta: Array, missing: Indices, factor: Array, scratch: Array) -> int:
     """Replace each NaN in θ by its conditional mean, which gives the same optimum as dropping its term. Count them."""
     if not np.isnan(dot(theta, theta)):
@@ -73,7 +73,7 @@ def impute(precision: Array, theta: Array, missing: Indices, factor: Array, scra
     return count
 
 
-@compiled
+@compiled_in_place
 def missing_effect(gain_row: Array, missing: Indices, factor: Array, out: Array) -> None:
     """The vector whose squared length is the variance that the missing entries add to one output."""
     for i in range(len(out)):
@@ -81,7 +81,7 @@ def missing_effect(gain_row: Array, missing: Indices, factor: Array, out: Array)
     solve_lower(factor, out)
 
 
-@compiled
+@compiled_in_place
 def _most_violated(window: Condensed, work: Workspace, count: int) -> tuple[int, float]:
     """The output furthest past a bound (−1 if none) and the side. Only a row that may bind is computed in full."""
     free, doubt, shift, lower, upper = work.free, work.doubt, work.shift, window.lower, window.upper
@@ -102,7 +102,7 @@ def _most_violated(window: Condensed, work: Workspace, count: int) -> tuple[int,
     return row, side
 
 
-@compiled
+@compiled_in_place
 def _activate(window: Condensed, work: Workspace, count: int, row: int, side: float, missing: int) -> int:
     """Push one output to its bound, releasing bounds whose multiplier reaches zero. Return how many are active."""
     active, columns, factor, shift = work.active, work.columns, work.active_factor, work.shift
@@ -139,7 +139,7 @@ def _activate(window: Condensed, work: Workspace, count: int, row: int, side: fl
         count -= 1
 
 
-@compiled
+@compiled_in_place
 def optimise(window: Condensed, work: Workspace, missing: int, z: Array) -> int:
     """Write the optimum for the imputed θ into z, by Goldfarb and Idnani's dual active set.
 
@@ -170,6 +170,12 @@ def optimise(window: Condensed, work: Workspace, missing: int, z: Array) -> int:
     return outcome
 
 
+@compiled
+def _solve(window: Condensed, work: Workspace, z: Array) -> int:
+    missing = impute(window.precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
+    return optimise(window, work, missing, z)
+
+
 class CondensedSolver:
     """One window at a time, like the reference. The estimator calls the same compiled functions directly."""
 
@@ -181,6 +187,5 @@ class CondensedSolver:
         condensed = self._windows[len(window.u)]
         work, z = workspace_for(condensed), np.empty_like(window.prior)
         work.theta[:] = np.concatenate([block.ravel() for block in window])
-        missing = impute(condensed.precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
-        self.active_bounds = optimise(condensed, work, missing, z)
+        self.active_bounds = _solve(condensed, work, z)
         return z

@@ -29,7 +29,9 @@ def make_trials(
     """
     first_row = 0 if influent in ("dry", "wet") else max(len(read_influent(influent)) - steps, 0)
     runs = (
-        simulate(influent, steps, seed + trial, noise, disturbance=disturbance, start_at_random=True, first_row=first_row)
+        simulate(
+            influent, steps, seed + trial, noise, disturbance=disturbance, start_at_random=True, first_row=first_row
+        )
         for trial in range(count)
     )
     return [run.recorded._replace(states=run.truth) for run in runs]
@@ -89,11 +91,18 @@ def score(start: Starter, trials: Sequence[Episode], std: Array, warm_up: int = 
         seconds.append(times[min(warm_up, trial.rows - 1) :])
     errors = np.array([armse(x, trial.states, std) for x, trial in zip(estimates, trials, strict=True)])
     truth = np.concatenate([trial.states for trial in trials])
-    return Scores(errors[~np.isnan(errors)], state_errors(np.concatenate(estimates), truth), np.concatenate(seconds), estimates[0])
+    return Scores(
+        errors[~np.isnan(errors)], state_errors(np.concatenate(estimates), truth), np.concatenate(seconds), estimates[0]
+    )
 
 
 def score_model(
-    model: Model, trials: Sequence[Episode], std: Array | None = None, solver: SolverName = "condensed", *, guess: bool = True
+    model: Model,
+    trials: Sequence[Episode],
+    std: Array | None = None,
+    solver: SolverName = "condensed",
+    *,
+    guess: bool = True,
 ) -> Scores:
     """To compare models that were scaled on different records, pass one `std` for all."""
     scale = model.scaling.states.std if std is None else std

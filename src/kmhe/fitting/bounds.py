@@ -16,12 +16,16 @@ def resolve_bounds(bounds: Bounds | None, states: tuple[str, ...]) -> Array:
     lower, upper = np.full(len(states), -np.inf), np.full(len(states), np.inf)
     for key, pair in (bounds or {}).items():
         wanted, names = str(key).strip().casefold(), [name.strip().casefold() for name in states]
-        matches = [i for i, name in enumerate(states) if name == key] or [i for i, name in enumerate(names) if name == wanted]
+        matches = [i for i, name in enumerate(states) if name == key] or [
+            i for i, name in enumerate(names) if name == wanted
+        ]
         matches = matches or [i for i, name in enumerate(names) if fnmatchcase(name, wanted)]
         if not matches:
             raise KmheError(f"The bound on {key!r} names no state. The states are: {', '.join(states)}.")
         try:
-            low, high = (free if side is None else float(side) for side, free in zip(pair, (-np.inf, np.inf), strict=True))
+            low, high = (
+                free if side is None else float(side) for side, free in zip(pair, (-np.inf, np.inf), strict=True)
+            )
         except (TypeError, ValueError):
             raise KmheError(f"The bound on {key!r} must be a pair (low, high) of numbers or None.") from None
         lower[matches], upper[matches] = np.maximum(lower[matches], low), np.minimum(upper[matches], high)

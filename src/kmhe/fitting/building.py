@@ -44,7 +44,7 @@ class Slacks:
     """The weights as variances relative to the record's, so that they mean the same for any length of record."""
 
     horizon: int = 1
-    guess: float = 10.0
+    guess: float = 100.0
     prior: float = 1e-6
     state: float = 1e-4
     sensor: float = 1e-6
@@ -55,7 +55,9 @@ class Slacks:
 
     def weights(self, gram: Gram) -> Weights:
         z, y = np.eye(gram.layout.z), np.eye(gram.layout.y)
-        return Weights(z / self.guess, z / self.prior, z / self.state, y / self.sensor, 1 / self.input, float(gram.columns))
+        return Weights(
+            z / self.guess, z / self.prior, z / self.state, y / self.sensor, 1 / self.input, float(gram.columns)
+        )
 
 
 Tuning = PaperWeights | Slacks
@@ -82,6 +84,7 @@ def build(plant: Plant, lift: Lift, lifted: Sequence[Lifted], tuning: Tuning, de
         variance=np.ones(len(plant.columns.states)),
         usual_disagreement=np.full(layout.y, np.inf),
         plausible=np.array([low - margin, high + margin]),
+        upset_at=np.inf,
         limits=no_limits(layout.y, layout.u),
     )
     details = details | {"tuning": {"form": type(tuning).__name__, **vars(tuning)}}

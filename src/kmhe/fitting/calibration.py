@@ -10,11 +10,12 @@ import pandas as pd
 from kmhe.estimation.model import Model
 from kmhe.estimation.monitor import DRIFT_MEMORY, Limits
 from kmhe.records.record import Array, Episode, joined, joined_with_gaps
-from kmhe.scoring import armse, state_errors
+from kmhe.scoring import state_errors, step_errors
 
 _MOST_ROWS = 50_000
 _FEWEST_PAIRS = 200
 _SHORTEST_STUCK_RUN = 8
+_UPSET = 36.0  # the sensors disagree six times as much as usual
 
 
 class HeldOut(NamedTuple):
@@ -25,16 +26,16 @@ class HeldOut(NamedTuple):
     disagreement: Array
 
 
-def replay(model: Model, validation: Sequence[Episode], lead_in: Episode | None = None) -> HeldOut:
-    """Run the estimator over episodes in plant units. `lead_in` holds the rows just before the first."""
+def replay(model: Model, validation: Sequence[Episode]) -> HeldOut:
+    """Run the estimator over episodes in plant units."""
     estimates, disagreement, labels, rows_left = [], [], [], _MOST_ROWS
-    for number, episode in enumerate(validation):
+    for episode in validation:
         episode, estimator, u_prev = episode.cut(0, rows_left), model.estimator(), None
         rows_left -= episode.rows
-        if number == 0 and lead_in is not None:
-            estimator._run(lead_in.inputs, lead_in.sensors)
-            u_prev = lead_in.inputs[-1]
-        x, scores = np.full((episode.rows + 1, len(model.states)), np.nan), np.full((episode.rows + 1, len(model.sensors)), np.nan)
+        x, scores = (
+            np.full((episode.rows + 1, len(model.states)), np.nan),
+            np.full((episode.rows + 1, len(model.sensors)), np.nan),
+        )
         for k, (u, y) in enumerate(zip(episode.inputs, episode.sensors, strict=True)):
             x[k], u_prev = estimator.step(y, u_prev).x, u
             scores[k] = estimator._memory.watch.disagreement
@@ -45,8 +46,10 @@ def replay(model: Model, validation: Sequence[Episode], lead_in: Episode | None 
     return HeldOut(np.concatenate(estimates), np.concatenate(labels), np.concatenate(disagreement))
 
 
-def held_out_error(model: Model, held_out: HeldOut) -> float:
-    return armse(np.nan_to_num(held_out.estimates), held_out.labels, model.scaling.states.std)
+def held_out_errors(model: Model, held_out: HeldOut) -> Array:
+    """The error at each row that has a lab value."""
+    errors = step_errors(np.nan_to_num(held_out.estimates), held_out.labels, model.scaling.states.std)
+    return errors[~np.isnan(errors)]
 
 
 def calibrate(model: Model, held_out: HeldOut, seen: Sequence[Episode]) -> Model:
@@ -60,15 +63,19 @@ def calibrate(model: Model, held_out: HeldOut, seen: Sequence[Episode]) -> Model
         limits = limits._replace(spike=np.full_like(usual, np.inf))
 
     def by_state(values: Array) -> dict[str, float | None]:
-        return {name: float(value) if np.isfinite(value) else None for name, value in zip(model.states, values, strict=True)}
+        return {
+            name: float(value) if np.isfinite(value) else None for name, value in zip(model.states, values, strict=True)
+        }
 
     validation = {
-        "armse": held_out_error(model, held_out),
+        "armse": float(held_out_errors(model, held_out).mean()),
         "rmse": by_state(state_errors(held_out.estimates, held_out.labels)),
         "rmse_of_mean": by_state(state_errors(scale.mean, held_out.labels)),
         "std_includes_lab_noise": [name for name, flag in zip(model.states, includes_lab_noise, strict=True) if flag],
     }
     calibration = model._calibration._replace(variance=variance, usual_disagreement=usual, limits=limits)
+    if model._details["method"] == "koopman":  # Its memory is long; the others forget an upset by themselves.
+        calibration = calibration._replace(upset_at=_UPSET)
     return replace(model, _calibration=calibration, _details=model._details | {"validation": validation})
 
 

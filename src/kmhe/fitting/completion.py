@@ -14,7 +14,9 @@ _LONGEST_BRIDGE = 2  # rows
 
 def completed(episodes: Sequence[Episode], scaling: Scaling, *, states: bool = True) -> list[Episode]:
     """Standardised episodes without NaN; with `states=False`, missing lab values stay missing."""
-    pieces = [piece for episode in episodes for piece in _between_outages(scaling.apply(_with_inputs_held(episode, scaling)))]
+    pieces = [
+        piece for episode in episodes for piece in _between_outages(scaling.apply(_with_inputs_held(episode, scaling)))
+    ]
     if not pieces:
         raise KmheError("A part of the record has no sensor reading at all. Check the sensor columns.")
     pieces = _with_sensors_filled(pieces)

@@ -30,7 +30,9 @@ def filled_states(episodes: list[Episode]) -> list[Episode]:
     for group in groups.values():
         known = np.flatnonzero(~holes[:, group[0]])
         # Many patterns of holes share the time that one would get.
-        known = known[:: max(1, -(-len(known) * round(len(groups) ** 0.4) // _MOST_SAMPLES))] if len(known) > 300 else known
+        known = (
+            known[:: max(1, -(-len(known) * round(len(groups) ** 0.4) // _MOST_SAMPLES))] if len(known) > 300 else known
+        )
         wanted = np.flatnonzero(holes[:, group[0]])
         inferred = _regress(present, around, known, states[np.ix_(known, group)], wanted) if known.size else 0.0
         states[np.ix_(wanted, group)] = inferred
@@ -69,5 +71,8 @@ def _regress(present: Array, around: Array, known: np.ndarray, labels: Array, wa
     by_kernel = np.einsum("mk,ms,mns->kns", np.array(_MIXES), chosen / _BLENDED, np.array(duals), optimize=True)
     blocks = np.array_split(wanted, len(wanted) // _BLOCK_ROWS + 1)
     return np.concatenate(
-        [sum(k @ dual for k, dual in zip(_kernels(present, around, rows, known), by_kernel, strict=True)) for rows in blocks]
+        [
+            sum(k @ dual for k, dual in zip(_kernels(present, around, rows, known), by_kernel, strict=True))
+            for rows in blocks
+        ]
     )

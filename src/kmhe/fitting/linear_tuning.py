@@ -14,6 +14,8 @@ from kmhe.fitting.building import Slacks
 from kmhe.records.record import Array, Episode
 from kmhe.scoring import armse
 
+Fold = tuple[Sequence[Episode], Sequence[Episode]]
+
 _HORIZONS = (1, 2, 3, 5, 8, 12, 20, 30, 40)
 _RIDGES = (1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0)
 _PRIORS = (1e6, 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-7)  # the first makes it a windowed ridge regression
@@ -34,15 +36,17 @@ def horizons_for(training: Sequence[Episode]) -> list[int]:
     return [horizon for horizon in _HORIZONS if horizon == 1 or fits(horizon)]
 
 
-def tune_linear(training: Sequence[Episode], validation: Sequence[Episode], horizons: Sequence[int], skip: int = 0) -> Slacks:
-    """Standardised episodes, complete but for the validation labels. The first `skip` validation rows are not scored."""
-    lift = Lift.identity(training[0].states.shape[1])
-    lifted = [lift(episode) for episode in training]
+def tune_linear(folds: Sequence[Fold], horizons: Sequence[int]) -> Slacks:
+    """Each fold is training and validation episodes: standardised, and complete but for the validation labels."""
+    lift = Lift.identity(folds[0][0][0].states.shape[1])
     best, best_error = None, np.inf
     for horizon in horizons:
-        loop = _ClosedLoop(gram_of(lifted, horizon), validation, skip)
-        grid = [Slacks(horizon, prior=prior, state=1e-6, sensor=ridge, input=ridge) for prior, ridge in product(_PRIORS, _RIDGES)]
-        errors = [loop.error(slacks) for slacks in grid]
+        loops = [_ClosedLoop(gram_of(map(lift, training), horizon), validation) for training, validation in folds]
+        grid = [
+            Slacks(horizon, guess=10.0, prior=prior, state=1e-6, sensor=ridge, input=ridge)
+            for prior, ridge in product(_PRIORS, _RIDGES)
+        ]
+        errors = [sum(loop.error(slacks) for loop in loops) for slacks in grid]
         if best is None or min(errors) < (1 - _WORTH_A_LONGER_WINDOW) * best_error:
             best, best_error = grid[int(np.argmin(errors))], min(errors)
     assert best is not None
@@ -52,7 +56,7 @@ def tune_linear(training: Sequence[Episode], validation: Sequence[Episode], hori
 class _ClosedLoop:
     """The estimator without bounds, N rows at a time. An episode's first row stands in for the rows before it."""
 
-    def __init__(self, gram: Gram, validation: Sequence[Episode], skip: int) -> None:
+    def __init__(self, gram: Gram, validation: Sequence[Episode]) -> None:
         self._gram, self._windows, labels, rows_left = gram, [], [], _MOST_SCORED_ROWS
         for episode in validation:
             if rows_left:
@@ -60,12 +64,14 @@ class _ClosedLoop:
                 rows_left -= episode.rows
                 self._windows.append(np.hstack([self._stacked(episode.sensors, 1), self._stacked(episode.inputs, 0)]))
                 labels.append(episode.states)
-        self._labels, self._skip = np.concatenate(labels)[skip:], skip
+        self._labels = np.concatenate(labels)
 
     def _stacked(self, rows: Array, newest: int) -> Array:
         horizon = self._gram.horizon
         padded = np.pad(rows, ((horizon, 0), (0, 0)), mode="edge") if rows.size else np.empty((len(rows) + horizon, 0))
-        return sliding_window_view(padded, horizon + newest, axis=0)[: len(rows)].transpose(0, 2, 1).reshape(len(rows), -1)
+        return (
+            sliding_window_view(padded, horizon + newest, axis=0)[: len(rows)].transpose(0, 2, 1).reshape(len(rows), -1)
+        )
 
     def error(self, slacks: Slacks) -> float:
         horizon, states = self._gram.horizon, self._gram.layout.z
@@ -82,4 +88,4 @@ class _ClosedLoop:
                 block = x[start : start + horizon]
                 block += x[start - horizon : start - horizon + len(block)] @ feedback
             estimates.append(x)
-        return armse(np.concatenate(estimates)[self._skip :], self._labels)
+        return armse(np.concatenate(estimates), self._labels)

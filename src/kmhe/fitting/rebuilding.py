@@ -27,7 +27,9 @@ def lifted_estimates(model: Model, episode: Episode) -> Array:
     return z
 
 
-def rebuild(model: Model, hankel: Sequence[Episode], validation: Sequence[Episode], horizon: int | None = None) -> Model:
+def rebuild(
+    model: Model, hankel: Sequence[Episode], validation: Sequence[Episode], horizon: int | None = None
+) -> Model:
     """Episodes are complete and in plant units. `linear` has its weights tuned again; the others keep theirs.
 
     The Hankel states of `koopman` are its own estimates, so only retraining lets it see the record's state columns.
@@ -35,10 +37,12 @@ def rebuild(model: Model, hankel: Sequence[Episode], validation: Sequence[Episod
     method, lift, scaled = model._details["method"], model._lift, [model.scaling.apply(episode) for episode in hankel]
     tuning = replace(tuning_of(model), horizon=horizon or model._problem.horizon)
     if method == "linear":
-        tuning = tune_linear(scaled, [model.scaling.apply(episode) for episode in validation], [tuning.horizon])
+        tuning = tune_linear([(scaled, [model.scaling.apply(episode) for episode in validation])], [tuning.horizon])
     lifted = [
         lift(episode, lifted_estimates(model, recorded) if method == "koopman" else None)
         for episode, recorded in zip(scaled, hankel, strict=True)
     ]
-    rebuilt = build(Plant(model.columns, model.period, model.scaling, model._bounds), lift, lifted, tuning, model._details)
+    rebuilt = build(
+        Plant(model.columns, model.period, model.scaling, model._bounds), lift, lifted, tuning, model._details
+    )
     return calibrate(rebuilt, replay(rebuilt, validation), hankel)

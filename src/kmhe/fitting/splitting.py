@@ -10,9 +10,20 @@ from kmhe.records.record import Episode, joined
 FEWEST_LAB_ROWS = 10
 
 
-def split(episodes: Sequence[Episode], share: float) -> tuple[list[Episode], list[Episode]]:
-    """The earlier episodes, and the later ones that hold `share` of the rows with a lab value."""
-    labelled = np.flatnonzero(~np.isnan(joined(episodes).states).all(axis=1))
+def _lab_rows(episodes: Sequence[Episode]) -> np.ndarray:
+    return np.flatnonzero(~np.isnan(joined(episodes).states).all(axis=1))
+
+
+def has_lab_rows(episodes: Sequence[Episode]) -> bool:
+    return len(_lab_rows(episodes)) >= FEWEST_LAB_ROWS
+
+
+def split(episodes: Sequence[Episode], share: float, lead_in: int = 0) -> tuple[list[Episode], list[Episode]]:
+    """The earlier episodes, and the later ones that hold `share` of the rows with a lab value.
+
+    The later part begins `lead_in` rows early, without their lab values, so that an estimator is warm when scored.
+    """
+    labelled = _lab_rows(episodes)
     if len(labelled) < FEWEST_LAB_ROWS:
         raise KmheError(
             f"The record is too short: {len(labelled)} rows have a state value, and fitting needs at least "
@@ -24,6 +35,8 @@ def split(episodes: Sequence[Episode], share: float) -> tuple[list[Episode], lis
         if cut > 0:
             earlier.append(episode.cut(0, cut))
         if cut < episode.rows:
-            later.append(episode.cut(max(cut, 0)))
+            states = episode.states.copy()
+            states[: max(cut, 0)] = np.nan
+            later.append(episode._replace(states=states).cut(max(cut - lead_in, 0)))
         cut -= episode.rows
     return earlier, later

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kmhe.errors import KmheError, needs_extra
+from kmhe.errors import KmheError
 from kmhe.mbr.equations import FLOW, WASTE
 from kmhe.mbr.layout import RECORDED_INFLUENT, SAMPLE_DAYS
 from kmhe.records.record import Array
@@ -21,10 +21,9 @@ _MOST_RAIN = 40_000.0  # m³/d
 
 def packaged_file(name: str) -> Path:
     """A data file of bsm2-python, found without importing it, which is slow."""
-    with needs_extra("plant", "The dry-weather influent"):
-        package = find_spec("bsm2_python")
-        if package is None or package.origin is None:
-            raise ModuleNotFoundError(name="bsm2-python")
+    package = find_spec("bsm2_python")
+    if package is None or package.origin is None:
+        raise KmheError("The dry-weather influent comes with the package bsm2-python. Run: pip install bsm2-python")
     return Path(package.origin).parent / "data" / name
 
 

@@ -1,10 +1,13 @@
 """Stage `build`: one model file from a lift, a Hankel record and weights."""
 
+from typing import Any
+
 from kmhe.estimation.lift import Lift
 from kmhe.fitting.bounds import resolve_bounds
 from kmhe.fitting.building import Plant, Tuning, build
 from kmhe.fitting.calibration import calibrate, replay
 from kmhe.fitting.completion import completed
+from kmhe.fitting.detectability import detectability
 from kmhe.fitting.linear_tuning import tune_linear
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.store import Folders, StoredLift, file_hash, read_lift, read_record
@@ -32,10 +35,16 @@ def build_model(params: Params, folders: Folders, method: str) -> None:
         stored = read_lift(folders.lift(method), columns)
     tuning: Tuning = params.build.koopman if method == "koopman" else params.build.paper
     if method == "linear":
-        tuning = tune_linear(hankel, completed(validation.episodes, scaling, states=False), params.build.linear.horizons)
+        tuning = tune_linear(
+            [(hankel, completed(validation.episodes, scaling, states=False))], params.build.linear.horizons
+        )
 
     states = stored.trajectories or [None] * len(hankel)
     lifted = [stored.lift(episode, z) for episode, z in zip(hankel, states, strict=True)]
-    details = {"method": method, "provenance": stored.provenance | {"data_hankel": file_hash(hankel_path)}}
+    details: dict[str, Any] = {
+        "method": method,
+        "provenance": stored.provenance | {"data_hankel": file_hash(hankel_path)},
+    }
+    details["detectability"] = detectability(hankel, columns.states)
     model = build(plant, stored.lift, lifted, tuning, details)
     calibrate(model, replay(model, validation.episodes), offline.episodes).save(folders.model(method))

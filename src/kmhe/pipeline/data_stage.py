@@ -50,6 +50,8 @@ def _from_tables(tables: Tables) -> tuple[dict[str, Record], dict[str, Record]]:
         print(f"Note: {note}")
     earlier, test = split(record.episodes, tables.test_share)
     offline, validation = split(earlier, tables.validation_share / (1 - tables.test_share))
-    parts = {"validation": validation, "test": test} | dict.fromkeys(("offline", "hankel_training", "hankel_estimation"), offline)
+    parts = {"validation": validation, "test": test} | dict.fromkeys(
+        ("offline", "hankel_training", "hankel_estimation"), offline
+    )
     records = {name: replace(record, episodes=tuple(episodes)) for name, episodes in parts.items()}
     return records, {"test": records["test"]}

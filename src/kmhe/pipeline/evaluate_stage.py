@@ -37,9 +37,13 @@ def evaluate(params: Params, folders: Folders, methods: Sequence[str]) -> None:
         axis = (SAMPLE_DAYS, "days") if simulated else (1.0, "row")
         plots.append(folders.reports / "plots" / f"{path.stem}.png")
         with atomic_path(plots[-1]) as scratch:
-            trajectories(record.columns.states, record.episodes[0].states, first_estimates, *axis).savefig(scratch, dpi=100)
+            trajectories(record.columns.states, record.episodes[0].states, first_estimates, *axis).savefig(
+                scratch, dpi=100
+            )
 
-    runs = {label: _log(label, model, metrics[label], by_state[label], plots, folders) for label, model in models.items()}
+    runs = {
+        label: _log(label, model, metrics[label], by_state[label], plots, folders) for label, model in models.items()
+    }
     write_text(folders.reports / "metrics.json", json.dumps(metrics, indent=1) + "\n")
     write_text(folders.reports / "state_errors.json", json.dumps(by_state, indent=1) + "\n")
     write_text(folders.work / "evaluated.json", json.dumps(runs))
@@ -48,7 +52,9 @@ def evaluate(params: Params, folders: Folders, methods: Sequence[str]) -> None:
 def _models(params: Params, folders: Folders, methods: Sequence[str]) -> dict[str, Model]:
     models = {method: read_model(folders.model(method)) for method in methods}
     for method in methods if params.evaluate.horizons else ():
-        hankel, validation = (read_record(folders.record(name)).episodes for name in (hankel_record_name(method), "validation"))
+        hankel, validation = (
+            read_record(folders.record(name)).episodes for name in (hankel_record_name(method), "validation")
+        )
         for horizon in params.evaluate.horizons:
             models[f"{method} N={horizon}"] = rebuild(models[method], hankel, validation, horizon)
     return models

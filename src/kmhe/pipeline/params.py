@@ -108,7 +108,9 @@ def load_params(path: str | Path = "params.yaml") -> Params:
     if not isinstance(values, dict):
         raise KmheError(f"{path}: must hold sections such as data and train. Start from the project's params.yaml.")
     if isinstance(values.get("version"), int) and values["version"] > VERSION:
-        raise KmheError(f"{path}: has version {values['version']}, newer than the {VERSION} that this kmhe reads. Upgrade kmhe.")
+        raise KmheError(
+            f"{path}: has version {values['version']}, newer than the {VERSION} that this kmhe reads. Upgrade kmhe."
+        )
     try:
         return Params.model_validate(values)
     except ValidationError as error:

@@ -49,7 +49,9 @@ def file_hash(path: Path) -> str:
 def write_record(path: Path, record: Record) -> None:
     """An ordinary table; the columns' roles and the episodes' lengths go into its metadata."""
     columns, lengths = record.columns, [episode.rows for episode in record.episodes]
-    table = pd.DataFrame(np.hstack(joined(record.episodes)), columns=[*columns.inputs, *columns.sensors, *columns.states])
+    table = pd.DataFrame(
+        np.hstack(joined(record.episodes)), columns=[*columns.inputs, *columns.sensors, *columns.states]
+    )
     if record.period and not record.period.in_seconds and len(columns.time) == 1:
         gaps = _ROWS_BETWEEN_EPISODES * np.repeat(np.arange(len(lengths)), lengths)
         table.insert(0, columns.time[0], (np.arange(len(table)) + gaps) * record.period.length)
@@ -68,7 +70,9 @@ def read_record(path: Path) -> Record:
     if about["version"] > RECORD_VERSION:
         raise KmheError(f"{path}: has record version {about['version']}, newer than this kmhe reads. Upgrade kmhe.")
     columns = Columns(**{role: tuple(names) for role, names in about["columns"].items()})
-    blocks = (np.array(table[list(names)], float, order="C") for names in (columns.inputs, columns.sensors, columns.states))
+    blocks = (
+        np.array(table[list(names)], float, order="C") for names in (columns.inputs, columns.sensors, columns.states)
+    )
     whole, stops = Episode(*blocks), np.cumsum(about["episodes"])
     episodes = tuple(whole.cut(stop - rows, stop) for stop, rows in zip(stops, about["episodes"], strict=True))
     return Record(columns, episodes, about["period"] and Period(**about["period"]))

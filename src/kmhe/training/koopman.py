@@ -81,7 +81,9 @@ class KoopmanModule(lightning.LightningModule):
         batch.z[cold] = with_ones(batch.y[0, cold]) @ self.first_guess
 
         z, elsewhere = batch.z[wrong_start], self._draw(counts[1])[1].z
-        batch.z[wrong_start] += torch.rand(len(z), 1) * (elsewhere - z) / 2 + 0.15 * torch.rand(len(z), 1) * torch.randn_like(z)
+        batch.z[wrong_start] += torch.rand(len(z), 1) * (elsewhere - z) / 2 + 0.15 * torch.rand(
+            len(z), 1
+        ) * torch.randn_like(z)
 
         batch.u[:, wrong_input] += torch.rand(counts[2], 1) * torch.randn(counts[2], batch.u.shape[2])
 
@@ -127,7 +129,9 @@ class KoopmanModule(lightning.LightningModule):
             {"params": [observer.gain], "lr": _GAIN_RATE * s.learning_rate},
             {"params": [observer.reconstruction_change], "lr": _RECONSTRUCTION_RATE * s.learning_rate},
         ]
-        optimiser = {"soap": Soap, "adam": torch.optim.AdamW}[s.optimiser](groups, s.learning_rate, weight_decay=s.weight_decay)
+        optimiser = {"soap": Soap, "adam": torch.optim.AdamW}[s.optimiser](
+            groups, s.learning_rate, weight_decay=s.weight_decay
+        )
         total = s.epochs * s.updates_per_epoch
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimiser, lambda update: min(1, (update + 1) / _WARM_UP_UPDATES, (1 - update / total) / _DECAYING_SHARE)

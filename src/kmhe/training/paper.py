@@ -87,7 +87,11 @@ class PaperModule(lightning.LightningModule):
 
     def _logged_loss(self, part: str, batch: tuple[Tensor, Tensor]) -> Tensor:
         reconstruction, prediction = self.losses(*batch)
-        values = {"loss": reconstruction + prediction, "loss_reconstruction": reconstruction, "loss_prediction": prediction}
+        values = {
+            "loss": reconstruction + prediction,
+            "loss_reconstruction": reconstruction,
+            "loss_prediction": prediction,
+        }
         named = {f"{part}_{name}": value for name, value in values.items()}
         self.log_dict(named, on_step=False, on_epoch=True, batch_size=len(batch[0]))
         return values["loss"]

@@ -73,7 +73,9 @@ class _Recorder(lightning.Callback):
         if self._supervision.on_epoch:
             self._supervision.on_epoch(len(self.history), metrics)
         self.history.append(metrics)
-        self._bar.set_postfix({name: metrics[name] for name in ("train_loss", "validation_loss") if name in metrics}, False)
+        self._bar.set_postfix(
+            {name: metrics[name] for name in ("train_loss", "validation_loss") if name in metrics}, False
+        )
         self._bar.update()
 
 
@@ -99,7 +101,7 @@ def run(
     test: list[Episode],
     supervision: Supervision,
 ) -> Metrics:
-    """Train a module that has `settings` and `loader`. Returns the last epoch's metrics and the test loss."""
+    """Train a module that has `settings` and `loader`. Returns the last epoch's metrics, test loss and time."""
 
     def loader(episodes: list[Episode]) -> DataLoader | None:
         return module.loader(episodes, training=episodes is training) if episodes else None
@@ -123,4 +125,4 @@ def run(
         resumed = checkpoint if checkpoint and checkpoint.exists() else None
         trainer.fit(module, loader(training), loader(validation), ckpt_path=resumed, weights_only=True)
         tested = trainer.test(module, loader(test), verbose=False)[0] if test else {}
-    return recorder.history[-1] | dict(tested)
+    return recorder.history[-1] | dict(tested) | {"seconds": sum(epoch["epoch_seconds"] for epoch in recorder.history)}

@@ -1,0 +1,80 @@
+"""`kmhe.fit` with defaults on real records, against the windowed ridge regression that does best on the test rows."""
+
+import time
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import Ridge
+
+import kmhe
+from benchmarks.common import SHARED, publish
+from kmhe.records.tables import numeric, read_table
+from kmhe.scoring import state_errors
+
+RECORDS = {
+    "debutanizer": ("Debutanizer_Data.txt", ["u3", "u4"], ["u1", "u2", "u5", "u6", "u7"], ["y"]),
+    "air quality": ("AirQualityUCI.csv", ["T", "RH", "AH"], ["PT08.*"], ["CO(GT)", "NOx(GT)", "NO2(GT)"]),
+    # Inlet quality and the settlers' probes, to the outlet's oxygen demand and solids.
+    "water treatment": ("water-treatment.data", ["2"], [str(i) for i in range(3, 24)], ["25", "26", "27"]),
+}
+
+
+def best_ridge(readings: np.ndarray, states: np.ndarray, cut: int, scored: np.ndarray) -> float:
+    table = pd.DataFrame(readings).ffill().bfill()
+    table, errors = (table - table[:cut].mean()) / table[:cut].std(), []
+    for rows in (0, 5, 20, 40):
+        windows = pd.concat([table.shift(lag) for lag in range(rows + 1)], axis=1).bfill().to_numpy()
+        for alpha in (1e-2, 1.0, 1e2):
+            estimates = np.empty_like(states)
+            for i, labels in enumerate(states[:cut].T):
+                known = ~np.isnan(labels) & scored[:cut]
+                estimates[:, i] = Ridge(alpha).fit(windows[:cut][known], labels[known]).predict(windows)
+            errors.append(relative_error(estimates, states, cut, scored))
+    return min(errors)
+
+
+def relative_error(estimates: np.ndarray, states: np.ndarray, cut: int, scored: np.ndarray) -> float:
+    """RMSE over the training standard deviation, as a root mean square over the states."""
+    rows = scored & (np.arange(len(states)) >= cut)
+    return float(np.sqrt(np.mean((state_errors(estimates[rows], states[rows]) / np.nanstd(states[:cut], axis=0)) ** 2)))
+
+
+def main() -> None:
+    rows = []
+    for name, (file, inputs, sensors, states) in RECORDS.items():
+        if not (path := SHARED / "real" / file).exists():
+            print(f"Skipping {name}: {path} is absent. Set KMHE_SHARED_DATA.")
+            continue
+        table = read_table(path, missing=["-200"])
+        if name == "water treatment":  # Its months are out of order, and the split is in time.
+            table = table.iloc[pd.to_datetime(table["1"], format="D-%d/%m/%y").argsort()]
+        cut, began = int(0.7 * len(table)), time.perf_counter()
+        model = kmhe.fit(table[:cut], inputs=inputs, sensors=sensors, states=states)
+        seconds, estimates = time.perf_counter() - began, model.estimate(table.drop(columns=states))
+        truth, readings = numeric(table, states), numeric(table, [*model.inputs, *model.sensors])
+        scored = ~np.isnan(readings).all(axis=1)
+        ours, ridge = (
+            relative_error(estimates[states].to_numpy(), truth, cut, scored),
+            best_ridge(readings, truth, cut, scored),
+        )
+        misses = (
+            np.abs(estimates[states].to_numpy() - truth)[cut:]
+            / estimates[[f"{s}_std" for s in states]].to_numpy()[cut:]
+        )
+        rows.append(
+            {
+                "record": name,
+                "kept": f"{model._details['method']}, N {model._problem.horizon}",
+                "kmhe": ours,
+                "best ridge": ridge,
+                "ratio": ours / ridge,
+                "coverage": float((misses[~np.isnan(misses)] < 1.96).mean()),
+                "fit, s": seconds,
+            }
+        )
+        print(model._details["tried"], model._details["tuning"], model._details["notes"], flush=True)
+    publish("real_records", rows)
+
+
+if __name__ == "__main__":
+    main()

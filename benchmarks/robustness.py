@@ -1,0 +1,157 @@
+"""Upsets, missing readings, sensor faults and interval coverage of the default model."""
+
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+import kmhe
+from benchmarks.common import FOLDERS, publish, weather_trials
+from kmhe.estimation.estimator import Batch
+from kmhe.evaluation.trials import GUESS_FACTOR
+from kmhe.mbr import layout
+from kmhe.mbr.influent import packaged_file, profile
+from kmhe.mbr.runs import drive, random_controls, random_start, simulate
+from kmhe.records.record import Episode
+from kmhe.scoring import armse, step_errors
+
+DAY = 96
+UPSET = slice(2 * DAY, 3 * DAY)
+
+
+def estimate(model: kmhe.Model, trial: Episode, factor: float = GUESS_FACTOR) -> Batch:
+    return model.estimator(factor * trial.states[0])._run(trial.inputs, trial.sensors)
+
+
+def errors(model: kmhe.Model, trials: Sequence[Episode], factor: float = GUESS_FACTOR) -> np.ndarray:
+    """(trials, T), after checking that every estimate is finite and within the bounds."""
+    estimates = [estimate(model, trial, factor).x for trial in trials]
+    if not all(np.isfinite(x).all() and (x >= 0).all() for x in estimates):
+        raise SystemExit("An estimate is not finite, or is out of bounds.")
+    return np.array(
+        [step_errors(x, t.states, model.scaling.states.std) for x, t in zip(estimates, trials, strict=True)]
+    )
+
+
+def spoiled(trials: Sequence[Episode], spoil: Callable[[Episode, np.random.Generator], object]) -> list[Episode]:
+    copies = [Episode(*(block.copy() for block in trial)) for trial in trials]
+    for seed, trial in enumerate(copies):
+        spoil(trial, np.random.default_rng(seed))
+    return copies
+
+
+def driven(seed: int, controls_factor: float, influent_factor: float) -> Episode:
+    """The plant itself gets the larger inputs for a day."""
+    rng = np.random.default_rng(seed)
+    start, controls, influent = random_start(rng), random_controls(7 * DAY, rng), profile("dry", 7 * DAY, rng)
+    controls[UPSET] *= controls_factor
+    influent[UPSET, layout.RECORDED_INFLUENT] *= influent_factor
+    run = drive(start, controls, influent, rng, 0.01)
+    return run.recorded._replace(states=run.truth)
+
+
+def upsets(model: kmhe.Model, linear: kmhe.Model, trials: Sequence[Episode]) -> None:
+    def triple(trial: Episode, _rng: np.random.Generator) -> None:
+        trial.inputs[UPSET] *= 3
+
+    calm, rows = [driven(2000 + seed, 1, 1) for seed in range(10)], []
+    cases = {
+        "guess 3 times too high": (trials, trials, 3.0, slice(0, 1)),
+        "guess 3 times too low": (trials, trials, 1 / 3, slice(0, 1)),
+        "all inputs read 3 times too high": (trials, spoiled(trials, triple), GUESS_FACTOR, UPSET),
+        "plant run with 3 times the controls": (calm, [driven(2000 + s, 3, 1) for s in range(10)], GUESS_FACTOR, UPSET),
+        "plant run with 3 times all inputs": (calm, [driven(2000 + s, 3, 3) for s in range(10)], GUESS_FACTOR, UPSET),
+    }
+    for name, (normal, upset, factor, span) in cases.items():
+        after, found = slice(span.stop + DAY, span.stop + DAY + DAY // 2), errors(model, upset, factor)
+        rows.append(
+            {
+                "upset": name,
+                "during": found[:, span].mean(),
+                "a day after": found[:, after].mean(),
+                "with no upset": errors(model, normal)[:, after].mean(),
+                "linear, a day after": errors(linear, upset, factor)[:, after].mean(),
+            }
+        )
+    publish("upsets", rows)
+
+    rows = []
+    for name, influent in {"wet": "wet", "BSM2, 609 days": str(packaged_file("dyninfluent_bsm2.csv"))}.items():
+        run = simulate(influent, 100_000, 3000)
+        long = [run.recorded._replace(states=run.truth)]
+        ours = errors(model, long)[0]
+        halves = {"first half": ours[:50_000].mean(), "second half": ours[50_000:].mean()}
+        rows.append({"100,000 steps": name, **halves, "worst step": ours.max(), "linear": errors(linear, long).mean()})
+    publish("long_runs", rows)
+
+
+def missing_and_coverage(model: kmhe.Model, trials: dict[str, list[Episode]]) -> None:
+    def drop(trial: Episode, rng: np.random.Generator) -> None:
+        trial.sensors[rng.random(trial.sensors.shape) < 0.1] = np.nan
+        trial.sensors[2 * DAY : 4 * DAY, rng.integers(len(model.sensors))] = np.nan
+
+    rows = []
+    for name, runs in (trials | {"dry, with missing readings": spoiled(trials["dry"], drop)}).items():
+        batches, truth = [estimate(model, trial) for trial in runs], np.concatenate([trial.states for trial in runs])
+        x, std = (np.concatenate([batch[part] for batch in batches]) for part in (0, 1))
+        status = [text for batch in batches for text in batch.status]
+        estimator, began = model.estimator(), time.perf_counter()
+        for trial in runs:
+            for u, y in zip(trial.inputs, trial.sensors, strict=True):
+                estimator.step(y, u)
+        rows.append(
+            {
+                "trials": name,
+                "ARMSE": armse(x, truth, model.scaling.states.std),
+                "95% interval covers": f"{(np.abs(x - truth) <= 1.96 * std).mean():.1%}",
+                "rows with a false fault": f"{np.mean([any(w in s for w in ('spike', 'stuck', 'drift')) for s in status]):.2%}",
+                "step, µs": 1e6 * (time.perf_counter() - began) / len(truth),
+            }
+        )
+    publish("missing_and_coverage", rows)
+
+
+def faults(model: kmhe.Model, trials: Sequence[Episode]) -> None:
+    """Each sensor in turn. Sizes are in its standard deviations over the training record."""
+    first, ramp = 3 * DAY, np.arange(DAY) / DAY
+    kinds = {
+        "spike of 3": lambda y, std: y[:1] + 3 * std,
+        "spike of 100": lambda y, std: y[:1] + 100 * std,
+        "stuck for a day": lambda y, std: np.full(DAY, y[0]),
+        "drift of 2 in a day": lambda y, std: y[:DAY] + 2 * std * ramp,
+    }
+    rows, span = [], slice(first, first + DAY)
+    for name, fault in kinds.items():
+        delays, ratios = [], []
+        for i, sensor in enumerate(model.sensors):
+            trial = trials[i % len(trials)]
+            faulty, values = (
+                trial._replace(sensors=trial.sensors.copy()),
+                fault(trial.sensors[first:, i], model.scaling.sensors.std[i]),
+            )
+            faulty.sensors[first : first + len(values), i] = values
+            words = {f"{word}:{sensor}" for word in ("spike", "stuck", "drift")}
+            named = [k for k, text in enumerate(estimate(model, faulty).status[span]) if words & set(text.split(";"))]
+            delays.append(named[0] if named else np.nan)
+            ratios.append(errors(model, [faulty])[0, span].mean() / errors(model, [trial])[0, span].mean())
+        rows.append(
+            {
+                "fault": name,
+                "sensors named": f"{np.isfinite(delays).sum()} of {len(delays)}",
+                "median delay, rows": np.nanmedian(delays),
+                "that day's ARMSE over the clean one, mean": np.mean(ratios),
+                "worst": np.max(ratios),
+            }
+        )
+    publish("faults", rows)
+
+
+def main() -> None:
+    (model, linear), trials = (kmhe.load(FOLDERS.model(method)) for method in ("koopman", "linear")), weather_trials()
+    upsets(model, linear, trials["dry"])
+    missing_and_coverage(model, trials)
+    faults(model, trials["dry"])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""What the sensors can reveal, judged on a linear model fitted to the record: x⁺ = A·x + B·u and y = C·x + E·u + noise."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kmhe.records.record import Array, Episode, joined_with_gaps
+
+_WATCHED_ROWS = 20
+_LASTING = 0.99  # a mode this slow cannot be told from one that never decays
+_HIDDEN_SHARE = 0.8
+_NOISE_FLOOR = 1e-4
+
+
+def _regression(features: Array, targets: Array) -> tuple[Array, Array]:
+    """Coefficients, and the covariance of the residuals."""
+    features = np.pad(features, ((0, 0), (0, 1)), constant_values=1)
+    ridge = 1e-6 * len(features) * np.eye(features.shape[1])
+    coefficients = np.linalg.solve(features.T @ features + ridge, features.T @ targets)
+    residuals = targets - features @ coefficients
+    return coefficients.T, residuals.T @ residuals / len(residuals)
+
+
+def detectability(episodes: Sequence[Episode], names: tuple[str, ...]) -> dict[str, Any]:
+    """For standardised, complete episodes.
+
+    A state is hidden if watching the sensors for 20 rows leaves over 80% of its variance. The pair (A, C) is
+    detectable if, in that time, every lasting mode of its usual size shows above the sensors' noise.
+    """
+    u, y, x = joined_with_gaps(episodes)
+    now = np.flatnonzero(np.isfinite(y[:-1, 0]) & np.isfinite(y[1:, 0]))
+    states = len(names)
+    transition = _regression(np.hstack([x[now], u[now]]), x[now + 1])[0][:, :states]
+    response, noise = _regression(np.hstack([x[now + 1], u[now]]), y[now + 1])
+    response, noise = response[:, :states], noise + _NOISE_FLOOR * np.eye(len(noise))
+    information = np.zeros((states, states))
+    for _ in range(_WATCHED_ROWS):
+        information += response.T @ np.linalg.solve(noise, response)
+        response = response @ transition
+
+    spread = np.atleast_2d(np.cov(x[now].T))
+    left = np.linalg.solve(np.eye(states) + spread @ information, spread)
+    hidden = (left.diagonal() > _HIDDEN_SHARE * spread.diagonal()) & (spread.diagonal() > 1e-12)
+
+    rates, shapes = np.linalg.eig(transition)
+    coordinates = np.linalg.pinv(shapes)
+    variances = np.einsum("ij,jk,ik->i", coordinates, spread, coordinates.conj()).real
+    signals = variances * np.einsum("ji,jk,ki->i", shapes.conj(), information, shapes).real
+    lasting = np.abs(rates) >= _LASTING
+    return {
+        "hidden_states": [name for name, flag in zip(names, hidden, strict=True) if flag],
+        "lasting_modes": int(lasting.sum()),
+        "unseen_modes": [
+            {"rate": float(abs(rates[mode])), "mostly": names[int(np.abs(shapes[:, mode]).argmax())]}
+            for mode in np.flatnonzero(lasting & (signals < 1))
+        ],
+    }
