@@ -1,0 +1,52 @@
+"""Where cells run: on the Dask cluster at DASK_SCHEDULER_ADDRESS, on local cores, or one by one in this process."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cloudpickle
+import dask
+from dask.system import CPU_COUNT
+from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
+from prefect_dask import DaskTaskRunner
+
+import flows
+from kmhe.errors import KmheError
+
+# Workers have kmhe installed, but not this folder.
+cloudpickle.register_pickle_by_value(flows)
+logging.getLogger("distributed").setLevel(logging.ERROR)
+
+_LOCAL_CLUSTER = {
+    "threads_per_worker": 1,
+    "memory_limit": 0,
+    "host": "127.0.0.1",
+    # Even with no dashboard the scheduler opens a web port, by default on every interface.
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    "silence_logs": logging.ERROR,
+}
+# A cell carries its records on purpose.
+_DASK_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1GB"}
+
+
+@contextmanager
+def task_runner(workers: int | None, cells: int) -> Iterator[TaskRunner[Any]]:
+    address, count = dask.config.get("scheduler-address", None), min(workers or CPU_COUNT, cells)
+    if not address and count == 1:
+        with ThreadPoolTaskRunner(max_workers=1) as serial:
+            yield serial
+        return
+    local = _LOCAL_CLUSTER | {"n_workers": count}
+    runner = DaskTaskRunner(address=address) if address else DaskTaskRunner(cluster_kwargs=local)
+    with dask.config.set(_DASK_SETTINGS), runner:
+        try:
+            client = runner.client
+        except (OSError, ValueError) as error:
+            raise KmheError(
+                f"Dask at {address or 'this machine'} cannot be reached ({error}). "
+                "Check DASK_SCHEDULER_ADDRESS, or unset it to use the local cores."
+            ) from None
+        if not client.nthreads():
+            print(f"Dask at {address} has no worker yet. Waiting for one.")
+        yield runner

@@ -1,0 +1,136 @@
+"""The cells of the two campaigns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from kmhe.campaigns.cells import Cell
+from kmhe.campaigns.hashing import digest
+from kmhe.errors import KmheError
+from kmhe.estimation.model import Model
+from kmhe.estimation.model_file import read_model
+from kmhe.evaluation.trials import make_trials
+from kmhe.fitting.completion import completed
+from kmhe.mbr.runs import simulate
+from kmhe.pipeline.build_stage import hankel_record_name
+from kmhe.pipeline.params import Params, RunSize, load_params
+from kmhe.pipeline.store import Folders, read_record
+from kmhe.records.record import Episode
+
+_PAPER_PARAMS, _PAPER_FOLDERS = Path("benchmarks/paper/params.yaml"), Folders(work=Path("data/paper"))
+_TRAINING_RECORDS = {"koopman": ("offline",), "paper": ("offline", "hankel_training")}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Campaign:
+    name: str
+    cells: Sequence[Cell]
+    settings: dict[str, Any]
+    notes: Sequence[str]
+
+    @property
+    def key(self) -> str:
+        return digest(self.name, self.settings, [cell.key for cell in self.cells])
+
+
+class _Source(NamedTuple):
+    """A method's model, and the pipeline that made it."""
+
+    model: Model
+    params: Params
+    folders: Folders
+
+
+def estimation_campaign(params: Params) -> Campaign:
+    plan, simulated = params.campaigns.estimation, params.data.source == "simulated"
+    sources, notes = _sources(params)
+    first, settings = next(iter(sources.values())).model, _settings(params, sources) | {"solver": plan.solver}
+    if simulated:
+        trials = _trials(params, params.data.noise, params.data.disturbance)
+    else:
+        trials = read_record(Folders().record("test")).episodes
+    if plan.solver == "reference":
+        notes.append(
+            f"SCS ran {plan.reference_steps} steps past the first full window of one trial: read its times only."
+        )
+
+    cells = []
+    for method, source in sources.items():
+        records = _stored_records(method, source)
+        for n in plan.horizons:
+            shown = [trials[0].cut(0, n + 1 + plan.reference_steps)] if plan.solver == "reference" else trials
+            std = first.scaling.states.std
+            cells.append(Cell(method, "N", n, source.model, n, records, shown, std, simulated, plan.solver))
+    return Campaign("estimation" if plan.solver == "condensed" else "estimation-reference", cells, settings, notes)
+
+
+def sensitivity_campaign(params: Params) -> Campaign:
+    if params.data.source != "simulated":
+        raise KmheError("The sensitivity campaign varies the simulated plant's noise: it needs data.source: simulated.")
+    plan = params.campaigns.sensitivity
+    sources, notes = _sources(params)
+    std = next(iter(sources.values())).model.scaling.states.std
+    trials = {mu: _trials(params, mu, mu) for mu in plan.levels}
+
+    @cache
+    def record(influent: str, size: RunSize, mu: float) -> list[Episode]:
+        return [simulate(influent, size.steps, size.seed, noise=mu, disturbance=mu).recorded]
+
+    cells = []
+    for method, (model, own, _) in sources.items():
+        for_training = _TRAINING_RECORDS.get(method, ()) if plan.retrain else ()
+        names, horizon = (hankel_record_name(method), "validation", *for_training), model._problem.horizon
+        retraining = own if for_training else None
+        for mu in plan.levels:
+            records = {name: record(own.data.influent, own.data.runs[name], mu) for name in names}
+            cells.append(Cell(method, "mu", mu, model, horizon, records, trials[mu], std, retraining=retraining))
+    return Campaign("sensitivity", cells, _settings(params, sources) | {"retrain": plan.retrain}, notes)
+
+
+def _sources(params: Params) -> tuple[dict[str, _Source], list[str]]:
+    sources, notes = {}, []
+    for method in params.campaigns.methods:
+        path, of_paper = Folders().model(method), method in ("paper", "wolff")
+        if of_paper and params.data.source != "simulated":
+            notes.append(f"Skipped {method}: it is a model of the simulated plant.")
+        elif not path.exists():
+            notes.append(f"Skipped {method}: there is no {path}. `make {'paper' if of_paper else 'run'}` makes it.")
+        elif of_paper:
+            sources[method] = _Source(read_model(path), load_params(_PAPER_PARAMS), _PAPER_FOLDERS)
+        else:
+            sources[method] = _Source(read_model(path), params, Folders())
+    if not sources:
+        raise KmheError("\n".join(["There is no model to run a campaign on.", *notes]))
+    return sources, notes
+
+
+def _settings(params: Params, sources: dict[str, _Source]) -> dict[str, Any]:
+    plan = params.data.evaluation
+    trials = {"influent": params.campaigns.influent, "trials": plan.trials, "steps": plan.steps, "seed": plan.seed}
+    return (trials if params.data.source == "simulated" else {"trials": "test record"}) | {
+        "scaled_as": next(iter(sources))
+    }
+
+
+def _trials(params: Params, noise: float, disturbance: float) -> Sequence[Episode]:
+    plan = params.data.evaluation
+    return make_trials(params.campaigns.influent, plan.trials, plan.steps, plan.seed, noise, disturbance)
+
+
+def _stored_records(method: str, source: _Source) -> dict[str, Sequence[Episode]]:
+    records: dict[str, Sequence[Episode]] = {}
+    for name in (hankel_record_name(method), "validation"):
+        record, scaling = read_record(source.folders.record(name)), source.model.scaling
+        if record.columns != source.model.columns:
+            raise KmheError(
+                f"{source.folders.record(name)}: has other columns than the {method} model. Run `make run`."
+            )
+        records[name] = record.episodes
+        if source.params.data.source == "tables":  # `rebuild` takes no holes
+            records[name] = [
+                Episode(*(scale.undo(block) for scale, block in zip(scaling, episode, strict=True)))
+                for episode in completed(record.episodes, scaling, states=name != "validation")
+            ]
+    return records

@@ -1,0 +1,40 @@
+"""A campaign in MLflow: one parent run, and a child for each cell. Recording it again adds nothing."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+from kmhe.campaigns.cells import Cell
+from kmhe.campaigns.hashing import digest
+from kmhe.campaigns.plans import Campaign
+from kmhe.campaigns.report import Report
+from kmhe.errors import KmheError
+from kmhe.evaluation.trials import Scores
+from kmhe.tracking.runs import is_finished, tracked_run
+
+
+class CellFailure(KmheError):
+    """Raised inside a run, so that it ends as failed."""
+
+
+def record(campaign: Campaign, results: Mapping[Cell, Scores], failures: Mapping[Cell, str], report: Report) -> None:
+    """Raises `CellFailure` after recording, if any cell failed."""
+    experiment, key = f"kmhe {campaign.name}", campaign.key
+    if not failures and is_finished(experiment, key):
+        return
+    with tracked_run(campaign.name, params=campaign.settings, tags={}, experiment=experiment, key=key) as parent:
+        for cell in campaign.cells:
+            child_key = digest(parent.id, cell.key)
+            if is_finished(experiment, child_key):
+                continue
+            params = {cell.axis: cell.value, "method": cell.method}
+            tags = {"mlflow.parentRunId": parent.id, "fingerprint": cell.model._fingerprint, "code": cell.code}
+            child = tracked_run(cell.name, params=params, tags=tags, experiment=experiment, key=child_key)
+            with suppress(CellFailure), child as run:
+                if cell not in results:
+                    raise CellFailure
+                run.log_metrics(results[cell].summary())
+        for path in report.paths:
+            parent.log_artifact(path)
+        if failures:
+            lines = [f"Cell {cell.name} failed: {reason}" for cell, reason in failures.items()]
+            raise CellFailure("\n".join([*lines, f"The other {len(results)} are kept, and are in {report.paths[0]}."]))

@@ -1,0 +1,190 @@
+"""The flows as commands, against real Prefect, MLflow and Dask."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from contextlib import ExitStack
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+from unittest import mock
+
+import httpx
+import pytest
+from distributed import Client
+
+import kmhe
+from flows.servers import prefect_server
+from kmhe.campaigns.cells import run_cell
+from kmhe.campaigns.plans import estimation_campaign
+from kmhe.pipeline.params import load_params
+from kmhe.tracking import registry
+from kmhe.tracking.store import connect
+
+EXPERIMENT = "kmhe estimation"
+
+
+@pytest.fixture(scope="module")
+def prefect(tmp_path_factory):
+    """The environment of a user who has a Prefect server."""
+    home = tmp_path_factory.mktemp("prefect")
+    with ExitStack() as server:
+        with mock.patch.dict(os.environ), pytest.MonkeyPatch.context() as patch:
+            patch.chdir(home)
+            patch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+            patch.setenv("PREFECT_HOME", str(home))
+            patch.delenv("PREFECT_API_URL", raising=False)
+            url = server.enter_context(prefect_server())
+        yield {"PREFECT_API_URL": f"{url}/api", "PREFECT_HOME": str(home)}
+
+
+@pytest.fixture(scope="module")
+def serial(template):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(template)
+        return [float(run_cell(cell).armse.mean()) for cell in estimation_campaign(load_params()).cells]
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """A scheduler and two workers, each in an empty folder, from where `flows` cannot be imported."""
+    processes, address = [], tmp_path_factory.mktemp("scheduler") / "address.json"
+
+    def start(*arguments):
+        folder = tmp_path_factory.mktemp("dask")
+        command = [sys.executable, "-m", "dask", *arguments, "--scheduler-file", address, "--host", "127.0.0.1"]
+        command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        processes.append(subprocess.Popen(command, cwd=folder, env=os.environ | {"HOME": str(folder)}))
+
+    try:
+        start("scheduler", "--port", "0")
+        for _ in range(2):
+            start("worker", "--nthreads", "1", "--no-nanny")
+        with Client(scheduler_file=address, timeout=300, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=300)
+            yield client
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture
+def closed_port():
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
+
+
+def armses(project):
+    return [cell["armse"] for cell in project.cells("estimation")]
+
+
+def stored_cells():
+    return {path: path.stat().st_mtime_ns for path in Path("data/campaigns").glob("[!.]*.cell")}
+
+
+def test_campaigns_need_no_server_and_leave_no_process(project, serial):
+    project.configure(campaigns={"workers": 2})
+    output = project.run("campaigns")
+    assert "Skipped paper" in output and "Error" not in output
+    project.until(lambda: not project.processes())
+    assert armses(project) == pytest.approx(serial, rel=1e-9)
+
+    for name, axis, count in (("estimation", "N", 6), ("sensitivity", "mu", 4)):
+        runs = {run.info.run_name: run for run in project.runs(f"kmhe {name}")}
+        assert len(runs) == count + 1 and {run.info.status for run in runs.values()} == {"FINISHED"}
+        for cell in project.cells(name):
+            data = runs[f"{cell['method']} {axis}={cell[axis]:g}"].data
+            assert data.tags["mlflow.parentRunId"] == runs[name].info.run_id
+            assert data.params == {"method": cell.pop("method"), axis: str(cell.pop(axis))}
+            assert data.metrics == cell
+        assert f"{name}.html" in [file.path for file in connect().list_artifacts(runs[name].info.run_id)]
+
+
+def test_a_killed_campaign_resumes(project, prefect, serial):
+    def kill_when(condition):
+        process = project.start("estimation", **prefect)
+        project.until(condition, process)
+        process.kill()
+        project.finish(process, -signal.SIGKILL)
+
+    kill_when(stored_cells)
+    before = stored_cells()
+    kill_when(lambda: len(project.runs(EXPERIMENT)) > 1)
+    assert "0 of 6 cells to run" in project.run("estimation", **prefect)
+    assert before.items() <= stored_cells().items()
+    assert [run.info.status for run in project.runs(EXPERIMENT)] == ["FINISHED"] * 7
+    assert armses(project) == pytest.approx(serial, rel=1e-9)
+
+
+def test_a_failed_cell_is_named_and_the_others_are_kept(project, prefect):
+    project.configure(campaigns={"methods": ["koopman"], "estimation": {"horizons": [5000, 2]}})
+    assert "kmhe: Cell koopman N=5000 failed: " in project.run("estimation", status=1, **prefect)
+    assert [cell["N"] for cell in project.cells("estimation")] == [2]
+    statuses = {run.info.run_name: run.info.status for run in project.runs(EXPERIMENT)}
+    assert statuses == {"estimation": "FAILED", "koopman N=5000": "FAILED", "koopman N=2": "FINISHED"}
+
+    def newest(kind, sort):
+        return httpx.post(f"{prefect['PREFECT_API_URL']}/{kind}/filter", json={"sort": sort}, trust_env=False).json()[0]
+
+    assert newest("flow_runs", "START_TIME_DESC")["state_type"] == "FAILED"
+    assert newest("artifacts", "CREATED_DESC")["data"] == Path("reports/campaigns/estimation.md").read_text().strip()
+
+
+def test_a_cluster_gives_the_serial_numbers_though_a_worker_is_lost(project, prefect, cluster, serial):
+    pids = cluster.run(os.getpid)
+    process = project.start("estimation", DASK_SCHEDULER_ADDRESS=cluster.scheduler.address, **prefect)
+    busy = []
+
+    def find_busy_worker():
+        busy[:] = [worker for worker, tasks in cluster.processing().items() if tasks]
+        return busy and stored_cells()
+
+    project.until(find_busy_worker, process)
+    os.kill(pids[busy[0]], signal.SIGKILL)
+    project.finish(process)
+    assert len(cluster.nthreads()) == 1
+    assert armses(project) == pytest.approx(serial, rel=1e-9)
+    assert len(project.runs(EXPERIMENT)) == 7
+
+
+@pytest.mark.parametrize("variable", ["MLFLOW_TRACKING_URI", "PREFECT_API_URL"])
+def test_an_unreachable_server_is_named_before_any_work(project, closed_port, variable):
+    address = f"http://127.0.0.1:{closed_port}"
+    output = project.run("campaigns", status=1, **{variable: address, "PREFECT_HOME": str(project.folder / "home")})
+    assert address in output and f"unset {variable}" in output
+    assert not stored_cells()
+
+
+def test_results_outlive_a_tracking_server_that_goes_away(project, prefect):
+    class Healthy(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.end_headers()
+
+    def answer_once():
+        with server:
+            server.handle_request()
+
+    server = HTTPServer(("127.0.0.1", 0), Healthy)
+    threading.Thread(target=answer_once, daemon=True).start()
+    project.configure(campaigns={"estimation": {"horizons": [2]}})
+    output = project.run(
+        "estimation", status=1, MLFLOW_TRACKING_URI=f"http://127.0.0.1:{server.server_port}", **prefect
+    )
+    assert "cannot be reached" in output and "The results are kept" in output
+    assert "0 of 2 cells to run" in project.run("estimation", **prefect)
+    assert len(project.runs(EXPERIMENT)) == 3
+
+
+def test_retraining_ends_in_a_decision_and_rollback_is_one_command(project, prefect):
+    assert "Version 2 " in project.run("retrain", **prefect)
+    assert kmhe.load("models:/kmhe/2")._fingerprint == kmhe.load("data/retrain/models/koopman.kmhe")._fingerprint
+    scores = next(run.data.metrics for run in project.runs("kmhe") if run.info.run_name == "promote")
+    winner, loser = "21" if scores["candidate_armse"] < scores["champion_armse"] else "12"
+    assert registry.champion_version() == winner
+    assert project.run("rollback", loser) == f"The champion is version {loser}.\n"
+    assert registry.champion_version() == loser

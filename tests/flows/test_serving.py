@@ -1,0 +1,97 @@
+"""`python -m flows serve`, and the tether that ends its servers."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import httpx
+import pandas as pd
+import psutil
+import pytest
+
+import kmhe
+from kmhe.mbr.runs import simulate
+from kmhe.tracking import registry
+
+
+def free_ports(count):
+    with ExitStack() as stack:
+        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
+def estimates():
+    path = Path("data/live/estimates.csv")
+    return pd.read_csv(path) if path.exists() else []
+
+
+def test_a_schedule_follows_a_growing_file_and_a_new_champion_until_ctrl_c(project):
+    prefect, mlflow = free_ports(2)
+    # A sixth field of a cron string counts seconds.
+    schedules = {"live": "* * * * * */5", "estimation": "0 2 29 2 *", "sensitivity": None, "retrain": None}
+    project.configure(
+        schedules=schedules | {"prefect_port": prefect, "mlflow_port": mlflow}, live={"table": "plant.csv"}
+    )
+    table = simulate(steps=30, seed=9).table()
+    table[:20].to_csv("plant.csv", index=False)
+    process = project.start("serve", PREFECT_RUNNER_POLL_FREQUENCY="1")
+
+    project.until(lambda: len(estimates()) == 20, process)
+    first = kmhe.load(registry.CHAMPION)
+    expected = first.estimate(table[:20])[list(first.states)].to_numpy()
+    assert estimates()[list(first.states)].to_numpy() == pytest.approx(expected, rel=1e-5, abs=1e-6)
+
+    registry.make_champion(registry.register_model(kmhe.load("data/models/koopman.kmhe")), "A test.")
+    with httpx.Client(trust_env=False, timeout=60) as web:
+        assert len(web.post(f"http://127.0.0.1:{prefect}/api/deployments/filter").json()) == 4
+        runs = web.post(f"http://127.0.0.1:{prefect}/api/flow_runs/filter").json()
+        assert runs and all(run["auto_scheduled"] for run in runs)
+        assert "koopman" in web.get(f"http://127.0.0.1:{mlflow}/api/2.0/mlflow/model-versions/search").text
+    table[20:].to_csv("plant.csv", index=False, header=False, mode="a")
+    project.until(lambda: len(estimates()) == 30, process)
+    assert estimates()["time"].to_numpy() == pytest.approx(table["time"].to_numpy())
+
+    listening = {c.laddr.ip for p in project.processes() for c in connections(p) if c.status == psutil.CONN_LISTEN}
+    assert listening == {"127.0.0.1"}
+    os.killpg(process.pid, signal.SIGINT)
+    output = project.finish(process, 130)
+    assert f"http://127.0.0.1:{prefect}" in output and f"http://127.0.0.1:{mlflow}" in output
+    project.until(lambda: not project.processes())
+
+
+def connections(process):
+    try:
+        return process.net_connections()
+    except psutil.NoSuchProcess:
+        return []
+
+
+def test_a_port_in_use_names_its_setting(project):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        project.configure(schedules={"prefect_port": taken.getsockname()[1]})
+        assert "change schedules.prefect_port" in project.run("serve", status=1)
+
+
+@pytest.mark.parametrize(("key", "value"), [("retrain", "weekly"), ("timezone", "Paris")])
+def test_a_bad_schedule_names_its_key(project, monkeypatch, key, value):
+    monkeypatch.setenv("PREFECT_HOME", str(project.folder / "home"))
+    from flows.deployments import deployments
+
+    project.configure(schedules={key: value})
+    with pytest.raises(kmhe.KmheError, match=f"schedules.{key} is '{value}'"):
+        deployments("params.yaml")
+
+
+def test_servers_end_even_when_their_parent_is_killed(project):
+    Path("server.py").write_text("import os, time\nos.fork()\nprint(flush=True)\ntime.sleep(3600)\n")
+    script = "from flows.servers import tethered\nwith tethered('server') as server: server.wait()"
+    with subprocess.Popen(
+        [sys.executable, "-c", script], env=os.environ | project.env, stdout=subprocess.PIPE
+    ) as parent:
+        assert parent.stdout.readline() and parent.stdout.readline()
+        assert len(project.processes()) == 4
+        parent.kill()
+    project.until(lambda: not project.processes())
