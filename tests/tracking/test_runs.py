@@ -1,0 +1,88 @@
+import shutil
+import socket
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from kmhe import KmheError
+from kmhe.tracking.runs import safe_name, tracked_run
+from kmhe.tracking.store import connect
+
+
+def started(name="train", **options):
+    return tracked_run(name, params={"layers": (1, 2)}, tags={"method": "linear"}, **options)
+
+
+def status(run):
+    return connect().get_run(run.id).info.status
+
+
+def test_any_column_name_is_a_metric_of_its_own():
+    names = ["loss", "a[1]", "a(1)", "a_1_", "rmse/NH₄ %", "/x", "x/", "x//y", "../x", ".", "", "n" * 300, "n" * 301]
+    with started() as run:
+        run.log_metrics({name: number for number, name in enumerate(names)}, step=3)
+    data = connect().get_run(run.id).data
+    assert [data.metrics[safe_name(name)] for name in names] == list(range(len(names)))
+    assert data.metrics["loss"] == 0 and data.params == {"layers": "(1, 2)"} and status(run) == "FINISHED"
+
+
+def test_the_commit_is_tagged_where_there_is_one(monkeypatch):
+    git = ["git", "-c", "user.name=a", "-c", "user.email=a@example.com", "-c", "commit.gpgsign=false"]
+    subprocess.run([*git, "init", "-q"], check=True)
+    subprocess.run([*git, "commit", "-q", "--allow-empty", "-m", "Start"], check=True)
+    with started() as run:
+        assert len(run.git_commit) == 40
+        assert connect().get_run(run.id).data.tags["mlflow.source.git.commit"] == run.git_commit
+    monkeypatch.setenv("PATH", "")
+    with started() as run:
+        assert run.git_commit is None
+
+
+@pytest.mark.parametrize(("error", "expected"), [(OSError, "FAILED"), (KeyboardInterrupt, "KILLED")])
+def test_a_run_ends_as_its_block_does(error, expected):
+    with pytest.raises(error), started() as run:
+        raise error
+    assert status(run) == expected
+
+
+def test_a_run_left_running_is_closed_by_the_next_of_its_name():
+    with started("it's 100%") as left, started("other") as other:
+        with started("it's 100%"):
+            pass
+        assert (status(left), status(other)) == ("KILLED", "RUNNING")
+
+
+def test_a_deleted_experiment_is_restored():
+    with started() as run:
+        experiment = connect().get_run(run.id).info.experiment_id
+    connect().delete_experiment(experiment)
+    with started() as run:
+        pass
+    assert status(run) == "FINISHED"
+
+
+def test_artifacts_follow_a_move_of_the_project(folder, monkeypatch):
+    Path("plot.txt").write_text("plot")
+    with started() as before:
+        before.log_artifact("plot.txt")
+    monkeypatch.chdir(shutil.move(folder, folder.with_name("moved")))
+    with started() as after:
+        after.log_artifact("plot.txt")
+    assert [len(connect().list_artifacts(run.id)) for run in (before, after)] == [1, 1]
+    assert not folder.exists()
+
+
+def test_an_unreachable_server_is_named_without_its_password(monkeypatch):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://me:secret@{address}")
+        with pytest.raises(KmheError, match=f"MLflow at http://{address}: it cannot be reached"), started():
+            pass
+
+
+def test_a_damaged_database_is_named():
+    Path("mlflow.db").write_bytes(b"no database" * 100)
+    with pytest.raises(KmheError, match="mlflow.db.*move both away"), started():
+        pass
