@@ -17,7 +17,7 @@ from kmhe.errors import KmheError
 from kmhe.pipeline.params import load_params
 
 # Prefect's own cache would be on the worker's disk, and would see neither the data's contents nor kmhe's code.
-_cell_task = task(failing_plainly(run_cell), name="cell", cache_policy=NO_CACHE, persist_result=False)
+_cell_task = task(name="cell", cache_policy=NO_CACHE, persist_result=False)(failing_plainly(run_cell))
 
 
 @flow(log_prints=True)
@@ -33,6 +33,7 @@ def estimation(params: str = "params.yaml") -> None:
 def sensitivity(params: str = "params.yaml") -> None:
     """Every method at every level of noise and disturbance."""
     settings = load_params(params)
+    print("Simulating the records and trials of each level.")
     _conduct(sensitivity_campaign(settings), settings.campaigns.workers)
 
 

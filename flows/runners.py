@@ -24,6 +24,8 @@ _LOCAL_CLUSTER = {
     "host": "127.0.0.1",
     # Even with no dashboard the scheduler opens a web port, by default on every interface.
     "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    # Ctrl-C is for the flow, which stops its workers. Each would print a traceback.
+    "preload": ["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
     "silence_logs": logging.ERROR,
 }
 # A cell carries its records on purpose.
@@ -34,7 +36,7 @@ _DASK_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1GB"}
 def task_runner(workers: int | None, cells: int) -> Iterator[TaskRunner[Any]]:
     address, count = dask.config.get("scheduler-address", None), min(workers or CPU_COUNT, cells)
     if not address and count == 1:
-        with ThreadPoolTaskRunner(max_workers=1) as serial:
+        with ThreadPoolTaskRunner[Any](max_workers=1) as serial:
             yield serial
         return
     local = _LOCAL_CLUSTER | {"n_workers": count}

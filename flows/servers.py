@@ -43,6 +43,7 @@ def prefect_server(port: int | None = None) -> Iterator[str]:
     url = f"http://{_HOST}:{chosen}"
     os.environ.setdefault("PREFECT_HOME", str(_HOME.resolve()))
     os.environ["PREFECT_API_URL"] = f"{url}/api"
+    os.environ["PREFECT_UI_URL"] = url if port else ""  # or the log would link to a page that is not there
     env = {"PREFECT_SERVER_UI_ENABLED": whole, "PREFECT_SERVER_SERVICES_SCHEDULER_ENABLED": whole}
     with _server("Prefect", ["prefect", "server", "start"], chosen, "/api/health", env):
         yield url

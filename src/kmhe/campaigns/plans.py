@@ -90,7 +90,8 @@ def sensitivity_campaign(params: Params) -> Campaign:
 
 
 def _sources(params: Params) -> tuple[dict[str, _Source], list[str]]:
-    sources, notes = {}, []
+    sources: dict[str, _Source] = {}
+    notes = []
     for method in params.campaigns.methods:
         path, of_paper = Folders().model(method), method in ("paper", "wolff")
         if of_paper and params.data.source != "simulated":

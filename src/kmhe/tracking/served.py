@@ -7,19 +7,20 @@ from mlflow.exceptions import MlflowException
 from mlflow.models import set_model
 from mlflow.pyfunc import PythonModel
 
-import kmhe
+from kmhe.errors import KmheError
+from kmhe.estimation.model_file import read_model
 
 
 class SoftSensor(PythonModel):
     """Each request is a table of its own: nothing is kept from one to the next."""
 
     def load_context(self, context: Any) -> None:
-        self._model = kmhe.load(context.artifacts["model"])
+        self._model = read_model(context.artifacts["model"])
 
     def predict(self, context: Any, model_input: pd.DataFrame, params: dict[str, Any] | None = None) -> pd.DataFrame:
         try:
             return self._model.estimate(model_input)
-        except kmhe.KmheError as error:  # answered with status 400
+        except KmheError as error:  # answered with status 400
             raise MlflowException.invalid_parameter_value(str(error)) from None
 
 

@@ -19,6 +19,8 @@ from kmhe.errors import KmheError
 
 DATABASE = Path("mlflow.db")
 _PROBE_SECONDS = 10
+# Without it the UI may open an experiment on its empty page of LLM traces.
+_KIND = {"mlflow.experimentKind": "custom_model_development"}
 _ARTIFACT_PATHS = {"experiments": "artifact_location", "runs": "artifact_uri", "logged_models": "artifact_location"}
 
 
@@ -71,7 +73,7 @@ def experiment_id(client: MlflowClient, name: str) -> str:
     experiment = client.get_experiment_by_name(name)
     if experiment is None:
         try:
-            return client.create_experiment(name)
+            return client.create_experiment(name, tags=_KIND)
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":  # another process was quicker
                 raise
