@@ -39,42 +39,31 @@ def relative_error(estimates: np.ndarray, states: np.ndarray, cut: int, scored: 
     return float(np.sqrt(np.mean((state_errors(estimates[rows], states[rows]) / np.nanstd(states[:cut], axis=0)) ** 2)))
 
 
-def main() -> None:
-    rows = []
-    for name, (file, inputs, sensors, states) in RECORDS.items():
-        if not (path := SHARED / "real" / file).exists():
-            print(f"Skipping {name}: {path} is absent. Set KMHE_SHARED_DATA.")
-            continue
-        table = read_table(path, missing=["-200"])
-        if name == "water treatment":  # Its months are out of order, and the split is in time.
-            table = table.iloc[pd.to_datetime(table["1"], format="D-%d/%m/%y").argsort()]
-        cut, began = int(0.7 * len(table)), time.perf_counter()
-        model = kmhe.fit(table[:cut], inputs=inputs, sensors=sensors, states=states)
-        seconds, estimates = time.perf_counter() - began, model.estimate(table.drop(columns=states))
-        truth, readings = numeric(table, states), numeric(table, [*model.inputs, *model.sensors])
-        scored = ~np.isnan(readings).all(axis=1)
-        ours, ridge = (
-            relative_error(estimates[states].to_numpy(), truth, cut, scored),
-            best_ridge(readings, truth, cut, scored),
-        )
-        misses = (
-            np.abs(estimates[states].to_numpy() - truth)[cut:]
-            / estimates[[f"{s}_std" for s in states]].to_numpy()[cut:]
-        )
-        rows.append(
-            {
-                "record": name,
-                "kept": f"{model._details['method']}, N {model._problem.horizon}",
-                "kmhe": ours,
-                "best ridge": ridge,
-                "ratio": ours / ridge,
-                "coverage": float((misses[~np.isnan(misses)] < 1.96).mean()),
-                "fit, s": seconds,
-            }
-        )
-        print(model._details["tried"], model._details["tuning"], model._details["notes"], flush=True)
-    publish("real_records", rows)
+def measure(name: str) -> dict[str, object]:
+    file, inputs, sensors, states = RECORDS[name]
+    table = read_table(SHARED / "real" / file, missing=["-200"])
+    if name == "water treatment":  # Its months are out of order, and the split is in time.
+        table = table.iloc[pd.to_datetime(table["1"], format="D-%d/%m/%y").argsort()]
+    cut, began = int(0.7 * len(table)), time.perf_counter()
+    model = kmhe.fit(table[:cut], inputs=inputs, sensors=sensors, states=states)
+    seconds, estimates = time.perf_counter() - began, model.estimate(table.drop(columns=states))
+    x, std = estimates[states].to_numpy(), estimates[[f"{state}_std" for state in states]].to_numpy()
+    truth, readings = numeric(table, states), numeric(table, [*model.inputs, *model.sensors])
+    scored = ~np.isnan(readings).all(axis=1)
+    ours, ridge = relative_error(x, truth, cut, scored), best_ridge(readings, truth, cut, scored)
+    misses = (np.abs(x - truth) / std)[cut:]
+    return {
+        "record": name,
+        "kept": f"{model._details['method']}, N {model._problem.horizon}",
+        "kmhe": ours,
+        "best ridge": ridge,
+        "ratio": ours / ridge,
+        "95% interval covers": f"{(misses[~np.isnan(misses)] < 1.96).mean():.0%}",
+        "fit, s": seconds,
+    }
 
 
 if __name__ == "__main__":
-    main()
+    if not (SHARED / "real").exists():
+        raise SystemExit(f"{SHARED / 'real'} is absent. Set KMHE_SHARED_DATA to the folder that holds real/.")
+    publish("real_records", [measure(name) for name in RECORDS])

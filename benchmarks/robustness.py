@@ -16,6 +16,7 @@ from kmhe.records.record import Episode
 from kmhe.scoring import armse, step_errors
 
 DAY = 96
+FAULTS = ("spike", "stuck", "drift")
 UPSET = slice(2 * DAY, 3 * DAY)
 
 
@@ -81,6 +82,7 @@ def upsets(model: kmhe.Model, linear: kmhe.Model, trials: Sequence[Episode]) -> 
         long = [run.recorded._replace(states=run.truth)]
         ours = errors(model, long)[0]
         halves = {"first half": ours[:50_000].mean(), "second half": ours[50_000:].mean()}
+        halves["rows flagged"] = np.mean([text != "ok" for text in estimate(model, long[0]).status])
         rows.append({"100,000 steps": name, **halves, "worst step": ours.max(), "linear": errors(linear, long).mean()})
     publish("long_runs", rows)
 
@@ -104,7 +106,7 @@ def missing_and_coverage(model: kmhe.Model, trials: dict[str, list[Episode]]) ->
                 "trials": name,
                 "ARMSE": armse(x, truth, model.scaling.states.std),
                 "95% interval covers": f"{(np.abs(x - truth) <= 1.96 * std).mean():.1%}",
-                "rows with a false fault": f"{np.mean([any(w in s for w in ('spike', 'stuck', 'drift')) for s in status]):.2%}",
+                "rows with a false fault": f"{np.mean([any(word in text for word in FAULTS) for text in status]):.2%}",
                 "step, µs": 1e6 * (time.perf_counter() - began) / len(truth),
             }
         )
@@ -130,7 +132,7 @@ def faults(model: kmhe.Model, trials: Sequence[Episode]) -> None:
                 fault(trial.sensors[first:, i], model.scaling.sensors.std[i]),
             )
             faulty.sensors[first : first + len(values), i] = values
-            words = {f"{word}:{sensor}" for word in ("spike", "stuck", "drift")}
+            words = {f"{word}:{sensor}" for word in FAULTS}
             named = [k for k, text in enumerate(estimate(model, faulty).status[span]) if words & set(text.split(";"))]
             delays.append(named[0] if named else np.nan)
             ratios.append(errors(model, [faulty])[0, span].mean() / errors(model, [trial])[0, span].mean())

@@ -1,8 +1,8 @@
 """Eliminate α and the slacks, once for each window length.
 
 The cost is the negative log density of a Gaussian: H·α has covariance H·Hᵀ/λ, and each slack is noise whose covariance
-is its inverse weight. So the optimum without bounds is a conditional mean, K·θ with θ = (y, u, v, z̄); the bounds project
-it in the metric of the conditional covariance; and dropping a term is marginalising its entry of θ.
+is its inverse weight. So the optimum without bounds is a conditional mean, K·θ with θ = (y, u, v, z̄); the bounds
+project it in the metric of the conditional covariance; and dropping a term marginalises its entry of θ.
 """
 
 from functools import cached_property
@@ -21,8 +21,9 @@ class Condensed(NamedTuple):
 
     gain: Array  # K, (outputs, θ)
     gain_by_entry: Array  # Kᵀ
-    rough_gain: NDArray[np.float32]  # the rows of K before the window's end, to see cheaply which can bind
-    rough_error: Array  # their error bound for each unit of ‖θ‖
+    rough_gain: NDArray[np.int16]  # the rows of K before the window's end, small enough to stay in the cache
+    rough_scale: Array  # rows: the unit of each, and its error bound for each unit of ‖θ‖
+    disagreement: NDArray[np.float32]  # from θ to the newest readings' leave-one-out residuals, in standard deviations
     covariance: Array  # (outputs, outputs)
     precision: Array  # the inverse covariance of θ
     lower: Array  # (outputs,)
@@ -72,14 +73,20 @@ def condense(problem: Problem, length: int) -> Condensed:
     with_all = outputs(joint)
     explained = with_all[:, known] @ whitening.T
     gain = explained @ whitening
-    earlier = gain[sum(reconstruction.shape) :]
+    earlier, precision = gain[sum(reconstruction.shape) :], whitening.T @ whitening
+    unit = np.abs(earlier).max(axis=1, initial=1e-300) / np.iinfo(np.int16).max
+    rough = np.rint(earlier / unit[:, None])
+    error = np.linalg.norm(earlier - unit[:, None] * rough, axis=1)
+    error += (len(known) + 4) * float(np.finfo(np.float32).eps) * np.linalg.norm(earlier, axis=1)
+    newest = slice(length * problem.gram.layout.y, (length + 1) * problem.gram.layout.y)
     return Condensed(
         gain=gain,
         gain_by_entry=np.ascontiguousarray(gain.T),
-        rough_gain=earlier.astype(np.float32),
-        rough_error=(len(known) + 4) * float(np.finfo(np.float32).eps) * np.linalg.norm(earlier, axis=1),
+        rough_gain=rough.astype(np.int16),
+        rough_scale=np.array([unit, error]),
+        disagreement=(precision[newest] / np.sqrt(precision.diagonal()[newest, None])).astype(np.float32),
         covariance=outputs(with_all.T) - explained @ explained.T,
-        precision=whitening.T @ whitening,
+        precision=precision,
         lower=bounds(problem.lower, -np.inf),
         upper=bounds(problem.upper, np.inf),
         reconstruction=np.ascontiguousarray(reconstruction),

@@ -78,7 +78,7 @@ class Estimator:
         if outcome or self._length < self._horizon:
             self._advance(outcome)
             return Result(x, std, self._status(outcome, self._flags))
-        return Result(x, std, "ok")
+        return tuple.__new__(Result, (x, std, "ok"))  # Result(...) costs a twentieth of the step
 
     def _run(self, inputs: Array, sensors: Array) -> Batch:
         """Many rows of a record. Row k's input acts after row k, so the last is kept for the next call."""

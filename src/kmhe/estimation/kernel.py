@@ -100,9 +100,9 @@ def _checked_theta(stage: Stage, y: Array, flags: Flags) -> int:
     while True:
         fill_theta(memory, stage.length, window.reconstruction.shape[1], work.theta)
         missing = impute(window.precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
-        worst = monitor.worst_sensor(
-            limits, memory.watch, window.precision, work.theta, stage.length * len(y), leniency
-        )
+        copy(work.theta, work.rough_theta)
+        multiply(window.disagreement, work.rough_theta, memory.watch.disagreement)
+        worst = monitor.worst_sensor(limits, memory.watch, leniency)
         if worst < 0 or refused > most or stage.length == 0:
             return missing
         refused += 1

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmhe.estimation.algebra import multiply
 from kmhe.jit import compiled_in_place
 from kmhe.records.record import Array
 
@@ -98,16 +97,11 @@ def screen_inputs(limits: Limits, watch: Watch, u: Array, flags: Flags) -> None:
 
 
 @compiled_in_place
-def worst_sensor(limits: Limits, watch: Watch, precision: Array, theta: Array, first: int, leniency: float) -> int:
-    """The newest reading that the rest of the window explains worst, if it is a spike; else −1.
-
-    (precision·θ)_i over the root of precision_ii is reading i's leave-one-out residual, and 0 if it was imputed.
-    """
+def worst_sensor(limits: Limits, watch: Watch, leniency: float) -> int:
+    """The newest reading that the rest of the window explains worst, if it is a spike; else −1."""
     disagreement, spike, refusals = watch.disagreement, limits.spike, watch.refusals
-    multiply(precision[first:], theta, disagreement)
     worst, largest = -1, 0.0
     for i in range(len(disagreement)):
-        disagreement[i] /= np.sqrt(precision[first + i, first + i])
         if abs(disagreement[i]) > largest and refusals[i] < _MOST_REFUSALS:
             worst, largest = i, abs(disagreement[i])
     return worst if worst >= 0 and largest > leniency * spike[worst] else -1

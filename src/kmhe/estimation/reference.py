@@ -34,7 +34,7 @@ class ReferenceSolver:
         program.solve(solver=cp.SCS, warm_start=True, **self._options)
         if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             raise KmheError(f"SCS ended with the status {program.status}. Check the weights and bounds.")
-        return np.array(program.var_dict["z"].value[-1])
+        return np.array(program.var_dict["z"].value)[-1]
 
     def program(self, window: Window) -> cp.Problem:
         problem, length = self._problem, len(window.u)
@@ -77,4 +77,4 @@ class ReferenceSolver:
 def _square_root(gram: Array) -> Array:
     """A lower triangular L with L·Lᵀ = gram, also where that is singular."""
     values, vectors = np.linalg.eigh(gram)
-    return np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r").T
+    return np.transpose(np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r"))

@@ -94,6 +94,8 @@ def _most_violated(window: Condensed, work: Workspace, count: int) -> tuple[int,
             free[i], doubt[i] = dot(window.gain[i], work.theta), 0.0
             value = free[i] + shift[i]
         excess = max(lower[i] - value, value - upper[i])
+        if excess <= worst:
+            continue
         for j in range(count):
             if work.active[j] == i:
                 excess = 0.0
@@ -152,10 +154,9 @@ def optimise(window: Condensed, work: Workspace, missing: int, z: Array) -> int:
     multiply(window.reconstruction, free[:lifted], free[lifted:final])
     copy(theta, work.rough_theta)
     multiply(window.rough_gain, work.rough_theta, rough)
-    copy(rough, free[final:])
-    length, rough_error, rough_doubt = np.sqrt(dot(theta, theta)), window.rough_error, doubt[final:]
+    length, scale, earlier, earlier_doubt = np.sqrt(dot(theta, theta)), window.rough_scale, free[final:], doubt[final:]
     for i in range(len(rough)):
-        rough_doubt[i] = rough_error[i] * length
+        earlier[i], earlier_doubt[i] = scale[0, i] * rough[i], scale[1, i] * length
     for i in range(len(shift)):
         shift[i] = 0.0
     count, outcome = 0, -1

@@ -23,7 +23,8 @@ def _names(names: Sequence[str]) -> str:
 
 def _title(model: Model) -> str:
     layout = model._problem.gram.layout
-    return f"Method {model._details['method']}: horizon {model._problem.horizon}, {layout.z} lifted states, {layout.v} scheduled inputs"
+    sizes = f"horizon {model._problem.horizon}, {layout.z} lifted states, {layout.v} scheduled inputs"
+    return f"Method {model._details['method']}: {sizes}"
 
 
 def _errors(model: Model) -> list[str]:
@@ -109,7 +110,7 @@ def describe(model: Model) -> str:
             ),
             "",
             *_errors(model),
-            f"The intervals include the lab's own noise for: {_names(details['validation']['std_includes_lab_noise'])}.",
+            f"Intervals that include the lab's noise: {_names(details['validation']['std_includes_lab_noise'])}.",
             "\nChecks from the data",
             *_checks(model),
             *_notes(model),

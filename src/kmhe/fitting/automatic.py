@@ -101,7 +101,8 @@ def fit(
     tried = [attempt(recipe) for recipe in learned]
     chosen = min(tried, key=lambda result: result.errors.mean(), default=linear)
     if tried and not _clearly_better(chosen.errors, linear.errors):
-        verdict = f"did not clearly beat the linear model (held-out ARMSE {chosen.errors.mean():.4g} against {linear.errors.mean():.4g})"
+        figures = f"held-out ARMSE {chosen.errors.mean():.4g} against {linear.errors.mean():.4g}"
+        verdict = f"did not clearly beat the linear model ({figures})"
         notes.append(f"The learned lift {verdict}" + (", but was asked for." if method else ", so that is kept."))
         chosen = chosen if method else linear
 

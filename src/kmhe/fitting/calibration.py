@@ -83,7 +83,7 @@ def _error_variance(model: Model, residuals: Array) -> tuple[Array, np.ndarray]:
     """A residual is the estimate's error minus the lab's noise, and only the first belongs in `std`.
 
     Lab noise is taken to be independent from row to row. The error is then the part of the residual that persists to
-    the next row, plus what the newest readings bring in. Without lab values in adjacent rows the two cannot be told apart.
+    the next row, plus what the newest readings bring in. Sparse lab values cannot tell the two apart.
     """
     products = pd.DataFrame(residuals[1:] * residuals[:-1])
     whole = pd.DataFrame(residuals**2).mean().fillna(1.0).to_numpy()

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from kmhe.errors import KmheError
 from kmhe.fitting.lab_values import filled_states
@@ -29,7 +30,7 @@ def _with_inputs_held(episode: Episode, scaling: Scaling) -> Episode:
     return episode._replace(inputs=np.where(np.isnan(held), scaling.inputs.mean, held))
 
 
-def _runs(flags: np.ndarray) -> np.ndarray:
+def _runs(flags: ArrayLike) -> np.ndarray:
     """(runs, 2): start and stop of each run of True."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
@@ -52,7 +53,7 @@ def _with_sensors_filled(episodes: list[Episode]) -> list[Episode]:
     around = np.concatenate([(rows[:-2] + rows[2:]) / 2 for rows in padded])
     features, count = np.hstack([np.concatenate(rough), around, whole.inputs, np.ones((whole.rows, 1))]), holes.shape[1]
     filled, gram_of_all = whole.sensors.copy(), features.T @ features
-    for sensor in np.flatnonzero(holes.any(axis=0)):
+    for sensor in np.flatnonzero(holes.any(axis=0)).tolist():
         absent = features[holes[:, sensor]]
         gram, short = gram_of_all - absent.T @ absent, np.zeros(whole.rows, bool)
         for start, stop in _runs(holes[:, sensor]):

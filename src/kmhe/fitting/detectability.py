@@ -1,4 +1,4 @@
-"""What the sensors can reveal, judged on a linear model fitted to the record: x⁺ = A·x + B·u and y = C·x + E·u + noise."""
+"""What the sensors can reveal, judged on a fitted linear model: x⁺ = A·x + B·u and y = C·x + E·u + noise."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +17,7 @@ def _regression(features: Array, targets: Array) -> tuple[Array, Array]:
     """Coefficients, and the covariance of the residuals."""
     features = np.pad(features, ((0, 0), (0, 1)), constant_values=1)
     ridge = 1e-6 * len(features) * np.eye(features.shape[1])
-    coefficients = np.linalg.solve(features.T @ features + ridge, features.T @ targets)
+    coefficients: Array = np.asarray(np.linalg.solve(features.T @ features + ridge, features.T @ targets), float)
     residuals = targets - features @ coefficients
     return coefficients.T, residuals.T @ residuals / len(residuals)
 
@@ -31,13 +31,13 @@ def detectability(episodes: Sequence[Episode], names: tuple[str, ...]) -> dict[s
     u, y, x = joined_with_gaps(episodes)
     now = np.flatnonzero(np.isfinite(y[:-1, 0]) & np.isfinite(y[1:, 0]))
     states = len(names)
-    transition = _regression(np.hstack([x[now], u[now]]), x[now + 1])[0][:, :states]
+    transition, disturbance = _regression(np.hstack([x[now], u[now]]), x[now + 1])
     response, noise = _regression(np.hstack([x[now + 1], u[now]]), y[now + 1])
-    response, noise = response[:, :states], noise + _NOISE_FLOOR * np.eye(len(noise))
-    information = np.zeros((states, states))
-    for _ in range(_WATCHED_ROWS):
-        information += response.T @ np.linalg.solve(noise, response)
-        response = response @ transition
+    transition, response = transition[:, :states], response[:, :states]
+    information = of_one_row = response.T @ np.linalg.solve(noise + _NOISE_FLOOR * np.eye(len(noise)), response)
+    for _ in range(_WATCHED_ROWS - 1):  # A backward information filter: what later rows tell of the first state.
+        blurred = np.linalg.solve(np.eye(states) + information @ disturbance, information)
+        information = of_one_row + transition.T @ blurred @ transition
 
     spread = np.atleast_2d(np.cov(x[now].T))
     left = np.linalg.solve(np.eye(states) + spread @ information, spread)

@@ -27,7 +27,7 @@ def filled_states(episodes: list[Episode]) -> list[Episode]:
     groups: dict[bytes, list[int]] = {}
     for state in np.flatnonzero(holes.any(axis=0)):
         groups.setdefault(holes[:, state].tobytes(), []).append(int(state))
-    for group in groups.values():
+    for group in map(np.array, groups.values()):
         known = np.flatnonzero(~holes[:, group[0]])
         # Many patterns of holes share the time that one would get.
         known = (

@@ -22,7 +22,7 @@ def screened(record: Record) -> Record:
     margin = np.where(high > low, ABSURD_MARGIN * (high - low), np.finfo(float).max / 4)
     absurd = (values < low - margin) | (values > high + margin)
     notes = [
-        f"{names[i]!r} has {absurd[:, i].sum()} value(s) far outside its range, such as {values[absurd[:, i], i][0]:g}; "
+        f"{names[i]!r} has {absurd[:, i].sum()} value(s) far out of range, such as {values[absurd[:, i], i][0]:g}; "
         "they were treated as missing."
         for i in np.flatnonzero(absurd.any(axis=0))
     ]

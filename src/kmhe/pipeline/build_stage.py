@@ -1,5 +1,6 @@
 """Stage `build`: one model file from a lift, a Hankel record and weights."""
 
+from itertools import zip_longest
 from typing import Any
 
 from kmhe.estimation.lift import Lift
@@ -39,8 +40,7 @@ def build_model(params: Params, folders: Folders, method: str) -> None:
             [(hankel, completed(validation.episodes, scaling, states=False))], params.build.linear.horizons
         )
 
-    states = stored.trajectories or [None] * len(hankel)
-    lifted = [stored.lift(episode, z) for episode, z in zip(hankel, states, strict=True)]
+    lifted = [stored.lift(episode, z) for episode, z in zip_longest(hankel, stored.trajectories)]
     details: dict[str, Any] = {
         "method": method,
         "provenance": stored.provenance | {"data_hankel": file_hash(hankel_path)},

@@ -33,7 +33,7 @@ def train(params: Params, folders: Folders, method: str) -> None:
         else:
             trained = train_koopman(params.train.koopman, *parts)
         run.log_metrics({name: value for name, value in trained.metrics.items() if name.startswith("test_")})
-        provenance = {"training": asdict(settings), "mlflow_run": run.id, "git_commit": run.git_commit, **hashes}
-        provenance["training_seconds"] = round(trained.metrics["seconds"])
+        provenance = {"training": asdict(settings), "training_seconds": round(trained.metrics["seconds"]), **hashes}
+        provenance |= {"mlflow_run": run.id, "git_commit": run.git_commit}
     write_lift(folders.lift(method), StoredLift(trained.lift, trained.trajectories, provenance))
     shutil.rmtree(checkpoints, ignore_errors=True)

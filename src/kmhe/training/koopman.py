@@ -53,7 +53,8 @@ class KoopmanModule(lightning.LightningModule):
         self.settings = settings
         u, y, x = (torch.tensor(block).float() for block in joined_with_gaps(episodes))
         present = y.isfinite().all(dim=1)
-        self.rollout = min(settings.rollout, int(np.median(np.repeat(*[[e.rows for e in episodes]] * 2))) - 1)
+        lengths = [episode.rows for episode in episodes]  # Half of the rows are in episodes that hold a whole rollout.
+        self.rollout = min(settings.rollout, int(np.median(np.repeat(lengths, lengths))) - 1)
         if self.rollout < 1:
             raise KmheError("The method koopman needs episodes of two rows or more. Check the time column.")
         starts = present.unfold(0, self.rollout + 1, 1).all(dim=1).nonzero()[:, 0]
@@ -144,7 +145,7 @@ class KoopmanModule(lightning.LightningModule):
     def loader(self, episodes: list[Episode], *, training: bool) -> DataLoader:
         """Training draws its own rollouts; other records are cut into stretches that run side by side."""
         if training:
-            return DataLoader(range(self.settings.updates_per_epoch), batch_size=None)  # type: ignore[arg-type]
+            return DataLoader(range(self.settings.updates_per_epoch), batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]
         pieces = [e.cut(start, start + _SCORED_ROWS) for e in episodes for start in range(0, e.rows, _SCORED_ROWS)]
         return DataLoader([_side_by_side(pieces)], batch_size=None, collate_fn=tuple)  # type: ignore[arg-type]
 

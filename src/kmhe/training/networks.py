@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -35,6 +36,11 @@ class Dense(nn.Module):
             values = _ACTIVATIONS[activation](functional.linear(values, weight, bias))
         return values
 
-    def export(self) -> Network:
+    def export(self, *, with_constant: bool = False) -> Network:
+        """`with_constant` adds an output that never changes."""
         pairs = zip(self.weights, self.activations, strict=True)
-        return network_of([Layer(weight.detach().numpy().T, activation) for weight, activation in pairs], self.limit)
+        layers = [Layer(weight.detach().numpy().T, activation) for weight, activation in pairs]
+        if with_constant and layers:
+            weight, activation = layers.pop()
+            layers.append(Layer(np.column_stack([weight, np.arange(len(weight)) == len(weight) - 1]), activation))
+        return network_of(layers, self.limit)

@@ -70,4 +70,5 @@ class Observer(nn.Module):
 
     def export(self) -> Lift:
         reconstruction = self.reconstruction.detach().double().numpy()
-        return Lift(self.lifter.export(), self.scheduler.export(), reconstruction, holds_state=True, kronecker=False)
+        scheduler = self.scheduler.export(with_constant=True)  # The Hankel matrices need a row for the gain's offset.
+        return Lift(self.lifter.export(), scheduler, reconstruction, holds_state=True, kronecker=False)

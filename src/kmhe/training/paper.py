@@ -1,9 +1,11 @@
 """The method `paper`: Li and Yin's two losses, as written."""
 
+from typing import Any
+
 import lightning
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, RandomSampler
 
 from kmhe.errors import KmheError
 from kmhe.estimation.lift import Lift
@@ -120,8 +122,10 @@ class PaperModule(lightning.LightningModule):
             rows = torch.tensor(starts)[:, None] + torch.arange(horizon + 1)
             return u[rows[:, :-1]], x[rows]
 
-        size = self.settings.batch_size if training else 4096
-        return DataLoader(complete.nonzero()[:, 0].tolist(), size, shuffle=training, collate_fn=gather)  # type: ignore[arg-type]
+        starts: Any = complete.nonzero()[:, 0].tolist()
+        size, order = (self.settings.batch_size, RandomSampler(starts)) if training else (4096, None)
+        # With a generator of its own, a loader that a resumed run opens early takes nothing from the seeded stream.
+        return DataLoader(starts, size, sampler=order, collate_fn=gather, generator=torch.Generator())
 
     def export(self) -> Lift:
         reconstruction = self.reconstruction.weight.detach().double().numpy()

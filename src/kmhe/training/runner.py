@@ -43,7 +43,7 @@ def run_key(settings: object, episodes: Sequence[Episode]) -> str:
 
 
 class _Recorder(lightning.Callback):
-    """Reports each epoch and saves after it. The history is part of the checkpoint, so a resumed run's curves are whole."""
+    """Reports each epoch and saves after it. The checkpoint holds the history, so a resumed run's curves are whole."""
 
     def __init__(self, supervision: Supervision, checkpoint: Path | None, seed: int, bar: tqdm) -> None:
         self._supervision, self._checkpoint, self._seed, self._bar = supervision, checkpoint, seed, bar

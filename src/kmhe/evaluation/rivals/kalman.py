@@ -14,7 +14,7 @@ _SETTLED_AFTER = 200  # rows; the gain is then kept
 def _fit(features: Array, targets: Array, instruments: Array) -> tuple[Array, Array]:
     """Two-stage least squares, and the residuals' covariance. With the features as instruments it is ordinary."""
     explained = instruments @ np.linalg.solve(_gram(instruments), instruments.T @ features)
-    coefficients = np.linalg.solve(_gram(explained), explained.T @ targets)
+    coefficients = np.linalg.solve(_gram(explained), explained.T @ targets).astype(float)
     return coefficients.T, np.cov((targets - features @ coefficients).T)
 
 

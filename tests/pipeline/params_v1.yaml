@@ -1,0 +1,77 @@
+# Every size, seed and weight of `dvc repro`. docs/pipeline.md explains them.
+version: 1
+
+data:
+  source: simulated  # or tables, for your own records
+  influent: wet  # dry, wet, or a file in IWA's layout
+  noise: 0.01
+  disturbance: 0.0
+  offline: {steps: 43008, seed: 1}
+  validation: {steps: 10752, seed: 2}
+  test: {steps: 1344, seed: 3}
+  hankel_training: {steps: 5000, seed: 4}
+  hankel_estimation: {steps: 1344, seed: 5}
+  evaluation: {influents: [dry, wet], trials: 10, steps: 672, seed: 1000}
+  tables:
+    path: data/tables  # a file, or a folder of files
+    inputs: []
+    sensors: []
+    states: []
+    time: null  # detected
+    missing: []
+    validation_share: 0.15
+    test_share: 0.15
+
+train:
+  koopman:
+    seed: 0
+    epochs: 40
+    updates_per_epoch: 100
+    batch_size: 64
+    rollout: 32
+    learning_rate: 0.005
+    weight_decay: 0.1
+    optimiser: soap
+    latent_size: 20
+    hidden_size: 128
+    scheduling_size: 64
+    cold_starts: 0.05
+    wrong_starts: 0.05
+    wrong_inputs: 0.05
+    extrapolations: 0.03
+
+build:
+  bounds: null  # by name or glob, as {"S_*": [0, null]}; null is x ≥ 0 for the simulated plant and none for tables
+  koopman: {horizon: 1, guess: 100.0, prior: 1.0e-6, state: 1.0e-4, sensor: 1.0e-6, input: 1.0e-6}
+  linear:
+    horizons: [1, 2, 3, 5, 8, 12]
+
+evaluate:
+  horizons: []  # also score each model rebuilt for these
+
+# The flows read the rest. docs/campaigns.md and docs/deployment.md explain it.
+campaigns:
+  methods: [koopman, linear, paper, wolff]  # the last two once `make paper` has made them
+  influent: dry
+  workers: null  # one for each core
+  estimation:
+    horizons: [3, 4, 5, 6, 7]
+    solver: condensed  # or reference, to time cvxpy with SCS
+    reference_steps: 3
+  sensitivity:
+    levels: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2]
+    retrain: false
+
+schedules:  # cron; null runs only when asked
+  retrain: "0 1 * * 0"
+  estimation: "0 2 * * 0"
+  sensitivity: "0 3 * * 0"
+  live: "*/15 * * * *"
+  timezone: UTC
+  prefect_port: 4200
+  mlflow_port: 5000
+
+live:
+  table: null  # a growing file of inputs and sensors
+  out: data/live/estimates.csv
+  state: data/live/estimator.state

@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import pytest
+
+from kmhe import KmheError
+from kmhe.pipeline.params import Params, load_params
+from kmhe.pipeline.store import read_record
+
+ROOT, HERE = Path(__file__).parents[2], Path(__file__).parent
+
+
+def test_the_projects_files_hold_the_defaults_and_the_papers_settings():
+    ours, paper = load_params(ROOT / "params.yaml"), load_params(ROOT / "benchmarks/paper/params.yaml")
+    assert (ours.data, ours.train, ours.build) == (Params().data, Params().train, Params().build)
+    assert (paper.train.paper.epochs, paper.train.paper.learning_rate, paper.build.paper.lambda_z) == (400, 1e-4, 600)
+
+
+def test_version_1_files_still_open():
+    params, record = load_params(HERE / "params_v1.yaml"), read_record(HERE / "record_v1.parquet")
+    assert params.data.offline.steps == 43008 and params.build.koopman.state == 1e-4
+    assert [episode.rows for episode in record.episodes] == [3, 2] and record.columns.states == ("x1", "x2", "x3")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_as_editors_save_it(tmp_path, encoding):
+    (tmp_path / "p.yaml").write_bytes("# µ\r\ndata:\r\n  noise: 1e-3\r\n".encode(encoding))
+    assert load_params(tmp_path / "p.yaml").data.noise == 0.001
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("train: {koopman: {epoch: 3}}", "unknown key train.koopman.epoch"),
+        ("dta: {}", "unknown key dta"),
+        ("train: {koopman: {epochs: many}}", "train.koopman.epochs is 'many'"),
+        ("train: {koopman: {epochs: -1}}", "train.koopman: epochs is -1"),
+        ("data: {noise: '0,01'}", "data.noise is '0,01'"),
+        ("data: {test: {steps: 9, seed: 1}}", "test and offline share the seed 1"),
+        ("version: 2", "Upgrade kmhe"),
+        ("data:\n\tnoise: 1", "line 2: not valid YAML"),
+        ("data: {}\ndata: {}", "line 2: not valid YAML"),
+        ("", "must hold sections"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, text, message):
+    (tmp_path / "p.yaml").write_text(text)
+    with pytest.raises(KmheError, match=f"p.yaml.*{message}"):
+        load_params(tmp_path / "p.yaml")

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import torch
+from systems import linear_run, nonlinear_run, unscaled_model
+
+from kmhe.estimation.network import GLU, LINEAR, RELU, SILU
+from kmhe.fitting.building import Plant, Slacks, build
+from kmhe.training.methods import train_koopman, train_paper
+from kmhe.training.networks import Dense
+from kmhe.training.paper import PaperModule
+from kmhe.training.products import inner
+from kmhe.training.runner import Supervision
+from kmhe.training.settings import KoopmanSettings, PaperSettings
+
+PAPER = PaperSettings(epochs=4, horizon=2, lifted_size=5, scheduling_size=2, lifter_layers=(8,), scheduler_layers=(8,))
+KOOPMAN = KoopmanSettings(epochs=4, updates_per_epoch=25, rollout=8, latent_size=3, hidden_size=16, scheduling_size=8)
+
+
+def test_an_exported_network_computes_what_torch_does():
+    torch.manual_seed(0)
+    network, rows = Dense(5, [(9, GLU), (7, RELU), (6, SILU), (3, LINEAR)], limit=30), 40 * torch.randn(200, 5)
+    np.testing.assert_allclose(network.export()(rows.numpy()), network(rows).detach(), atol=1e-5)
+
+
+def test_large_products_and_their_gradients():
+    torch.manual_seed(0)
+    a, b, weights = (
+        torch.randn(300, 400, requires_grad=True),
+        torch.randn(200, 400, requires_grad=True),
+        torch.randn(300, 200),
+    )
+    torch.testing.assert_close(inner(a, b), a @ b.T, atol=1e-3, rtol=0)
+    ours, theirs = (torch.autograd.grad((product * weights).sum(), (a, b)) for product in (inner(a, b), a @ b.T))
+    assert all((x - y).norm() < 0.01 * y.norm() for x, y in zip(ours, theirs, strict=True))
+
+
+def test_the_papers_losses_equal_their_formula():
+    torch.manual_seed(0)
+    hankel, online = linear_run(200, 0, 0.1)[0], linear_run(3, 1, 0.1)[0]
+    module = PaperModule(PAPER, hankel).eval()
+    lift = module.export()
+    offline, now, d = lift(hankel), lift(online), lift.reconstruction
+
+    def matrix(signal, depth):
+        return np.array([signal[k : k + depth].ravel() for k in range(198)]).T
+
+    stack = np.vstack([matrix(offline.u, 2), matrix(offline.v, 2), matrix(hankel.states, 3)])
+    alpha = np.linalg.pinv(stack) @ np.concatenate([now.u[:2].ravel(), now.v[:2].ravel(), online.states.ravel()])
+    expected = [
+        np.linalg.norm(z @ d.T - online.states, axis=1).sum()
+        for z in (now.z, (matrix(offline.z, 3) @ alpha).reshape(3, -1))
+    ]
+    losses = module.losses(torch.tensor(online.inputs[None, :2]).float(), torch.tensor(online.states[None]).float())
+    np.testing.assert_allclose([loss.item() for loss in losses], expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["koopman", "paper"])
+def test_an_interrupted_run_resumes_to_the_same_result(method, tmp_path):
+    record = [linear_run(600, 0, 0.05)[0]]
+
+    def train(folder, on_epoch=None):
+        rest = (record, record, record, Supervision(on_epoch=on_epoch, checkpoints=tmp_path / folder))
+        return train_koopman(KOOPMAN, *rest) if method == "koopman" else train_paper(PAPER, record[0], *rest)
+
+    def interrupt(epoch, metrics):
+        before.append(metrics)
+        if epoch == 2:
+            raise InterruptedError
+
+    before, after = [], []
+    with pytest.raises(InterruptedError):
+        train("broken", interrupt)
+    resumed, unbroken = train("broken", lambda _, metrics: after.append(metrics)), train("whole")
+    assert len(after) == 4 and after[:2] == before[:2]  # Equal times too: those epochs did not run again.
+    assert after[-1]["validation_loss"] < after[0]["validation_loss"] and "test_loss" in resumed.metrics
+    np.testing.assert_array_equal(resumed.lift.scheduler.weights, unbroken.lift.scheduler.weights)
+
+
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_the_hankel_estimator_reproduces_the_trained_loop(horizon):
+    record = nonlinear_run(1500, 0)[0]
+    lift, (path,), _ = train_koopman(KOOPMAN, [record])
+    like = unscaled_model([record], Slacks())
+    plant = Plant(like.columns, None, like.scaling, like._bounds)
+    model = build(plant, lift, [lift(record, path)], Slacks(horizon, 100, *[1e-9] * 4), {})
+    estimates = model.estimator()._run(record.inputs, record.sensors).x
+    np.testing.assert_allclose(estimates[500:], path[500:] @ lift.reconstruction.T, atol=2e-3)
