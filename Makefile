@@ -9,7 +9,7 @@ export DO_NOT_TRACK ?= true
 export MLFLOW_DISABLE_TELEMETRY ?= true
 BIN := $(VENV)/bin
 
-.PHONY: run test lint paper dvc-ready
+.PHONY: run test lint paper compare benchmark dvc-ready
 
 run: dvc-ready
 	@$(BIN)/python -m kmhe.pipeline check
@@ -32,6 +32,13 @@ paper: dvc-ready
 	$(BIN)/dvc repro benchmarks/paper/dvc.yaml
 	@$(BIN)/python -m kmhe.pipeline results paper $(PAPER)
 
+compare: $(READY)
+	$(BIN)/python -m benchmarks.rivals
+
+benchmark: $(READY)
+	$(BIN)/python -m pip install --quiet --no-build-isolation --constraint requirements.lock --editable '.[benchmark]'
+	$(BIN)/python -m benchmarks.speed
+
 # A source archive has no git, and DVC has to be told.
 dvc-ready: $(READY)
 	@if [ ! -e .git ]; then $(BIN)/dvc config --local core.no_scm true; \
@@ -43,3 +50,5 @@ $(READY): requirements.lock pyproject.toml
 	$(BIN)/python -m pip install --quiet -r requirements.lock
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
 	touch $@
+
+include flows.mk

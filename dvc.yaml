@@ -27,6 +27,7 @@ stages:
       - data/records/test.parquet
       - src/kmhe/fitting/completion.py
       - src/kmhe/fitting/lab_values.py
+      - src/kmhe/pipeline/lifts.py
       - src/kmhe/pipeline/train_stage.py
       - src/kmhe/records/record.py
       - src/kmhe/training

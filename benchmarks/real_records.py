@@ -19,7 +19,7 @@ RECORDS = {
 }
 
 
-def best_ridge(readings: np.ndarray, states: np.ndarray, cut: int, scored: np.ndarray) -> float:
+def best_ridge(readings: np.ndarray, states: np.ndarray, cut: int) -> float:
     table = pd.DataFrame(readings).ffill().bfill()
     table, errors = (table - table[:cut].mean()) / table[:cut].std(), []
     for rows in (0, 5, 20, 40):
@@ -27,16 +27,15 @@ def best_ridge(readings: np.ndarray, states: np.ndarray, cut: int, scored: np.nd
         for alpha in (1e-2, 1.0, 1e2):
             estimates = np.empty_like(states)
             for i, labels in enumerate(states[:cut].T):
-                known = ~np.isnan(labels) & scored[:cut]
+                known = ~np.isnan(labels) & ~np.isnan(readings[:cut]).all(axis=1)
                 estimates[:, i] = Ridge(alpha).fit(windows[:cut][known], labels[known]).predict(windows)
-            errors.append(relative_error(estimates, states, cut, scored))
+            errors.append(relative_error(estimates, states, cut))
     return min(errors)
 
 
-def relative_error(estimates: np.ndarray, states: np.ndarray, cut: int, scored: np.ndarray) -> float:
+def relative_error(estimates: np.ndarray, states: np.ndarray, cut: int) -> float:
     """RMSE over the training standard deviation, as a root mean square over the states."""
-    rows = scored & (np.arange(len(states)) >= cut)
-    return float(np.sqrt(np.mean((state_errors(estimates[rows], states[rows]) / np.nanstd(states[:cut], axis=0)) ** 2)))
+    return float(np.sqrt(np.mean((state_errors(estimates[cut:], states[cut:]) / np.nanstd(states[:cut], axis=0)) ** 2)))
 
 
 def measure(name: str) -> dict[str, object]:
@@ -49,8 +48,7 @@ def measure(name: str) -> dict[str, object]:
     seconds, estimates = time.perf_counter() - began, model.estimate(table.drop(columns=states))
     x, std = estimates[states].to_numpy(), estimates[[f"{state}_std" for state in states]].to_numpy()
     truth, readings = numeric(table, states), numeric(table, [*model.inputs, *model.sensors])
-    scored = ~np.isnan(readings).all(axis=1)
-    ours, ridge = relative_error(x, truth, cut, scored), best_ridge(readings, truth, cut, scored)
+    ours, ridge = relative_error(x, truth, cut), best_ridge(readings, truth, cut)
     misses = (np.abs(x - truth) / std)[cut:]
     return {
         "record": name,

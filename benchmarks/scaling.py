@@ -62,7 +62,7 @@ def by_size() -> list[dict[str, object]]:
     """With random extra coordinates and no scheduler, so that only N and n_z change."""
     like, rows = kmhe.load(FOLDERS.model("koopman")), []
     plant, record = (
-        Plant(like.columns, like.period, like.scaling, like._bounds),
+        Plant.of(like),
         like.scaling.apply(episodes("validation")[0]),
     )
     for size in (80, 160, 320):

@@ -35,9 +35,7 @@ def paper_size() -> tuple[kmhe.Model, Array]:
         lift = train_paper(
             PaperSettings(epochs=4, learning_rate=1e-3), scaled, [like.scaling.apply(episodes("offline")[0])]
         ).lift
-        model = build(
-            Plant(like.columns, like.period, like.scaling, like._bounds), lift, [lift(scaled)], PaperWeights(), {}
-        )
+        model = build(Plant.of(like), lift, [lift(scaled)], PaperWeights(), {})
     return model, np.hstack(list(hankel_blocks(model._lift(model.scaling.apply(record)), model._problem.horizon)))
 
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from importlib import import_module
 from typing import Any
 
-from kmhe.errors import KmheError, needs_extra
+from kmhe.errors import KmheError, exit_status
 
 _CAMPAIGNS = ["estimation", "sensitivity"]
 _COMMANDS = {
@@ -88,15 +88,7 @@ def _serve(params: str) -> None:
 
 
 def main() -> int:
-    try:
-        with needs_extra("pipeline", "The flows"):
-            _run(**vars(_parser().parse_args()))
-    except KmheError as error:
-        print(f"kmhe: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        return 130
-    return 0
+    return exit_status(lambda: _run(**vars(_parser().parse_args())), "The flows")
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ stages:
       - data/paper/records/validation.parquet
       - data/paper/records/test.parquet
       - data/paper/records/hankel_training.parquet
+      - src/kmhe/pipeline/lifts.py
       - src/kmhe/pipeline/train_stage.py
       - src/kmhe/training/networks.py
       - src/kmhe/training/paper.py

@@ -1,6 +1,7 @@
 """The one exception that users are meant to see."""
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
@@ -18,3 +19,16 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
             f"{purpose} needs the package '{error.name}', which comes with the extra kmhe[{extra}]. "
             f"In a checkout of kmhe, run: pip install '.[{extra}]'"
         ) from None
+
+
+def exit_status(work: Callable[[], None], purpose: str) -> int:
+    """Run a command of the pipeline, and end it without a traceback."""
+    try:
+        with needs_extra("pipeline", purpose):
+            work()
+    except KmheError as error:
+        print(f"kmhe: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -122,7 +122,7 @@ def test_a_killed_campaign_resumes(project, prefect, serial):
 
 def test_a_failed_cell_is_named_and_the_others_are_kept(project, prefect):
     project.configure(campaigns={"methods": ["koopman"], "estimation": {"horizons": [5000, 2]}})
-    assert "kmhe: Cell koopman N=5000 failed: " in project.run("estimation", status=1, **prefect)
+    assert "kmhe: error: Cell koopman N=5000 failed: " in project.run("estimation", status=1, **prefect)
     assert [cell["N"] for cell in project.cells("estimation")] == [2]
     statuses = {run.info.run_name: run.info.status for run in project.runs(EXPERIMENT)}
     assert statuses == {"estimation": "FAILED", "koopman N=5000": "FAILED", "koopman N=2": "FINISHED"}

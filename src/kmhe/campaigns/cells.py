@@ -11,12 +11,11 @@ from kmhe.errors import KmheError
 from kmhe.estimation.model import Model
 from kmhe.estimation.model_file import read_model
 from kmhe.evaluation.trials import Scores, SolverName, score_model
-from kmhe.fitting.completion import completed
 from kmhe.fitting.rebuilding import rebuild
 from kmhe.pipeline.build_stage import build_model, hankel_record_name
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.store import Folders, StoredLift, write_lift, write_record
-from kmhe.records.record import Array, Episode, Record, Scaling
+from kmhe.records.record import Array, Episode, Record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,14 +64,9 @@ def run_cell(cell: Cell) -> Scores:
 
 def _retrained(cell: Cell, params: Params) -> Model:
     """The stages `train` and `build` on the cell's records, without MLflow, which only the flow talks to."""
-    from kmhe.training.methods import train_koopman, train_paper
+    from kmhe.pipeline.lifts import train_lift
 
-    scaling = Scaling.of(cell.records["offline"])
-    scaled = {name: completed(episodes, scaling) for name, episodes in cell.records.items()}
-    if cell.method == "paper":
-        trained = train_paper(params.train.paper, scaled["hankel_training"][0], scaled["offline"], scaled["validation"])
-    else:
-        trained = train_koopman(params.train.koopman, scaled["offline"], scaled["validation"])
+    trained = train_lift(params, cell.method, cell.records)
     with TemporaryDirectory() as scratch:
         folders = Folders(work=Path(scratch), models=Path(scratch))
         for name, episodes in cell.records.items():

@@ -12,7 +12,6 @@ from kmhe.errors import KmheError
 from kmhe.estimation.model import Model
 from kmhe.estimation.model_file import read_model
 from kmhe.evaluation.trials import make_trials
-from kmhe.fitting.completion import completed
 from kmhe.mbr.runs import simulate
 from kmhe.pipeline.build_stage import hankel_record_name
 from kmhe.pipeline.params import Params, RunSize, load_params
@@ -123,15 +122,10 @@ def _trials(params: Params, noise: float, disturbance: float) -> Sequence[Episod
 def _stored_records(method: str, source: _Source) -> dict[str, Sequence[Episode]]:
     records: dict[str, Sequence[Episode]] = {}
     for name in (hankel_record_name(method), "validation"):
-        record, scaling = read_record(source.folders.record(name)), source.model.scaling
+        record = read_record(source.folders.record(name))
         if record.columns != source.model.columns:
             raise KmheError(
                 f"{source.folders.record(name)}: has other columns than the {method} model. Run `make run`."
             )
         records[name] = record.episodes
-        if source.params.data.source == "tables":  # `rebuild` takes no holes
-            records[name] = [
-                Episode(*(scale.undo(block) for scale, block in zip(scaling, episode, strict=True)))
-                for episode in completed(record.episodes, scaling, states=name != "validation")
-            ]
     return records

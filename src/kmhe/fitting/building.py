@@ -72,6 +72,10 @@ class Plant:
     scaling: Scaling
     bounds: Array  # (2, n_x) in plant units
 
+    @classmethod
+    def of(cls, model: Model) -> "Plant":
+        return cls(model.columns, model.period, model.scaling, model._bounds)
+
 
 def build(plant: Plant, lift: Lift, lifted: Sequence[Lifted], tuning: Tuning, details: dict[str, Any]) -> Model:
     """A model that estimates. Until `calibrate`, it checks no sensor and its standard deviations mean little."""

@@ -103,7 +103,7 @@ def _limits(model: Model, scores: pd.DataFrame, usual: Array, seen: Sequence[Epi
     spike = np.fmax(8 * usual, 3 * scores.abs().quantile(0.999).to_numpy())
     running = scores.clip(-spike, spike, axis=1).fillna(0).ewm(alpha=DRIFT_MEMORY, adjust=False).mean()
     drift = np.fmax(usual, 2 * running.abs().max().to_numpy())
-    stuck = np.array([max(_SHORTEST_STUCK_RUN, 3.0 * _longest_repeat(column)) for column in record.sensors.T])
+    stuck = np.array([max(_SHORTEST_STUCK_RUN, 3.0 * _longest_repeat(column)) for column in record.sensors.T], float)
     return Limits(np.nanmin(channels, axis=0), np.nanmax(channels, axis=0), spike, drift, stuck)
 
 

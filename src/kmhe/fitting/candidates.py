@@ -14,6 +14,7 @@ from kmhe.training.settings import KoopmanSettings, PaperSettings
 
 Episodes = Sequence[Episode]
 
+_TIE = 0.02  # about what a validation split can resolve
 _ROWS_FOR_LARGE, _ROWS_FOR_LARGE_ONLY = 1000, 20_000
 _ROWS_PER_EPOCH, _EPOCHS = 900, (3, 40)
 _PAPER_UPDATES, _PAPER_HANKEL_ROWS = 1000, 2000
@@ -26,7 +27,7 @@ class Recipe:
 
 
 def linear_recipe(plant: Plant, folds: Sequence[Fold], horizon: int | None) -> Recipe:
-    slacks = tune_linear(folds, horizons_for(folds[-1][0]) if horizon is None else [horizon])
+    slacks = tune_linear(folds, horizons_for(folds[-1][0]) if horizon is None else [horizon], _TIE)
     lift = Lift.identity(len(plant.columns.states))
     return Recipe(
         f"linear, horizon {slacks.horizon}",

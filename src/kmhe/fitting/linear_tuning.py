@@ -21,7 +21,6 @@ _RIDGES = (1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0)
 _PRIORS = (1e6, 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-7)  # the first makes it a windowed ridge regression
 _MOST_WINDOW_ROWS = 1600
 _MOST_SCORED_ROWS = 20_000
-_WORTH_A_LONGER_WINDOW = 0.002
 
 
 def horizons_for(training: Sequence[Episode]) -> list[int]:
@@ -36,21 +35,20 @@ def horizons_for(training: Sequence[Episode]) -> list[int]:
     return [horizon for horizon in _HORIZONS if horizon == 1 or fits(horizon)]
 
 
-def tune_linear(folds: Sequence[Fold], horizons: Sequence[int]) -> Slacks:
-    """Each fold is training and validation episodes: standardised, and complete but for the validation labels."""
-    lift = Lift.identity(folds[0][0][0].states.shape[1])
-    best, best_error = None, np.inf
+def tune_linear(folds: Sequence[Fold], horizons: Sequence[int], tie: float = 0.0) -> Slacks:
+    """Each fold is training and validation episodes: standardised, and complete but for the validation labels.
+
+    Of the horizons whose error is within the share `tie` of the best, the longest wins: it rides out missing readings
+    better, which complete episodes cannot show.
+    """
+    lift, errors = Lift.identity(folds[0][0][0].states.shape[1]), {}
     for horizon in horizons:
         loops = [_ClosedLoop(gram_of(map(lift, training), horizon), validation) for training, validation in folds]
-        grid = [
-            Slacks(horizon, guess=10.0, prior=prior, state=1e-6, sensor=ridge, input=ridge)
-            for prior, ridge in product(_PRIORS, _RIDGES)
-        ]
-        errors = [sum(loop.error(slacks) for loop in loops) for slacks in grid]
-        if best is None or min(errors) < (1 - _WORTH_A_LONGER_WINDOW) * best_error:
-            best, best_error = grid[int(np.argmin(errors))], min(errors)
-    assert best is not None
-    return best
+        for prior, ridge in product(_PRIORS, _RIDGES):
+            slacks = Slacks(horizon, guess=10.0, prior=prior, state=1e-6, sensor=ridge, input=ridge)
+            errors[slacks] = np.nan_to_num(sum(loop.error(slacks) for loop in loops), posinf=np.inf)
+    good_enough = (1 + tie) * min(errors.values())
+    return min((s for s in errors if errors[s] <= good_enough), key=lambda s: (-s.horizon, errors[s]))
 
 
 class _ClosedLoop:

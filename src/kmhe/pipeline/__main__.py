@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from kmhe.errors import KmheError, needs_extra
+from kmhe.errors import exit_status
 
 _NEXT = """
 Models   {models}/        try: .venv/bin/kmhe inspect {models}/{method}.kmhe
@@ -53,15 +53,7 @@ def main() -> int:
     parser.add_argument("--params", type=Path, default=Path("params.yaml"))
     parser.add_argument("--work", type=Path, default=Path("data"), help="folder for records, lifts and checkpoints")
     parser.add_argument("--reports", type=Path, default=Path("reports"))
-    try:
-        with needs_extra("pipeline", "The pipeline"):
-            _run(parser.parse_args())
-    except KmheError as error:
-        print(f"kmhe: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        return 130
-    return 0
+    return exit_status(lambda: _run(parser.parse_args()), "The pipeline")
 
 
 if __name__ == "__main__":
