@@ -41,7 +41,7 @@ train:
     extrapolations: 0.03
 
 build:
-  bounds: null  # by name or glob, as {"S_*": [0, null]}; null is x ≥ 0 for the simulated plant and none for tables
+  bounds: null  # by name or glob, as {"S_*": [0, null]}; null is x >= 0 for the simulated plant and none for tables
   koopman: {horizon: 1, guess: 100.0, prior: 1.0e-6, state: 1.0e-4, sensor: 1.0e-6, input: 1.0e-6}
   linear:
     horizons: [1, 2, 3, 5, 8, 12]

@@ -16,6 +16,9 @@ with warnings.catch_warnings():
     import do_mpc
 
 
+warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")  # about how do-mpc calls it
+
+
 def _symbolic_slope(x: casadi.SX, u: casadi.SX) -> casadi.SX:
     """The simulator's own right-hand side, run uncompiled on symbols."""
     names = vars(equations) | {"np": casadi}

@@ -12,7 +12,7 @@ def test_the_worked_example_runs(tmp_path, monkeypatch):
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-data.md").read_text(), re.DOTALL)
     names = {}
     exec(example, names)
-    assert list(names["estimates"].columns) == ["time", "X_S_2", "S_ND_1", "X_S_2_std", "S_ND_1_std", "status"]
+    assert list(names["estimates"].columns) == ["time", "X_S_2", "X_ND_1", "X_S_2_std", "X_ND_1_std", "status"]
 
 
 @pytest.mark.parametrize(

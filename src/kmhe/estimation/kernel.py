@@ -16,6 +16,7 @@ from kmhe.records.record import Array
 # Bits of a step's outcome.
 FLAGGED, INEXACT, LOST = 1, 2, 4
 _SURPRISE_MEMORY, _LARGEST_SURPRISE = 1 / 8, 100.0
+_PEAK_MEMORY, _USUAL_PEAK = 1 / 500, 4.0
 
 
 class Constants(NamedTuple):
@@ -37,7 +38,7 @@ class Memory(NamedTuple):
     u: Array
     v: Array
     z: Array  # the N latest estimates; at a start, the guess
-    surprise: Array  # running mean square of the sensors' disagreement, 1 when usual; and its peak since the start
+    surprise: Array  # running mean square of the sensors' disagreement, 1 when usual; and its fading peak
     watch: Watch
     scratch: Array
 
@@ -125,8 +126,8 @@ def _deviations(stage: Stage, missing: int, std: Array) -> None:
     for i in range(len(usual)):
         square += min((disagreement[i] / usual[i]) ** 2, _LARGEST_SURPRISE)
     surprise[0] += _SURPRISE_MEMORY * (square / len(usual) - surprise[0])
-    surprise[1] = max(surprise[1], surprise[0])
-    widening = max(surprise[0], 1.0)
+    surprise[1] = max((1 - _PEAK_MEMORY) * surprise[1], surprise[0])
+    widening = max(1.0, surprise[0], surprise[1] / _USUAL_PEAK)  # An upset leaves errors behind in the slow states.
     for i in range(len(std)):
         std[i] = variance[i] * widening
     if missing:

@@ -103,7 +103,7 @@ def load_params(path: str | Path = "params.yaml") -> Params:
         raise KmheError(f"{path}: cannot be read ({error.strerror}). Run from the project's top folder.") from None
     except YAMLError as error:
         mark = getattr(error, "problem_mark", None)
-        place, problem = (f", line {mark.line + 1}" if mark else ""), getattr(error, "problem", error)
+        place, problem = (f", line {mark.line + 1}" if mark else ""), getattr(error, "problem", "a byte is not UTF-8")
         raise KmheError(f"{path}{place}: not valid YAML ({problem}). Save it as UTF-8, indented with spaces.") from None
     if not isinstance(values, dict):
         raise KmheError(f"{path}: must hold sections such as data and train. Start from the project's params.yaml.")
