@@ -1,5 +1,7 @@
 """The `kmhe` command."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -13,6 +15,10 @@ from kmhe.errors import KmheError
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. What a user can mend is one line on standard error."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
+    if argv is None:
+        # Collecting garbage among the objects that imports make, and again on exit, takes a third of a short run.
+        gc.set_threshold(500_000)
+        atexit.register(gc.freeze)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # a column name must not crash a console with a narrow encoding
     try:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from mlflow.exceptions import MlflowException
 from mlflow.models import set_model
@@ -16,6 +17,8 @@ class SoftSensor(PythonModel):
 
     def load_context(self, context: Any) -> None:
         self._model = read_model(context.artifacts["model"])
+        # Compile now: on a busy machine, a first request that had to would run into the server's time limit.
+        self._model.estimate(pd.DataFrame(np.nan, index=[0], columns=[*self._model.inputs, *self._model.sensors]))
 
     def predict(self, context: Any, model_input: pd.DataFrame, params: dict[str, Any] | None = None) -> pd.DataFrame:
         try:
