@@ -97,7 +97,9 @@ def missing_and_coverage(model: kmhe.Model, trials: dict[str, list[Episode]]) ->
         batches, truth = [estimate(model, trial) for trial in runs], np.concatenate([trial.states for trial in runs])
         x, std = (np.concatenate([batch[part] for batch in batches]) for part in (0, 1))
         status = [text for batch in batches for text in batch.status]
-        estimator, began = model.estimator(), time.perf_counter()
+        estimator = model.estimator()
+        estimator.step(runs[0].sensors[0])  # The first call loads the compiled step.
+        began = time.perf_counter()
         for trial in runs:
             for u, y in zip(trial.inputs, trial.sensors, strict=True):
                 estimator.step(y, u)
