@@ -27,9 +27,7 @@ def train_koopman(
     supervision: Supervision | None = None,
 ) -> Trained:
     threads = torch.get_num_threads()
-    torch.set_num_threads(
-        1
-    )  # The products are too small for a second thread, and one thread gives the same result anywhere.
+    torch.set_num_threads(1)  # The products are too small to gain from a second thread.
     try:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(settings.seed)
