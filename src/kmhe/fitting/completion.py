@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from kmhe.errors import KmheError
 from kmhe.fitting.lab_values import filled_states
-from kmhe.records.record import Array, Episode, Scaling, joined
+from kmhe.records.record import Array, Episode, Scaling, joined, separated
 
 _LONGEST_BRIDGE = 2  # rows
 
@@ -60,8 +60,7 @@ def _with_sensors_filled(episodes: list[Episode]) -> list[Episode]:
             short[start:stop] = stop - start <= _LONGEST_BRIDGE
         for rows, unused in ((short, [sensor]), (holes[:, sensor] & ~short, [sensor, count + sensor])):
             filled[rows, sensor] = features[rows] @ _coefficients(gram, sensor, unused)
-    parts = np.split(filled, np.cumsum([episode.rows for episode in episodes])[:-1])
-    return [episode._replace(sensors=part) for episode, part in zip(episodes, parts, strict=True)]
+    return separated(whole._replace(sensors=filled), [episode.rows for episode in episodes])
 
 
 def _coefficients(gram: Array, target: int, unused: list[int]) -> Array:

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from kmhe.records.record import Array, Episode, joined
+from kmhe.records.record import Array, Episode, joined, separated
 
 _SPANS = (3, 12, 48, 192)  # rows, of the running means
 _MOST_SAMPLES = 1500
@@ -19,8 +19,8 @@ _BLENDED = 3
 
 def filled_states(episodes: list[Episode]) -> list[Episode]:
     """Kernel ridge regression on the readings; each state picks its kernels and ridge by leave-one-out error."""
-    states = joined(episodes).states
-    holes = np.isnan(states)
+    whole = joined(episodes)
+    states, holes = whole.states, np.isnan(whole.states)
     if not holes.any():
         return episodes
     present, around = (np.concatenate(blocks) for blocks in zip(*map(_features, episodes), strict=True))
@@ -36,8 +36,7 @@ def filled_states(episodes: list[Episode]) -> list[Episode]:
         wanted = np.flatnonzero(holes[:, group[0]])
         inferred = _regress(present, around, known, states[np.ix_(known, group)], wanted) if known.size else 0.0
         states[np.ix_(wanted, group)] = inferred
-    parts = np.split(states, np.cumsum([episode.rows for episode in episodes])[:-1])
-    return [episode._replace(states=part) for episode, part in zip(episodes, parts, strict=True)]
+    return separated(whole, [episode.rows for episode in episodes])
 
 
 def _features(episode: Episode) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from kmhe.errors import KmheError
 from kmhe.estimation.monitor import ABSURD_MARGIN
-from kmhe.records.record import Array, Episode, Record, Scale, joined
+from kmhe.records.record import Array, Episode, Record, Scale, joined, separated
 
 MOST_COLUMNS = 1000
 
@@ -28,8 +28,7 @@ def screened(record: Record) -> Record:
     ]
     values[absurd] = np.nan
     whole = Episode(*np.split(values, np.cumsum([len(columns.inputs), len(columns.sensors)]), axis=1))
-    stops = np.cumsum([episode.rows for episode in record.episodes])
-    episodes = tuple(whole.cut(stop - episode.rows, stop) for stop, episode in zip(stops, record.episodes, strict=True))
+    episodes = tuple(separated(whole, [episode.rows for episode in record.episodes]))
     return replace(
         record, episodes=episodes, notes=(*record.notes, *notes, *_redundancies(values, names, columns.states))
     )

@@ -14,11 +14,9 @@ from kmhe.pipeline.params import Params
 from kmhe.pipeline.store import Folders, StoredLift, file_hash, read_lift, read_record
 from kmhe.records.record import Scaling
 
-# `wolff` is the linear method with the paper's weights and short Hankel record, as the paper compares it.
-METHODS = ("koopman", "linear", "paper", "wolff")
-
 
 def hankel_record_name(method: str) -> str:
+    """`wolff` is the linear method with the paper's weights and short Hankel record, as the paper compares it."""
     return "hankel_estimation" if method in ("paper", "wolff") else "offline"
 
 

@@ -14,7 +14,7 @@ from kmhe.estimation.archive import read_archive, write_archive
 from kmhe.estimation.lift import Lift
 from kmhe.estimation.model_file import lift_contents, lift_of
 from kmhe.files import atomic_path
-from kmhe.records.record import Array, Columns, Episode, Period, Record, joined
+from kmhe.records.record import Array, Columns, Episode, Period, Record, joined, separated
 
 RECORD_VERSION = LIFT_VERSION = 1
 _ROWS_BETWEEN_EPISODES = 96
@@ -73,8 +73,7 @@ def read_record(path: Path) -> Record:
     blocks = (
         np.array(table[list(names)], float, order="C") for names in (columns.inputs, columns.sensors, columns.states)
     )
-    whole, stops = Episode(*blocks), np.cumsum(about["episodes"])
-    episodes = tuple(whole.cut(stop - rows, stop) for stop, rows in zip(stops, about["episodes"], strict=True))
+    episodes = tuple(separated(Episode(*blocks), about["episodes"]))
     return Record(columns, episodes, about["period"] and Period(**about["period"]))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -54,6 +55,11 @@ class Record:
 def joined(episodes: Sequence[Episode]) -> Episode:
     """All rows in one block, for statistics that ignore order."""
     return Episode(*(np.concatenate(blocks) for blocks in zip(*episodes, strict=True)))
+
+
+def separated(whole: Episode, lengths: Sequence[int]) -> list[Episode]:
+    """Undo `joined`."""
+    return [whole.cut(stop - rows, stop) for stop, rows in zip(accumulate(lengths), lengths, strict=True)]
 
 
 def joined_with_gaps(episodes: Sequence[Episode]) -> Episode:
