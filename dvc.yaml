@@ -8,8 +8,9 @@ stages:
       - src/kmhe/fitting/splitting.py
       - src/kmhe/mbr
       - src/kmhe/pipeline/data_stage.py
-      - src/kmhe/pipeline/store.py
+      - src/kmhe/pipeline/outputs.py
       - src/kmhe/records
+      - src/kmhe/tables
     outs:
       - data/records/offline.parquet
       - data/records/validation.parquet
@@ -40,7 +41,9 @@ stages:
       - data/lifts/koopman.lift
       - data/records/offline.parquet
       - data/records/validation.parquet
-      - src/kmhe/estimation
+      - src/kmhe/mhe
+      - src/kmhe/online
+      - src/kmhe/storage
       - src/kmhe/fitting
       - src/kmhe/pipeline/build_stage.py
     outs: [data/models/koopman.kmhe]
@@ -51,7 +54,9 @@ stages:
     deps:
       - data/records/offline.parquet
       - data/records/validation.parquet
-      - src/kmhe/estimation
+      - src/kmhe/mhe
+      - src/kmhe/online
+      - src/kmhe/storage
       - src/kmhe/fitting
       - src/kmhe/pipeline/build_stage.py
     outs: [data/models/linear.kmhe]
@@ -63,7 +68,9 @@ stages:
       - data/models/koopman.kmhe
       - data/models/linear.kmhe
       - data/records/evaluation
-      - src/kmhe/estimation
+      - src/kmhe/mhe
+      - src/kmhe/online
+      - src/kmhe/storage
       - src/kmhe/evaluation/plots.py
       - src/kmhe/evaluation/trials.py
       - src/kmhe/pipeline/evaluate_stage.py

@@ -9,8 +9,8 @@ import pandas as pd
 
 from kmhe.evaluation.trials import make_trials
 from kmhe.files import write_text
+from kmhe.pipeline.outputs import Folders, read_record
 from kmhe.pipeline.params import load_params
-from kmhe.pipeline.store import Folders, read_record
 from kmhe.records.record import Episode
 
 FOLDERS = Folders()

@@ -8,16 +8,16 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-import kmhe
-from kmhe.estimation.problem import Window
-from kmhe.records.record import Array
+from kmhe.arrays import Array
+from kmhe.mhe.problem import Window
+from kmhe.online.fitted import Fitted
 
 _NO_BOUND = 1e30
 
 
 class _BoxSolver:
-    def __init__(self, model: kmhe.Model) -> None:
-        window, self._lifted = model._windows.full, model._problem.gram.layout.z
+    def __init__(self, model: Fitted) -> None:
+        window, self._lifted = model.windows.full, model.problem.gram.layout.z
         states = slice(self._lifted, None)
         self._gain, self._lower = window.gain, window.lower[states]
         self._upper = np.full(len(self._lower), _NO_BOUND)

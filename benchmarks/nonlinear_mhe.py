@@ -7,9 +7,10 @@ from collections.abc import Callable
 import casadi
 import numpy as np
 
+from kmhe.arrays import Array
 from kmhe.evaluation.trials import Starter
-from kmhe.mbr import equations, layout
-from kmhe.records.record import Array, Scaling
+from kmhe.mbr import columns, equations
+from kmhe.records.record import Scaling
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
@@ -24,10 +25,10 @@ def _symbolic_slope(x: casadi.SX, u: casadi.SX) -> casadi.SX:
     names = vars(equations) | {"np": casadi}
     for name in ("process_rates", "oxygen_transfer", "derivative"):
         names[name] = types.FunctionType(names[name].py_func.__code__, names)
-    tanks, influent = layout.REFERENCE_TANKS.astype(object), layout.REFERENCE_INFLUENT.astype(object)
+    tanks, influent = columns.REFERENCE_TANKS.astype(object), columns.REFERENCE_INFLUENT.astype(object)
     for i in range(60):
         tanks[i // 12, i % 12 + 1] = x[i]
-    for i, column in enumerate(layout.RECORDED_INFLUENT):
+    for i, column in enumerate(columns.RECORDED_INFLUENT):
         influent[column] = u[4 + i]
     slope = np.empty((5, 13), object)
     names["derivative"](tanks, [u[i] for i in range(4)], influent, slope)
@@ -39,8 +40,8 @@ def nonlinear_mhe(scaling: Scaling, horizon: int, noise: float, prior_spread: fl
     model = do_mpc.model.Model("continuous")
     x, u = model.set_variable("_x", "x", (60, 1)), model.set_variable("_u", "u", (12, 1))
     model.set_rhs("x", _symbolic_slope(x, u))
-    sensor_noise = noise * layout.sensors_of(layout.REFERENCE_TANKS)
-    readings = np.kron(np.eye(5), layout.SENSOR_MATRIX[1:].T) @ x + np.tile(30 * layout.SENSOR_MATRIX[0], 5)
+    sensor_noise = noise * columns.sensors_of(columns.REFERENCE_TANKS)
+    readings = np.kron(np.eye(5), columns.SENSOR_MATRIX[1:].T) @ x + np.tile(30 * columns.SENSOR_MATRIX[0], 5)
     model.set_meas("y", readings / sensor_noise, meas_noise=True)
     model.set_meas("held", u / scaling.inputs.mean, meas_noise=False)
     model.setup()
@@ -48,7 +49,7 @@ def nonlinear_mhe(scaling: Scaling, horizon: int, noise: float, prior_spread: fl
     def start(guess: Array | None) -> Callable[[Array, Array | None], Array]:
         mhe = do_mpc.estimator.MHE(model)
         settings = mhe.settings
-        settings.n_horizon, settings.t_step, settings.meas_from_data = horizon, layout.SAMPLE_DAYS, True
+        settings.n_horizon, settings.t_step, settings.meas_from_data = horizon, columns.SAMPLE_DAYS, True
         settings.collocation_deg, settings.collocation_ni = 3, 1
         settings.supress_ipopt_output()
         mhe.set_default_objective(np.diag((prior_spread * scaling.states.std) ** -2.0), np.eye(40))

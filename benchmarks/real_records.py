@@ -8,8 +8,9 @@ from sklearn.linear_model import Ridge
 
 import kmhe
 from benchmarks.common import SHARED, publish
-from kmhe.records.tables import numeric, read_table
+from kmhe.model import parts_of
 from kmhe.scoring import state_errors
+from kmhe.tables.reading import numeric, read_table
 
 RECORDS = {
     "debutanizer": ("Debutanizer_Data.txt", ["u3", "u4"], ["u1", "u2", "u5", "u6", "u7"], ["y"]),
@@ -52,7 +53,7 @@ def measure(name: str) -> dict[str, object]:
     misses = (np.abs(x - truth) / std)[cut:]
     return {
         "record": name,
-        "kept": f"{model._details['method']}, N {model._problem.horizon}",
+        "kept": f"{parts_of(model).details.method}, N {parts_of(model).problem.horizon}",
         "kmhe": ours,
         "best ridge": ridge,
         "ratio": ours / ridge,

@@ -5,26 +5,27 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-import kmhe
 from benchmarks.common import FOLDERS, publish, weather_trials
-from kmhe.estimation.estimator import Batch
 from kmhe.evaluation.trials import GUESS_FACTOR
-from kmhe.mbr import layout
+from kmhe.mbr import columns
 from kmhe.mbr.influent import packaged_file, profile
-from kmhe.mbr.runs import drive, random_controls, random_start, simulate
+from kmhe.mbr.simulation import drive, random_controls, random_start, simulate
+from kmhe.online.engine import Batch, Engine
+from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode
 from kmhe.scoring import armse, step_errors
+from kmhe.storage.model_file import read_model
 
 DAY = 96
 FAULTS = ("spike", "stuck", "drift")
 UPSET = slice(2 * DAY, 3 * DAY)
 
 
-def estimate(model: kmhe.Model, trial: Episode, factor: float = GUESS_FACTOR) -> Batch:
-    return model.estimator(factor * trial.states[0])._run(trial.inputs, trial.sensors)
+def estimate(model: Fitted, trial: Episode, factor: float = GUESS_FACTOR) -> Batch:
+    return Engine(model, factor * trial.states[0]).run(trial.inputs, trial.sensors)
 
 
-def errors(model: kmhe.Model, trials: Sequence[Episode], factor: float = GUESS_FACTOR) -> np.ndarray:
+def errors(model: Fitted, trials: Sequence[Episode], factor: float = GUESS_FACTOR) -> np.ndarray:
     """(trials, T), after checking that every estimate is finite and within the bounds."""
     estimates = [estimate(model, trial, factor).x for trial in trials]
     if not all(np.isfinite(x).all() and (x >= 0).all() for x in estimates):
@@ -46,12 +47,12 @@ def driven(seed: int, controls_factor: float, influent_factor: float) -> Episode
     rng = np.random.default_rng(seed)
     start, controls, influent = random_start(rng), random_controls(7 * DAY, rng), profile("dry", 7 * DAY, rng)
     controls[UPSET] *= controls_factor
-    influent[UPSET, layout.RECORDED_INFLUENT] *= influent_factor
+    influent[UPSET, columns.RECORDED_INFLUENT] *= influent_factor
     run = drive(start, controls, influent, rng, 0.01)
     return run.recorded._replace(states=run.truth)
 
 
-def upsets(model: kmhe.Model, linear: kmhe.Model, trials: Sequence[Episode]) -> None:
+def upsets(model: Fitted, linear: Fitted, trials: Sequence[Episode]) -> None:
     def triple(trial: Episode, _rng: np.random.Generator) -> None:
         trial.inputs[UPSET] *= 3
 
@@ -87,17 +88,17 @@ def upsets(model: kmhe.Model, linear: kmhe.Model, trials: Sequence[Episode]) -> 
     publish("long_runs", rows)
 
 
-def missing_and_coverage(model: kmhe.Model, trials: dict[str, list[Episode]]) -> None:
+def missing_and_coverage(model: Fitted, trials: dict[str, list[Episode]]) -> None:
     def drop(trial: Episode, rng: np.random.Generator) -> None:
         trial.sensors[rng.random(trial.sensors.shape) < 0.1] = np.nan
-        trial.sensors[2 * DAY : 4 * DAY, rng.integers(len(model.sensors))] = np.nan
+        trial.sensors[2 * DAY : 4 * DAY, rng.integers(len(model.columns.sensors))] = np.nan
 
     rows = []
     for name, runs in (trials | {"dry, with missing readings": spoiled(trials["dry"], drop)}).items():
         batches, truth = [estimate(model, trial) for trial in runs], np.concatenate([trial.states for trial in runs])
         x, std = (np.concatenate([batch[part] for batch in batches]) for part in (0, 1))
         status = [text for batch in batches for text in batch.status]
-        estimator = model.estimator()
+        estimator = Engine(model)
         estimator.step(runs[0].sensors[0])  # The first call loads the compiled step.
         began = time.perf_counter()
         for trial in runs:
@@ -115,7 +116,7 @@ def missing_and_coverage(model: kmhe.Model, trials: dict[str, list[Episode]]) ->
     publish("missing_and_coverage", rows)
 
 
-def faults(model: kmhe.Model, trials: Sequence[Episode]) -> None:
+def faults(model: Fitted, trials: Sequence[Episode]) -> None:
     """Each sensor in turn. Sizes are in its standard deviations over the training record."""
     first, ramp = 3 * DAY, np.arange(DAY) / DAY
     kinds = {
@@ -127,7 +128,7 @@ def faults(model: kmhe.Model, trials: Sequence[Episode]) -> None:
     rows, span = [], slice(first, first + DAY)
     for name, fault in kinds.items():
         delays, ratios = [], []
-        for i, sensor in enumerate(model.sensors):
+        for i, sensor in enumerate(model.columns.sensors):
             trial = trials[i % len(trials)]
             faulty, values = (
                 trial._replace(sensors=trial.sensors.copy()),
@@ -151,7 +152,7 @@ def faults(model: kmhe.Model, trials: Sequence[Episode]) -> None:
 
 
 def main() -> None:
-    (model, linear), trials = (kmhe.load(FOLDERS.model(method)) for method in ("koopman", "linear")), weather_trials()
+    (model, linear), trials = (read_model(FOLDERS.model(method)) for method in ("koopman", "linear")), weather_trials()
     upsets(model, linear, trials["dry"])
     missing_and_coverage(model, trials)
     faults(model, trials["dry"])

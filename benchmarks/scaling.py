@@ -11,15 +11,20 @@ from threadpoolctl import threadpool_limits
 
 import kmhe
 from benchmarks.common import FOLDERS, episodes, machine, publish
-from kmhe.estimation.lift import Lift
-from kmhe.estimation.network import LINEAR, Layer, network_of
 from kmhe.evaluation.trials import make_trials, score_model
-from kmhe.fitting.building import Plant, Slacks, build
+from kmhe.fitting.building import Signals, build
 from kmhe.fitting.rebuilding import rebuild
-from kmhe.mbr.runs import simulate
+from kmhe.mbr.simulation import simulate
+from kmhe.mhe.lift import Lift
+from kmhe.mhe.network import LINEAR, Layer, network_of
+from kmhe.mhe.tuning import Slacks
+from kmhe.model import parts_of
+from kmhe.online.details import Details
+from kmhe.online.fitted import Fitted
+from kmhe.storage.model_file import read_model
 
 
-def step_microseconds(model: kmhe.Model) -> float:
+def step_microseconds(model: Fitted) -> float:
     return 1e6 * float(np.median(score_model(model, make_trials("dry", 3, 672, 1000)).step_seconds))
 
 
@@ -28,7 +33,11 @@ def peak_megabytes() -> float:
 
 
 def build_on(rows: int) -> dict[str, object]:
-    model, record, validation = kmhe.load(FOLDERS.model("koopman")), simulate("wet", rows, 1).recorded, episodes("test")
+    model, record, validation = (
+        read_model(FOLDERS.model("koopman")),
+        simulate("wet", rows, 1).recorded,
+        episodes("test"),
+    )
     step_microseconds(model)
     began = time.perf_counter()
     rebuilt = rebuild(model, [record], validation)
@@ -49,7 +58,7 @@ def fit_on(rows: int) -> dict[str, object]:
     }
     table: pd.DataFrame = simulate("wet", rows, 1).table()[sum(roles.values(), [])]
     began = time.perf_counter()
-    method = kmhe.fit(table, **roles)._details["method"]
+    method = parts_of(kmhe.fit(table, **roles)).details.method
     return {
         "rows of 10 columns": rows,
         "fit, s": time.perf_counter() - began,
@@ -60,15 +69,18 @@ def fit_on(rows: int) -> dict[str, object]:
 
 def by_size() -> list[dict[str, object]]:
     """With random extra coordinates and no scheduler, so that only N and n_z change."""
-    like, rows = kmhe.load(FOLDERS.model("koopman")), []
-    plant, record = (
-        Plant.of(like),
+    like, rows = read_model(FOLDERS.model("koopman")), []
+    signals, record = (
+        Signals.of(like),
         like.scaling.apply(episodes("validation")[0]),
     )
     for size in (80, 160, 320):
         lifter = network_of([Layer(np.random.default_rng(0).normal(size=(61, size - 60)) / 8, LINEAR)])
         lift = Lift(lifter, network_of(), np.eye(60, size), holds_state=True, kronecker=False)
-        models = {n: build(plant, lift, [lift(record)], Slacks(n, prior=0.1, sensor=1e-4), {}) for n in (1, 2, 5, 10)}
+        models = {
+            n: build(signals, lift, [lift(record)], Details("linear", Slacks(n, prior=0.1, sensor=1e-4)))
+            for n in (1, 2, 5, 10)
+        }
         rows.append(
             {"median step, µs": f"n_z {size}"} | {f"N {n}": step_microseconds(model) for n, model in models.items()}
         )

@@ -6,10 +6,11 @@ import numpy as np
 
 import kmhe
 from benchmarks.common import episodes, publish, weather_trials
-from kmhe.evaluation.rivals.ridge import windowed_ridge
+from benchmarks.rivals.ridge import windowed_ridge
 from kmhe.evaluation.trials import score, starter
-from kmhe.mbr.layout import COLUMNS
-from kmhe.mbr.runs import Run
+from kmhe.mbr.columns import COLUMNS
+from kmhe.mbr.simulation import Run
+from kmhe.model import parts_of
 from kmhe.records.record import Episode, Scaling
 
 
@@ -25,8 +26,8 @@ def main() -> None:
         "windowed ridge regression": lambda: windowed_ridge(
             sparse(offline), sparse(episodes("validation")[0]), Scaling.of([sparse(offline)])
         )[0],
-        "`kmhe fit --method linear`": lambda: starter(kmhe.fit(table, **roles, method="linear")),
-        "`kmhe fit`": lambda: starter(kmhe.fit(table, **roles, progress=True)),
+        "`kmhe fit --method linear`": lambda: starter(parts_of(kmhe.fit(table, **roles, method="linear"))),
+        "`kmhe fit`": lambda: starter(parts_of(kmhe.fit(table, **roles, progress=True))),
     }
     for name, make in methods.items():
         began, start = time.perf_counter(), make()

@@ -6,49 +6,54 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import kmhe
 from benchmarks.common import FOLDERS, episodes, machine, publish
 from benchmarks.general_solvers import Daqp, Osqp
 from benchmarks.nonlinear_mhe import nonlinear_mhe
-from kmhe.estimation.hankel import hankel_blocks
-from kmhe.estimation.problem import Solver, Window
-from kmhe.estimation.reference import ReferenceSolver
-from kmhe.estimation.solver import CondensedSolver
+from kmhe.arrays import Array
 from kmhe.evaluation.trials import make_trials, score, score_model
-from kmhe.fitting.building import PaperWeights, Plant, build
-from kmhe.pipeline.store import Folders
-from kmhe.records.record import Array, Episode
+from kmhe.fitting.building import Signals, build
+from kmhe.mhe.active_set import CondensedSolver
+from kmhe.mhe.hankel import hankel_blocks
+from kmhe.mhe.problem import Solver, Window
+from kmhe.mhe.reference import ReferenceSolver
+from kmhe.mhe.tuning import PaperWeights
+from kmhe.online.details import Details
+from kmhe.online.engine import Engine
+from kmhe.online.fitted import Fitted
+from kmhe.pipeline.outputs import Folders
+from kmhe.records.record import Episode
+from kmhe.storage.model_file import read_model
 from kmhe.training.methods import train_paper
 from kmhe.training.settings import PaperSettings
 
 SCS_STEPS, QP_STEPS, NONLINEAR_STEPS = 12, 300, 96
 
 
-def paper_size() -> tuple[kmhe.Model, Array]:
+def paper_size() -> tuple[Fitted, Array]:
     """The model of `make paper` and its Hankel matrix; without it, the same size after a short training."""
     if FOLDERS.model("paper").exists():
-        model = kmhe.load(FOLDERS.model("paper"))
+        model = read_model(FOLDERS.model("paper"))
         record = episodes("hankel_estimation", Folders(work=FOLDERS.work / "paper"))[0]
     else:
-        like, record = kmhe.load(FOLDERS.model("koopman")), episodes("hankel_estimation")[0]
+        like, record = read_model(FOLDERS.model("koopman")), episodes("hankel_estimation")[0]
         scaled = like.scaling.apply(record)
         lift = train_paper(
             PaperSettings(epochs=4, learning_rate=1e-3), scaled, [like.scaling.apply(episodes("offline")[0])]
         ).lift
-        model = build(Plant.of(like), lift, [lift(scaled)], PaperWeights(), {})
-    return model, np.hstack(list(hankel_blocks(model._lift(model.scaling.apply(record)), model._problem.horizon)))
+        model = build(Signals.of(like), lift, [lift(scaled)], Details("paper", PaperWeights()))
+    return model, np.hstack(list(hankel_blocks(model.lift(model.scaling.apply(record)), model.problem.horizon)))
 
 
 class Recorder(CondensedSolver):
     """Keeps the full windows of a run with their solutions, so that other solvers get the very same problems."""
 
-    def __init__(self, model: kmhe.Model, trial: Episode) -> None:
-        super().__init__(model._problem)
+    def __init__(self, model: Fitted, trial: Episode) -> None:
+        super().__init__(model.problem)
         self.solved: list[tuple[Window, Array, int]] = []
-        estimator = model.estimator()._use(self)
+        estimator = Engine(model).use(self)
         for k in range(trial.rows):
             estimator.step(trial.sensors[k], trial.inputs[k - 1] if k else None)
-        del self.solved[: model._problem.horizon]
+        del self.solved[: model.problem.horizon]
 
     def solve(self, window: Window) -> Array:
         z = super().solve(window)
@@ -71,11 +76,11 @@ def solver_times(solver: Solver, solved: Sequence[tuple[Window, Array, int]]) ->
     return seconds, f"differs by {np.abs(np.array(answers) - [z for _, z, _ in solved]).max():.0e}"
 
 
-def floor(model: kmhe.Model) -> Array:
+def floor(model: Fitted) -> Array:
     """The scheduler's layers, K·θ for the last lifted state, and D·z, by BLAS. No bound is even checked."""
-    window, layers = model._windows.full, model._lift.scheduler.layers
+    window, layers = model.windows.full, model.lift.scheduler.layers
     matrices = [np.ones((outputs, inputs), np.float32) for inputs, outputs, _ in layers]
-    matrices += [window.gain[: model._problem.gram.layout.z], window.reconstruction]
+    matrices += [window.gain[: model.problem.gram.layout.z], window.reconstruction]
     products = [(m.dot, np.ones(m.shape[1], m.dtype), np.empty(len(m), m.dtype)) for m in matrices]
 
     def multiply(_: object) -> None:
@@ -86,7 +91,7 @@ def floor(model: kmhe.Model) -> Array:
 
 
 def main() -> None:
-    (paper, hankel), default = paper_size(), kmhe.load(FOLDERS.model("koopman"))
+    (paper, hankel), default = paper_size(), read_model(FOLDERS.model("koopman"))
     trials, timed = make_trials("dry", 10, 672, 1000), {}
     for name, model in {"paper size": paper, "default": default}.items():
         solved = Recorder(model, trials[0]).solved
@@ -97,12 +102,12 @@ def main() -> None:
         timed[f"{name}: DAQP, solve only"] = solver_times(Daqp(model), solved[:QP_STEPS])
         timed[f"{name}: OSQP, solve only"] = solver_times(Osqp(model), solved[:QP_STEPS])
         bound = [case for case in solved if case[2]][:3]
-        exact = solver_times(ReferenceSolver(model._problem, hankel if model is paper else None), bound)[1]
+        exact = solver_times(ReferenceSolver(model.problem, hankel if model is paper else None), bound)[1]
         timed[f"{name}: `estimator.step`"] = timed[f"{name}: `estimator.step`"][0], f"{binding}; SCS at 1e-10 {exact}"
         if model is paper:
             # cvxpy's own default tolerance, which is quicker than the reference's.
             scs = timed["paper size: warm cvxpy with SCS"] = solver_times(
-                ReferenceSolver(model._problem, hankel, eps=1e-5), solved[:SCS_STEPS]
+                ReferenceSolver(model.problem, hankel, eps=1e-5), solved[:SCS_STEPS]
             )
 
     std, short, validation = (

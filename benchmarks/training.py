@@ -8,17 +8,21 @@ from functools import cache
 
 from threadpoolctl import threadpool_limits
 
-import kmhe
 from benchmarks.common import FOLDERS, episodes, publish, weather_trials
-from kmhe.estimation.lift import Lift
 from kmhe.evaluation.trials import score_model
-from kmhe.fitting.building import Plant, Slacks, build
+from kmhe.fitting.building import Signals, build
 from kmhe.fitting.calibration import calibrate, replay
 from kmhe.fitting.linear_tuning import tune_linear
-from kmhe.mbr.runs import simulate
+from kmhe.mbr.simulation import simulate
+from kmhe.mhe.lift import Lift
+from kmhe.mhe.tuning import Slacks
+from kmhe.online.details import Details
+from kmhe.online.fitted import Fitted
+from kmhe.online.provenance import Provenance
+from kmhe.pipeline.outputs import StoredLift, read_lift, write_lift
 from kmhe.pipeline.params import load_params
-from kmhe.pipeline.store import StoredLift, read_lift, write_lift
 from kmhe.records.record import Episode, Scaling
+from kmhe.storage.model_file import read_model
 from kmhe.tracking.runs import tracked_run
 from kmhe.training.methods import train_koopman
 from kmhe.training.runner import Supervision, run_key
@@ -31,28 +35,28 @@ class Study:
     """Models of one offline record."""
 
     def __init__(self, offline: Episode, validation: Episode) -> None:
-        like = kmhe.load(FOLDERS.model("koopman"))
-        self.plant = Plant(like.columns, like.period, Scaling.of([offline]), like._bounds)
-        self.offline, self.validation, self.scaled = offline, validation, self.plant.scaling.apply(offline)
+        like = read_model(FOLDERS.model("koopman"))
+        self.signals = Signals(like.columns, like.period, Scaling.of([offline]), like.bounds)
+        self.offline, self.validation, self.scaled = offline, validation, self.signals.scaling.apply(offline)
 
-    def _finished(self, lift: Lift, lifted: object, slacks: Slacks, method: str) -> kmhe.Model:
-        model = build(self.plant, lift, [lifted], slacks, {"method": method})
+    def _finished(self, lift: Lift, lifted: object, slacks: Slacks, method: str) -> Fitted:
+        model = build(self.signals, lift, [lifted], Details(method, slacks))
         return calibrate(model, replay(model, [self.validation]), [self.offline])
 
-    def linear(self) -> kmhe.Model:
-        fold, lift = ([self.scaled], [self.plant.scaling.apply(self.validation)]), Lift.identity(60)
+    def linear(self) -> Fitted:
+        fold, lift = ([self.scaled], [self.signals.scaling.apply(self.validation)]), Lift.identity(60)
         return self._finished(
             lift, lift(self.scaled), tune_linear([fold], load_params().build.linear.horizons), "linear"
         )
 
     def koopman(
         self, settings: KoopmanSettings, *, rows: int | None = None, noisy: bool = False, horizon: int = 1
-    ) -> kmhe.Model:
+    ) -> Fitted:
         path = FOLDERS.work / "benchmarks" / f"{run_key(settings, [self.scaled])}.lift"
         if not path.exists():
             trained = train_koopman(settings, [self.scaled], supervision=Supervision(progress=True))
-            write_lift(path, StoredLift(trained.lift, trained.trajectories, {}))
-        lift, (states,), _ = read_lift(path, self.plant.columns)
+            write_lift(path, StoredLift(trained.lift, trained.trajectories, Provenance()))
+        lift, (states,), _ = read_lift(path, self.signals.columns)
         lifted = lift(self.scaled.cut(0, rows), None if noisy else states[:rows])
         return self._finished(lift, lifted, replace(load_params().build.koopman, horizon=horizon), "koopman")
 
@@ -60,12 +64,12 @@ class Study:
 trials = cache(weather_trials)
 
 
-def errors(model: kmhe.Model) -> dict[str, float]:
+def errors(model: Fitted) -> dict[str, float]:
     return {weather: float(score_model(model, runs).armse.mean()) for weather, runs in trials().items()}
 
 
-def row(name: str, model: kmhe.Model, linear: dict[str, float], settings: KoopmanSettings | None) -> dict[str, object]:
-    found, validation = errors(model), model._details["validation"]["armse"]
+def row(name: str, model: Fitted, linear: dict[str, float], settings: KoopmanSettings | None) -> dict[str, object]:
+    found, validation = errors(model), model.details.validation.armse
     with tracked_run(name, params=asdict(settings) if settings else {}, tags={}, experiment="training study") as run:
         run.log_metrics({"validation_armse": validation} | {f"{weather}/armse": e for weather, e in found.items()})
     print(name, validation, found, flush=True)
@@ -74,8 +78,8 @@ def row(name: str, model: kmhe.Model, linear: dict[str, float], settings: Koopma
 
 def main() -> None:
     params, wet = load_params(), Study(episodes("offline")[0], episodes("validation")[0])
-    default, linear = params.train.koopman, errors(kmhe.load(FOLDERS.model("linear")))
-    rows = [row(f"seed {default.seed}", kmhe.load(FOLDERS.model("koopman")), linear, default)]
+    default, linear = params.train.koopman, errors(read_model(FOLDERS.model("linear")))
+    rows = [row(f"seed {default.seed}", read_model(FOLDERS.model("koopman")), linear, default)]
     for settings in (replace(default, seed=default.seed + more) for more in (1, 2)):
         rows.append(row(f"seed {settings.seed}", wet.koopman(settings), linear, settings))
     publish("seeds", rows)

@@ -70,7 +70,7 @@ def _run_flows(names: list[str], arguments: dict[str, Any]) -> None:
 
 
 def _serve(params: str) -> None:
-    from flows.servers import mlflow_ui, prefect_server, tethered
+    from flows.servers import mlflow_ui, prefect_server, supervised
     from kmhe.pipeline.params import load_params
 
     ports = load_params(params).schedules
@@ -78,7 +78,7 @@ def _serve(params: str) -> None:
         from flows.deployments import deployments
 
         served = deployments(params)
-        with mlflow_ui(ports.mlflow_port) as mlflow, tethered("flows.deployments", params) as runner:
+        with mlflow_ui(ports.mlflow_port) as mlflow, supervised("flows.deployments", params) as runner:
             print(f"\nPrefect  {prefect}\nMLflow   {mlflow}\n")
             for deployment in served:
                 print(f"{deployment.flow_name:<13}{getattr(ports, str(deployment.flow_name)) or 'when asked'}")

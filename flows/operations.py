@@ -5,14 +5,15 @@ from pathlib import Path
 from filelock import FileLock
 from prefect import flow
 
-import kmhe
 from flows.failures import failing_plainly
 from kmhe.campaigns import promotion
-from kmhe.estimation.live import estimate_file
+from kmhe.errors import KmheError
+from kmhe.live.files import estimate_file
+from kmhe.loading import load_fitted
 from kmhe.pipeline.build_stage import build_model
 from kmhe.pipeline.data_stage import make_data
+from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import load_params
-from kmhe.pipeline.store import Folders
 from kmhe.tracking.registry import CHAMPION
 
 _METHOD = "koopman"
@@ -24,7 +25,7 @@ _RETRAINING = Folders(work=Path("data/retrain"), models=Path("data/retrain/model
 @failing_plainly
 def promote(candidate: str | None = None) -> None:
     """Make the candidate, by default the pipeline's model, the champion if it is better on the test record."""
-    print(promotion.promote(kmhe.load(candidate or Folders().model(_METHOD)), Folders().record("test")))
+    print(promotion.promote(load_fitted(candidate or Folders().model(_METHOD)), Folders().record("test")))
 
 
 @flow(log_prints=True)
@@ -38,7 +39,7 @@ def retrain(params: str = "params.yaml") -> None:
         make_data(settings, _RETRAINING)
         train(settings, _RETRAINING, _METHOD)
         build_model(settings, _RETRAINING, _METHOD)
-        print(promotion.promote(kmhe.load(_RETRAINING.model(_METHOD)), _RETRAINING.record("test")))
+        print(promotion.promote(load_fitted(_RETRAINING.model(_METHOD)), _RETRAINING.record("test")))
 
 
 @flow(log_prints=True)
@@ -48,7 +49,7 @@ def live(params: str = "params.yaml") -> None:
     settings = load_params(params)
     files, missing = settings.live, settings.data.tables.missing
     if files.table is None:
-        raise kmhe.KmheError(f"{params}: set live.table to the file that your inputs and sensors are added to.")
-    model = kmhe.load(CHAMPION)
+        raise KmheError(f"{params}: set live.table to the file that your inputs and sensors are added to.")
+    model = load_fitted(CHAMPION)
     rows = estimate_file(model, files.table, files.out, resume=files.state, missing=missing, allow_new_model=True)
     print(f"{rows} new rows in {files.out}.")

@@ -20,9 +20,9 @@ _START_SECONDS = 300
 
 
 @contextmanager
-def tethered(*arguments: str, log: IO[bytes] | None = None, **env: str) -> Iterator["subprocess.Popen[bytes]"]:
+def supervised(*arguments: str, log: IO[bytes] | None = None, **env: str) -> Iterator["subprocess.Popen[bytes]"]:
     """Run `python -m ARGUMENTS` until the block ends. It is out of reach of Ctrl-C, so that things stop in order."""
-    command = [sys.executable, "-m", "flows.tether", sys.executable, "-m", *arguments]
+    command = [sys.executable, "-m", "flows.supervisor", sys.executable, "-m", *arguments]
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=os.environ | env, start_new_session=True
     ) as process:
@@ -66,7 +66,10 @@ def _server(name: str, arguments: list[str], port: int, health: str, env: Mappin
     _HOME.mkdir(exist_ok=True)
     path, deadline = _HOME / f"{name.lower()}.log", time.monotonic() + _START_SECONDS
     print(f"Starting {name} on this machine.", flush=True)
-    with path.open("ab") as log, tethered(*arguments, "--host", _HOST, "--port", str(port), log=log, **env) as process:
+    with (
+        path.open("ab") as log,
+        supervised(*arguments, "--host", _HOST, "--port", str(port), log=log, **env) as process,
+    ):
         while not _answers(port, health):
             if process.poll() is not None or time.monotonic() > deadline:
                 raise KmheError(f"The {name} server did not start. {path} says why.")

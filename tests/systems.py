@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kmhe.estimation.lift import Lift
-from kmhe.fitting.building import Plant, build
+from kmhe.fitting.building import Signals, build
+from kmhe.mhe.lift import Lift
+from kmhe.online.details import Details
 from kmhe.records.record import Columns, Episode, Scale, Scaling
 
 A = np.array([[0.9, 0.2, 0.0], [-0.2, 0.8, 0.1], [0.0, -0.1, 0.7]])
@@ -59,5 +60,5 @@ def unscaled_model(episodes, tuning, lift=None, bounds=None):
     scaling = Scaling(*(Scale(np.zeros(b.shape[1]), np.ones(b.shape[1])) for b in episodes[0]))
     bounds = np.array([[-np.inf] * states, [np.inf] * states] if bounds is None else bounds, float)
     lift = lift or Lift.identity(states)
-    plant = Plant(columns_of(episodes[0]), None, scaling, bounds)
-    return build(plant, lift, [lift(episode) for episode in episodes], tuning, {"method": "linear"})
+    signals = Signals(columns_of(episodes[0]), None, scaling, bounds)
+    return build(signals, lift, [lift(episode) for episode in episodes], Details("linear", tuning))

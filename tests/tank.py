@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import kmhe
+from kmhe.model import parts_of
 
 ROLES = {"inputs": ["air"], "sensors": ["DO", "pH"], "states": ["NH4", "NO3"]}
 
@@ -25,3 +26,7 @@ def record(rows: int, seed: int = 1, start: str = "2024-05-14") -> pd.DataFrame:
 @cache
 def model(seed: int = 0) -> "kmhe.Model":
     return kmhe.fit(record(600, seed), **ROLES, method="linear", horizon=3)
+
+
+def fitted(seed: int = 0):
+    return parts_of(model(seed))

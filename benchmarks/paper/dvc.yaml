@@ -11,7 +11,7 @@ stages:
       - src/kmhe/evaluation/trials.py
       - src/kmhe/mbr
       - src/kmhe/pipeline/data_stage.py
-      - src/kmhe/pipeline/store.py
+      - src/kmhe/pipeline/outputs.py
     outs:
       - data/paper/records/offline.parquet
       - data/paper/records/validation.parquet
@@ -50,7 +50,9 @@ stages:
       - data/paper/records/offline.parquet
       - data/paper/records/validation.parquet
       - data/paper/records/hankel_estimation.parquet
-      - src/kmhe/estimation
+      - src/kmhe/mhe
+      - src/kmhe/online
+      - src/kmhe/storage
       - src/kmhe/fitting
       - src/kmhe/pipeline/build_stage.py
     outs: [data/models/paper.kmhe, data/models/wolff.kmhe]
@@ -64,7 +66,9 @@ stages:
       - data/models/paper.kmhe
       - data/models/wolff.kmhe
       - data/paper/records/evaluation
-      - src/kmhe/estimation
+      - src/kmhe/mhe
+      - src/kmhe/online
+      - src/kmhe/storage
       - src/kmhe/evaluation/plots.py
       - src/kmhe/evaluation/trials.py
       - src/kmhe/pipeline/evaluate_stage.py

@@ -9,20 +9,19 @@ from typing import TYPE_CHECKING, Any
 from kmhe.errors import KmheError
 
 if TYPE_CHECKING:
-    from kmhe.estimation.estimator import Estimator, Result
-    from kmhe.estimation.model import Model
-    from kmhe.fitting.automatic import fit
-    from kmhe.loading import load
+    from kmhe.api import fit, load
+    from kmhe.model import Estimator, Model
+    from kmhe.online.engine import Result
 
 __all__ = ["Estimator", "KmheError", "Model", "Result", "fit", "load"]
 
 # Imported on first use, so that `kmhe --help` waits for neither numba nor pandas.
 _HOMES = {
-    "Estimator": "estimation.estimator",
-    "Result": "estimation.estimator",
-    "Model": "estimation.model",
-    "fit": "fitting.automatic",
-    "load": "loading",
+    "Estimator": "model",
+    "Result": "online.engine",
+    "Model": "model",
+    "fit": "api",
+    "load": "api",
 }
 
 

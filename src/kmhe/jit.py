@@ -10,6 +10,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_SHARED = Path(__file__).with_name("mhe")  # compiled code that other folders call
 # Sums may be reordered so that they vectorise; NaN keeps its meaning, since it marks a missing value.
 _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
@@ -21,11 +22,12 @@ _OPTIONS: dict[str, Any] = {
 
 @cache
 def _digest(folder: Path) -> str:
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sorted(folder.glob('*.py')))):08x}"
+    sources = sorted({*folder.glob("*.py"), *_SHARED.glob("*.py")})
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    # Numba misses a change to a callee in another file, so the cache's name depends on the whole folder.
+    # Numba misses a change to a callee in another file, so the cache's name depends on whole folders.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))

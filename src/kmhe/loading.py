@@ -3,12 +3,11 @@
 import os
 
 from kmhe.errors import needs_extra
-from kmhe.estimation.model import Model
-from kmhe.estimation.model_file import read_model
+from kmhe.online.fitted import Fitted
+from kmhe.storage.model_file import read_model
 
 
-def load(source: str | os.PathLike[str]) -> Model:
-    """Load a model file, or a registered model such as `models:/kmhe@champion`."""
+def load_fitted(source: str | os.PathLike[str]) -> Fitted:
     if str(source).startswith("models:/"):
         with needs_extra("tracking", f"Loading {source}"):
             from kmhe.tracking.registry import load_registered

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kmhe.records.record import Array
+from kmhe.arrays import Array
 
 
 def _root_mean_square(values: Array, axis: int) -> Array:

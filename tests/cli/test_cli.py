@@ -15,7 +15,7 @@ import tank
 import kmhe
 from kmhe.cli import commands, main
 from kmhe.cli.arguments import parse
-from kmhe.mbr import layout
+from kmhe.mbr import columns
 
 FIT = "fit train.csv --inputs air --sensors do,ph --states N* --method linear --horizon 3"
 
@@ -90,7 +90,7 @@ def test_evaluate_scores_the_true_values_there_are(run):
 def test_simulate_takes_its_length_from_the_controls(run):
     assert run("simulate --steps 7 --seed 1 --out first.csv")[0] == 0
     assert run("simulate --controls first.csv --seed 2 --out second.parquet")[0] == 0
-    inputs = list(layout.COLUMNS.inputs)
+    inputs = list(columns.COLUMNS.inputs)
     first, second = pd.read_csv("first.csv"), pd.read_parquet("second.parquet")
     assert len(second) == 7
     np.testing.assert_allclose(second[inputs], first[inputs])

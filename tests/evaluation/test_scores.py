@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from systems import linear_run
 
-from kmhe.evaluation.rivals.extended_kalman import extended_kalman
-from kmhe.evaluation.rivals.kalman import fitted_kalman
-from kmhe.evaluation.rivals.recurrent import small_gru
-from kmhe.evaluation.rivals.ridge import windowed_ridge
+from benchmarks.rivals.extended_kalman import extended_kalman
+from benchmarks.rivals.kalman import fitted_kalman
+from benchmarks.rivals.recurrent import small_gru
+from benchmarks.rivals.ridge import windowed_ridge
 from kmhe.evaluation.trials import make_trials, score
-from kmhe.mbr.runs import simulate
+from kmhe.mbr.simulation import simulate
 from kmhe.records.record import Scaling
 from kmhe.scoring import armse
 

@@ -6,6 +6,7 @@ from systems import ROLES, linear_run, nonlinear_run, shared_file, table
 import kmhe
 from kmhe.evaluation.inspection import fit_summary
 from kmhe.fitting.completion import completed
+from kmhe.model import parts_of
 from kmhe.records.record import Scaling
 from kmhe.scoring import armse
 
@@ -18,17 +19,17 @@ def error(model, run):
 def test_the_lift_is_kept_where_it_wins():
     frame, test = table(nonlinear_run(990, 0)[0]), nonlinear_run(500, 1)
     model = kmhe.fit(frame, **ROLES)
-    assert model._details["method"] == "koopman"
+    assert parts_of(model).details.method == "koopman"
     assert error(model, test) < 0.3 * error(kmhe.fit(frame, **ROLES, method="linear"), test)
 
 
 def test_the_linear_model_is_kept_with_a_note_where_it_does_not():
     model = kmhe.fit(table(linear_run(400, 0, 0.1, disturbance=0.3)[0]), **ROLES)
-    summary = fit_summary(model)
-    assert model._details["method"] == "linear" and "did not clearly beat the linear model" in summary
-    validation = model._details["validation"]
-    assert validation["rmse"]["x1"] < 0.2 * validation["rmse_of_mean"]["x1"]
-    assert f"{validation['rmse']['x1']:.4g}" in summary and f"{validation['rmse_of_mean']['x1']:.4g}" in summary
+    summary = fit_summary(parts_of(model))
+    assert parts_of(model).details.method == "linear" and "did not clearly beat the linear model" in summary
+    validation = parts_of(model).details.validation
+    assert validation.rmse["x1"] < 0.2 * validation.rmse_of_mean["x1"]
+    assert f"{validation.rmse['x1']:.4g}" in summary and f"{validation.rmse_of_mean['x1']:.4g}" in summary
 
 
 def test_episodes_holes_and_redundant_columns():
@@ -37,7 +38,7 @@ def test_episodes_holes_and_redundant_columns():
     frames[0].loc[50, "y1"] = 99999.0
     frames = [frame.assign(u3=7.0, y3=2 * frame["y2"] + 1) for frame in frames]
     model = kmhe.fit(frames, **ROLES, method="linear")
-    notes = " ".join(model._details["notes"])
+    notes = " ".join(parts_of(model).details.notes)
     assert "'u3' is constant" in notes and "'y3' is a duplicate of 'y2'" in notes and "99999" in notes
     episode, truth = linear_run(300, 9, 0.02)
     online = table(episode).assign(u3=7.0, y3=lambda frame: 2 * frame["y2"] + 1)

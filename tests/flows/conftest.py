@@ -14,9 +14,9 @@ import pytest
 
 from kmhe.pipeline.build_stage import build_model
 from kmhe.pipeline.data_stage import make_data
+from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import load_params
 from kmhe.pipeline.register_stage import register
-from kmhe.pipeline.store import Folders
 from kmhe.tracking.store import connect
 
 ROOT = Path(__file__).parents[2]

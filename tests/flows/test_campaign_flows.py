@@ -19,7 +19,9 @@ import kmhe
 from flows.servers import prefect_server
 from kmhe.campaigns.cells import run_cell
 from kmhe.campaigns.plans import estimation_campaign
+from kmhe.model import parts_of
 from kmhe.pipeline.params import load_params
+from kmhe.storage.model_file import fingerprint, read_model
 from kmhe.tracking import registry
 from kmhe.tracking.store import connect
 
@@ -182,7 +184,9 @@ def test_results_outlive_a_tracking_server_that_goes_away(project, prefect):
 
 def test_retraining_ends_in_a_decision_and_rollback_is_one_command(project, prefect):
     assert "Version 2 " in project.run("retrain", **prefect)
-    assert kmhe.load("models:/kmhe/2")._fingerprint == kmhe.load("data/retrain/models/koopman.kmhe")._fingerprint
+    assert fingerprint(parts_of(kmhe.load("models:/kmhe/2"))) == fingerprint(
+        read_model("data/retrain/models/koopman.kmhe")
+    )
     scores = next(run.data.metrics for run in project.runs("kmhe") if run.info.run_name == "promote")
     winner, loser = "21" if scores["candidate_armse"] < scores["champion_armse"] else "12"
     assert registry.champion_version() == winner

@@ -16,12 +16,12 @@ from kmhe.campaigns import hashing, results
 from kmhe.campaigns.cells import run_cell
 from kmhe.campaigns.plans import estimation_campaign, sensitivity_campaign
 from kmhe.campaigns.report import write_report
-from kmhe.mbr.layout import REFERENCE_TANKS, states_of
-from kmhe.mbr.runs import simulate
+from kmhe.mbr.columns import REFERENCE_TANKS, states_of
+from kmhe.mbr.simulation import simulate
 from kmhe.pipeline.build_stage import build_model
 from kmhe.pipeline.data_stage import make_data
+from kmhe.pipeline.outputs import Folders, read_record, write_record
 from kmhe.pipeline.params import load_params
-from kmhe.pipeline.store import Folders, read_record, write_record
 
 
 def keys(params):

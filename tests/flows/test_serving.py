@@ -1,4 +1,4 @@
-"""`python -m flows serve`, and the tether that ends its servers."""
+"""`python -m flows serve`, and the supervisor that ends its servers."""
 
 import os
 import signal
@@ -14,7 +14,8 @@ import psutil
 import pytest
 
 import kmhe
-from kmhe.mbr.runs import simulate
+from kmhe.mbr.simulation import simulate
+from kmhe.storage.model_file import read_model
 from kmhe.tracking import registry
 
 
@@ -44,7 +45,7 @@ def test_a_schedule_follows_a_growing_file_and_a_new_champion_until_ctrl_c(proje
     expected = first.estimate(table[:20])[list(first.states)].to_numpy()
     assert estimates()[list(first.states)].to_numpy() == pytest.approx(expected, rel=1e-5, abs=1e-6)
 
-    registry.make_champion(registry.register_model(kmhe.load("data/models/koopman.kmhe")), "A test.")
+    registry.make_champion(registry.register_model(read_model("data/models/koopman.kmhe")), "A test.")
     with httpx.Client(trust_env=False, timeout=60) as web:
         assert len(web.post(f"http://127.0.0.1:{prefect}/api/deployments/filter").json()) == 4
         runs = web.post(f"http://127.0.0.1:{prefect}/api/flow_runs/filter").json()
@@ -87,7 +88,7 @@ def test_a_bad_schedule_names_its_key(project, monkeypatch, key, value):
 
 def test_servers_end_even_when_their_parent_is_killed(project):
     Path("server.py").write_text("import os, time\nos.fork()\nprint(flush=True)\ntime.sleep(3600)\n")
-    script = "from flows.servers import tethered\nwith tethered('server') as server: server.wait()"
+    script = "from flows.servers import supervised\nwith supervised('server') as server: server.wait()"
     with subprocess.Popen(
         [sys.executable, "-c", script], env=os.environ | project.env, stdout=subprocess.PIPE
     ) as parent:

@@ -5,11 +5,11 @@ from scipy.integrate import solve_ivp
 from systems import shared_file
 
 from kmhe import KmheError
+from kmhe.mbr import columns
 from kmhe.mbr import equations as eq
-from kmhe.mbr import layout
 from kmhe.mbr.influent import packaged_file, profile, read_influent
 from kmhe.mbr.integrator import trajectory
-from kmhe.mbr.runs import CONTROL_HIGH, random_controls, simulate
+from kmhe.mbr.simulation import CONTROL_HIGH, random_controls, simulate
 
 
 def slope(tanks, controls, influent):
@@ -20,15 +20,15 @@ def slope(tanks, controls, influent):
 
 def random_point(seed):
     rng = np.random.default_rng(seed)
-    points = (layout.REFERENCE_TANKS, layout.REFERENCE_CONTROLS, layout.REFERENCE_INFLUENT)
+    points = (columns.REFERENCE_TANKS, columns.REFERENCE_CONTROLS, columns.REFERENCE_INFLUENT)
     return [point * rng.uniform(0.5, 1.5, point.shape) for point in points]
 
 
 def test_settles_on_the_published_steady_state():
-    rows, start = 96 * 300, layout.REFERENCE_TANKS * np.random.default_rng(0).uniform(0.7, 1.3, (5, 13))
-    controls, influent = (np.tile(row, (rows, 1)) for row in (layout.REFERENCE_CONTROLS, layout.REFERENCE_INFLUENT))
+    rows, start = 96 * 300, columns.REFERENCE_TANKS * np.random.default_rng(0).uniform(0.7, 1.3, (5, 13))
+    controls, influent = (np.tile(row, (rows, 1)) for row in (columns.REFERENCE_CONTROLS, columns.REFERENCE_INFLUENT))
     settled = trajectory(start, controls, influent, np.zeros((rows, 5, 13)))[-1]
-    np.testing.assert_allclose(settled, layout.REFERENCE_TANKS, atol=0.05, rtol=0)
+    np.testing.assert_allclose(settled, columns.REFERENCE_TANKS, atol=0.05, rtol=0)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -36,7 +36,7 @@ def test_cod_and_nitrogen_balance(seed):
     tanks, controls, influent = random_point(seed)
     cod = np.array([1, 1, 1, 1, 1, 1, 1, -1, -4.57, 0, 0, 0, 0])
     nitrogen = np.array([0, 0, 0, 0, 0.08, 0.08, 0.06, 0, 1, 1, 1, 1, 0])
-    soluble = np.array([name[0] == "S" for name in layout.COMPONENTS])
+    soluble = np.array([name[0] == "S" for name in columns.COMPONENTS])
     feed = influent[13]
     net_inflow = feed * influent[:13] - 200 * tanks[4] - (feed - 200) * soluble * tanks[4]
     to_gas = 1500 * sum(eq.process_rates(tank)[1] for tank in tanks) * (1 - 0.67) / (2.86 * 0.67)
@@ -66,8 +66,8 @@ def test_storm_equals_a_stiff_solver(weather):
         influent = profile("dry", 40, rng)
         influent[10:25, [2, 3, 11, 13]] *= 2
     controls = random_controls(len(influent), rng)
-    ours = trajectory(layout.REFERENCE_TANKS, controls, influent, np.zeros((len(influent), 5, 13)))
-    theirs = [layout.REFERENCE_TANKS.ravel()]
+    ours = trajectory(columns.REFERENCE_TANKS, controls, influent, np.zeros((len(influent), 5, 13)))
+    theirs = [columns.REFERENCE_TANKS.ravel()]
     for held in zip(controls[:-1], influent[:-1], strict=True):
         solved = solve_ivp(
             lambda _, c, *held: slope(c.reshape(5, 13), *held).ravel(),
@@ -79,8 +79,8 @@ def test_storm_equals_a_stiff_solver(weather):
             atol=1e-11,
         )
         theirs.append(solved.y[:, -1])
-    expected = layout.states_of(np.reshape(theirs, (-1, 5, 13)))
-    assert np.abs((layout.states_of(ours) - expected) / expected.std(axis=0)).max() < 1e-4
+    expected = columns.states_of(np.reshape(theirs, (-1, 5, 13)))
+    assert np.abs((columns.states_of(ours) - expected) / expected.std(axis=0)).max() < 1e-4
 
 
 def test_runs_are_seeded_and_carry_the_papers_noise():
@@ -88,9 +88,9 @@ def test_runs_are_seeded_and_carry_the_papers_noise():
     pd.testing.assert_frame_equal(run.table(), simulate("wet", 2000, seed=3).table())
     assert not np.array_equal(run.truth, simulate("wet", 2000, seed=4).truth)
     np.testing.assert_array_equal(quiet.recorded.states, run.truth)
-    for block, base in ((1, layout.sensors_of), (2, layout.states_of)):
+    for block, base in ((1, columns.sensors_of), (2, columns.states_of)):
         noise = (run.recorded[block] - quiet.recorded[block]).std(axis=0)
-        np.testing.assert_allclose(noise, 0.01 * base(layout.REFERENCE_TANKS), rtol=0.08)
+        np.testing.assert_allclose(noise, 0.01 * base(columns.REFERENCE_TANKS), rtol=0.08)
     held = run.recorded.inputs[:, :3].reshape(-1, 40, 3)
     np.testing.assert_allclose(held.std(axis=1, ddof=1).mean(axis=0), 0.01 * CONTROL_HIGH[:3], rtol=0.08)
 
@@ -99,14 +99,14 @@ def test_a_disturbance_has_its_stated_size():
     pushes = [
         simulate(steps=2, seed=s, disturbance=1e-3).truth[1] - simulate(steps=2, seed=s).truth[1] for s in range(40)
     ]
-    assert np.std(pushes / layout.states_of(layout.REFERENCE_TANKS)) == pytest.approx(1e-3, rel=0.06)
+    assert np.std(pushes / columns.states_of(columns.REFERENCE_TANKS)) == pytest.approx(1e-3, rel=0.06)
 
 
 def test_rain_dilutes_and_brings_no_load():
     dry, wet = (profile(name, 5000, np.random.default_rng(1)) for name in ("dry", "wet"))
     rain = wet[:, 13] - dry[:, 13]
     assert 0.02 < (rain > 0).mean() < 0.5 and 0 <= rain.min() < rain.max() <= 40_000
-    varying = layout.RECORDED_INFLUENT[1:]
+    varying = columns.RECORDED_INFLUENT[1:]
     np.testing.assert_allclose(wet[:, varying] * wet[:, 13:], dry[:, varying] * dry[:, 13:])
 
 

@@ -13,7 +13,7 @@ from mlflow import MlflowClient
 from ruamel.yaml import YAML
 from systems import linear_run, table
 
-import kmhe
+from kmhe.storage.model_file import read_model
 
 ROOT = Path(__file__).parents[2]
 TINY = {
@@ -72,7 +72,7 @@ def test_from_nothing_to_a_registered_model(project):
 
     client = MlflowClient(f"sqlite:///{project}/mlflow.db", f"sqlite:///{project}/mlflow.db")
     assert int(client.get_model_version_by_alias("kmhe", "champion").version) == 1
-    training = client.get_run(kmhe.load(project / "data/models/koopman.kmhe")._details["provenance"]["mlflow_run"])
+    training = client.get_run(read_model(project / "data/models/koopman.kmhe").details.provenance.mlflow_run)
     assert len(client.get_metric_history(training.info.run_id, "validation_loss")) == 2
     assert training.data.metrics["test_loss"] > 0 and training.data.params["epochs"] == "2"
     assert training.data.tags["data_offline"] in (project / "dvc.lock").read_text()

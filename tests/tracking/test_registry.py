@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 
 import httpx
@@ -16,12 +15,23 @@ import pytest
 import tank
 
 import kmhe
-from kmhe.campaigns.promotion import promote
+from kmhe.campaigns import promotion
+from kmhe.model import Model, parts_of
+from kmhe.online.provenance import Provenance
+from kmhe.pipeline.outputs import Folders, write_record
 from kmhe.pipeline.register_stage import register
-from kmhe.pipeline.store import Folders, write_record
 from kmhe.records.assembly import make_record
-from kmhe.tracking.registry import CHAMPION, champion_version, register_model, roll_back
+from kmhe.tracking import registry
+from kmhe.tracking.registry import CHAMPION, champion_version, roll_back
 from kmhe.tracking.store import connect, tracking_uri
+
+
+def promote(model, held_out):
+    return promotion.promote(parts_of(model), held_out)
+
+
+def register_model(model):
+    return registry.register_model(parts_of(model))
 
 
 def biased(offset, **roles):
@@ -54,7 +64,7 @@ def test_the_first_model_is_champion_and_a_repeat_makes_no_version():
         return json.loads(Path("data/registered.json").read_text())["version"]
 
     model = tank.model()
-    same = replace(model, _details=model._details | {"provenance": {"git_commit": "another"}})
+    same = Model(parts_of(model).with_details(provenance=Provenance(git_commit="another")))
     assert [registered(each) for each in (model, same, tank.model(1), model)] == ["1", "1", "2", "1"]
     assert champion_version() == "1"
     assert alike(kmhe.load("models:/kmhe/2"), tank.model(1))
@@ -133,7 +143,7 @@ def test_the_served_model_equals_the_library_and_requests_share_no_state():
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     command = [
         sys.executable,
-        Path(__file__).parents[2] / "flows/tether.py",
+        Path(__file__).parents[2] / "flows/supervisor.py",
         "mlflow",
         "models",
         "serve",

@@ -3,8 +3,11 @@ import pytest
 import torch
 from systems import linear_run, nonlinear_run, unscaled_model
 
-from kmhe.estimation.network import GLU, LINEAR, RELU, SILU
-from kmhe.fitting.building import Plant, Slacks, build
+from kmhe.fitting.building import Signals, build
+from kmhe.mhe.network import GLU, LINEAR, RELU, SILU
+from kmhe.mhe.tuning import Slacks
+from kmhe.online.details import Details
+from kmhe.online.engine import Engine
 from kmhe.training.methods import train_koopman, train_paper
 from kmhe.training.networks import Dense
 from kmhe.training.paper import PaperModule
@@ -81,7 +84,7 @@ def test_the_hankel_estimator_reproduces_the_trained_loop(horizon):
     record = nonlinear_run(1500, 0)[0]
     lift, (path,), _ = train_koopman(KOOPMAN, [record])
     like = unscaled_model([record], Slacks())
-    plant = Plant(like.columns, None, like.scaling, like._bounds)
-    model = build(plant, lift, [lift(record, path)], Slacks(horizon, 100, *[1e-9] * 4), {})
-    estimates = model.estimator()._run(record.inputs, record.sensors).x
+    signals = Signals(like.columns, None, like.scaling, like.bounds)
+    model = build(signals, lift, [lift(record, path)], Details("koopman", Slacks(horizon, 100, *[1e-9] * 4)))
+    estimates = Engine(model).run(record.inputs, record.sensors).x
     np.testing.assert_allclose(estimates[500:], path[500:] @ lift.reconstruction.T, atol=2e-3)

@@ -6,16 +6,19 @@ from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from kmhe.arrays import Array
 from kmhe.campaigns import hashing
 from kmhe.errors import KmheError
-from kmhe.estimation.model import Model
-from kmhe.estimation.model_file import read_model
 from kmhe.evaluation.trials import Scores, SolverName, score_model
 from kmhe.fitting.rebuilding import rebuild
-from kmhe.pipeline.build_stage import build_model, hankel_record_name
+from kmhe.online.fitted import Fitted
+from kmhe.online.provenance import Provenance
+from kmhe.pipeline.build_stage import build_model
+from kmhe.pipeline.methods import pipeline_method
+from kmhe.pipeline.outputs import Folders, StoredLift, write_lift, write_record
 from kmhe.pipeline.params import Params
-from kmhe.pipeline.store import Folders, StoredLift, write_lift, write_record
-from kmhe.records.record import Array, Episode, Record
+from kmhe.records.record import Episode, Record
+from kmhe.storage.model_file import fingerprint, read_model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +26,7 @@ class Cell:
     method: str
     axis: str  # "N" or "mu"
     value: float
-    model: Model
+    model: Fitted
     horizon: int
     records: Mapping[str, Sequence[Episode]]  # by the pipeline's names
     trials: Sequence[Episode]
@@ -43,7 +46,7 @@ class Cell:
         episodes = [*self.trials, *(episode for record in self.records.values() for episode in record)]
         return hashing.digest(
             (self.code, hashing.LIBRARIES, self.name, self.value, self.horizon, self.guess, self.solver),
-            (self.model._fingerprint, self.model._details["tuning"]),
+            (fingerprint(self.model), self.model.details.tuning),
             self.retraining and (self.retraining.train, self.retraining.build),
             (len(self.trials), {name: len(record) for name, record in self.records.items()}),
             self.std,
@@ -57,20 +60,22 @@ def run_cell(cell: Cell) -> Scores:
     if cell.retraining:
         model = _retrained(cell, cell.retraining)
     else:
-        hankel = cell.records[hankel_record_name(cell.method)]
+        hankel = cell.records[pipeline_method(cell.method).hankel_record]
         model = rebuild(cell.model, hankel, cell.records["validation"], cell.horizon)
     return score_model(model, cell.trials, cell.std, cell.solver, guess=cell.guess)
 
 
-def _retrained(cell: Cell, params: Params) -> Model:
+def _retrained(cell: Cell, params: Params) -> Fitted:
     """The stages `train` and `build` on the cell's records, without MLflow, which only the flow talks to."""
     from kmhe.pipeline.lifts import train_lift
 
-    trained = train_lift(params, cell.method, cell.records)
+    settings = pipeline_method(cell.method).settings
+    assert settings, "only a method with a lift is retrained"
+    trained = train_lift(settings(params), cell.records)
     with TemporaryDirectory() as scratch:
         folders = Folders(work=Path(scratch), models=Path(scratch))
         for name, episodes in cell.records.items():
             write_record(folders.record(name), Record(cell.model.columns, tuple(episodes), cell.model.period))
-        write_lift(folders.lift(cell.method), StoredLift(trained.lift, trained.trajectories, {}))
+        write_lift(folders.lift(cell.method), StoredLift(trained.lift, trained.trajectories, Provenance()))
         build_model(params, folders, cell.method)
         return read_model(folders.model(cell.method))

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from kmhe.campaigns.cells import Cell
 from kmhe.evaluation.plots import trajectories
 from kmhe.evaluation.trials import Scores
-from kmhe.mbr.layout import COLUMNS, COMPONENTS, SAMPLE_DAYS, TANKS
+from kmhe.mbr.columns import COLUMNS, COMPONENTS, SAMPLE_DAYS, TANKS
 
 AXES = {"N": "N", "mu": "μ"}
 _PAPER_HORIZON = 5
@@ -21,7 +21,7 @@ def figures(results: Mapping[Cell, Scores]) -> Iterator[tuple[str, Figure]]:
     # The paper's horizon, or the most noise.
     first = min(results, key=lambda cell: abs(cell.value - _PAPER_HORIZON) if cell.axis == "N" else -cell.value)
     shown = {cell.method: scores for cell, scores in results.items() if cell.value == first.value}
-    axis, states = AXES[first.axis], first.model.states
+    axis, states = AXES[first.axis], first.model.columns.states
     of_plant, at = states == COLUMNS.states, f"at {axis} = {first.value:g}"
     yield f"ARMSE against {axis}, with 95% intervals", _armse(results, first.axis)
 

@@ -6,8 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-import kmhe
-
 
 def digest(*parts: object) -> str:
     """Arrays count by their contents, all else by its repr."""
@@ -22,5 +20,5 @@ def digest(*parts: object) -> str:
 
 
 # Taken at import, so that it describes the code that a long-lived worker has loaded.
-CODE = digest(*(path.read_text(encoding="utf-8") for path in sorted(Path(kmhe.__file__).parent.rglob("*.py"))))
+CODE = digest(*(path.read_text(encoding="utf-8") for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
 LIBRARIES = {name: version(name) for name in ("numba", "numpy", "scipy")}

@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 from kmhe.campaigns.cells import Cell
 from kmhe.campaigns.hashing import digest
 from kmhe.errors import KmheError
-from kmhe.estimation.model import Model
-from kmhe.estimation.model_file import read_model
 from kmhe.evaluation.trials import make_trials
-from kmhe.mbr.runs import simulate
-from kmhe.pipeline.build_stage import hankel_record_name
+from kmhe.mbr.simulation import simulate
+from kmhe.online.fitted import Fitted
+from kmhe.pipeline.methods import pipeline_method
+from kmhe.pipeline.outputs import Folders, read_record
 from kmhe.pipeline.params import Params, RunSize, load_params
-from kmhe.pipeline.store import Folders, read_record
 from kmhe.records.record import Episode
+from kmhe.storage.model_file import read_model
 
 _PAPER_PARAMS, _PAPER_FOLDERS = Path("benchmarks/paper/params.yaml"), Folders(work=Path("data/paper"))
-_TRAINING_RECORDS = {"koopman": ("offline",), "paper": ("offline", "hankel_training")}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +36,7 @@ class Campaign:
 class _Source(NamedTuple):
     """A method's model, and the pipeline that made it."""
 
-    model: Model
+    model: Fitted
     params: Params
     folders: Folders
 
@@ -79,8 +78,8 @@ def sensitivity_campaign(params: Params) -> Campaign:
 
     cells = []
     for method, (model, own, _) in sources.items():
-        for_training = _TRAINING_RECORDS.get(method, ()) if plan.retrain else ()
-        names, horizon = (hankel_record_name(method), "validation", *for_training), model._problem.horizon
+        for_training = pipeline_method(method).training_records if plan.retrain else ()
+        names, horizon = (pipeline_method(method).hankel_record, "validation", *for_training), model.problem.horizon
         retraining = own if for_training else None
         for mu in plan.levels:
             records = {name: record(own.data.influent, own.data.runs[name], mu) for name in names}
@@ -92,7 +91,7 @@ def _sources(params: Params) -> tuple[dict[str, _Source], list[str]]:
     sources: dict[str, _Source] = {}
     notes = []
     for method in params.campaigns.methods:
-        path, of_paper = Folders().model(method), method in ("paper", "wolff")
+        path, of_paper = Folders().model(method), pipeline_method(method).of_paper
         if of_paper and params.data.source != "simulated":
             notes.append(f"Skipped {method}: it is a model of the simulated plant.")
         elif not path.exists():
@@ -121,7 +120,7 @@ def _trials(params: Params, noise: float, disturbance: float) -> Sequence[Episod
 
 def _stored_records(method: str, source: _Source) -> dict[str, Sequence[Episode]]:
     records: dict[str, Sequence[Episode]] = {}
-    for name in (hankel_record_name(method), "validation"):
+    for name in (pipeline_method(method).hankel_record, "validation"):
         record = read_record(source.folders.record(name))
         if record.columns != source.model.columns:
             raise KmheError(

@@ -2,18 +2,19 @@
 
 from pathlib import Path
 
+from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.estimation.model import Model
 from kmhe.evaluation.trials import score_model
-from kmhe.pipeline.store import file_hash, read_record
-from kmhe.records.record import Array, Episode, Record, Scaling
+from kmhe.online.fitted import Fitted
+from kmhe.pipeline.outputs import file_hash, read_record
+from kmhe.records.record import Episode, Record, Scaling
 from kmhe.tracking import registry
 from kmhe.tracking.runs import tracked_run
 
 _ROLES = Episode._fields
 
 
-def promote(candidate: Model, held_out: Path) -> str:
+def promote(candidate: Fitted, held_out: Path) -> str:
     """Register the candidate, move the alias if it is better, and say what was decided and why."""
     record, before = read_record(held_out), registry.champion_version()
     if not _fits(candidate, record):
@@ -44,13 +45,13 @@ def _by_hand(version: str) -> str:
     return f"To choose it all the same: make rollback VERSION={version}"
 
 
-def _fits(model: Model, record: Record) -> bool:
+def _fits(model: Fitted, record: Record) -> bool:
     """Whether the record holds all that the model reads, and just the states that it estimates."""
     needs = all(set(getattr(model.columns, role)) <= set(getattr(record.columns, role)) for role in _ROLES)
-    return needs and len(model.states) == len(record.columns.states)
+    return needs and len(model.columns.states) == len(record.columns.states)
 
 
-def _armse(model: Model, record: Record, std: Array) -> float:
+def _armse(model: Fitted, record: Record, std: Array) -> float:
     order = [[getattr(record.columns, role).index(name) for name in getattr(model.columns, role)] for role in _ROLES]
     episodes = [Episode(*(block[:, at] for block, at in zip(e, order, strict=True))) for e in record.episodes]
     return float(score_model(model, episodes, std[order[-1]], guess=False).armse.mean())

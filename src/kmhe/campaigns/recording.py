@@ -9,6 +9,7 @@ from kmhe.campaigns.plans import Campaign
 from kmhe.campaigns.report import Report
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import Scores
+from kmhe.storage.model_file import fingerprint
 from kmhe.tracking.runs import is_finished, tracked_run
 
 
@@ -27,7 +28,7 @@ def record(campaign: Campaign, results: Mapping[Cell, Scores], failures: Mapping
             if is_finished(experiment, child_key):
                 continue
             params = {cell.axis: cell.value, "method": cell.method}
-            tags = {"mlflow.parentRunId": parent.id, "fingerprint": cell.model._fingerprint, "code": cell.code}
+            tags = {"mlflow.parentRunId": parent.id, "fingerprint": fingerprint(cell.model), "code": cell.code}
             child = tracked_run(cell.name, params=params, tags=tags, experiment=experiment, key=child_key)
             with suppress(CellFailure), child as run:
                 if cell not in results:

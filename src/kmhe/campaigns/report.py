@@ -17,7 +17,7 @@ from kmhe.campaigns.figures import AXES, figures
 from kmhe.campaigns.plans import Campaign
 from kmhe.evaluation.trials import Scores
 from kmhe.files import write_text
-from kmhe.pipeline.store import Folders
+from kmhe.pipeline.outputs import Folders
 
 
 class Report(NamedTuple):

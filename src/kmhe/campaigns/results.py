@@ -4,9 +4,9 @@ from pathlib import Path
 
 from kmhe.campaigns.cells import Cell
 from kmhe.errors import KmheError
-from kmhe.estimation.archive import read_archive, write_archive
 from kmhe.evaluation.trials import Scores
-from kmhe.pipeline.store import Folders
+from kmhe.pipeline.outputs import Folders
+from kmhe.storage.archive import read_archive, write_archive
 
 FOLDER = Folders().work / "campaigns"
 _KIND, _VERSION = "cell", 1

@@ -6,14 +6,14 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-import kmhe
 from kmhe.errors import KmheError
-from kmhe.records.tables import read_table
-from kmhe.records.writing import PARQUET, SEPARATORS, check_apart, suffix_of, write_table
+from kmhe.tables.options import ReadingOptions
+from kmhe.tables.reading import read_table
+from kmhe.tables.writing import PARQUET, SEPARATORS, check_apart, suffix_of, write_table
 
 
 def simulate(arguments: Namespace) -> None:
-    from kmhe.mbr import runs
+    from kmhe.mbr import simulation
 
     suffix_of(arguments.out)
     check_apart(
@@ -21,30 +21,35 @@ def simulate(arguments: Namespace) -> None:
     )
     controls = None if arguments.controls is None else read_table(arguments.controls)
     steps = arguments.steps or (1344 if controls is None else len(controls))
-    run = runs.simulate(arguments.influent, steps, arguments.seed, arguments.noise, controls)
+    run = simulation.simulate(arguments.influent, steps, arguments.seed, arguments.noise, controls)
     write_table(run.table(), arguments.out)
 
 
 def fit(arguments: Namespace) -> None:
     from kmhe.evaluation.inspection import fit_summary
+    from kmhe.fitting.route import fit_record
+    from kmhe.records.assembly import make_record
+    from kmhe.storage.model_file import write_model
 
     check_apart(arguments.out, arguments.tables)
     _check_model_path(Path(arguments.out))
-    model = kmhe.fit(
+    record = make_record(
         [read_table(path, missing=arguments.missing) for path in arguments.tables],
         inputs=arguments.inputs,
         sensors=arguments.sensors,
         states=arguments.states,
         time=arguments.time,
+    )
+    model = fit_record(
+        record,
         bounds=dict(arguments.bounds) or None,
         method=arguments.method,
         horizon=arguments.horizon,
         seed=arguments.seed,
         progress=True,
     )
-    if arguments.missing:
-        model._details["missing"] = arguments.missing
-    model.save(arguments.out)
+    model = model.with_details(reading=ReadingOptions(tuple(arguments.missing)))
+    write_model(model, arguments.out)
     print(fit_summary(model))
 
 
@@ -58,11 +63,12 @@ def _check_model_path(out: Path) -> None:
 
 
 def estimate(arguments: Namespace) -> None:
-    from kmhe.estimation.live import estimate_file
+    from kmhe.live.files import estimate_file
+    from kmhe.loading import load_fitted
 
     check_apart(arguments.out, [arguments.model])
     rows = estimate_file(
-        kmhe.load(arguments.model),
+        load_fitted(arguments.model),
         arguments.table,
         arguments.out,
         resume=arguments.resume,
@@ -74,16 +80,17 @@ def estimate(arguments: Namespace) -> None:
 
 
 def evaluate(arguments: Namespace) -> None:
-    from kmhe.estimation.frames import missing_markers
     from kmhe.evaluation.table_scores import report, score_table
+    from kmhe.loading import load_fitted
 
-    model = kmhe.load(arguments.model)
-    table = read_table(arguments.table, missing=[*missing_markers(model), *arguments.missing])
+    model = load_fitted(arguments.model)
+    table = read_table(arguments.table, missing=[*model.details.reading.missing, *arguments.missing])
     scores = score_table(model, table, time=arguments.time)
     print(json.dumps(scores, indent=2, allow_nan=False) if arguments.json else report(scores))
 
 
 def inspect(arguments: Namespace) -> None:
     from kmhe.evaluation.inspection import describe
+    from kmhe.loading import load_fitted
 
-    print(describe(kmhe.load(arguments.model)))
+    print(describe(load_fitted(arguments.model)))

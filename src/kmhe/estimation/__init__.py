@@ -1,1 +1,1 @@
-"""Hankel matrices, condensing, the online step, the cvxpy reference and the model file."""
+"""Only for models that 0.1.0 registered: MLflow keeps their serving code, which imports from here."""

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmhe.estimation.condensing import final_gain
-from kmhe.estimation.problem import Problem
+from kmhe.mhe.condensing import final_gain
+from kmhe.mhe.problem import Problem
 
 RANK_TOLERANCE = 1e-3  # relative to the largest singular value
 

@@ -3,12 +3,17 @@
 import json
 import textwrap
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 
-from kmhe.estimation.model import Model
+from kmhe.errors import KmheError
 from kmhe.evaluation.diagnostics import RANK_TOLERANCE, error_decay, excitation
+from kmhe.mhe.tuning import tuning_fields
+from kmhe.online.details import Detectability, Validation
+from kmhe.online.fitted import Fitted
 from kmhe.records.timeline import spoken
+from kmhe.storage.model_file import fingerprint
 
 _NO_BETTER_THAN_MEAN = 0.9
 
@@ -21,44 +26,49 @@ def _names(names: Sequence[str]) -> str:
     return ", ".join(names) or "none"
 
 
-def _title(model: Model) -> str:
-    layout = model._problem.gram.layout
-    sizes = f"horizon {model._problem.horizon}, {layout.z} lifted states, {layout.v} scheduled inputs"
-    return f"Method {model._details['method']}: {sizes}"
+def _title(model: Fitted) -> str:
+    layout = model.problem.gram.layout
+    sizes = f"horizon {model.problem.horizon}, {layout.z} lifted states, {layout.v} scheduled inputs"
+    return f"Method {model.details.method}: {sizes}"
 
 
-def _errors(model: Model) -> list[str]:
-    validation, width = model._details["validation"], max(map(len, (*model.states, "state")))
+def _validation(model: Fitted) -> Validation:
+    if model.details.validation is None:
+        raise KmheError("This model has not been validated. Make one with `kmhe fit`.")
+    return model.details.validation
+
+
+def _errors(model: Fitted) -> list[str]:
+    validation, width = _validation(model), max(map(len, (*model.columns.states, "state")))
     lines = [
-        f"Held-out validation error against the lab values, in each state's units (ARMSE {validation['armse']:.4g})",
+        f"Held-out validation error against the lab values, in each state's units (ARMSE {validation.armse:.4g})",
         f"  {'state':<{width}}  {'RMSE':>10}  {'of the mean':>11}",
     ]
-    for name in model.states:
+    for name in model.columns.states:
         ours, mean = (
-            "no value" if e is None else f"{e:.4g}"
-            for e in (validation["rmse"][name], validation["rmse_of_mean"][name])
+            "no value" if e is None else f"{e:.4g}" for e in (validation.rmse[name], validation.rmse_of_mean[name])
         )
         lines.append(f"  {name:<{width}}  {ours:>10}  {mean:>11}")
     return lines
 
 
-def _poorly_estimated(model: Model) -> list[str]:
-    ours, mean = (model._details["validation"][key] for key in ("rmse", "rmse_of_mean"))
-    return [name for name in model.states if mean[name] and ours[name] > _NO_BETTER_THAN_MEAN * mean[name]]
+def _poorly_estimated(model: Fitted) -> list[str]:
+    ours, mean = _validation(model).rmse, _validation(model).rmse_of_mean
+    return [name for name in ours if (plain := mean[name]) and (ours[name] or 0) > _NO_BETTER_THAN_MEAN * plain]
 
 
-def _notes(model: Model) -> list[str]:
-    return [f"Note: {note}" for note in model._details.get("notes", ())]
+def _notes(model: Fitted) -> list[str]:
+    return [f"Note: {note}" for note in model.details.notes]
 
 
-def fit_summary(model: Model) -> str:
+def fit_summary(model: Fitted) -> str:
     poor = _poorly_estimated(model)
     warning = [f"Warning: hardly better than predicting the mean: {_names(poor)}."] if poor else []
     return "\n".join([_title(model), *_notes(model), *warning, *_errors(model)])
 
 
-def _checks(model: Model) -> list[str]:
-    problem, found = model._problem, model._details["detectability"]
+def _checks(model: Fitted) -> list[str]:
+    problem, found = model.problem, model.details.detectability or Detectability((), 0, ())
     inputs, stack, decay = (
         excitation(problem, with_state=False),
         excitation(problem, with_state=True),
@@ -70,32 +80,32 @@ def _checks(model: Model) -> list[str]:
     )
     if stack.found < stack.needed:
         ranks += " Some combinations never varied, and estimates are less sure when they do."
-    unseen = [f"a mode with rate {mode['rate']:.3f}, mostly {mode['mostly']}" for mode in found["unseen_modes"]]
-    detectable = f"detectable: the sensors see every lasting mode ({found['lasting_modes']} found)."
+    unseen = [f"a mode with rate {mode.rate:.3f}, mostly {mode.mostly}" for mode in found.unseen_modes]
+    detectable = f"detectable: the sensors see every lasting mode ({found.lasting_modes} found)."
     return [
         _item("excitation", ranks),
         _item("detectability", f"NOT detectable: the sensors miss {'; '.join(unseen)}." if unseen else detectable),
         _item("error recursion", f"{'stable' if decay < 1 else 'NOT stable'}: spectral radius {decay:.4f} per step."),
-        _item("hidden states", f"{_names(found['hidden_states'])} (those that the sensors cannot reveal)"),
+        _item("hidden states", f"{_names(found.hidden_states)} (those that the sensors cannot reveal)"),
         _item("poorly estimated", f"{_names(_poorly_estimated(model))} (those hardly better than the mean)"),
     ]
 
 
-def describe(model: Model) -> str:
-    details, columns = model._details, model.columns
+def describe(model: Fitted) -> str:
+    details, columns = model.details, model.columns
     bounds: dict[str, list[str]] = {}
-    for name, (low, high) in zip(model.states, model._bounds.T, strict=True):
+    for name, (low, high) in zip(model.columns.states, model.bounds.T, strict=True):
         if np.isfinite(low) or np.isfinite(high):
             bounds.setdefault(f"{low:g} to {high:g}", []).append(name)
     bounded = [
-        f"{span} for {'all states' if len(names) == len(model.states) else _names(names)}"
+        f"{span} for {'all states' if len(names) == len(model.columns.states) else _names(names)}"
         for span, names in bounds.items()
     ]
-    provenance = details.get("provenance", {}) | {
-        "hankel_columns": model._problem.gram.columns,
-        "weights": details["tuning"],
+    provenance = {key: value for key, value in asdict(details.provenance).items() if value} | {
+        "hankel_columns": model.problem.gram.columns,
+        "weights": tuning_fields(details.tuning),
     }
-    provenance |= {"fingerprint": model._fingerprint[:16]} | ({"tried": details["tried"]} if "tried" in details else {})
+    provenance |= {"fingerprint": fingerprint(model)[:16]} | ({"tried": details.tried} if details.tried else {})
     return "\n".join(
         [
             _title(model),
@@ -110,7 +120,7 @@ def describe(model: Model) -> str:
             ),
             "",
             *_errors(model),
-            f"Intervals that include the lab's noise: {_names(details['validation']['std_includes_lab_noise'])}.",
+            f"Intervals that include the lab's noise: {_names(_validation(model).std_includes_lab_noise)}.",
             "\nChecks from the data",
             *_checks(model),
             *_notes(model),

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from kmhe.records.record import Array
+from kmhe.arrays import Array
 
 # One of each kind that no sensor reads directly.
 _SHOWN_OF_PLANT = ("S_S_3", "X_S_2", "X_BH_3", "X_BA_4", "X_P_3", "S_ND_4")

@@ -1,32 +1,31 @@
 """Score a model on a table that holds true states, in all rows or in a few."""
 
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from kmhe.errors import KmheError
-from kmhe.estimation.frames import estimate_frame
-from kmhe.records.names import Wanted, listed, places
-from kmhe.records.tables import numeric, source_of
+from kmhe.live.frames import estimate_frame
+from kmhe.online.engine import Engine
+from kmhe.online.fitted import Fitted
 from kmhe.scoring import armse
-
-if TYPE_CHECKING:
-    from kmhe.estimation.model import Model
+from kmhe.tables.names import Wanted, listed, places
+from kmhe.tables.reading import numeric, source_of
 
 _Z_95 = 1.959964
 
 
-def score_table(model: "Model", table: pd.DataFrame, *, time: Wanted | None = None) -> dict[str, Any]:
+def score_table(model: Fitted, table: pd.DataFrame, *, time: Wanted | None = None) -> dict[str, Any]:
     """Figures ready for JSON. States with no true value are left out; errors by state are in plant units."""
     states = model.columns.states
     present = [at for at, name in enumerate(states) if places(name, list(table.columns))]
     truth = np.full((len(table), len(states)), np.nan)
     truth[:, present] = numeric(table, [states[at] for at in present])
 
-    warm_up = model.estimator()  # loading compiled code is no part of a step
-    warm_up._run(model.scaling.inputs.mean[None].copy(), model.scaling.sensors.mean[None].copy())
+    warm_up = Engine(model)  # loading compiled code is no part of a step
+    warm_up.run(model.scaling.inputs.mean[None].copy(), model.scaling.sensors.mean[None].copy())
     start = perf_counter()
     result = estimate_frame(model, table, time=time)
     seconds = perf_counter() - start

@@ -7,10 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from kmhe.estimation.model import Model
+from kmhe.arrays import Array
 from kmhe.mbr.influent import read_influent
-from kmhe.mbr.runs import simulate
-from kmhe.records.record import Array, Episode
+from kmhe.mbr.simulation import simulate
+from kmhe.online.engine import Engine
+from kmhe.online.fitted import Fitted
+from kmhe.records.record import Episode
 from kmhe.scoring import armse, state_errors
 
 SolverName = Literal["condensed", "reference"]
@@ -60,13 +62,13 @@ class Scores:
         }
 
 
-def starter(model: Model, solver: SolverName = "condensed") -> Starter:
+def starter(model: Fitted, solver: SolverName = "condensed") -> Starter:
     def start(guess: Array | None) -> Callable[[Array, Array | None], Array]:
-        estimator = model.estimator(guess)
+        estimator = Engine(model, guess)
         if solver == "reference":
-            from kmhe.estimation.reference import ReferenceSolver
+            from kmhe.mhe.reference import ReferenceSolver
 
-            estimator._use(ReferenceSolver(model._problem, eps_abs=1e-6, eps_rel=1e-6))
+            estimator.use(ReferenceSolver(model.problem, eps_abs=1e-6, eps_rel=1e-6))
         return lambda y, u_prev: estimator.step(y, u_prev).x
 
     return start
@@ -97,7 +99,7 @@ def score(start: Starter, trials: Sequence[Episode], std: Array, warm_up: int = 
 
 
 def score_model(
-    model: Model,
+    model: Fitted,
     trials: Sequence[Episode],
     std: Array | None = None,
     solver: SolverName = "condensed",
@@ -106,4 +108,4 @@ def score_model(
 ) -> Scores:
     """To compare models that were scaled on different records, pass one `std` for all."""
     scale = model.scaling.states.std if std is None else std
-    return score(starter(model, solver), trials, scale, model._problem.horizon + 1, guess=guess)
+    return score(starter(model, solver), trials, scale, model.problem.horizon + 1, guess=guess)

@@ -5,8 +5,8 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
+from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.records.record import Array
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 

@@ -2,14 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from kmhe.estimation.model import Model
-from kmhe.estimation.monitor import DRIFT_MEMORY, Limits
-from kmhe.records.record import Array, Episode, joined, joined_with_gaps
+from kmhe.arrays import Array
+from kmhe.fitting.methods import METHODS
+from kmhe.online.details import Validation
+from kmhe.online.engine import Engine
+from kmhe.online.fitted import Fitted
+from kmhe.online.monitor import DRIFT_MEMORY, Limits
+from kmhe.records.record import Episode, joined
 from kmhe.scoring import state_errors, step_errors
 
 _MOST_ROWS = 50_000
@@ -26,60 +31,57 @@ class HeldOut(NamedTuple):
     disagreement: Array
 
 
-def replay(model: Model, validation: Sequence[Episode]) -> HeldOut:
+def replay(model: Fitted, validation: Sequence[Episode]) -> HeldOut:
     """Run the estimator over episodes in plant units."""
-    estimates, disagreement, labels, rows_left = [], [], [], _MOST_ROWS
+    estimates: list[Array] = []
+    disagreement: list[Array] = []
+    labels: list[Array] = []
+    rows_left = _MOST_ROWS
     for episode in validation:
-        episode, estimator, u_prev = episode.cut(0, rows_left), model.estimator(), None
+        episode = episode.cut(0, rows_left)
         rows_left -= episode.rows
-        x, scores = (
-            np.full((episode.rows + 1, len(model.states)), np.nan),
-            np.full((episode.rows + 1, len(model.sensors)), np.nan),
-        )
-        for k, (u, y) in enumerate(zip(episode.inputs, episode.sensors, strict=True)):
-            x[k], u_prev = estimator.step(y, u_prev).x, u
-            scores[k] = estimator._memory.watch.disagreement
-        scores[:-1][np.isnan(episode.sensors)] = np.nan
-        estimates.append(x)
-        disagreement.append(scores)
-        labels.append(joined_with_gaps([episode]).states)
+        batch = Engine(model).run(episode.inputs, episode.sensors, traced=True)
+        scores = np.where(np.isnan(episode.sensors), np.nan, batch.disagreement)
+        for blocks, block in ((estimates, batch.x), (disagreement, scores), (labels, episode.states)):
+            blocks.append(np.pad(block, ((0, 1), (0, 0)), constant_values=np.nan))
     return HeldOut(np.concatenate(estimates), np.concatenate(labels), np.concatenate(disagreement))
 
 
-def held_out_errors(model: Model, held_out: HeldOut) -> Array:
+def held_out_errors(model: Fitted, held_out: HeldOut) -> Array:
     """The error at each row that has a lab value."""
     errors = step_errors(np.nan_to_num(held_out.estimates), held_out.labels, model.scaling.states.std)
     return errors[~np.isnan(errors)]
 
 
-def calibrate(model: Model, held_out: HeldOut, seen: Sequence[Episode]) -> Model:
+def calibrate(model: Fitted, held_out: HeldOut, seen: Sequence[Episode]) -> Fitted:
     """`seen` is the whole record in plant units, which gives the normal ranges."""
     scale = model.scaling.states
     variance, includes_lab_noise = _error_variance(model, (held_out.estimates - held_out.labels) / scale.std)
     scores = pd.DataFrame(held_out.disagreement)
     usual = np.maximum(np.sqrt((scores**2).mean()).fillna(np.inf).to_numpy(), 1e-3)
     limits = _limits(model, scores, usual, seen)
-    if model._details["tuning"]["form"] == "PaperWeights":  # The paper's estimator refuses no reading.
+    if not model.details.tuning.refuses_readings:
         limits = limits._replace(spike=np.full_like(usual, np.inf))
 
     def by_state(values: Array) -> dict[str, float | None]:
         return {
-            name: float(value) if np.isfinite(value) else None for name, value in zip(model.states, values, strict=True)
+            name: float(value) if np.isfinite(value) else None
+            for name, value in zip(model.columns.states, values, strict=True)
         }
 
-    validation = {
-        "armse": float(held_out_errors(model, held_out).mean()),
-        "rmse": by_state(state_errors(held_out.estimates, held_out.labels)),
-        "rmse_of_mean": by_state(state_errors(scale.mean, held_out.labels)),
-        "std_includes_lab_noise": [name for name, flag in zip(model.states, includes_lab_noise, strict=True) if flag],
-    }
-    calibration = model._calibration._replace(variance=variance, usual_disagreement=usual, limits=limits)
-    if model._details["method"] == "koopman":  # Its memory is long; the others forget an upset by themselves.
+    validation = Validation(
+        armse=float(held_out_errors(model, held_out).mean()),
+        rmse=by_state(state_errors(held_out.estimates, held_out.labels)),
+        rmse_of_mean=by_state(state_errors(scale.mean, held_out.labels)),
+        std_includes_lab_noise=tuple(compress(model.columns.states, includes_lab_noise)),
+    )
+    calibration = model.calibration._replace(variance=variance, usual_disagreement=usual, limits=limits)
+    if METHODS[model.details.method].closed_loop:  # The others forget an upset by themselves.
         calibration = calibration._replace(upset_at=_UPSET)
-    return replace(model, _calibration=calibration, _details=model._details | {"validation": validation})
+    return replace(model, calibration=calibration).with_details(validation=validation)
 
 
-def _error_variance(model: Model, residuals: Array) -> tuple[Array, np.ndarray]:
+def _error_variance(model: Fitted, residuals: Array) -> tuple[Array, np.ndarray]:
     """A residual is the estimate's error minus the lab's noise, and only the first belongs in `std`.
 
     Lab noise is taken to be independent from row to row. The error is then the part of the residual that persists to
@@ -87,17 +89,17 @@ def _error_variance(model: Model, residuals: Array) -> tuple[Array, np.ndarray]:
     """
     products = pd.DataFrame(residuals[1:] * residuals[:-1])
     whole = pd.DataFrame(residuals**2).mean().fillna(1.0).to_numpy()
-    window, layout = model._windows.full, model._problem.gram.layout
-    newest = model._problem.horizon * layout.y + np.arange(layout.y)
+    window, layout = model.windows.full, model.problem.gram.layout
+    newest = model.problem.horizon * layout.y + np.arange(layout.y)
     gain = window.gain[layout.z : layout.z + len(whole), newest]
-    innovation = np.linalg.inv(window.precision[np.ix_(newest, newest)]) * model._constants.variance_unit
+    innovation = np.linalg.inv(window.precision[np.ix_(newest, newest)]) * model.constants.variance_unit
     own = np.maximum(products.mean().to_numpy(), 0) + ((gain @ innovation) * gain).sum(axis=1)
     # Where the lab's share is small, leaving it in costs little and covers errors that do not persist.
     separable = (products.count().to_numpy() >= _FEWEST_PAIRS) & (own < 0.5 * whole)
     return np.where(separable, own, whole), ~separable
 
 
-def _limits(model: Model, scores: pd.DataFrame, usual: Array, seen: Sequence[Episode]) -> Limits:
+def _limits(model: Fitted, scores: pd.DataFrame, usual: Array, seen: Sequence[Episode]) -> Limits:
     record = model.scaling.apply(joined(seen))
     channels = np.hstack([record.sensors, record.inputs])
     spike = np.fmax(8 * usual, 3 * scores.abs().quantile(0.999).to_numpy())

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.fitting.lab_values import filled_states
-from kmhe.records.record import Array, Episode, Scaling, joined, separated
+from kmhe.records.record import Episode, Scaling, joined, separated
 
 _LONGEST_BRIDGE = 2  # rows
 

@@ -1,11 +1,12 @@
 """What the sensors can reveal, judged on a fitted linear model: x⁺ = A·x + B·u and y = C·x + E·u + noise."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from kmhe.records.record import Array, Episode, joined_with_gaps
+from kmhe.arrays import Array
+from kmhe.online.details import Detectability, Mode
+from kmhe.records.record import Episode, joined_with_gaps
 
 _WATCHED_ROWS = 20
 _LASTING = 0.99  # a mode this slow cannot be told from one that never decays
@@ -22,7 +23,7 @@ def _regression(features: Array, targets: Array) -> tuple[Array, Array]:
     return coefficients.T, residuals.T @ residuals / len(residuals)
 
 
-def detectability(episodes: Sequence[Episode], names: tuple[str, ...]) -> dict[str, Any]:
+def detectability(episodes: Sequence[Episode], names: tuple[str, ...]) -> Detectability:
     """For standardised, complete episodes.
 
     A state is hidden if watching the sensors for 20 rows leaves over 80% of its variance. The pair (A, C) is
@@ -48,11 +49,11 @@ def detectability(episodes: Sequence[Episode], names: tuple[str, ...]) -> dict[s
     variances = np.einsum("ij,jk,ik->i", coordinates, spread, coordinates.conj()).real
     signals = variances * np.einsum("ji,jk,ki->i", shapes.conj(), information, shapes).real
     lasting = np.abs(rates) >= _LASTING
-    return {
-        "hidden_states": [name for name, flag in zip(names, hidden, strict=True) if flag],
-        "lasting_modes": int(lasting.sum()),
-        "unseen_modes": [
-            {"rate": float(abs(rates[mode])), "mostly": names[int(np.abs(shapes[:, mode]).argmax())]}
+    return Detectability(
+        hidden_states=tuple(name for name, flag in zip(names, hidden, strict=True) if flag),
+        lasting_modes=int(lasting.sum()),
+        unseen_modes=tuple(
+            Mode(float(abs(rates[mode])), names[int(np.abs(shapes[:, mode]).argmax())])
             for mode in np.flatnonzero(lasting & (signals < 1))
-        ],
-    }
+        ),
+    )

@@ -6,7 +6,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from kmhe.records.record import Array, Episode, joined, separated
+from kmhe.arrays import Array
+from kmhe.records.record import Episode, joined, separated
 
 _SPANS = (3, 12, 48, 192)  # rows, of the running means
 _MOST_SAMPLES = 1500

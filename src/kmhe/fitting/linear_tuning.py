@@ -6,12 +6,13 @@ from itertools import product
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from kmhe.estimation.condensing import final_gain
-from kmhe.estimation.hankel import Gram, gram_of, layout_of
-from kmhe.estimation.lift import Lift
-from kmhe.estimation.problem import Problem
-from kmhe.fitting.building import Slacks
-from kmhe.records.record import Array, Episode
+from kmhe.arrays import Array
+from kmhe.mhe.condensing import final_gain
+from kmhe.mhe.hankel import Gram, gram_of, layout_of
+from kmhe.mhe.lift import Lift
+from kmhe.mhe.problem import Problem
+from kmhe.mhe.tuning import Slacks
+from kmhe.records.record import Episode
 from kmhe.scoring import armse
 
 Fold = tuple[Sequence[Episode], Sequence[Episode]]

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.estimation.monitor import ABSURD_MARGIN
-from kmhe.records.record import Array, Episode, Record, Scale, joined, separated
+from kmhe.online.monitor import ABSURD_MARGIN
+from kmhe.records.record import Episode, Record, Scale, joined, separated
 
 MOST_COLUMNS = 1000
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from kmhe.arrays import Array
 from kmhe.jit import compiled
-from kmhe.mbr.layout import COMPONENTS, TANKS
-from kmhe.records.record import Array
+from kmhe.mbr.columns import COMPONENTS, TANKS
 
 S_I, S_S, X_I, X_S, X_BH, X_BA, X_P, S_O, S_NO, S_NH, S_ND, X_ND, S_ALK = range(13)
 FLOW = 13

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from kmhe.arrays import Array
 from kmhe.errors import KmheError
+from kmhe.mbr.columns import RECORDED_INFLUENT, SAMPLE_DAYS
 from kmhe.mbr.equations import FLOW, WASTE
-from kmhe.mbr.layout import RECORDED_INFLUENT, SAMPLE_DAYS
-from kmhe.records.record import Array
-from kmhe.records.tables import numeric, read_table
+from kmhe.tables.reading import numeric, read_table
 
 _VARYING = RECORDED_INFLUENT[1:]
 _SAMPLES_BETWEEN_EVENTS = 2 * 96

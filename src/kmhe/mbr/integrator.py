@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from kmhe.arrays import Array
 from kmhe.jit import compiled
+from kmhe.mbr.columns import SAMPLE_DAYS
 from kmhe.mbr.equations import derivative
-from kmhe.mbr.layout import SAMPLE_DAYS
-from kmhe.records.record import Array
 
 _STAGES = np.array(
     [

@@ -14,8 +14,8 @@ Runs     source .venv/bin/activate && mlflow ui"""
 
 def _run(arguments: argparse.Namespace) -> None:
     # Each stage imports its own module: torch and mlflow take seconds.
+    from kmhe.pipeline.outputs import Folders
     from kmhe.pipeline.params import load_params
-    from kmhe.pipeline.store import Folders
 
     params, methods = load_params(arguments.params), arguments.methods
     folders = Folders(work=arguments.work, reports=arguments.reports)

@@ -1,23 +1,22 @@
 """Stage `build`: one model file from a lift, a Hankel record and weights."""
 
+from dataclasses import replace
 from itertools import zip_longest
-from typing import Any
 
-from kmhe.estimation.lift import Lift
 from kmhe.fitting.bounds import resolve_bounds
-from kmhe.fitting.building import Plant, Tuning, build
+from kmhe.fitting.building import Signals, build
 from kmhe.fitting.calibration import calibrate, replay
 from kmhe.fitting.completion import completed
 from kmhe.fitting.detectability import detectability
 from kmhe.fitting.linear_tuning import tune_linear
+from kmhe.mhe.lift import Lift
+from kmhe.online.details import Details
+from kmhe.online.provenance import Provenance
+from kmhe.pipeline.methods import pipeline_method
+from kmhe.pipeline.outputs import Folders, StoredLift, file_hash, read_lift, read_record
 from kmhe.pipeline.params import Params
-from kmhe.pipeline.store import Folders, StoredLift, file_hash, read_lift, read_record
 from kmhe.records.record import Scaling
-
-
-def hankel_record_name(method: str) -> str:
-    """`wolff` is the linear method with the paper's weights and short Hankel record, as the paper compares it."""
-    return "hankel_estimation" if method in ("paper", "wolff") else "offline"
+from kmhe.storage.model_file import write_model
 
 
 def build_model(params: Params, folders: Folders, method: str) -> None:
@@ -25,24 +24,21 @@ def build_model(params: Params, folders: Folders, method: str) -> None:
     columns, scaling, bounds = offline.columns, Scaling.of(offline.episodes), params.build.bounds
     if bounds is None and params.data.source == "simulated":
         bounds = {"*": (0, None)}
-    plant = Plant(columns, offline.period, scaling, resolve_bounds(bounds, columns.states))
-    hankel_path = folders.record(hankel_record_name(method))
+    signals = Signals(columns, offline.period, scaling, resolve_bounds(bounds, columns.states))
+    entry = pipeline_method(method)
+    hankel_path = folders.record(entry.hankel_record)
     hankel = completed(read_record(hankel_path).episodes, scaling)
 
-    stored = StoredLift(Lift.identity(len(columns.states)), [], {})
-    if method in ("koopman", "paper"):
+    stored = StoredLift(Lift.identity(len(columns.states)), [], Provenance())
+    if entry.settings:
         stored = read_lift(folders.lift(method), columns)
-    tuning: Tuning = params.build.koopman if method == "koopman" else params.build.paper
-    if method == "linear":
-        tuning = tune_linear(
-            [(hankel, completed(validation.episodes, scaling, states=False))], params.build.linear.horizons
-        )
+    tuning, *_ = tunings = entry.tunings(params)
+    if entry.method.searches_weights:
+        fold = (hankel, completed(validation.episodes, scaling, states=False))
+        tuning = tune_linear([fold], [option.horizon for option in tunings])
 
     lifted = [stored.lift(episode, z) for episode, z in zip_longest(hankel, stored.trajectories)]
-    details: dict[str, Any] = {
-        "method": method,
-        "provenance": stored.provenance | {"data_hankel": file_hash(hankel_path)},
-    }
-    details["detectability"] = detectability(hankel, columns.states)
-    model = build(plant, stored.lift, lifted, tuning, details)
-    calibrate(model, replay(model, validation.episodes), offline.episodes).save(folders.model(method))
+    files = {**stored.provenance.data_files, "hankel": file_hash(hankel_path)}
+    found, provenance = detectability(hankel, columns.states), replace(stored.provenance, data_files=files)
+    model = build(signals, stored.lift, lifted, Details(method, tuning, detectability=found, provenance=provenance))
+    write_model(calibrate(model, replay(model, validation.episodes), offline.episodes), folders.model(method))

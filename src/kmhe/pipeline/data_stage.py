@@ -7,13 +7,13 @@ from pathlib import Path
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import make_trials
 from kmhe.fitting.splitting import split
-from kmhe.mbr.layout import COLUMNS, PERIOD
-from kmhe.mbr.runs import simulate
+from kmhe.mbr.columns import COLUMNS, PERIOD
+from kmhe.mbr.simulation import simulate
+from kmhe.pipeline.outputs import Folders, write_record
 from kmhe.pipeline.params import Data, Params, Tables
-from kmhe.pipeline.store import Folders, write_record
 from kmhe.records.assembly import make_record
 from kmhe.records.record import Record
-from kmhe.records.tables import read_table
+from kmhe.tables.reading import read_table
 
 
 def make_data(params: Params, folders: Folders) -> None:

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from kmhe.estimation.model import Model
-from kmhe.estimation.model_file import read_model
 from kmhe.evaluation.plots import trajectories
 from kmhe.evaluation.trials import score_model
 from kmhe.files import atomic_path, write_text
 from kmhe.fitting.rebuilding import rebuild
-from kmhe.mbr.layout import SAMPLE_DAYS
-from kmhe.pipeline.build_stage import hankel_record_name
+from kmhe.mbr.columns import SAMPLE_DAYS
+from kmhe.mhe.tuning import tuning_fields
+from kmhe.online.fitted import Fitted
+from kmhe.pipeline.methods import pipeline_method
+from kmhe.pipeline.outputs import Folders, file_hash, read_record
 from kmhe.pipeline.params import Params
-from kmhe.pipeline.store import Folders, file_hash, read_record
+from kmhe.storage.model_file import read_model
 from kmhe.tracking.runs import tracked_run
 
 
@@ -30,7 +31,7 @@ def evaluate(params: Params, folders: Folders, methods: Sequence[str]) -> None:
         for label, model in models.items():
             scores = score_model(model, record.episodes, guess=simulated)
             metrics[label][path.stem] = {name: float(f"{value:.4g}") for name, value in scores.summary().items()}
-            errors = zip(model.states, scores.state_rmse, strict=True)
+            errors = zip(model.columns.states, scores.state_rmse, strict=True)
             by_state[label][path.stem] = {name: float(f"{error:.4g}") for name, error in errors if np.isfinite(error)}
             if label in methods:
                 first_estimates[label] = scores.first_estimates
@@ -49,21 +50,23 @@ def evaluate(params: Params, folders: Folders, methods: Sequence[str]) -> None:
     write_text(folders.work / "evaluated.json", json.dumps(runs))
 
 
-def _models(params: Params, folders: Folders, methods: Sequence[str]) -> dict[str, Model]:
+def _models(params: Params, folders: Folders, methods: Sequence[str]) -> dict[str, Fitted]:
     models = {method: read_model(folders.model(method)) for method in methods}
     for method in methods if params.evaluate.horizons else ():
         hankel, validation = (
-            read_record(folders.record(name)).episodes for name in (hankel_record_name(method), "validation")
+            read_record(folders.record(name)).episodes for name in (pipeline_method(method).hankel_record, "validation")
         )
         for horizon in params.evaluate.horizons:
             models[f"{method} N={horizon}"] = rebuild(models[method], hankel, validation, horizon)
     return models
 
 
-def _log(label: str, model: Model, metrics: Any, by_state: Any, plots: list[Path], folders: Folders) -> str:
-    method = model._details["method"]
+def _log(label: str, model: Fitted, metrics: Any, by_state: Any, plots: list[Path], folders: Folders) -> str:
+    method = model.details.method
     tags = {"method": method, "model_file": file_hash(folders.model(method))}
-    with tracked_run(f"evaluate {label}", params={"method": method, **model._details["tuning"]}, tags=tags) as run:
+    with tracked_run(
+        f"evaluate {label}", params={"method": method, **tuning_fields(model.details.tuning)}, tags=tags
+    ) as run:
         for trials, values in metrics.items():
             run.log_metrics({f"{trials}/{name}": value for name, value in values.items()})
             run.log_metrics({f"{trials}/rmse/{name}": value for name, value in by_state[trials].items()})

@@ -3,22 +3,24 @@
 from collections.abc import Mapping, Sequence
 
 from kmhe.fitting.completion import completed
-from kmhe.pipeline.params import Params
 from kmhe.records.record import Episode, Scaling
 from kmhe.training.methods import Trained, train_koopman, train_paper
 from kmhe.training.runner import Supervision
+from kmhe.training.settings import KoopmanSettings, PaperSettings
 
 
 def train_lift(
-    params: Params, method: str, records: Mapping[str, Sequence[Episode]], supervision: Supervision | None = None
+    settings: KoopmanSettings | PaperSettings,
+    records: Mapping[str, Sequence[Episode]],
+    supervision: Supervision | None = None,
 ) -> Trained:
     """`records` are in plant units, under the pipeline's names; `test` is optional."""
     scaling = Scaling.of(records["offline"])
     scaled = {
-        name: completed(episodes, scaling, states=method == "paper" or name == "offline")
+        name: completed(episodes, scaling, states=isinstance(settings, PaperSettings) or name == "offline")
         for name, episodes in records.items()
     }
     parts = (scaled["offline"], scaled["validation"], scaled.get("test", []), supervision)
-    if method == "paper":
-        return train_paper(params.train.paper, max(scaled["hankel_training"], key=lambda episode: episode.rows), *parts)
-    return train_koopman(params.train.koopman, *parts)
+    if isinstance(settings, PaperSettings):
+        return train_paper(settings, max(scaled["hankel_training"], key=lambda episode: episode.rows), *parts)
+    return train_koopman(settings, *parts)

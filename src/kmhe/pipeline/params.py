@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt, ValidationError, model_
 from ruamel.yaml import YAML, YAMLError
 
 from kmhe.errors import KmheError
-from kmhe.fitting.building import PaperWeights, Slacks
+from kmhe.mhe.tuning import PaperWeights, Slacks
 from kmhe.pipeline.campaign_params import Campaigns, Live, Schedules
 from kmhe.pipeline.section import Section, Share
 from kmhe.training.settings import KoopmanSettings, PaperSettings

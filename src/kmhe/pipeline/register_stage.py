@@ -2,9 +2,9 @@
 
 import json
 
-from kmhe.estimation.model_file import read_model
 from kmhe.files import write_text
-from kmhe.pipeline.store import Folders
+from kmhe.pipeline.outputs import Folders
+from kmhe.storage.model_file import read_model
 from kmhe.tracking.registry import NAME, champion_version, register_model
 
 

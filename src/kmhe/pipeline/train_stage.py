@@ -3,25 +3,36 @@
 import shutil
 from dataclasses import asdict
 
+from kmhe.errors import KmheError
+from kmhe.online.provenance import Provenance
 from kmhe.pipeline.lifts import train_lift
+from kmhe.pipeline.methods import pipeline_method
+from kmhe.pipeline.outputs import Folders, StoredLift, file_hash, read_record, write_lift
 from kmhe.pipeline.params import Params
-from kmhe.pipeline.store import Folders, StoredLift, file_hash, read_record, write_lift
 from kmhe.tracking.runs import tracked_run
 from kmhe.training.runner import Supervision
 
 
 def train(params: Params, folders: Folders, method: str) -> None:
-    names = ["offline", "validation", "test"] + (["hankel_training"] if method == "paper" else [])
+    entry = pipeline_method(method)
+    if entry.settings is None:
+        raise KmheError(f"The method {method} has no lift to train. Go on with: python -m kmhe.pipeline build {method}")
+    names, settings = [*entry.training_records, "validation", "test"], entry.settings(params)
     records = {name: read_record(folders.record(name)).episodes for name in names}
-    settings = asdict(params.train.paper if method == "paper" else params.train.koopman)
-    hashes = {f"data_{name}": file_hash(folders.record(name)) for name in names}
+    hashes = {name: file_hash(folders.record(name)) for name in names}
+    tags = {"method": method} | {f"data_{name}": digest for name, digest in hashes.items()}
     checkpoints = folders.work / "checkpoints" / method
 
-    with tracked_run(f"train {method}", params=settings, tags={"method": method, **hashes}) as run:
+    with tracked_run(f"train {method}", params=asdict(settings), tags=tags) as run:
         supervision = Supervision(True, lambda epoch, metrics: run.log_metrics(metrics, step=epoch), checkpoints)
-        trained = train_lift(params, method, records, supervision)
+        trained = train_lift(settings, records, supervision)
         run.log_metrics({name: value for name, value in trained.metrics.items() if name.startswith("test_")})
-        provenance = {"training": settings, "training_seconds": round(trained.metrics["seconds"]), **hashes}
-        provenance |= {"mlflow_run": run.id, "git_commit": run.git_commit}
+    provenance = Provenance(
+        data_files=hashes,
+        training=asdict(settings),
+        training_seconds=round(trained.metrics["seconds"]),
+        mlflow_run=run.id,
+        git_commit=run.git_commit,
+    )
     write_lift(folders.lift(method), StoredLift(trained.lift, trained.trajectories, provenance))
     shutil.rmtree(checkpoints, ignore_errors=True)

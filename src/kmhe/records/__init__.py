@@ -1,1 +1,1 @@
-"""Named columns, episodes and scaling; reading and writing tables."""
+"""Tables to evenly sampled episodes, and their scaling."""

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.records.names import Wanted, listed, places, select
-from kmhe.records.record import Array, Columns, Episode, Period, Record
-from kmhe.records.stamps import DAY, Readings, Stamps, detect_time, read_times, settle
-from kmhe.records.tables import labelled, numeric, source_of
-from kmhe.records.timeline import Pacer, arrange, spoken, usual_step
+from kmhe.records.record import Columns, Episode, Period, Record
+from kmhe.records.timeline import SampleClock, arrange, spoken, usual_step
+from kmhe.tables.names import Wanted, listed, places, select
+from kmhe.tables.reading import labelled, numeric, source_of
+from kmhe.tables.stamps import DAY, Readings, Stamps, detect_time, read_times, settle
 
 
 @dataclass
@@ -196,7 +197,7 @@ def _samples(table: _Table, period: Period | None, notes: list[str]) -> _Samples
     _, distance = _nearest(table.times[~blank & ~np.isnan(table.times)], table.times)
     aside = blank & (distance < 0.6 * period.length)
     line = arrange(table.stamps._replace(values=np.where(aside, np.nan, table.times)), period.length)
-    moved, astray = Pacer().advance(line.steps / period.length, blank[line.order])
+    moved, astray = SampleClock().advance(line.steps / period.length, blank[line.order])
     rows, extra = line.order[moved > 0], line.order[moved == 0]
     part = _Samples(
         table.times[rows], table.readings[rows], table.states[rows], np.flatnonzero(moved[moved > 0] > 1)[1:]

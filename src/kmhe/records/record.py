@@ -6,9 +6,8 @@ from itertools import accumulate
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from kmhe.arrays import Array
 
 
 @dataclass(frozen=True)

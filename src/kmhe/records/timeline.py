@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmhe.records.record import Array, Period
-from kmhe.records.stamps import DAY, Stamps
+from kmhe.arrays import Array
+from kmhe.records.record import Period
+from kmhe.tables.stamps import DAY, Stamps
 
 HOUR = 3600.0
 # Daylight saving in Europe, North America, Australia and New Zealand, always on a Sunday:
@@ -91,7 +92,7 @@ def spoken(period: Period) -> str:
 
 
 @dataclass
-class Pacer:
+class SampleClock:
     """Decides row by row, from the past alone, how many periods a row moves the record on."""
 
     since_sample: float = math.inf  # in periods, as is the next

@@ -11,15 +11,16 @@ import pandas as pd
 from mlflow.models import ModelSignature
 from mlflow.types.schema import AnyType, ColSpec, Schema
 
-from kmhe.estimation.model import Model
-from kmhe.estimation.stream import measured, output_names
+from kmhe.live.stream import measured, output_names
+from kmhe.online.fitted import Fitted
+from kmhe.storage.model_file import write_model
 
 MODEL_FILE = "artifacts/model.kmhe"
 
 
-def package(model: Model, scratch: Path) -> Path:
+def package(model: Fitted, scratch: Path) -> Path:
     file, folder, here = scratch / Path(MODEL_FILE).name, scratch / "pyfunc", Path(__file__).parent
-    model.save(file)
+    write_model(model, file)
     usual = np.concatenate([model.scaling.inputs.mean, model.scaling.sensors.mean])
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # MLflow's advice on type hints
         mlflow.pyfunc.save_model(
@@ -35,7 +36,7 @@ def package(model: Model, scratch: Path) -> Path:
     return folder
 
 
-def _signature(model: Model) -> ModelSignature:
+def _signature(model: Fitted) -> ModelSignature:
     times = [ColSpec(AnyType(), name, required=False) for name in model.columns.time]
     *numbers, status = output_names(model, ())
     return ModelSignature(

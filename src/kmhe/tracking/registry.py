@@ -10,8 +10,8 @@ from mlflow.entities.model_registry import ModelVersion
 from mlflow.exceptions import MlflowException
 
 from kmhe.errors import KmheError
-from kmhe.estimation.model import Model
-from kmhe.estimation.model_file import read_model
+from kmhe.online.fitted import Fitted
+from kmhe.storage.model_file import fingerprint, read_model
 from kmhe.tracking.packaging import MODEL_FILE, package
 from kmhe.tracking.runs import tracked_run
 from kmhe.tracking.store import DATABASE, connect, explained, is_default_store, tracking_uri
@@ -20,22 +20,22 @@ NAME, ALIAS = "kmhe", "champion"
 CHAMPION = f"models:/{NAME}@{ALIAS}"
 
 
-def register_model(model: Model) -> str:
+def register_model(model: Fitted) -> str:
     """The model's version: a new one, unless it is registered already. With no champion, it becomes that."""
     client = connect()
     with explained():
-        same = client.search_model_versions(f"name = '{NAME}' and tags.fingerprint = '{model._fingerprint}'")
+        same = client.search_model_versions(f"name = '{NAME}' and tags.fingerprint = '{fingerprint(model)}'")
         version = str((same[0] if same else _new_version(client, model)).version)
     if champion_version() is None:
         make_champion(version, "There was no champion.")
     return version
 
 
-def _new_version(client: MlflowClient, model: Model) -> ModelVersion:
-    method, provenance = model._details.get("method", ""), model._details.get("provenance", {})
-    tags = {"method": method, "fingerprint": model._fingerprint}
-    if provenance.get("mlflow_run"):
-        tags["training_run"] = provenance["mlflow_run"]
+def _new_version(client: MlflowClient, model: Fitted) -> ModelVersion:
+    method, provenance = model.details.method, model.details.provenance
+    tags = {"method": method, "fingerprint": fingerprint(model)}
+    if provenance.mlflow_run:
+        tags["training_run"] = provenance.mlflow_run
     with tracked_run(f"register {method}", params={}, tags=tags) as run, TemporaryDirectory() as scratch:
         client.log_artifacts(run.id, str(package(model, Path(scratch))), "model")
     if not client.search_registered_models(f"name = '{NAME}'"):
@@ -86,7 +86,7 @@ def roll_back(version: str | None = None) -> str:
     return str(target.version)
 
 
-def load_registered(uri: str) -> Model:
+def load_registered(uri: str) -> Fitted:
     """Read the version's model file and nothing else: none of its code is run."""
     parts = re.fullmatch(r"models:/([^/@]+)([/@])([^/@]+)/?", uri)
     if not parts:

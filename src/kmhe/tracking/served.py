@@ -9,14 +9,15 @@ from mlflow.models import set_model
 from mlflow.pyfunc import PythonModel
 
 from kmhe.errors import KmheError
-from kmhe.estimation.model_file import read_model
+from kmhe.model import Model
+from kmhe.storage.model_file import read_model
 
 
 class SoftSensor(PythonModel):
     """Each request is a table of its own: nothing is kept from one to the next."""
 
     def load_context(self, context: Any) -> None:
-        self._model = read_model(context.artifacts["model"])
+        self._model = Model(read_model(context.artifacts["model"]))
         # Compile now: on a busy machine, a first request that had to would run into the server's time limit.
         self._model.estimate(pd.DataFrame(np.nan, index=[0], columns=[*self._model.inputs, *self._model.sensors]))
 

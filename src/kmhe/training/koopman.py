@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.records.record import Array, Episode, joined_with_gaps
+from kmhe.records.record import Episode, joined_with_gaps
 from kmhe.training.observer import Observer, regression, with_ones
 from kmhe.training.settings import KoopmanSettings
 from kmhe.training.soap import Soap

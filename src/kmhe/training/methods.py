@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import torch
 
-from kmhe.estimation.lift import Lift
-from kmhe.records.record import Array, Episode
+from kmhe.arrays import Array
+from kmhe.mhe.lift import Lift
+from kmhe.records.record import Episode
 from kmhe.training.koopman import KoopmanModule
 from kmhe.training.paper import PaperModule
 from kmhe.training.runner import Metrics, Supervision, run

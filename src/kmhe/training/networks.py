@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from kmhe.estimation.network import GLU, LINEAR, RELU, SILU, Layer, Network, network_of
+from kmhe.mhe.network import GLU, LINEAR, RELU, SILU, Layer, Network, network_of
 
 _ACTIVATIONS = {LINEAR: lambda sums: sums, RELU: torch.relu_, SILU: functional.silu, GLU: functional.glu}
 

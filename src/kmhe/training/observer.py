@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from kmhe.estimation.lift import Lift
-from kmhe.estimation.network import GLU, LINEAR, SILU
+from kmhe.mhe.lift import Lift
+from kmhe.mhe.network import GLU, LINEAR, SILU
 from kmhe.training.networks import Dense
 from kmhe.training.settings import KoopmanSettings
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, RandomSampler
 
 from kmhe.errors import KmheError
-from kmhe.estimation.lift import Lift
-from kmhe.estimation.network import LINEAR, RELU
+from kmhe.mhe.lift import Lift
+from kmhe.mhe.network import LINEAR, RELU
 from kmhe.records.record import Episode, joined_with_gaps
 from kmhe.training.networks import Dense
 from kmhe.training.products import HAS_BFLOAT16, inner

@@ -1,0 +1,45 @@
+"""Every method on the same trials, scored by the same code, printed and logged to MLflow."""
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks.common import FOLDERS, episodes, publish, weather_trials
+from benchmarks.rivals.extended_kalman import extended_kalman
+from benchmarks.rivals.kalman import fitted_kalman
+from benchmarks.rivals.recurrent import small_gru
+from benchmarks.rivals.ridge import windowed_ridge
+from kmhe.evaluation.trials import score, starter
+from kmhe.mhe.tuning import tuning_fields
+from kmhe.pipeline.params import load_params
+from kmhe.storage.model_file import read_model
+from kmhe.tracking.runs import tracked_run
+
+
+def main() -> None:
+    koopman, linear = (read_model(FOLDERS.model(method)) for method in ("koopman", "linear"))
+    records, trials = (episodes("offline")[0], episodes("validation")[0], koopman.scaling), weather_trials()
+    methods = {
+        "linear": lambda: (starter(linear), tuning_fields(linear.details.tuning)),
+        "koopman": lambda: (starter(koopman), tuning_fields(koopman.details.tuning)),
+        "windowed ridge regression": lambda: windowed_ridge(*records),
+        "Kalman filter, fitted linear model": lambda: fitted_kalman(*records),
+        "GRU": lambda: small_gru(*records, koopman.details.provenance.training_seconds),
+        "extended Kalman filter, true equations": lambda: extended_kalman(*records, load_params().data.noise),
+    }
+    rows, baseline = [], {}
+    for name, tune in methods.items():
+        start, settings = tune()
+        errors = {
+            weather: float(score(start, runs, koopman.scaling.states.std).armse.mean())
+            for weather, runs in trials.items()
+        }
+        baseline = baseline or errors
+        with tracked_run(name, params=settings, tags={"method": name}, experiment="rivals") as run:
+            run.log_metrics({f"{weather}/armse": error for weather, error in errors.items()})
+        print(name, settings, errors, flush=True)
+        rows.append({"method": name} | {w: f"{error:.4f} ({error / baseline[w]:.2f})" for w, error in errors.items()})
+    publish("rivals", rows)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

@@ -1,0 +1,1 @@
+"""Tables through an estimator: time order, gaps, resuming and the state file."""

@@ -1,0 +1,128 @@
+"""The state file of `kmhe estimate --resume`, and how it moves on together with the output."""
+
+import glob
+import hashlib
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from kmhe.errors import KmheError
+from kmhe.files import atomic_path
+from kmhe.storage.archive import damaged, read_archive, write_archive
+
+KIND, VERSION = "state", 1
+LOCK_SECONDS = 60.0
+
+
+@dataclass
+class Progress:
+    """Enough about the rows estimated so far to recognise them in the next table. Digests cover time and readings."""
+
+    columns: list[str] = field(default_factory=list)
+    history: list[int] = field(default_factory=lambda: [0, 0])  # count and digest of all rows
+    table: list[int] = field(default_factory=lambda: [0, 0])  # the same for the last table
+    opening: int | None = None  # digest of that table's first rows
+    path: str = ""
+    newest: int | None = None  # digest of the newest row
+    time: list[float] | None = None  # its time, under each order of day and month
+    time_kind: str = "number"
+    time_order: int | None = None  # the order of day and month, once a table has shown it
+    unfinished: dict[str, Any] | None = None  # the cells of a last line that had no line end
+
+
+@dataclass
+class Output:
+    path: str = ""  # relative to the state file, so that a folder can be moved
+    digest: str = ""
+    columns: list[str] = field(default_factory=list)
+    rows: int = 0
+
+
+@dataclass
+class Checkpoint:
+    model: str
+    states: list[str]
+    pacer: list[float]
+    seen: Progress
+    output: Output
+    latest: np.ndarray
+    estimator: dict[str, np.ndarray]
+
+    def save(self, path: Path) -> None:
+        header = asdict(self)
+        arrays = {"latest": header.pop("latest")}
+        arrays |= {f"estimator.{name}": array for name, array in header.pop("estimator").items()}
+        write_archive(path, KIND, VERSION, header, arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> "Checkpoint":
+        header, arrays = read_archive(path, KIND, VERSION)
+        try:
+            latest = arrays.pop("latest")
+            estimator = {name.removeprefix("estimator."): array for name, array in arrays.items()}
+            seen, output = Progress(**header["seen"]), Output(**header["output"])
+            return cls(header["model"], header["states"], header["pacer"], seen, output, latest, estimator)
+        except (KeyError, TypeError) as error:
+            raise damaged(path, KIND, error) from None
+
+
+def digest_of(path: Path) -> str | None:
+    if not path.is_file():
+        return None
+    with path.open("rb") as handle:
+        return hashlib.file_digest(handle, "sha256").hexdigest()
+
+
+def relative(path: Path, state: Path) -> str:
+    try:
+        return os.path.relpath(path.resolve(), state.resolve().parent)
+    except ValueError:  # another drive
+        return str(path.resolve())
+
+
+def _staged(state: Path) -> Path:
+    return state.with_name(state.name + ".next")
+
+
+@contextmanager
+def opened(state: Path) -> Iterator[Checkpoint | None]:
+    """Lock the state file, settle a commit that a kill cut short, and yield the checkpoint if there is one."""
+    from filelock import FileLock, Timeout
+
+    with ExitStack() as stack:
+        try:
+            state.parent.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(state.with_name(state.name + ".lock"), timeout=LOCK_SECONDS))
+        except Timeout:
+            raise KmheError(f"{state}: another kmhe estimate is still using it. Try again when that ends.") from None
+        except OSError as error:
+            raise KmheError(f"{state}: cannot be written ({error.strerror or error}). Choose another path.") from None
+        if (staged := _staged(state)).exists():
+            output = Checkpoint.load(staged).output
+            if digest_of(state.resolve().parent / output.path) == output.digest:
+                staged.replace(state)
+            else:
+                staged.unlink()
+        yield Checkpoint.load(state) if state.exists() else None
+
+
+def commit(state: Path, out: Path, write: Callable[[IO[bytes]], Checkpoint]) -> None:
+    """Replace the output and the state file as one.
+
+    Replacing the output is the moment that counts. The new state is staged before it, with the output's digest,
+    so `opened` can tell on which side of that moment a kill fell.
+    """
+    for path in (out, state, _staged(state)):
+        for leftover in path.parent.glob(f".{glob.escape(path.stem)}.{'[0-9a-f]' * 8}.tmp{glob.escape(path.suffix)}"):
+            leftover.unlink()
+    with atomic_path(out) as scratch:
+        with scratch.open("wb") as handle:
+            checkpoint = write(handle)
+        checkpoint.output.path, checkpoint.output.digest = relative(out, state), digest_of(scratch) or ""
+        checkpoint.save(_staged(state))
+    _staged(state).replace(state)

@@ -1,0 +1,143 @@
+"""Estimate a file of any length, at once or call by call."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import astuple
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO
+
+import numpy as np
+import pandas as pd
+
+from kmhe.arrays import Array
+from kmhe.errors import KmheError
+from kmhe.live.backlog import Backlog, DiskMatrix
+from kmhe.live.checkpoint import KIND, Checkpoint, Output, Progress, commit, digest_of, opened, relative
+from kmhe.live.stream import Plan, Stream, noted, output_frame, output_names
+from kmhe.online.fitted import Fitted
+from kmhe.records.timeline import SampleClock
+from kmhe.storage.archive import damaged
+from kmhe.storage.model_file import fingerprint
+from kmhe.tables.names import Wanted, folded
+from kmhe.tables.reading import read_chunks
+from kmhe.tables.writing import check_apart, suffix_of, write_chunks, write_to
+
+BLOCK_CELLS = 400_000
+
+
+def estimate_file(
+    model: Fitted,
+    table: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    resume: str | os.PathLike[str] | None = None,
+    missing: Sequence[str] = (),
+    time: Wanted | None = None,
+    allow_new_model: bool = False,
+) -> int:
+    """Write the estimates for `table` to `out`, and return the number of rows written.
+
+    With `resume`, only rows that earlier calls have not estimated are written, and they are added to `out` if it is
+    the last call's output. With `allow_new_model`, another model takes over from the last estimate.
+    """
+    suffix_of(out)
+    check_apart(out, [table, resume])
+    state = None if resume is None else Path(resume)
+    if state:
+        check_apart(state, [table])
+    with opened(state) if state else nullcontext() as before, TemporaryFile() as scratch:
+        stream = _stream(model, before, state, allow_new_model)
+        chunks = read_chunks(table, missing=[*model.details.reading.missing, *missing], growing=state is not None)
+        backlog = Backlog(model, chunks, time, before.seen if before else Progress(), scratch)
+        if not state and not backlog.count:
+            raise KmheError(f"{table}: has no rows of data.")
+        plan, rows, seen = backlog.plan(relative(Path(table), state) if state else "")
+        is_new = before is not None and before.model != fingerprint(model)
+        frames = _frames(stream, backlog, plan, rows, is_new)
+        if not state:
+            write_chunks(frames, out)
+            return len(rows)
+
+        def checkpoint(output: Output) -> Checkpoint:
+            if before and not len(rows):  # a new model takes over only with its first row
+                return Checkpoint(**{**vars(before), "seen": seen, "output": output})
+            states, pacer = list(model.columns.states), list(astuple(stream.clock))
+            snapshot = stream.estimator.snapshot()
+            return Checkpoint(fingerprint(model), states, pacer, seen, output, stream.latest, snapshot)
+
+        if str(out) == "-":
+            write_chunks(frames, out)
+            checkpoint(Output()).save(state)
+            return len(rows)
+        columns = output_names(model, backlog.clock)
+        earlier = _rows_to_keep(before.output, Path(out), state, columns if len(rows) else None) if before else 0
+        if before and earlier and not len(rows):
+            checkpoint(before.output).save(state)
+            return 0
+
+        def write(handle: IO[bytes]) -> Checkpoint:
+            write_to(handle, frames, out, extend=earlier > 0)
+            return checkpoint(Output(columns=columns, rows=earlier + len(rows)))
+
+        commit(state, Path(out), write)
+        return len(rows)
+
+
+def _stream(model: Fitted, before: Checkpoint | None, state: Path | None, allow_new_model: bool) -> Stream:
+    if before is None:
+        return Stream(model)
+    if before.model != fingerprint(model) and not allow_new_model:
+        raise KmheError(f"{state}: belongs to another model. Use that model, or start again with a new state file.")
+    try:
+        if before.model == fingerprint(model):
+            stream = Stream(model)
+            stream.estimator.restore(before.estimator)
+            stream.clock, stream.latest = SampleClock(*before.pacer), before.latest
+            return stream
+        last = dict(zip(before.states, before.latest.tolist(), strict=False))
+        guess = np.array([last.get(name, np.nan) for name in model.columns.states])
+        return Stream(model, np.where(np.isnan(guess), model.scaling.states.mean, guess))
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged(str(state), KIND, error) from None
+
+
+def _rows_to_keep(last: Output, out: Path, state: Path, columns: list[str] | None) -> int:
+    """How many rows `out` already holds from earlier calls."""
+    if not last.rows or not out.exists() or not out.stat().st_size:
+        return 0
+    if digest_of(out) != last.digest:
+        if relative(out, state) == last.path:
+            raise KmheError(f"{out}: has changed since the last call wrote it. Move it away, or choose a new --out.")
+        return 0
+    if columns is not None and list(map(folded, columns)) != list(map(folded, last.columns)):
+        raise KmheError(f"{out}: has other columns than these estimates. Move it away, or choose a new --out.")
+    return last.rows
+
+
+def _frames(stream: Stream, backlog: Backlog, plan: Plan, rows: np.ndarray, is_new: bool) -> Iterator[pd.DataFrame]:
+    """The output for `rows`, block by block. There is always one block, for the header."""
+    size = max(1, BLOCK_CELLS // (len(stream.latest) + backlog.matrix.width))
+    blocks = [slice(start, start + size) for start in range(0, max(1, len(rows)), size)]
+    times = backlog.time_cells()
+
+    def estimated(block: slice) -> tuple[Array, np.ndarray]:
+        part = plan.cut(block)
+        numbers, status = stream.feed(backlog.matrix.get(part.rows), part)
+        if is_new and block.start == 0:
+            status[:1] = noted("new-model", status[:1])
+        return numbers, status
+
+    if np.array_equal(plan.rows, rows):
+        for block in blocks:
+            yield output_frame(stream.model, times.iloc[rows[block]], *estimated(block))
+        return
+    # Rows out of order are estimated in time order, and wait on disk to be written in the table's.
+    with TemporaryFile() as scratch:
+        matrix, statuses = DiskMatrix(scratch, len(stream.latest)), np.empty(backlog.count, dtype=object)
+        for block in blocks:
+            numbers, statuses[plan.rows[block]] = estimated(block)
+            matrix.put(plan.rows[block], numbers)
+        for block in blocks:
+            yield output_frame(stream.model, times.iloc[rows[block]], matrix.get(rows[block]), statuses[rows[block]])

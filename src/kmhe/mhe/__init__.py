@@ -1,0 +1,1 @@
+"""The estimator's mathematics, with no input or output."""

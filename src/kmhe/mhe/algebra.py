@@ -1,0 +1,80 @@
+"""Small dense linear algebra, compiled: at these sizes a BLAS call costs as much as the work, and may start threads."""
+
+import numpy as np
+
+from kmhe.arrays import Array
+from kmhe.jit import compiled_in_place
+
+
+@compiled_in_place
+def dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@compiled_in_place
+def copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy front to back, so that it also shifts an array towards its start."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@compiled_in_place
+def add_scaled(target: Array, factor: float, source: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]
+
+
+@compiled_in_place
+def multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    """out = matrix[:len(out)]·vector in the vector's precision, four rows at a time to share its loads."""
+    zero = vector.dtype.type(0)
+    whole = len(out) - len(out) % 4
+    for row in range(0, whole, 4):
+        a = b = c = d = zero
+        for i in range(len(vector)):
+            a += matrix[row, i] * vector[i]
+            b += matrix[row + 1, i] * vector[i]
+            c += matrix[row + 2, i] * vector[i]
+            d += matrix[row + 3, i] * vector[i]
+        out[row], out[row + 1], out[row + 2], out[row + 3] = a, b, c, d
+    for row in range(whole, len(out)):
+        a = zero
+        for i in range(len(vector)):
+            a += matrix[row, i] * vector[i]
+        out[row] = a
+
+
+@compiled_in_place
+def solve_lower(factor: Array, vector: Array) -> None:
+    """vector ← L⁻¹·vector, where L is the leading block of `factor`."""
+    for row in range(len(vector)):
+        total = vector[row]
+        for i in range(row):
+            total -= factor[row, i] * vector[i]
+        vector[row] = total / factor[row, row]
+
+
+@compiled_in_place
+def solve_upper(factor: Array, vector: Array) -> None:
+    """vector ← L⁻ᵀ·vector."""
+    for row in range(len(vector) - 1, -1, -1):
+        value = vector[row] / factor[row, row]
+        vector[row] = value
+        for i in range(row):
+            vector[i] -= value * factor[row, i]
+
+
+@compiled_in_place
+def extend_cholesky(factor: Array, row: int, matrix_row: Array, chosen: np.ndarray) -> float:
+    """Fill one row of the Cholesky factor of matrix[chosen][:, chosen], and return its squared pivot."""
+    for i in range(row):
+        factor[row, i] = matrix_row[chosen[i]]
+    new = factor[row, :row]
+    solve_lower(factor, new)
+    diagonal = matrix_row[chosen[row]]
+    pivot = max(diagonal - dot(new, new), 1e-15 * abs(diagonal), 1e-300)
+    factor[row, row] = np.sqrt(pivot)
+    return pivot

@@ -1,0 +1,118 @@
+"""Eliminate α and the slacks, once for each window length.
+
+The cost is the negative log density of a Gaussian: H·α has covariance H·Hᵀ/λ, and each slack is noise whose covariance
+is its inverse weight. So the optimum without bounds is a conditional mean, K·θ with θ = (y, u, v, z̄); the bounds
+project it in the metric of the conditional covariance; and dropping a term marginalises its entry of θ.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmhe.arrays import Array, Indices
+from kmhe.mhe.problem import Problem
+
+
+class Condensed(NamedTuple):
+    """One window length. The outputs are ẑ and D·ẑ at the window's end, then the bounded states before it."""
+
+    gain: Array  # K, (outputs, θ)
+    gain_by_entry: Array  # Kᵀ
+    rough_gain: NDArray[np.int16]  # the rows of K before the window's end, small enough to stay in the cache
+    rough_scale: Array  # rows: the unit of each, and its error bound for each unit of ‖θ‖
+    disagreement: NDArray[np.float32]  # from θ to the newest readings' leave-one-out residuals, in standard deviations
+    covariance: Array  # (outputs, outputs)
+    precision: Array  # the inverse covariance of θ
+    lower: Array  # (outputs,)
+    upper: Array
+    reconstruction: Array  # D
+
+
+def joint_covariance(problem: Problem, length: int) -> tuple[Array, Indices, Indices]:
+    """The covariance of (y, ẑ, u, v, z̄), where θ stands in it, and where each ẑ_j does."""
+    layout, weights = problem.gram.layout, problem.weights
+    y, z, u, v = (layout.rows(signal, length) for signal in "yzuv")
+    height = layout.height(length)
+    prior = height + np.arange(layout.z)
+    joint = np.empty((height + layout.z,) * 2)
+    joint[:height, :height] = problem.gram.matrix[:height, :height] / weights.alpha
+    for samples, weight in ((y, weights.sensor), (z, weights.state)):
+        noise = np.linalg.inv(weight)
+        for rows in samples:
+            joint[np.ix_(rows, rows)] += noise
+    inputs = np.concatenate([u.ravel(), v.ravel()])
+    joint[inputs, inputs] += 1 / weights.input
+    joint[prior, :height] = joint[z[0], :height]
+    joint[:, prior] = joint[:, z[0]]
+    joint[np.ix_(prior, prior)] += np.linalg.inv(problem.prior_weight(length))
+    return joint, np.concatenate([y.ravel(), inputs, prior]), z
+
+
+def final_gain(problem: Problem, length: int) -> Array:
+    """(n_z, θ): the estimate at the window's end when no bound is active."""
+    joint, known, z = joint_covariance(problem, length)
+    return np.linalg.solve(joint[np.ix_(known, known)], joint[np.ix_(known, z[-1])]).T
+
+
+def condense(problem: Problem, length: int) -> Condensed:
+    joint, known, z = joint_covariance(problem, length)
+    reconstruction, bounded = problem.reconstruction, problem.bounded
+
+    def outputs(rows: Array) -> Array:
+        return np.vstack(
+            [rows[z[-1]], reconstruction @ rows[z[-1]], *(reconstruction[bounded] @ rows[j] for j in z[:-1])]
+        )
+
+    def bounds(of_states: Array, free: float) -> Array:
+        return np.concatenate([np.full(z.shape[1], free), of_states, np.tile(of_states[bounded], length)])
+
+    whitening = np.linalg.inv(np.linalg.cholesky(joint[np.ix_(known, known)]))
+    with_all = outputs(joint)
+    explained = with_all[:, known] @ whitening.T
+    gain = explained @ whitening
+    earlier, precision = gain[sum(reconstruction.shape) :], whitening.T @ whitening
+    unit = np.abs(earlier).max(axis=1, initial=1e-300) / np.iinfo(np.int16).max
+    rough = np.rint(earlier / unit[:, None])
+    error = np.linalg.norm(earlier - unit[:, None] * rough, axis=1)
+    error += (len(known) + 4) * float(np.finfo(np.float32).eps) * np.linalg.norm(earlier, axis=1)
+    newest = slice(length * problem.gram.layout.y, (length + 1) * problem.gram.layout.y)
+    return Condensed(
+        gain=gain,
+        gain_by_entry=np.ascontiguousarray(gain.T),
+        rough_gain=rough.astype(np.int16),
+        rough_scale=np.array([unit, error]),
+        disagreement=(precision[newest] / np.sqrt(precision.diagonal()[newest, None])).astype(np.float32),
+        covariance=outputs(with_all.T) - explained @ explained.T,
+        precision=precision,
+        lower=bounds(problem.lower, -np.inf),
+        upper=bounds(problem.upper, np.inf),
+        reconstruction=np.ascontiguousarray(reconstruction),
+    )
+
+
+class CondensedWindows:
+    """A problem's windows by length. The short ones serve only after a start, so they are kept only while small."""
+
+    _MOST_KEPT_BYTES = 256 * 2**20
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._short: dict[int, Condensed] = {}
+        self._kept_bytes = 0
+
+    @cached_property
+    def full(self) -> Condensed:
+        return condense(self._problem, self._problem.horizon)
+
+    def __getitem__(self, length: int) -> Condensed:
+        if length == self._problem.horizon:
+            return self.full
+        if length in self._short:
+            return self._short[length]
+        window = condense(self._problem, length)
+        if self._kept_bytes < self._MOST_KEPT_BYTES:
+            self._kept_bytes += sum(array.nbytes for array in window)
+            self._short[length] = window
+        return window

@@ -1,0 +1,119 @@
+"""Trained networks without torch: dense layers in one flat buffer, evaluated by compiled code."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmhe.arrays import Array
+from kmhe.jit import compiled, compiled_in_place
+from kmhe.mhe.algebra import add_scaled, copy
+
+LINEAR, RELU, SILU, GLU = range(4)
+
+
+class Layer(NamedTuple):
+    weight: np.ndarray  # (inputs + 1, outputs); the last row is the bias
+    activation: int
+
+
+class Network(NamedTuple):
+    """With no layers it has no outputs."""
+
+    weights: NDArray[np.float32]
+    layers: NDArray[np.int64]  # rows: inputs, outputs before the activation, activation
+    limit: float  # inputs are clamped to ±limit, which bounds the outputs
+
+    @property
+    def outputs(self) -> int:
+        if not len(self.layers):
+            return 0
+        _, width, activation = self.layers[-1]
+        return int(width // 2 if activation == GLU else width)
+
+    def scratch(self) -> Array:
+        return np.zeros((3, self.layers[:, :2].max(initial=1) + 4))
+
+    def check(self, inputs: int) -> None:
+        """Compiled code does not check its indices, so a stored network is checked once."""
+        size = 0
+        for count, (height, width, activation) in enumerate(self.layers.tolist(), 1):
+            if height != inputs or width < 1 or activation not in (LINEAR, RELU, SILU, GLU):
+                raise ValueError(f"layer {count} of a network does not fit the one before")
+            size, inputs = size + (height + 1) * width, width // 2 if activation == GLU else width
+        if self.weights.shape != (size,):
+            raise ValueError("a network's weights do not fit its layers")
+
+    def __call__(self, rows: Array) -> Array:
+        out = np.empty((len(rows), self.outputs))
+        if self.outputs:
+            _forward_rows(self, np.ascontiguousarray(rows, dtype=float), self.scratch(), out)
+        return out
+
+
+def network_of(layers: Sequence[Layer] = (), limit: float = np.inf) -> Network:
+    weights = np.concatenate([np.empty(0), *(layer.weight.ravel() for layer in layers)]).astype(np.float32)
+    shapes = [(len(weight) - 1, weight.shape[1], activation) for weight, activation in layers]
+    return Network(weights, np.array(shapes, np.int64).reshape(-1, 3), float(limit))
+
+
+@compiled_in_place
+def _sigmoid(x: float) -> float:
+    """To 1e-7, as (Taylor series of exp(−x/64))⁶⁴: unlike a call to exp, it vectorises."""
+    t = min(max(x, -24.0), 24.0) * (-1 / 64)
+    e = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720 + t * (1 / 5040)))))))
+    for _ in range(6):
+        e *= e
+    return 1 / (1 + e)
+
+
+@compiled_in_place
+def _dense(weight: np.ndarray, values: Array, used: Array, out: Array) -> None:
+    """out = values·weight + bias, four rows at a time, skipping those that a ReLU has switched off."""
+    copy(weight[-1], out)
+    count = 0
+    for i in range(len(values)):
+        used[count] = i
+        count += values[i] != 0
+    whole = count - count % 4
+    for n in range(0, whole, 4):
+        a, b, c, d = int(used[n]), int(used[n + 1]), int(used[n + 2]), int(used[n + 3])
+        va, vb, vc, vd = values[a], values[b], values[c], values[d]
+        for i in range(len(out)):
+            out[i] += va * weight[a, i] + vb * weight[b, i] + vc * weight[c, i] + vd * weight[d, i]
+    for n in range(whole, count):
+        add_scaled(out, values[int(used[n])], weight[int(used[n])])
+
+
+@compiled_in_place
+def forward(network: Network, scratch: Array) -> None:
+    """Read the input from the start of scratch[0], and leave the output there."""
+    values, sums, used, layers, limit = scratch[0], scratch[1], scratch[2], network.layers, network.limit
+    for i in range(layers[0, 0]):
+        values[i] = min(max(values[i], -limit), limit)
+    start = 0
+    for layer in range(len(layers)):
+        height, width, activation = layers[layer, 0], layers[layer, 1], layers[layer, 2]
+        stop = start + (height + 1) * width
+        _dense(network.weights[start:stop].reshape((height + 1, width)), values[:height], used, sums[:width])
+        start = stop
+        if activation == GLU:
+            gates = sums[width // 2 :]
+            for i in range(width // 2):
+                values[i] = sums[i] * _sigmoid(gates[i])
+        elif activation == SILU:
+            for i in range(width):
+                values[i] = sums[i] * _sigmoid(sums[i])
+        else:
+            floor = 0.0 if activation == RELU else -np.inf
+            for i in range(width):
+                values[i] = max(sums[i], floor)
+
+
+@compiled
+def _forward_rows(network: Network, rows: Array, scratch: Array, out: Array) -> None:
+    for k in range(len(rows)):
+        copy(rows[k], scratch[0])
+        forward(network, scratch)
+        copy(scratch[0, : out.shape[1]], out[k])

@@ -1,0 +1,143 @@
+"""The public faces of a fitted model and of its running estimator."""
+
+import os
+from typing import TYPE_CHECKING
+
+from kmhe.online.engine import Engine, Result, Values
+from kmhe.online.fitted import Fitted
+from kmhe.records.record import Columns, Period, Scaling
+from kmhe.storage.model_file import write_model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Model:
+    """A soft sensor, made by `kmhe.fit` or `kmhe.load`. It never changes, so threads may share it."""
+
+    __slots__ = ("__weakref__", "_fitted")
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of what is set or known beforehand, in the order that `Estimator.step` takes."""
+        return self._fitted.columns.inputs
+
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        """The names of what is measured online, in the order that `Estimator.step` takes."""
+        return self._fitted.columns.sensors
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of what is estimated, in the order of `Result.x`."""
+        return self._fitted.columns.states
+
+    @property
+    def columns(self) -> Columns:
+        return self._fitted.columns
+
+    @property
+    def period(self) -> Period | None:
+        return self._fitted.period
+
+    @property
+    def scaling(self) -> Scaling:
+        return self._fitted.scaling
+
+    def estimator(self, initial: Values | None = None) -> "Estimator":
+        """Start an estimator, which takes one row at a time.
+
+        Args:
+            initial: A guess of the states in plant units, by name or in the model's order. By default their mean.
+
+        Returns:
+            A new `Estimator`, which shares nothing that changes with any other.
+
+        Raises:
+            KmheError: If `initial` lacks a state or holds something other than numbers.
+
+        Example:
+            >>> estimator = model.estimator({"NH4": 10.0, "NO3": 20.0})
+            >>> estimator.step({"DO": 5.1, "pH": 7.0}).status
+            'ok'
+        """
+        return Estimator(self, initial)
+
+    def estimate(self, frame: "pd.DataFrame", initial: Values | None = None) -> "pd.DataFrame":
+        """Estimate every row of a table, each from itself and earlier rows. No state column is read.
+
+        Args:
+            frame: The inputs and sensors by name, and usually a time column. Rows may be in any order.
+            initial: A guess of the first states, as for `estimator`.
+
+        Returns:
+            One row for each row in: the time, the states by name, `<state>_std` and `status`.
+
+        Raises:
+            KmheError: If a column is absent, or a cell is neither a number nor a missing value.
+
+        Example:
+            >>> list(model.estimate(today).columns)
+            ['time', 'NH4', 'NO3', 'NH4_std', 'NO3_std', 'status']
+        """
+        from kmhe.live.frames import estimate_frame  # pandas takes a while, and `step` does without it
+
+        return estimate_frame(self._fitted, frame, initial)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file, whole or not at all.
+
+        Args:
+            path: Where to write it, such as "plant.kmhe". A file that is there is replaced.
+
+        Raises:
+            KmheError: If the file cannot be written.
+
+        Example:
+            >>> model.save("copy.kmhe")
+            >>> kmhe.load("copy.kmhe").states
+            ('NH4', 'NO3')
+        """
+        write_model(self._fitted, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<kmhe.Model {self._fitted.details.method}: {len(self.inputs)} inputs, {len(self.sensors)} sensors, "
+            f"{len(self.states)} states, horizon {self._fitted.problem.horizon}>"
+        )
+
+
+def parts_of(model: Model) -> Fitted:
+    """For kmhe's own code, which works on the plain value."""
+    return model._fitted  # noqa: SLF001 - an ordinary attribute would be public for good
+
+
+class Estimator:
+    """Made by `Model.estimator`. It serves one stream of rows, so use one for each thread."""
+
+    def __init__(self, model: Model, initial: Values | None = None) -> None:
+        self._engine = Engine(parts_of(model), initial)
+
+    def step(self, y: Values, u_prev: Values | None = None) -> Result:
+        """Estimate the states now. Each call stands for one sampling period.
+
+        Args:
+            y: The sensors now, by name or in the order of `model.sensors`. NaN or None marks a missing value.
+            u_prev: The inputs held since the last step, in the same forms. None at the first step.
+
+        Returns:
+            A `Result`: the states `x`, their standard deviations `std`, and a `status`.
+
+        Raises:
+            KmheError: If a value is absent from a mapping, is not a number, or there are too many or too few.
+
+        Example:
+            >>> estimator = model.estimator()
+            >>> first = estimator.step({"DO": 5.1, "pH": 7.0})
+            >>> estimator.step({"DO": None, "pH": 7.0}, {"air": 50.0}).status
+            'missing:DO'
+        """
+        return self._engine.step(y, u_prev)

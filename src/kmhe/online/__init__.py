@@ -1,0 +1,1 @@
+"""One step: the window, the sensor checks and the standard deviations."""

@@ -1,0 +1,45 @@
+"""What a model says about itself: how it was made, and how well it did. None of it changes an estimate."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from kmhe.mhe.tuning import Tuning
+from kmhe.online.provenance import Provenance
+from kmhe.tables.options import ReadingOptions
+
+ByState = Mapping[str, float | None]
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Errors against held-out lab values, in plant units. None stands for a state with no such value."""
+
+    armse: float
+    rmse: ByState
+    rmse_of_mean: ByState
+    std_includes_lab_noise: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Mode:
+    rate: float
+    mostly: str
+
+
+@dataclass(frozen=True)
+class Detectability:
+    hidden_states: tuple[str, ...]
+    lasting_modes: int
+    unseen_modes: tuple[Mode, ...]
+
+
+@dataclass(frozen=True)
+class Details:
+    method: str
+    tuning: Tuning
+    validation: Validation | None = None
+    detectability: Detectability | None = None
+    tried: Mapping[str, float] = field(default_factory=dict)  # the held-out ARMSE of each candidate
+    notes: tuple[str, ...] = ()
+    provenance: Provenance = field(default_factory=Provenance)
+    reading: ReadingOptions = field(default_factory=ReadingOptions)

@@ -1,0 +1,128 @@
+"""Checks on each row before it is used: missing values, faulty sensors, and inputs that training never saw."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmhe.arrays import Array
+from kmhe.jit import compiled_in_place
+
+Flags = NDArray[np.uint8]
+
+FLAG_NAMES = ("ok", "missing", "spike", "stuck", "drift", "outside")
+OK, MISSING, SPIKE, STUCK, DRIFT, OUTSIDE = range(6)
+
+RANGE_MARGIN = 0.1  # widths of the training range beyond which a value is flagged
+ABSURD_MARGIN = 10.0  # and beyond which a reading is never used
+DRIFT_MEMORY = 1 / 24
+_MOST_REFUSALS = 4
+
+
+class Limits(NamedTuple):
+    """What was normal in the training record, in standardised units. Channels are the sensors, then the inputs."""
+
+    low: Array  # (channels,)
+    high: Array
+    spike: Array  # (sensors,) a disagreement that is too large
+    drift: Array  # a running mean of it that is too large
+    stuck: Array  # a run of equal readings that is too long
+
+
+class CheckState(NamedTuple):
+    """What the checks remember."""
+
+    held: Array  # (channels,) the last value of each
+    repeats: Array  # (sensors,)
+    refusals: Array  # spikes in a row
+    drift: Array
+    disagreement: Array  # of the latest reading with all else in the window, in standard deviations
+
+
+def no_limits(sensors: int, inputs: int) -> Limits:
+    return Limits(np.full(sensors + inputs, -np.inf), np.full(sensors + inputs, np.inf), *np.full((3, sensors), np.inf))
+
+
+def fresh_checks(sensors: int, inputs: int) -> CheckState:
+    return CheckState(np.zeros(sensors + inputs), *np.zeros((4, sensors)))
+
+
+def status_text(flags: Flags, channels: tuple[str, ...]) -> str:
+    return ";".join(f"{FLAG_NAMES[flags[i]]}:{channels[i]}" for i in flags.nonzero()[0].tolist()) or "ok"
+
+
+@compiled_in_place
+def beyond(value: float, low: float, high: float, widths: float) -> bool:
+    margin = widths * max(high - low, 1.0)
+    return value < low - margin or value > high + margin
+
+
+@compiled_in_place
+def screen_sensors(limits: Limits, checks: CheckState, y: Array, flags: Flags) -> None:
+    """Flag the readings, and set to NaN those that cannot be true."""
+    low, high, stuck, held, repeats = limits.low, limits.high, limits.stuck, checks.held, checks.repeats
+    frozen = 0
+    for i in range(len(y)):
+        if not np.isfinite(y[i]):
+            y[i], flags[i] = np.nan, MISSING
+            continue
+        repeats[i] = repeats[i] + 1 if y[i] == held[i] else 0
+        held[i] = y[i]
+        if beyond(y[i], low[i], high[i], ABSURD_MARGIN):
+            y[i], flags[i] = np.nan, SPIKE
+        elif repeats[i] > stuck[i]:
+            flags[i] = STUCK
+            frozen += 1
+        else:
+            flags[i] = OUTSIDE if beyond(y[i], low[i], high[i], RANGE_MARGIN) else OK
+    if 0 < 2 * frozen <= len(y):  # When most stand still, so may the plant.
+        for i in range(len(y)):
+            if flags[i] == STUCK:
+                y[i] = np.nan
+
+
+@compiled_in_place
+def screen_inputs(limits: Limits, checks: CheckState, u: Array, flags: Flags) -> None:
+    """Flag the inputs. One that is missing or absurd holds its last value, at first the training mean."""
+    low, high, held = limits.low, limits.high, checks.held
+    for i in range(len(u)):
+        channel = len(held) - len(u) + i
+        if not np.isfinite(u[i]):
+            u[i], flags[channel] = held[channel], MISSING
+            continue
+        flags[channel] = OUTSIDE if beyond(u[i], low[channel], high[channel], RANGE_MARGIN) else OK
+        if beyond(u[i], low[channel], high[channel], ABSURD_MARGIN):
+            u[i] = held[channel]
+        held[channel] = u[i]
+
+
+@compiled_in_place
+def worst_sensor(limits: Limits, checks: CheckState, leniency: float) -> int:
+    """The newest reading that the rest of the window explains worst, if it is a spike; else −1."""
+    disagreement, spike, refusals = checks.disagreement, limits.spike, checks.refusals
+    worst, largest = -1, 0.0
+    for i in range(len(disagreement)):
+        if abs(disagreement[i]) > largest and refusals[i] < _MOST_REFUSALS:
+            worst, largest = i, abs(disagreement[i])
+    return worst if worst >= 0 and largest > leniency * spike[worst] else -1
+
+
+@compiled_in_place
+def track_drift(limits: Limits, checks: CheckState, flags: Flags) -> None:
+    """A lasting disagreement may be the plant's doing, so it is flagged but the sensor is used."""
+    disagreement, refusals, drift, spike, most = (
+        checks.disagreement,
+        checks.refusals,
+        checks.drift,
+        limits.spike,
+        limits.drift,
+    )
+    for i in range(len(drift)):
+        if flags[i] == SPIKE:
+            refusals[i] += 1
+        elif flags[i] == OK or flags[i] == OUTSIDE:
+            drift[i] += DRIFT_MEMORY * (min(max(disagreement[i], -spike[i]), spike[i]) - drift[i])
+            if abs(disagreement[i]) <= spike[i]:
+                refusals[i] = 0
+            if abs(drift[i]) > most[i] or refusals[i] >= _MOST_REFUSALS:
+                flags[i] = DRIFT

@@ -1,0 +1,99 @@
+"""What the stages hand to each other: records as Parquet, and trained lifts."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kmhe.arrays import Array
+from kmhe.errors import KmheError
+from kmhe.files import atomic_path
+from kmhe.mhe.lift import Lift
+from kmhe.online.provenance import Provenance
+from kmhe.records.record import Columns, Episode, Period, Record, joined, separated
+from kmhe.storage.archive import read_archive, write_archive
+from kmhe.storage.details import from_json
+from kmhe.storage.model_file import lift_contents, lift_of
+
+RECORD_VERSION = LIFT_VERSION = 1
+_ROWS_BETWEEN_EPISODES = 96
+
+
+@dataclass(frozen=True)
+class Folders:
+    work: Path = Path("data")
+    models: Path = Path("data/models")
+    reports: Path = Path("reports")
+
+    def record(self, name: str) -> Path:
+        return self.work / "records" / f"{name}.parquet"
+
+    @property
+    def trials(self) -> Path:
+        return self.work / "records" / "evaluation"
+
+    def lift(self, method: str) -> Path:
+        return self.work / "lifts" / f"{method}.lift"
+
+    def model(self, method: str) -> Path:
+        return self.models / f"{method}.kmhe"
+
+
+def file_hash(path: Path) -> str:
+    """MD5, as in dvc.lock."""
+    with path.open("rb") as handle:
+        return hashlib.file_digest(handle, "md5").hexdigest()
+
+
+def write_record(path: Path, record: Record) -> None:
+    """An ordinary table; the columns' roles and the episodes' lengths go into its metadata."""
+    columns, lengths = record.columns, [episode.rows for episode in record.episodes]
+    table = pd.DataFrame(
+        np.hstack(joined(record.episodes)), columns=[*columns.inputs, *columns.sensors, *columns.states]
+    )
+    if record.period and not record.period.in_seconds and len(columns.time) == 1:
+        gaps = _ROWS_BETWEEN_EPISODES * np.repeat(np.arange(len(lengths)), lengths)
+        table.insert(0, columns.time[0], (np.arange(len(table)) + gaps) * record.period.length)
+    period = record.period and asdict(record.period)
+    table.attrs["kmhe"] = {"version": RECORD_VERSION, "columns": asdict(columns), "period": period, "episodes": lengths}
+    with atomic_path(path) as scratch:
+        table.to_parquet(scratch, index=False)
+
+
+def read_record(path: Path) -> Record:
+    try:
+        table = pd.read_parquet(path)
+        about = table.attrs["kmhe"]
+    except (OSError, ValueError, KeyError):
+        raise KmheError(f"{path}: missing, or not a record of the pipeline. Make it with `make run`.") from None
+    if about["version"] > RECORD_VERSION:
+        raise KmheError(f"{path}: has record version {about['version']}, newer than this kmhe reads. Upgrade kmhe.")
+    columns = Columns(**{role: tuple(names) for role, names in about["columns"].items()})
+    blocks = (
+        np.array(table[list(names)], float, order="C") for names in (columns.inputs, columns.sensors, columns.states)
+    )
+    episodes = tuple(separated(Episode(*blocks), about["episodes"]))
+    return Record(columns, episodes, about["period"] and Period(**about["period"]))
+
+
+class StoredLift(NamedTuple):
+    lift: Lift
+    trajectories: Sequence[Array]
+    provenance: Provenance
+
+
+def write_lift(path: Path, stored: StoredLift) -> None:
+    header, arrays = lift_contents(stored.lift)
+    header |= {"provenance": asdict(stored.provenance), "episodes": len(stored.trajectories)}
+    arrays |= {f"trajectory_{number}": z.astype(np.float32) for number, z in enumerate(stored.trajectories)}
+    write_archive(path, "lift", LIFT_VERSION, header, arrays)
+
+
+def read_lift(path: Path, columns: Columns) -> StoredLift:
+    header, arrays = read_archive(path, "lift", LIFT_VERSION)
+    trajectories = [arrays[f"trajectory_{number}"].astype(float) for number in range(header["episodes"])]
+    return StoredLift(lift_of(header, arrays, columns), trajectories, from_json(Provenance, header["provenance"]))

@@ -1,0 +1,140 @@
+"""The model file, format version 1. docs/formats.md describes it."""
+
+import hashlib
+import os
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kmhe.arrays import Array
+from kmhe.mhe.hankel import Gram, Layout, check_horizon
+from kmhe.mhe.lift import Lift
+from kmhe.mhe.network import Network
+from kmhe.mhe.problem import Problem, Weights
+from kmhe.online.fitted import Calibration, Fitted
+from kmhe.online.monitor import Limits
+from kmhe.records.record import Columns, Period, Scale, Scaling
+from kmhe.storage.archive import damaged, read_archive, write_archive
+from kmhe.storage.details import details_from_json, details_to_json
+
+KIND, VERSION = "model", 1
+_NETWORKS = ("lifter", "scheduler")
+_WEIGHT_MATRICES = ("guess", "prior", "state", "sensor")
+
+
+def lift_contents(lift: Lift) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    arrays = {"reconstruction": lift.reconstruction}
+    for name in _NETWORKS:
+        arrays |= {f"{name}_{part}": np.asarray(array) for part, array in getattr(lift, name)._asdict().items()}
+    return {"holds_state": lift.holds_state, "kronecker": lift.kronecker}, arrays
+
+
+def lift_of(header: dict[str, Any], arrays: dict[str, np.ndarray], columns: Columns) -> Lift:
+    def network(name: str, inputs: int) -> Network:
+        weights, layers, limit = (arrays[f"{name}_{part}"] for part in Network._fields)
+        loaded = Network(weights.astype(np.float32), np.array(layers, np.int64, order="C"), float(limit))
+        loaded.check(inputs)
+        return loaded
+
+    lifter = network("lifter", len(columns.states))
+    lifted = lifter.outputs + (len(columns.states) if header["holds_state"] else 0)
+    scheduler = network("scheduler", lifted + len(columns.inputs))
+    reconstruction = _checked(arrays, "reconstruction", len(columns.states), lifted)
+    return Lift(lifter, scheduler, reconstruction, bool(header["holds_state"]), bool(header["kronecker"]))
+
+
+def _checked(arrays: dict[str, np.ndarray], name: str, *shape: int) -> Array:
+    if arrays[name].shape != shape or np.isnan(arrays[name]).any():
+        raise ValueError(f"its array {name} has the wrong shape or holds NaN")
+    return np.array(arrays[name], float, order="C")
+
+
+def contents(model: Fitted) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    problem, calibration = model.problem, model.calibration
+    header, arrays = lift_contents(model.lift)
+    header |= {
+        "columns": asdict(model.columns),
+        "period": model.period and {"length": float(model.period.length), "in_seconds": model.period.in_seconds},
+        "horizon": int(problem.horizon),
+        "hankel_columns": int(problem.gram.columns),
+        "input_weight": float(problem.weights.input),
+        "alpha_weight": float(problem.weights.alpha),
+        "details": details_to_json(model.details),
+    }
+    arrays |= {
+        "gram": problem.gram.matrix[np.tri(len(problem.gram.matrix), dtype=bool)],
+        "bounds": model.bounds,
+        "variance": calibration.variance,
+        "usual_disagreement": calibration.usual_disagreement,
+        "plausible": calibration.plausible,
+        "upset_at": np.array(calibration.upset_at),
+        **{f"scale_{role}": np.array(scale) for role, scale in model.scaling._asdict().items()},
+        **{f"weight_{name}": getattr(problem.weights, name) for name in _WEIGHT_MATRICES},
+        **{f"limit_{name}": limit for name, limit in calibration.limits._asdict().items()},
+    }
+    return header, arrays
+
+
+def fingerprint(model: Fitted) -> str:
+    """Equal for models that estimate alike, whatever their provenance. State files and the registry hold it."""
+    header, arrays = contents(model)
+    digest = hashlib.sha256(repr({key: value for key, value in header.items() if key != "details"}).encode())
+    for array in arrays.values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def write_model(model: Fitted, path: str | os.PathLike[str]) -> None:
+    write_archive(path, KIND, VERSION, *contents(model))
+
+
+def read_model(path: str | os.PathLike[str]) -> Fitted:
+    header, arrays = read_archive(path, KIND, VERSION)
+    try:
+        return model_of(header, arrays)
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise damaged(path, KIND, error) from None
+
+
+def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
+    """Every shape is checked here, since compiled code checks none."""
+    array = partial(_checked, arrays)
+    columns = Columns(**{role: tuple(names) for role, names in header["columns"].items()})
+    n_u, n_y, n_x = len(columns.inputs), len(columns.sensors), len(columns.states)
+    lift = lift_of(header, arrays, columns)
+    n_z = lift.reconstruction.shape[1]
+    layout, horizon = (
+        Layout(n_y, n_z, n_u, lift.scheduler.outputs * (n_u if lift.kronecker else 1)),
+        int(header["horizon"]),
+    )
+    check_horizon(horizon, layout)
+
+    height = layout.height(horizon)
+    lower_half = np.zeros((height, height))
+    lower_half[np.tri(height, dtype=bool)] = array("gram", height * (height + 1) // 2)
+    gram = Gram(lower_half + np.tril(lower_half, -1).T, int(header["hankel_columns"]), layout, horizon)
+    guess, prior, state, sensor = (
+        array(f"weight_{name}", n, n) for name, n in zip(_WEIGHT_MATRICES, (n_z, n_z, n_z, n_y), strict=True)
+    )
+    weights = Weights(guess, prior, state, sensor, float(header["input_weight"]), float(header["alpha_weight"]))
+    scaling = Scaling(*(Scale(*array(f"scale_{role}", 2, len(getattr(columns, role)))) for role in Scaling._fields))
+    bounds = array("bounds", 2, n_x)
+    limits = Limits(*(array(f"limit_{name}", n_y + n_u * (name in ("low", "high"))) for name in Limits._fields))
+    return Fitted(
+        columns,
+        Period(**header["period"]) if header["period"] else None,
+        scaling,
+        bounds,
+        lift,
+        Problem(gram, weights, lift.reconstruction, *scaling.states.apply(bounds)),
+        Calibration(
+            array("variance", n_x),
+            array("usual_disagreement", n_y),
+            array("plausible", 2, n_z),
+            float(array("upset_at")),
+            limits,
+        ),
+        details_from_json(header["details"]),
+    )
