@@ -17,7 +17,7 @@ def fit(
     frames: "pd.DataFrame | Sequence[pd.DataFrame]",
     *,
     inputs: Sequence[str] = (),
-    sensors: Sequence[str],
+    sensors: Sequence[str] = (),
     states: Sequence[str],
     time: str | Sequence[str] | None = None,
     bounds: "Bounds | None" = None,
@@ -31,11 +31,11 @@ def fit(
     Args:
         frames: One table or several. A table that holds only states, such as a lab's, is joined to the others by time.
         inputs: Columns that are set or known beforehand. Column lists take names, globs such as "DO_*" and positions.
-        sensors: Columns that are measured online.
+        sensors: Columns that are measured online. At least one input or sensor is needed.
         states: Columns to estimate. They may have a value in few rows.
         time: The time column, or date and time columns. By default it is detected; "" takes the rows as evenly sampled.
         bounds: (low, high) by a state's name or a glob, with None for a free side.
-        method: "koopman", "paper" or "linear". By default, what does best on held-out rows.
+        method: "koopman", "paper", "memory" or "linear". By default, a blend that is weighted on held-out rows.
         horizon: The window's length in rows. By default it is chosen on held-out rows.
         seed: Equal seeds and tables give equal models.
         progress: Whether to show progress on standard error.

@@ -41,7 +41,7 @@ def test_a_name_with_brackets_or_a_comma_is_no_glob_or_list():
         (plant(), {"states": ["NH4_"]}, "no column 'NH4_'. Did you mean 'NH4'"),
         (plant(), {"states": [9]}, "Positions run from 1 to 5"),
         (plant(), {"states": ["DO_1"]}, "'DO_1' is in both sensors and states"),
-        (plant(), {"sensors": []}, "No sensors"),
+        (plant(), {"sensors": [], "inputs": []}, "No sensors or inputs"),
         (plant().assign(NH4=np.nan), {}, "'NH4' has no value"),
         (plant().set_axis(["time", "Air", "DO_1", "DO_1", "NH4"], axis=1), {}, "columns 3 and 4"),
         ([plant(), plant().drop(columns="DO_2")], {}, "Table 2: has no column 'DO_2'"),

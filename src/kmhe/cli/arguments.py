@@ -92,7 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("tables", nargs="+", metavar="TABLE", help=f"{_TABLE}; one with only states is joined by time")
     fit.add_argument("--inputs", action="append", default=[], metavar="A,B", help="what is set, or known beforehand")
-    fit.add_argument("--sensors", action="append", required=True, metavar="C,D", help="what is measured online")
+    fit.add_argument("--sensors", action="append", default=[], metavar="C,D", help="what is measured online")
     fit.add_argument("--states", action="append", required=True, metavar="E,F", help="what is to be estimated")
     _reading_options(fit)
     fit.add_argument(
@@ -103,7 +103,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=LOW:HIGH",
         help="limits of a state, or of all that match a glob; either side may be empty; can be repeated",
     )
-    fit.add_argument("--method", choices=("koopman", "paper", "linear"), help="default: the best on held-out rows")
+    fit.add_argument(
+        "--method", choices=("koopman", "paper", "memory", "linear"), help="default: a blend, weighted on held-out rows"
+    )
     fit.add_argument("--horizon", type=_whole(1), metavar="N", help="window length (default: chosen on held-out rows)")
     fit.add_argument("--seed", type=_whole(0), default=0, metavar="S", help="random seed (default: 0)")
     fit.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")

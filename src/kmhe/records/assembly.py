@@ -45,7 +45,7 @@ def make_record(
     frames: pd.DataFrame | Sequence[pd.DataFrame],
     *,
     inputs: Wanted = (),
-    sensors: Wanted,
+    sensors: Wanted = (),
     states: Wanted,
     time: Wanted | None = None,
 ) -> Record:
@@ -54,7 +54,7 @@ def make_record(
     Column lists take names, globs and positions from 1. `time` is detected if None; an empty list turns it off.
     """
     given = _as_frames(frames)
-    columns = _columns(given, inputs or (), sensors, states, time)
+    columns = _columns(given, inputs or (), sensors or (), states, time)
     notes: list[str] = []
     tables = _tables(given, columns, time, notes)
     _check_values(columns, tables)
@@ -107,16 +107,17 @@ def _columns(
     skip = clock if time is not None else [name for frame in frames for name in detect_time(frame)]
     wanted = {"inputs": inputs, "sensors": sensors, "states": states}
     roles = {role: select(names, available, source, skip=skip) for role, names in wanted.items()}
-    for role in ("sensors", "states"):
-        if not roles[role]:
-            raise KmheError(f"No {role} are named. Name at least one column of {source} in --{role}.")
+    if not (measured := (*roles["sensors"], *roles["inputs"])):
+        raise KmheError(f"No sensors or inputs are named. Name a column of {source} in --sensors or --inputs.")
+    if not roles["states"]:
+        raise KmheError(f"No states are named. Name at least one column of {source} in --states.")
     role_of: dict[str, str] = {}
     for role, names in {**roles, "time": clock}.items():
         for name in names:
             if role_of.setdefault(name, role) != role:
                 raise KmheError(f"Column '{name}' is in both {role_of[name]} and {role}. Give each column one role.")
     if time is None:
-        main = next(frame for frame in frames if places(roles["sensors"][0], list(frame.columns)))
+        main = next(frame for frame in frames if places(measured[0], list(frame.columns)))
         clock = detect_time(main, list(role_of))
     return Columns(**roles, time=clock)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kmhe.arrays import Array
+from kmhe.tables.options import ReadingOptions
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,9 @@ class Record:
     episodes: tuple[Episode, ...]
     period: Period | None = None
     notes: tuple[str, ...] = ()
+    reading: ReadingOptions = ReadingOptions()
+    # For each state, the rows that a value is the mean of, ending at its own. 1, or no entry, is a grab sample.
+    composite_rows: tuple[int, ...] = ()
 
 
 def joined(episodes: Sequence[Episode]) -> Episode:
