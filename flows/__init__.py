@@ -1,8 +1,1 @@
-"""Prefect flows: scheduling and fan-out only. The work is in kmhe."""
-
-import os
-
-# Read when prefect is imported, here and in every process started from here.
-os.environ.setdefault("DO_NOT_TRACK", "true")
-os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
-os.environ.setdefault("PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY", "false")
+"""`python -m flows` in the project's folder. The flows themselves come with kmhe, in kmhe.flows."""

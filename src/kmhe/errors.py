@@ -1,5 +1,6 @@
 """The one exception that users are meant to see."""
 
+import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,8 +18,18 @@ def needs_extra(extra: str, purpose: str) -> Iterator[None]:
     except ModuleNotFoundError as error:
         raise KmheError(
             f"{purpose} needs the package '{error.name}', which comes with the extra kmhe[{extra}]. "
-            f"In a checkout of kmhe, run: pip install '.[{extra}]'"
+            f"Run: {install_command(extra)}"
         ) from None
+
+
+def install_command(extra: str) -> str:
+    """It works in any folder: this Python's pip finds kmhe installed, and fetches only what the extra adds."""
+    return shlex.join([sys.executable, "-m", "pip", "install", f"kmhe[{extra}]"])
+
+
+def warn(message: str) -> None:
+    """For a fault that the work outlives."""
+    print(f"kmhe: warning: {message}", file=sys.stderr, flush=True)
 
 
 def exit_status(work: Callable[[], None], purpose: str) -> int:

@@ -16,9 +16,9 @@ import pytest
 from distributed import Client
 
 import kmhe
-from flows.servers import prefect_server
 from kmhe.campaigns.cells import run_cell
 from kmhe.campaigns.plans import estimation_campaign
+from kmhe.flows.servers import prefect_server
 from kmhe.model import parts_of
 from kmhe.pipeline.params import load_params
 from kmhe.storage.model_file import fingerprint, read_model
@@ -51,7 +51,7 @@ def serial(template):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    """A scheduler and two workers, each in an empty folder, from where `flows` cannot be imported."""
+    """A scheduler and two workers, each in an empty folder."""
     processes, address = [], tmp_path_factory.mktemp("scheduler") / "address.json"
 
     def start(*arguments):

@@ -79,7 +79,7 @@ def test_a_port_in_use_names_its_setting(project):
 @pytest.mark.parametrize(("key", "value"), [("retrain", "weekly"), ("timezone", "Paris")])
 def test_a_bad_schedule_names_its_key(project, monkeypatch, key, value):
     monkeypatch.setenv("PREFECT_HOME", str(project.folder / "home"))
-    from flows.deployments import deployments
+    from kmhe.flows.deployments import deployments
 
     project.configure(schedules={key: value})
     with pytest.raises(kmhe.KmheError, match=f"schedules.{key} is '{value}'"):
@@ -88,7 +88,7 @@ def test_a_bad_schedule_names_its_key(project, monkeypatch, key, value):
 
 def test_servers_end_even_when_their_parent_is_killed(project):
     Path("server.py").write_text("import os, time\nos.fork()\nprint(flush=True)\ntime.sleep(3600)\n")
-    script = "from flows.servers import supervised\nwith supervised('server') as server: server.wait()"
+    script = "from kmhe.flows.servers import supervised\nwith supervised('server') as server: server.wait()"
     with subprocess.Popen(
         [sys.executable, "-c", script], env=os.environ | project.env, stdout=subprocess.PIPE
     ) as parent:

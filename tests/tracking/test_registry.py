@@ -143,7 +143,7 @@ def test_the_served_model_equals_the_library_and_requests_share_no_state():
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     command = [
         sys.executable,
-        Path(__file__).parents[2] / "flows/supervisor.py",
+        Path(__file__).parents[2] / "src/kmhe/flows/supervisor.py",
         "mlflow",
         "models",
         "serve",

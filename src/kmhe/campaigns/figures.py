@@ -40,8 +40,8 @@ def _armse(results: Mapping[Cell, Scores], axis: str) -> Figure:
     for method in dict.fromkeys(cell.method for cell in results):
         points = {cell.value: scores.summary() for cell, scores in results.items() if cell.method == method}
         x = sorted(points)
-        mean, high = (np.array([points[value][name] for value in x]) for name in ("armse", "armse_high"))
-        axes.errorbar(x, mean, high - mean, marker="o", capsize=3, label=method)
+        mean, low, high = (np.array([points[value][f"armse{end}"] for value in x]) for end in ("", "_low", "_high"))
+        axes.errorbar(x, mean, [mean - low, high - mean], marker="o", capsize=3, label=method)
     if axis == "mu" and values[0] > 0:
         axes.set_xscale("log")
     axes.set_xticks(values, [f"{value:g}" for value in values])

@@ -2,9 +2,10 @@
 
 import hashlib
 from importlib.metadata import version
-from pathlib import Path
 
 import numpy as np
+
+from kmhe.sources import package_digest
 
 
 def digest(*parts: object) -> str:
@@ -20,5 +21,5 @@ def digest(*parts: object) -> str:
 
 
 # Taken at import, so that it describes the code that a long-lived worker has loaded.
-CODE = digest(*(path.read_text(encoding="utf-8") for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
+CODE = package_digest()
 LIBRARIES = {name: version(name) for name in ("numba", "numpy", "scipy")}

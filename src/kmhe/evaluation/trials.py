@@ -47,14 +47,14 @@ class Scores:
     first_estimates: Array  # (T, n_x) of the first trial
 
     def summary(self) -> dict[str, float]:
-        """Means over the trials; the interval is Student's, at 95%."""
+        """Means over the trials; the interval is Student's, at 95%, cut off at zero."""
         from scipy.stats import t
 
         count, mean, microseconds = len(self.armse), float(self.armse.mean()), 1e6 * self.step_seconds
         half = float(t.ppf(0.975, count - 1) * self.armse.std(ddof=1) / count**0.5) if count > 1 else 0.0
         return {
             "armse": mean,
-            "armse_low": mean - half,
+            "armse_low": max(mean - half, 0.0),
             "armse_high": mean + half,
             "step_mean_us": float(microseconds.mean()),
             "step_median_us": float(np.median(microseconds)),

@@ -3,9 +3,11 @@
 import shutil
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import make_trials
+from kmhe.experiments import in_copy, project_folder
 from kmhe.fitting.splitting import split
 from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mbr.simulation import simulate
@@ -16,17 +18,23 @@ from kmhe.records.record import Record
 from kmhe.tables.reading import read_table
 
 
+class _Made(NamedTuple):
+    records: dict[str, Record]
+    trials: dict[str, Record]
+    continuing: tuple[str, ...] = ()  # the records that begin inside an episode
+
+
 def make_data(params: Params, folders: Folders) -> None:
     data = params.data
-    records, trials = _simulated(data) if data.source == "simulated" else _from_tables(data.tables)
+    records, trials, continuing = _simulated(data) if data.source == "simulated" else _from_tables(data.tables)
     shutil.rmtree(folders.trials, ignore_errors=True)
     for name, record in records.items():
-        write_record(folders.record(name), record)
+        write_record(folders.record(name), record, continues=name in continuing)
     for name, record in trials.items():
         write_record(folders.trials / f"{name}.parquet", record)
 
 
-def _simulated(data: Data) -> tuple[dict[str, Record], dict[str, Record]]:
+def _simulated(data: Data) -> _Made:
     records, trials, plan = {}, {}, data.evaluation
     for name, size in data.runs.items():
         run = simulate(data.influent, size.steps, size.seed, data.noise, disturbance=data.disturbance)
@@ -34,12 +42,18 @@ def _simulated(data: Data) -> tuple[dict[str, Record], dict[str, Record]]:
     for influent in plan.influents:
         episodes = make_trials(influent, plan.trials, plan.steps, plan.seed, data.noise, data.disturbance)
         trials[Path(influent).stem] = Record(COLUMNS, tuple(episodes), PERIOD)
-    return records, trials
+    return _Made(records, trials)
 
 
-def _from_tables(tables: Tables) -> tuple[dict[str, Record], dict[str, Record]]:
-    paths = sorted(tables.path.glob("[!.~]*")) if tables.path.is_dir() else [tables.path]
-    if not (paths and tables.sensors and tables.states):
+def table_files(path: Path) -> list[Path]:
+    return sorted(path.glob("[!.~]*")) if path.is_dir() else [path]
+
+
+def _from_tables(tables: Tables) -> _Made:
+    if in_copy() and not table_files(tables.path) and (original := project_folder() / tables.path).is_dir():
+        shutil.copytree(original, tables.path, dirs_exist_ok=True)  # DVC copies only what git tracks
+    paths = table_files(tables.path)
+    if not (paths and (tables.sensors or tables.inputs) and tables.states):
         raise KmheError(
             f"params.yaml: with data.source set to tables, put your files in {tables.path} (data.tables.path) "
             "and list data.tables.sensors and data.tables.states."
@@ -54,4 +68,6 @@ def _from_tables(tables: Tables) -> tuple[dict[str, Record], dict[str, Record]]:
         ("offline", "hankel_training", "hankel_estimation"), offline
     )
     records = {name: replace(record, episodes=tuple(episodes)) for name, episodes in parts.items()}
-    return records, {"test": records["test"]}
+    cuts = {"validation": (earlier, offline, validation), "test": (record.episodes, earlier, test)}
+    continuing = tuple(name for name, (whole, first, second) in cuts.items() if len(first) + len(second) > len(whole))
+    return _Made(records, {"test": records["test"]}, continuing)

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from kmhe.storage.details import from_json
 from kmhe.storage.model_file import lift_contents, lift_of
 
 RECORD_VERSION = LIFT_VERSION = 1
-_ROWS_BETWEEN_EPISODES = 96
+_ROWS_BETWEEN_EPISODES, _LEAD_IN_ROWS = 96, 1000
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,11 @@ def file_hash(path: Path) -> str:
         return hashlib.file_digest(handle, "md5").hexdigest()
 
 
-def write_record(path: Path, record: Record) -> None:
-    """An ordinary table; the columns' roles and the episodes' lengths go into its metadata."""
+def write_record(path: Path, record: Record, *, continues: bool = False) -> None:
+    """An ordinary table; the columns' roles and the episodes' lengths go into its metadata.
+
+    With `continues`, its first row comes straight after the last of the record before it: offline, validation, test.
+    """
     columns, lengths = record.columns, [episode.rows for episode in record.episodes]
     table = pd.DataFrame(
         np.hstack(joined(record.episodes)), columns=[*columns.inputs, *columns.sensors, *columns.states]
@@ -60,16 +63,39 @@ def write_record(path: Path, record: Record) -> None:
         table.insert(0, columns.time[0], (np.arange(len(table)) + gaps) * record.period.length)
     period = record.period and asdict(record.period)
     table.attrs["kmhe"] = {"version": RECORD_VERSION, "columns": asdict(columns), "period": period, "episodes": lengths}
+    table.attrs["kmhe"]["continues"] = continues
     with atomic_path(path) as scratch:
         table.to_parquet(scratch, index=False)
 
 
 def read_record(path: Path) -> Record:
+    return _read(path)[0]
+
+
+def read_history(folders: Folders) -> Record:
+    """The offline and validation rows as one record: all that a model may learn from."""
+    offline, (validation, continues) = read_record(folders.record("offline")), _read(folders.record("validation"))
+    earlier, later = offline.episodes, validation.episodes
+    seam = (joined([earlier[-1], later[0]]),) if continues else (earlier[-1], later[0])
+    return replace(offline, episodes=(*earlier[:-1], *seam, *later[1:]))
+
+
+def read_test(folders: Folders) -> Record:
+    """The test record, led in by the rows before it without their lab values, so that an estimator is warm."""
+    test, continues = _read(folders.record("test"))
+    if not continues:
+        return test
+    lead_in = read_history(folders).episodes[-1].cut(-_LEAD_IN_ROWS)
+    first = joined([lead_in._replace(states=np.full_like(lead_in.states, np.nan)), test.episodes[0]])
+    return replace(test, episodes=(first, *test.episodes[1:]))
+
+
+def _read(path: Path) -> tuple[Record, bool]:
     try:
         table = pd.read_parquet(path)
         about = table.attrs["kmhe"]
     except (OSError, ValueError, KeyError):
-        raise KmheError(f"{path}: missing, or not a record of the pipeline. Make it with `make run`.") from None
+        raise KmheError(f"{path}: missing, or not a record of the pipeline. Make it with `dvc repro`.") from None
     if about["version"] > RECORD_VERSION:
         raise KmheError(f"{path}: has record version {about['version']}, newer than this kmhe reads. Upgrade kmhe.")
     columns = Columns(**{role: tuple(names) for role, names in about["columns"].items()})
@@ -77,7 +103,7 @@ def read_record(path: Path) -> Record:
         np.array(table[list(names)], float, order="C") for names in (columns.inputs, columns.sensors, columns.states)
     )
     episodes = tuple(separated(Episode(*blocks), about["episodes"]))
-    return Record(columns, episodes, about["period"] and Period(**about["period"]))
+    return Record(columns, episodes, about["period"] and Period(**about["period"])), about.get("continues", False)
 
 
 class StoredLift(NamedTuple):

@@ -14,6 +14,8 @@ from typing import Any
 import lightning
 import numpy as np
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
@@ -43,10 +45,13 @@ def run_key(settings: object, episodes: Sequence[Episode]) -> str:
 
 
 class _Recorder(lightning.Callback):
-    """Reports each epoch and saves after it. The checkpoint holds the history, so a resumed run's curves are whole."""
+    """Reports each epoch. The checkpoint holds the history, so a resumed run's curves are whole.
 
-    def __init__(self, supervision: Supervision, checkpoint: Path | None, seed: int, bar: tqdm) -> None:
-        self._supervision, self._checkpoint, self._seed, self._bar = supervision, checkpoint, seed, bar
+    Lightning's MLFlowLogger would lose the epochs before a kill, and would end the training when MLflow is down.
+    """
+
+    def __init__(self, supervision: Supervision, seed: int, bar: tqdm) -> None:
+        self._supervision, self._seed, self._bar = supervision, seed, bar
         self._started = 0.0
         self.history: list[Metrics] = []
 
@@ -60,9 +65,6 @@ class _Recorder(lightning.Callback):
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
         self._report(metrics | {"epoch_seconds": time.perf_counter() - self._started})
-        if self._checkpoint:
-            with atomic_path(self._checkpoint) as scratch:
-                trainer.save_checkpoint(scratch, weights_only=False)
 
     def on_train_epoch_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         # Seeding each epoch makes a resumed run equal to an unbroken one.
@@ -77,6 +79,18 @@ class _Recorder(lightning.Callback):
             {name: metrics[name] for name in ("train_loss", "validation_loss") if name in metrics}, False
         )
         self._bar.update()
+
+
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """Lightning writes through the system's temporary folder, and a move from another disk can be cut short."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_path(path) as scratch:
+            torch.save(checkpoint, scratch)
+
+
+def _saving_each_epoch(path: Path) -> ModelCheckpoint:
+    return ModelCheckpoint(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
 
 
 @contextmanager
@@ -109,14 +123,15 @@ def run(
     settings, folder = module.settings, supervision.checkpoints
     checkpoint = folder / f"{run_key(settings, training + validation)}.ckpt" if folder else None
     bar = tqdm(total=settings.epochs, desc="training", unit="epoch", disable=not supervision.progress, file=sys.stderr)
-    recorder = _Recorder(supervision, checkpoint, settings.seed, bar)
+    recorder = _Recorder(supervision, settings.seed, bar)
     with _quiet(), bar:
         trainer = lightning.Trainer(
             accelerator="cpu",
             max_epochs=settings.epochs,
-            callbacks=[recorder],
+            callbacks=[recorder, _saving_each_epoch(checkpoint)] if checkpoint else [recorder],
+            plugins=[_AtomicCheckpoints()],
             logger=False,
-            enable_checkpointing=False,
+            enable_checkpointing=checkpoint is not None,
             enable_progress_bar=False,
             enable_model_summary=False,
             num_sanity_val_steps=0,

@@ -22,7 +22,7 @@ _START_SECONDS = 300
 @contextmanager
 def supervised(*arguments: str, log: IO[bytes] | None = None, **env: str) -> Iterator["subprocess.Popen[bytes]"]:
     """Run `python -m ARGUMENTS` until the block ends. It is out of reach of Ctrl-C, so that things stop in order."""
-    command = [sys.executable, "-m", "flows.supervisor", sys.executable, "-m", *arguments]
+    command = [sys.executable, "-m", "kmhe.flows.supervisor", sys.executable, "-m", *arguments]
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=os.environ | env, start_new_session=True
     ) as process:

@@ -10,9 +10,9 @@ from prefect.deployments.runner import RunnerDeployment
 from prefect.types.entrypoint import EntrypointType
 from pydantic import ValidationError
 
-from flows.campaigns import estimation, sensitivity
-from flows.operations import live, retrain
 from kmhe.errors import KmheError
+from kmhe.flows.campaigns import estimation, sensitivity
+from kmhe.flows.operations import live, retrain
 from kmhe.pipeline.params import load_params
 
 # A run that is due while the last is still going is dropped, so that they do not pile up.

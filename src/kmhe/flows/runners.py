@@ -5,17 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import cloudpickle
 import dask
 from dask.system import CPU_COUNT
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 from prefect_dask import DaskTaskRunner
 
-import flows
 from kmhe.errors import KmheError
 
-# Workers have kmhe installed, but not this folder.
-cloudpickle.register_pickle_by_value(flows)
 logging.getLogger("distributed").setLevel(logging.ERROR)
 
 _LOCAL_CLUSTER = {

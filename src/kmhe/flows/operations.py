@@ -5,9 +5,9 @@ from pathlib import Path
 from filelock import FileLock
 from prefect import flow
 
-from flows.failures import failing_plainly
 from kmhe.campaigns import promotion
 from kmhe.errors import KmheError
+from kmhe.flows.failures import failing_plainly
 from kmhe.live.files import estimate_file
 from kmhe.loading import load_fitted
 from kmhe.pipeline.build_stage import build_model

@@ -8,12 +8,12 @@ from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import as_completed
 
-from flows.failures import failing_plainly
-from flows.runners import task_runner
 from kmhe.campaigns import results
 from kmhe.campaigns.cells import Cell, run_cell
 from kmhe.campaigns.plans import Campaign, estimation_campaign, sensitivity_campaign
 from kmhe.errors import KmheError
+from kmhe.flows.failures import failing_plainly
+from kmhe.flows.runners import task_runner
 from kmhe.pipeline.params import load_params
 
 # Prefect's own cache would be on the worker's disk, and would see neither the data's contents nor kmhe's code.

@@ -1,0 +1,55 @@
+"""Digests of kmhe's own source: of a module together with all that it imports, however late."""
+
+import ast
+import hashlib
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+PACKAGE = Path(__file__).parent
+
+
+def files_used(*modules: str) -> list[Path]:
+    found: set[Path] = set()
+    waiting = list(modules)
+    while waiting:
+        name = waiting.pop()
+        if (path := _file_of(name)) and path not in found:
+            found.add(path)
+            waiting += [name.rpartition(".")[0], *_imports_of(path)]
+    return sorted(found)
+
+
+def digest_of(files: list[Path], package: Path = PACKAGE) -> str:
+    """The same wherever the package lies, and whatever its line ends."""
+    total = hashlib.sha256()
+    for name in sorted(path.relative_to(package).as_posix() for path in files):
+        total.update(f"{name}\0{(package / name).read_text(encoding='utf-8')}\0".encode())
+    return total.hexdigest()[:32]
+
+
+def package_digest(package: Path = PACKAGE) -> str:
+    return digest_of(list(package.rglob("*.py")), package)
+
+
+def _file_of(module: str) -> Path | None:
+    top, *parts = module.split(".")
+    stem = PACKAGE.joinpath(*parts)
+    options = (stem / "__init__.py", stem.with_suffix(".py")) if top == "kmhe" else ()
+    return next((path for path in options if path.is_file()), None)
+
+
+@cache
+def _imports_of(path: Path) -> list[str]:
+    return list(_imports(ast.parse(path.read_bytes())))
+
+
+def _imports(node: ast.AST) -> Iterator[str]:
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from (f"{node.module}{suffix}" for suffix in ("", *(f".{alias.name}" for alias in node.names)))
+    elif not isinstance(node, ast.expr):
+        for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+        for child in getattr(node, "orelse", []) if for_types else ast.iter_child_nodes(node):
+            yield from _imports(child)
