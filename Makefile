@@ -15,6 +15,7 @@ run: dvc-ready
 	@$(BIN)/python -m kmhe.pipeline check
 	$(BIN)/dvc repro
 	@$(BIN)/python -m kmhe.pipeline results
+	@echo '         These commands need: source $(BIN)/activate'
 
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
@@ -29,7 +30,7 @@ lint: $(READY)
 paper: export MALLOC_MMAP_THRESHOLD_ = 1000000000
 paper: export MALLOC_TRIM_THRESHOLD_ = 2000000000
 paper: dvc-ready
-	$(BIN)/dvc repro benchmarks/paper/dvc.yaml
+	cd benchmarks/paper && ../../$(BIN)/dvc repro
 	@$(BIN)/python -m kmhe.pipeline results paper $(PAPER)
 
 compare: $(READY)

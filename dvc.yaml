@@ -1,16 +1,17 @@
 stages:
+  # Lists the files of kmhe that each stage imports, with their hashes. A stage depends on its own list.
+  check:
+    cmd: python -m kmhe.pipeline check
+    deps: [src/kmhe]
+    outs:
+      - data/code: {cache: false}
+
   data:
     cmd: python -m kmhe.pipeline data
     params: [data]
     deps:
+      - data/code/data
       - ${data.tables.path}
-      - src/kmhe/evaluation/trials.py
-      - src/kmhe/fitting/splitting.py
-      - src/kmhe/mbr
-      - src/kmhe/pipeline/data_stage.py
-      - src/kmhe/pipeline/outputs.py
-      - src/kmhe/records
-      - src/kmhe/tables
     outs:
       - data/records/offline.parquet
       - data/records/validation.parquet
@@ -23,72 +24,81 @@ stages:
     cmd: python -m kmhe.pipeline train koopman
     params: [train.koopman]
     deps:
+      - data/code/train
       - data/records/offline.parquet
       - data/records/validation.parquet
       - data/records/test.parquet
-      - src/kmhe/fitting/completion.py
-      - src/kmhe/fitting/lab_values.py
-      - src/kmhe/pipeline/lifts.py
-      - src/kmhe/pipeline/train_stage.py
-      - src/kmhe/records/record.py
-      - src/kmhe/training
     outs: [data/lifts/koopman.lift]
 
   build-koopman:
     cmd: python -m kmhe.pipeline build koopman
     params: [build.bounds, build.koopman, data.source]
     deps:
+      - data/code/build
       - data/lifts/koopman.lift
       - data/records/offline.parquet
       - data/records/validation.parquet
-      - src/kmhe/mhe
-      - src/kmhe/online
-      - src/kmhe/storage
-      - src/kmhe/fitting
-      - src/kmhe/pipeline/build_stage.py
     outs: [data/models/koopman.kmhe]
 
   build-linear:
     cmd: python -m kmhe.pipeline build linear
     params: [build.bounds, build.linear, data.source]
     deps:
+      - data/code/build
       - data/records/offline.parquet
       - data/records/validation.parquet
-      - src/kmhe/mhe
-      - src/kmhe/online
-      - src/kmhe/storage
-      - src/kmhe/fitting
-      - src/kmhe/pipeline/build_stage.py
     outs: [data/models/linear.kmhe]
 
-  evaluate:
-    cmd: python -m kmhe.pipeline evaluate koopman linear
-    params: [evaluate]
+  choose:
+    cmd: python -m kmhe.pipeline choose
+    params: [build.bounds, data.source, data.tables]
     deps:
+      - data/code/choose
+      - data/models/koopman.kmhe
+      - data/records/offline.parquet
+      - data/records/validation.parquet
+    outs: [data/models/chosen.kmhe]
+
+  evaluate:
+    cmd: python -m kmhe.pipeline evaluate chosen koopman linear --no-timings
+    params: [evaluate, data.source]
+    deps:
+      - data/code/evaluate
+      - data/models/chosen.kmhe
       - data/models/koopman.kmhe
       - data/models/linear.kmhe
       - data/records/evaluation
-      - src/kmhe/mhe
-      - src/kmhe/online
-      - src/kmhe/storage
-      - src/kmhe/evaluation/plots.py
-      - src/kmhe/evaluation/trials.py
-      - src/kmhe/pipeline/evaluate_stage.py
-      - src/kmhe/scoring.py
     outs:
-      # Receipts are neither cached nor committed, so that a fresh clone fills its own MLflow.
-      - data/evaluated.json: {cache: false}
-    metrics:
       - reports/metrics.json: {cache: false}
       - reports/state_errors.json: {cache: false}
-    plots:
+      - reports/curves: {cache: false}
       - reports/plots: {cache: false}
+      # Receipts are neither cached nor committed, so that a new MLflow store gets filled.
+      - mlruns/receipts/evaluate: {cache: false}
+    metrics:
+      - reports/summary.json: {cache: false}
 
   register:
-    cmd: python -m kmhe.pipeline register koopman
+    cmd: python -m kmhe.pipeline register chosen
     deps:
-      - data/models/koopman.kmhe
+      - data/code/register
+      - data/models/chosen.kmhe
+      - data/models/linear.kmhe
+      - data/records/test.parquet
       - reports/metrics.json
-      - src/kmhe/pipeline/register_stage.py
     outs:
-      - data/registered.json: {cache: false}
+      - mlruns/receipts/register: {cache: false}
+
+plots:
+  - reports/curves/errors.json:
+      title: Error by state
+      template: bar_horizontal
+      x: error
+      y: state
+      x_label: RMSE, in standard deviations of the state
+  - reports/curves/trajectories.json:
+      title: Estimates (lines) and truth (dots) in the first trial
+      template: .dvc/plots/trajectories.json
+      x: time
+      y: estimate
+  - reports/plots

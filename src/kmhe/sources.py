@@ -20,9 +20,9 @@ def files_used(*modules: str) -> list[Path]:
     return sorted(found)
 
 
-def digest_of(files: list[Path], package: Path = PACKAGE) -> str:
+def digest_of(files: list[Path], package: Path | None = None) -> str:
     """The same wherever the package lies, and whatever its line ends."""
-    total = hashlib.sha256()
+    total, package = hashlib.sha256(), package or PACKAGE
     for name in sorted(path.relative_to(package).as_posix() for path in files):
         total.update(f"{name}\0{(package / name).read_text(encoding='utf-8')}\0".encode())
     return total.hexdigest()[:32]

@@ -40,6 +40,7 @@ class Project:
         self.folder = folder
         path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT)]))
         self.env = {"PYTHONPATH": path, "PYTHONUNBUFFERED": "1", "KMHE_TEST_PROJECT": str(folder)}
+        self.env["PREFECT_PROFILES_PATH"] = str(folder / "profiles.toml")
         self.env["MLFLOW_HTTP_REQUEST_MAX_RETRIES"] = "0"
 
     def configure(self, **sections):
@@ -77,6 +78,14 @@ class Project:
                     found.append(process)
         return found
 
+    def kill_all(self):
+        """All are stopped first, so that none can tidy up after another."""
+        while found := self.processes():
+            for act in (psutil.Process.suspend, psutil.Process.kill):
+                for process in found:
+                    with suppress(psutil.Error):
+                        act(process)
+
     def runs(self, experiment):
         client = connect()
         found = client.get_experiment_by_name(experiment)
@@ -112,6 +121,4 @@ def template(tmp_path_factory):
 def project(template, tmp_path, monkeypatch):
     project = _enter(monkeypatch, shutil.copytree(template, tmp_path / "my plant"))
     yield project
-    for process in project.processes():
-        with suppress(psutil.Error):
-            process.kill()
+    project.kill_all()

@@ -18,8 +18,11 @@ from distributed import Client
 import kmhe
 from kmhe.campaigns.cells import run_cell
 from kmhe.campaigns.plans import estimation_campaign
+from kmhe.evaluation.trials import score_model
 from kmhe.flows.servers import prefect_server
+from kmhe.mbr.simulation import simulate
 from kmhe.model import parts_of
+from kmhe.pipeline.outputs import Folders, read_record
 from kmhe.pipeline.params import load_params
 from kmhe.storage.model_file import fingerprint, read_model
 from kmhe.tracking import registry
@@ -37,6 +40,7 @@ def prefect(tmp_path_factory):
             patch.chdir(home)
             patch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
             patch.setenv("PREFECT_HOME", str(home))
+            patch.setenv("PREFECT_PROFILES_PATH", str(home / "profiles.toml"))
             patch.delenv("PREFECT_API_URL", raising=False)
             url = server.enter_context(prefect_server())
         yield {"PREFECT_API_URL": f"{url}/api", "PREFECT_HOME": str(home)}
@@ -91,7 +95,7 @@ def stored_cells():
 def test_campaigns_need_no_server_and_leave_no_process(project, serial):
     project.configure(campaigns={"workers": 2})
     output = project.run("campaigns")
-    assert "Skipped paper" in output and "Error" not in output
+    assert output.count("/#/compare-runs?") == 2 and "Skipped paper" in output and "Error" not in output
     project.until(lambda: not project.processes())
     assert armses(project) == pytest.approx(serial, rel=1e-9)
 
@@ -183,12 +187,32 @@ def test_results_outlive_a_tracking_server_that_goes_away(project, prefect):
 
 
 def test_retraining_ends_in_a_decision_and_rollback_is_one_command(project, prefect):
-    assert "Version 2 " in project.run("retrain", **prefect)
-    assert fingerprint(parts_of(kmhe.load("models:/kmhe/2"))) == fingerprint(
-        read_model("data/retrain/models/koopman.kmhe")
-    )
-    scores = next(run.data.metrics for run in project.runs("kmhe") if run.info.run_name == "promote")
-    winner, loser = "21" if scores["candidate_armse"] < scores["champion_armse"] else "12"
+    output = project.run("retrain", **prefect)
+    trained = read_model("data/retrain/models/koopman.kmhe")
+    assert fingerprint(parts_of(kmhe.load("models:/kmhe/2"))) == fingerprint(trained)
+    assert connect().get_model_version("kmhe", "2").tags["decision"] in output
+
+    (test,) = read_record(Folders().record("test")).episodes
+    models = {version: registry.load_registered(f"models:/kmhe/{version}") for version in "12"}
+    errors = {version: score_model(model, [test], test.states.std(0), guess=False) for version, model in models.items()}
+    winner, loser = sorted(errors, key=lambda version: errors[version].armse.mean())
     assert registry.champion_version() == winner
     assert project.run("rollback", loser) == f"The champion is version {loser}.\n"
     assert registry.champion_version() == loser
+
+
+def test_training_and_live_estimates_outlive_mlflow_on_the_server_of_a_profile(project, prefect, closed_port):
+    address = prefect["PREFECT_API_URL"]
+    Path("profiles.toml").write_text(f'active = "plant"\n[profiles.plant]\nPREFECT_API_URL = "{address}"')
+    project.configure(live={"table": "plant.csv"})
+    table, home = simulate(steps=30, seed=9).table(), {"PREFECT_HOME": prefect["PREFECT_HOME"]}
+    table[:20].to_csv("plant.csv", index=False)
+    assert "Starting Prefect" not in project.run("live", **home)
+
+    table.to_csv("plant.csv", index=False)
+    down = {"MLFLOW_TRACKING_URI": f"http://127.0.0.1:{closed_port}", **prefect}
+    output = project.run("live", **down)
+    assert "cannot be reached" in output and "Going on with the last champion" in output and "10 new rows" in output
+    output = project.run("retrain", status=1, **down)
+    assert "'train koopman' goes on" in output and "is kept as data/retrain/models/chosen.kmhe" in output
+    assert kmhe.load("data/retrain/models/chosen.kmhe").states == kmhe.load(registry.CHAMPION).states

@@ -12,6 +12,7 @@ import httpx
 import pandas as pd
 import psutil
 import pytest
+from filelock import FileLock
 
 import kmhe
 from kmhe.mbr.simulation import simulate
@@ -29,7 +30,7 @@ def estimates():
     return pd.read_csv(path) if path.exists() else []
 
 
-def test_a_schedule_follows_a_growing_file_and_a_new_champion_until_ctrl_c(project):
+def test_a_schedule_outlives_a_kill_and_follows_a_growing_file_and_a_new_champion_until_ctrl_c(project):
     prefect, mlflow = free_ports(2)
     # A sixth field of a cron string counts seconds.
     schedules = {"live": "* * * * * */5", "estimation": "0 2 29 2 *", "sensitivity": None, "retrain": None}
@@ -38,6 +39,15 @@ def test_a_schedule_follows_a_growing_file_and_a_new_champion_until_ctrl_c(proje
     )
     table = simulate(steps=30, seed=9).table()
     table[:20].to_csv("plant.csv", index=False)
+
+    Path("data/live").mkdir()
+    with FileLock("data/live/estimator.state.lock"):  # it holds the first run up, until all is killed as by a power cut
+        process = project.start("serve", PREFECT_RUNNER_POLL_FREQUENCY="1")
+        project.until(lambda: list(Path(".prefect/running").glob("*.lock")), process)
+        (cut_short,) = (path.stem for path in Path(".prefect/running").glob("*.lock"))
+        assert "being served already" in project.run("serve", status=1)
+        project.kill_all()
+    process.communicate()
     process = project.start("serve", PREFECT_RUNNER_POLL_FREQUENCY="1")
 
     project.until(lambda: len(estimates()) == 20, process)
@@ -50,6 +60,7 @@ def test_a_schedule_follows_a_growing_file_and_a_new_champion_until_ctrl_c(proje
         assert len(web.post(f"http://127.0.0.1:{prefect}/api/deployments/filter").json()) == 4
         runs = web.post(f"http://127.0.0.1:{prefect}/api/flow_runs/filter").json()
         assert runs and all(run["auto_scheduled"] for run in runs)
+        assert web.get(f"http://127.0.0.1:{prefect}/api/flow_runs/{cut_short}").json()["state_type"] == "CRASHED"
         assert "koopman" in web.get(f"http://127.0.0.1:{mlflow}/api/2.0/mlflow/model-versions/search").text
     table[20:].to_csv("plant.csv", index=False, header=False, mode="a")
     project.until(lambda: len(estimates()) == 30, process)
@@ -84,6 +95,15 @@ def test_a_bad_schedule_names_its_key(project, monkeypatch, key, value):
     project.configure(schedules={key: value})
     with pytest.raises(kmhe.KmheError, match=f"schedules.{key} is '{value}'"):
         deployments("params.yaml")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a process of its parent's death")
+def test_a_server_ends_when_its_supervisor_is_killed(project):
+    command = [sys.executable, "-m", "kmhe.flows.supervisor", "sh", "-c", "echo; exec sleep 3600"]
+    with subprocess.Popen(command, env=os.environ | project.env, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as one:
+        assert one.stdout.readline() and len(project.processes()) == 2
+        one.kill()
+        project.until(lambda: not project.processes())
 
 
 def test_servers_end_even_when_their_parent_is_killed(project):

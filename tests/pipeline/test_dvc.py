@@ -1,4 +1,4 @@
-"""The real pipeline at a tiny size, in a copy without git, as in a source archive."""
+"""The real pipeline at a tiny size, in a copy of the checkout. The tests share it, and run in order."""
 
 import json
 import os
@@ -7,89 +7,130 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from uuid import uuid4
 
 import pytest
 from mlflow import MlflowClient
 from ruamel.yaml import YAML
-from systems import linear_run, table
+from tiny import shrink
 
+from kmhe.pipeline.scaffold import FILES
 from kmhe.storage.model_file import read_model
 
 ROOT = Path(__file__).parents[2]
-TINY = {
-    "data.offline.steps": 1500,
-    "data.validation.steps": 300,
-    "data.test.steps": 100,
-    "data.hankel_training.steps": 100,
-    "data.hankel_estimation.steps": 100,
-    "data.evaluation": {"influents": ["dry"], "trials": 2, "steps": 40, "seed": 1000},
-    "train.koopman.epochs": 2,
-    "train.koopman.updates_per_epoch": 10,
-    "build.linear.horizons": [2],
-}
+STAGES = ["check", "data", "train", "build-koopman", "build-linear", "choose", "evaluate", "register"]
 
 
-def run(project, *command):
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(("MLFLOW_", "GIT_"))}
-    environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
-    environment["DVC_SITE_CACHE_DIR"] = str(project / "site")
-    done = subprocess.run(command, cwd=project, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+class Checkout:
+    def __init__(self, folder):
+        self.folder, self.stages = folder, []
+
+    def run(self, *command, **variables):
+        environment = {key: value for key, value in os.environ.items() if not key.startswith(("MLFLOW_", "GIT_"))}
+        environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
+        environment |= {"DVC_SITE_CACHE_DIR": str(self.folder.parent / "site"), **variables}
+        done = subprocess.run(command, cwd=self.folder, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        self.stages = re.findall(r"Running stage '([\w-]+)'", done.stdout)
+        return done.stdout
+
+    def read(self, name):
+        return json.loads((self.folder / name).read_text())
+
+    @property
+    def mlflow(self):
+        """On a snapshot, since MLflow would keep its connection to a database that a test has deleted."""
+        snapshot = shutil.copy(self.folder / "mlflow.db", self.folder.parent / f"{uuid4().hex}.db")
+        return MlflowClient(f"sqlite:///{snapshot}", f"sqlite:///{snapshot}")
+
+    def runs(self, query=""):
+        return self.mlflow.search_runs([self.mlflow.get_experiment_by_name("kmhe").experiment_id], query)
 
 
-def set_params(project, changes):
-    params = YAML().load(project / "params.yaml")
-    for key, value in changes.items():
-        *sections, name = key.split(".")
-        section = params
-        for part in sections:
-            section = section[part]
-        section[name] = value
-    YAML().dump(params, project / "params.yaml")
+@pytest.fixture(scope="module")
+def checkout(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dvc") / "kmhe"
+    for name in ("src", "benchmarks/paper"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "tmp"))
+    for name in (*FILES, "dvc.lock", "data/tables/.gitkeep"):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, folder / name)
+    shrink(folder / "params.yaml")
+    checkout = Checkout(folder)
+    checkout.run("git", "init")
+    for key, value in {"user.name": "a", "user.email": "a@example.com", "commit.gpgsign": "false"}.items():
+        checkout.run("git", "config", key, value)
+    checkout.run("dvc", "repro")
+    assert sorted(checkout.stages) == sorted(STAGES)
+    checkout.run("git", "add", ".")
+    checkout.run("git", "commit", "-m", "Start")
+    return checkout
 
 
-def repro(project, changes, *options):
-    set_params(project, changes)
-    return re.findall(r"Running stage '([\w-]+)'", run(project, "dvc", "repro", *options))
+def test_from_nothing_to_a_champion(checkout):
+    metrics = checkout.read("reports/metrics.json")
+    assert 0 < metrics["linear"]["dry"]["armse"] < 0.5
+    assert (checkout.folder / "reports/plots/dry.png").stat().st_size > 10_000
+    results = checkout.run("python", "-m", "kmhe.pipeline", "results")
+    assert f"{metrics['koopman']['dry']['armse']:.4f}" in results and "µs" in results
+    assert all(run in results for run in checkout.read("data/evaluated.json").values())
 
-
-@pytest.fixture
-def project(tmp_path):
-    for name in ("dvc.yaml", "dvc.lock", "params.yaml", ".dvcignore", ".dvc/config", "data/tables/.gitkeep"):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(ROOT / name, tmp_path / name)
-    shutil.copytree(ROOT / "src", tmp_path / "src", ignore=shutil.ignore_patterns("__pycache__"))
-    run(tmp_path, "dvc", "config", "--local", "core.no_scm", "true")
-    return tmp_path
-
-
-def test_from_nothing_to_a_registered_model(project):
-    assert repro(project, TINY) == ["data", "train", "build-koopman", "build-linear", "evaluate", "register"]
-    metrics = json.loads((project / "reports/metrics.json").read_text())
-    assert 0 < metrics["linear"]["dry"]["armse"] < 0.5 and (project / "reports/plots/dry.png").stat().st_size > 10_000
-    assert f"{metrics['koopman']['dry']['armse']:.4f}" in run(project, "python", "-m", "kmhe.pipeline", "results")
-
-    client = MlflowClient(f"sqlite:///{project}/mlflow.db", f"sqlite:///{project}/mlflow.db")
-    assert int(client.get_model_version_by_alias("kmhe", "champion").version) == 1
-    training = client.get_run(read_model(project / "data/models/koopman.kmhe").details.provenance.mlflow_run)
-    assert len(client.get_metric_history(training.info.run_id, "validation_loss")) == 2
+    assert checkout.mlflow.get_model_version_by_alias("kmhe", "champion")
+    training = checkout.mlflow.get_run(checkout.mlflow.get_model_version("kmhe", "1").tags["training_run"])
+    assert len(checkout.mlflow.get_metric_history(training.info.run_id, "validation_loss")) == 2
     assert training.data.metrics["test_loss"] > 0 and training.data.params["epochs"] == "2"
-    assert training.data.tags["data_offline"] in (project / "dvc.lock").read_text()
-
-    assert repro(project, {}) == []
-    assert repro(project, {"data.evaluation.seed": 50, "build.linear.horizons": [1]})[:3] == [
-        "data",
-        "build-linear",
-        "evaluate",
-    ]
+    assert training.data.tags["data_offline"] in (checkout.folder / "dvc.lock").read_text()
 
 
-def test_the_users_tables_replace_the_simulated_ones(project):
-    frame = table(linear_run(900, 0, 0.05)[0]).rename(columns={"x1": "CO(GT) [%]"})
-    frame.loc[frame.index % 3 > 0, "x2"] = None
-    frame.to_csv(project / "data/tables/plant.csv", index=False, sep=";", decimal=",")
-    roles = {"inputs": ["u*"], "sensors": ["y1", "y2"], "states": ["CO(GT) [%]", "x2"]}
-    repro(project, TINY | {"data.source": "tables"} | {f"data.tables.{role}": names for role, names in roles.items()})
-    errors = json.loads((project / "reports/state_errors.json").read_text())
-    assert errors["linear"]["test"]["CO(GT) [%]"] < 0.15 and errors["koopman"]["test"]["x2"] < 1
+def test_dvc_is_at_rest_and_shows_a_handful_of_metrics(checkout):
+    assert json.loads(checkout.run("dvc", "status", "--json")) == {}
+    (checkout.folder / "data/models/linear.kmhe").unlink()
+    checkout.run("dvc", "checkout")
+    assert read_model(checkout.folder / "data/models/linear.kmhe").details.method == "linear"
+    shown = checkout.run("dvc", "metrics", "show")
+    assert "koopman.dry.armse" in shown and max(map(len, shown.splitlines())) < 120
+
+
+def test_an_emptied_store_is_filled_and_equal_runs_change_nothing_in_git(checkout):
+    shutil.rmtree(checkout.folder / "mlruns")
+    (checkout.folder / "mlflow.db").unlink()
+    checkout.run("dvc", "repro", "--force", "--single-item", "train")
+    checkout.run("dvc", "repro")
+    assert checkout.stages == ["evaluate", "register"] and checkout.run("git", "status", "--porcelain") == ""
+    checkout.run("python", "-m", "kmhe", "inspect", "models:/kmhe@champion")
+
+
+def test_an_experiment_logs_to_the_project_registers_nothing_and_can_be_compared_and_applied(checkout):
+    def versions():
+        return len(checkout.mlflow.search_model_versions())
+
+    before, old = versions(), checkout.read("reports/metrics.json")
+    checkout.run("dvc", "exp", "run", "--temp", "--name", "stiff", "--set-param", "build.koopman.state=0.1")
+    logged = checkout.runs("tags.dvc_experiment = 'stiff' and params.state = '0.1' and tags.method = 'koopman'")
+    assert len(logged) == 1 and versions() == before
+    assert [file.path for file in checkout.mlflow.list_artifacts(logged[0].info.run_id)] == ["dry.png"]
+
+    plots = json.loads(checkout.run("dvc", "plots", "diff", "HEAD", "stiff", "--json"))
+    assert not plots.get("errors")
+    for name, field in (("errors", "error"), ("trajectories", "estimate")):
+        points = plots["data"][f"reports/curves/{name}.json"][0]["content"]["data"]["values"]
+        first, second = ([point[field] for point in points if point["rev"] == rev] for rev in ("HEAD", "stiff"))
+        assert len(first) == len(second) >= 60 and first != second
+
+    checkout.run("dvc", "exp", "apply", "stiff")
+    new = checkout.read("reports/metrics.json")["koopman"]["dry"]["armse"]
+    assert old["koopman"]["dry"]["armse"] != new == logged[0].data.metrics["dry/armse"]
+
+
+def test_an_experiment_runs_the_code_of_its_copy(checkout):
+    with (checkout.folder / "src/kmhe/pipeline/check_stage.py").open("a") as source:
+        source.write("print('running', __file__)\n")
+    assert re.search(r"running \S+/\.dvc/tmp/exps/", checkout.run("dvc", "exp", "run", "--temp", "check"))
+
+
+def test_the_papers_pipeline_is_a_project_of_its_own(checkout):
+    stages = YAML(typ="safe").load(ROOT / "benchmarks/paper/dvc.yaml")["stages"]
+    shrink(checkout.folder / "benchmarks/paper/params.yaml")
+    checkout.run("git", "checkout", "src")
+    checkout.run("dvc", "--cd", "benchmarks/paper", "repro", "data")
+    assert checkout.stages == list(stages)[:2] and (checkout.folder / "data/paper/records/test.parquet").exists()

@@ -4,57 +4,46 @@ import shutil
 import socket
 import subprocess
 import sys
+import tarfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import httpx
 import numpy as np
 import pandas as pd
 import pytest
 import tank
+from mlflow.cli import gc
 
 import kmhe
-from kmhe.campaigns import promotion
+from kmhe import sources
 from kmhe.model import Model, parts_of
 from kmhe.online.provenance import Provenance
-from kmhe.pipeline.outputs import Folders, write_record
+from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.register_stage import register
-from kmhe.records.assembly import make_record
 from kmhe.tracking import registry
-from kmhe.tracking.registry import CHAMPION, champion_version, roll_back
+from kmhe.tracking.registry import CHAMPION, champion_version
+from kmhe.tracking.runs import tracked_run
 from kmhe.tracking.store import connect, tracking_uri
-
-
-def promote(model, held_out):
-    return promotion.promote(parts_of(model), held_out)
 
 
 def register_model(model):
     return registry.register_model(parts_of(model))
 
 
-def biased(offset, **roles):
-    """A model that learnt from a lab that reads too high."""
-    frame = tank.record(600, 0)
-    frame["NH4"] += offset
-    return kmhe.fit(frame, **tank.ROLES | roles, method="linear", horizon=2)
+def crown(model):
+    registry.make_champion(register_model(model), "A test.")
 
 
-@pytest.fixture
-def held_out():
-    frame = tank.record(200, 5)
-    frame.loc[frame.index % 7 > 0, "NH4"] = np.nan
-    write_record(Path("test.parquet"), make_record([frame], **tank.ROLES))
-    return Path("test.parquet")
+def collect_garbage():
+    with mock.patch.dict(os.environ, MLFLOW_TRACKING_URI=tracking_uri()):
+        gc.main(["--backend-store-uri", tracking_uri()], standalone_mode=False)
 
 
 def alike(one, other):
     return one.estimate(tank.record(20)).equals(other.estimate(tank.record(20)))
-
-
-def decision(version):
-    return connect().get_model_version("kmhe", version).tags["decision"]
 
 
 def test_the_first_model_is_champion_and_a_repeat_makes_no_version():
@@ -70,30 +59,50 @@ def test_the_first_model_is_champion_and_a_repeat_makes_no_version():
     assert alike(kmhe.load("models:/kmhe/2"), tank.model(1))
 
 
-def test_only_a_better_model_is_promoted_and_rollback_walks_back(held_out):
-    worst, poor, good = biased(0.9), biased(0.3), biased(0, sensors=["pH", "DO"], states=["NO3", "NH4"])
-    assert "as there was none" in promote(worst, held_out)
-    assert promote(poor, held_out).startswith("Version 2 replaces version 1: ARMSE")
-    assert promote(good, held_out) == decision("3") and champion_version() == "3"
-    assert promote(poor, held_out).startswith("Version 2 does not replace version 3")
-    assert "already" in promote(good, held_out) and champion_version() == "3"
+def test_the_champion_outlives_its_runs_and_a_lost_one_is_made_again():
+    client = connect()
+    with tracked_run("train", params={}, tags={}):
+        crown(tank.model())
+    for run in client.search_runs([experiment.experiment_id for experiment in client.search_experiments()]):
+        client.delete_run(run.info.run_id)
+    collect_garbage()
+    assert alike(kmhe.load(CHAMPION), tank.model())
 
-    assert roll_back() == "2"
-    assert "was rolled back" in promote(good, held_out) and champion_version() == "2"
-    assert roll_back() == "1"
-    with pytest.raises(kmhe.KmheError, match="replaced no other"):
-        roll_back()
-    with pytest.raises(kmhe.KmheError, match="models:/kmhe/9: is not in the registry"):
-        roll_back("9")
-    assert roll_back("3") == "3" and alike(kmhe.load(CHAMPION), good)
+    client.delete_logged_model(client.get_model_version("kmhe", "1").source.removeprefix("models:/"))
+    collect_garbage()
+    with pytest.raises(kmhe.KmheError, match="its files are gone"):
+        kmhe.load(CHAMPION)
+    assert register_model(tank.model()) == champion_version() == "2" and alike(kmhe.load(CHAMPION), tank.model())
+    with pytest.raises(kmhe.KmheError, match="its files are gone"):
+        registry.roll_back("1")
 
 
-def test_models_of_different_states_are_not_compared(held_out):
-    other = biased(0, states=["NO3"])
-    with pytest.raises(kmhe.KmheError, match="other columns than the candidate"):
-        promote(other, held_out)
-    register_model(other)
-    assert "make rollback VERSION=2" in promote(tank.model(), held_out) and champion_version() == "1"
+def test_a_fix_in_kmhe_reaches_the_served_code(monkeypatch):
+    def served():
+        folder = Path(connect().get_model_version_download_uri("kmhe", champion_version()))
+        return (folder / "code/kmhe/model.py").read_text()
+
+    crown(tank.model())
+    copy = shutil.copytree(sources.PACKAGE, Path("fixed/kmhe").resolve(), ignore=shutil.ignore_patterns("__pycache__"))
+    (copy / "model.py").write_text(served() + "# a fix\n")
+    monkeypatch.setattr(sources, "PACKAGE", copy)
+    assert not registry.holds(tank.fitted())
+    assert register_model(tank.model()) == register_model(tank.model()) == champion_version() == "2"
+    assert served().endswith("# a fix\n") and connect().get_model_version("kmhe", "2").tags["decision"] == "A test."
+
+
+def test_a_version_of_0_1_0_gets_todays_code_and_is_made_again_once_its_run_is_gone(tmp_path_factory, monkeypatch):
+    monkeypatch.chdir(tmp_path_factory.mktemp("released"))
+    with tarfile.open(Path(__file__).parents[1] / "released/store.tar.xz") as archive:
+        archive.extractall(filter="data")
+    model, (stored,) = kmhe.load(CHAMPION), Path("mlruns").glob("*/*/artifacts/model")
+    before = (stored / "artifacts/model.kmhe").read_bytes()
+    assert register_model(model) == "1" and (stored / "artifacts/model.kmhe").read_bytes() == before
+    assert (stored / "code/kmhe/model.py").read_text() == (sources.PACKAGE / "model.py").read_text()
+
+    connect().delete_run(connect().get_model_version("kmhe", "1").run_id)
+    collect_garbage()
+    assert register_model(model) == champion_version() == "2" and kmhe.load(CHAMPION).states == model.states
 
 
 @pytest.mark.parametrize(
@@ -113,7 +122,7 @@ def test_loading_in_the_wrong_folder_creates_nothing(tmp_path_factory, monkeypat
 
 
 def test_the_command_line_reads_the_champion_after_a_move_and_runs_none_of_its_code(folder, monkeypatch):
-    register_model(tank.model())
+    crown(tank.model())
     for source in Path("mlruns").rglob("*.py"):
         source.write_text("raise SystemExit(3)")
     monkeypatch.chdir(shutil.move(folder, folder.with_name("moved")))
@@ -128,8 +137,8 @@ def test_the_command_line_reads_the_champion_after_a_move_and_runs_none_of_its_c
 
 def test_the_served_model_equals_the_library_and_requests_share_no_state():
     model = tank.model()
-    register_model(model)
-    (stored,) = Path("mlruns").glob("*/*/artifacts/model")
+    crown(model)
+    (stored,) = Path("mlruns").glob("*/models/*/artifacts")
     needs = (stored / "requirements.txt").read_text()
     assert "numba==" in needs and not any(name in needs for name in ("torch", "prefect", "dvc", "cvxpy", "kmhe"))
     assert not list(stored.rglob("*.pkl"))
@@ -188,7 +197,7 @@ def answers(web):
 def test_the_pyfunc_equals_the_library(monkeypatch):
     import mlflow.pyfunc
 
-    register_model(tank.model())
+    crown(tank.model())
     monkeypatch.setenv("MLFLOW_TRACKING_URI", tracking_uri())
     monkeypatch.setattr(sys, "path", list(sys.path))  # MLflow puts the stored source first
     frame = tank.record(30).drop(columns=["NH4", "NO3"])

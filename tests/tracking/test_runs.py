@@ -1,13 +1,14 @@
 import shutil
 import socket
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 from kmhe import KmheError
 from kmhe.tracking.runs import safe_name, tracked_run
-from kmhe.tracking.store import connect
+from kmhe.tracking.store import connect, experiment_id
 
 
 def started(name="train", **options):
@@ -46,20 +47,44 @@ def test_a_run_ends_as_its_block_does(error, expected):
     assert status(run) == expected
 
 
-def test_a_run_left_running_is_closed_by_the_next_of_its_name():
-    with started("it's 100%") as left, started("other") as other:
-        with started("it's 100%"):
-            pass
-        assert (status(left), status(other)) == ("KILLED", "RUNNING")
+def test_only_a_run_whose_process_is_gone_is_closed():
+    client = connect()
+    colleagues = client.create_run(experiment_id(client, "kmhe"), run_name="train").info
+    script = "from kmhe.tracking.runs import tracked_run as t\nwith t('train', params={}, tags={}) as r: input(r.id)"
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        run_id = other.stdout.read(32).decode()
+        with started():
+            assert client.get_run(run_id).info.status == "RUNNING"
+        other.kill()
+    with started() as first, started():
+        assert (client.get_run(run_id).info.status, status(first)) == ("KILLED", "RUNNING")
+    assert client.get_run(colleagues.run_id).info.status == "RUNNING"
 
 
-def test_a_deleted_experiment_is_restored():
-    with started() as run:
-        experiment = connect().get_run(run.id).info.experiment_id
+def test_a_deleted_experiment_is_replaced_and_its_runs_stay_deleted():
+    with started() as old:
+        experiment = connect().get_run(old.id).info.experiment_id
+    connect().delete_run(old.id)
     connect().delete_experiment(experiment)
     with started() as run:
         pass
-    assert status(run) == "FINISHED"
+    assert status(run) == "FINISHED" and connect().get_run(old.id).info.lifecycle_stage == "deleted"
+
+
+def test_a_run_outlives_an_outage_and_catches_up(monkeypatch, capsys):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        with started("lost", outlives_outage=True) as lost:
+            lost.log_metrics({"loss": 1})
+        with started(outlives_outage=True) as run:
+            run.log_metrics({"loss": 3}, step=0)
+            monkeypatch.delenv("MLFLOW_TRACKING_URI")
+            run.log_metrics({"loss": 2}, step=1)
+    assert [point.value for point in connect().get_metric_history(run.id, "loss")] == [3, 2]
+    assert status(run) == "FINISHED" and run.is_stored and not lost.is_stored
+    said = capsys.readouterr().err
+    assert said.count("cannot be reached") == 2 and "The run 'lost' is not in MLflow" in said
 
 
 def test_artifacts_follow_a_move_of_the_project(folder, monkeypatch):

@@ -94,8 +94,11 @@ def _sources(params: Params) -> tuple[dict[str, _Source], list[str]]:
         path, of_paper = Folders().model(method), pipeline_method(method).of_paper
         if of_paper and params.data.source != "simulated":
             notes.append(f"Skipped {method}: it is a model of the simulated plant.")
+        elif of_paper and not _PAPER_PARAMS.exists():
+            notes.append(f"Skipped {method}: `make paper` makes it, in a checkout of kmhe.")
         elif not path.exists():
-            notes.append(f"Skipped {method}: there is no {path}. `make {'paper' if of_paper else 'run'}` makes it.")
+            maker = "make paper" if of_paper else "dvc repro"
+            notes.append(f"Skipped {method}: there is no {path}. `{maker}` makes it.")
         elif of_paper:
             sources[method] = _Source(read_model(path), load_params(_PAPER_PARAMS), _PAPER_FOLDERS)
         else:
@@ -124,7 +127,7 @@ def _stored_records(method: str, source: _Source) -> dict[str, Sequence[Episode]
         record = read_record(source.folders.record(name))
         if record.columns != source.model.columns:
             raise KmheError(
-                f"{source.folders.record(name)}: has other columns than the {method} model. Run `make run`."
+                f"{source.folders.record(name)}: has other columns than the {method} model. Run `dvc repro`."
             )
         records[name] = record.episodes
     return records

@@ -10,7 +10,8 @@ from kmhe.campaigns.report import Report
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import Scores
 from kmhe.storage.model_file import fingerprint
-from kmhe.tracking.runs import is_finished, tracked_run
+from kmhe.tracking.links import comparison_link, opening
+from kmhe.tracking.runs import finished_run, is_finished, tracked_run
 
 
 class CellFailure(KmheError):
@@ -19,7 +20,7 @@ class CellFailure(KmheError):
 
 def record(campaign: Campaign, results: Mapping[Cell, Scores], failures: Mapping[Cell, str], report: Report) -> None:
     """Raises `CellFailure` after recording, if any cell failed."""
-    experiment, key = f"kmhe {campaign.name}", campaign.key
+    experiment, key = _experiment(campaign), campaign.key
     if not failures and is_finished(experiment, key):
         return
     with tracked_run(campaign.name, params=campaign.settings, tags={}, experiment=experiment, key=key) as parent:
@@ -39,3 +40,16 @@ def record(campaign: Campaign, results: Mapping[Cell, Scores], failures: Mapping
         if failures:
             lines = [f"Cell {cell.name} failed: {reason}" for cell, reason in failures.items()]
             raise CellFailure("\n".join([*lines, f"The other {len(results)} are kept, and are in {report.paths[0]}."]))
+
+
+def comparison(campaign: Campaign, port: int) -> str:
+    """How to see a recorded campaign's cells side by side."""
+    experiment = _experiment(campaign)
+    parent = finished_run(experiment, "key", campaign.key)
+    keys = [digest(parent.info.run_id, cell.key) for cell in campaign.cells] if parent else []
+    runs = [run.info.run_id for key in keys if (run := finished_run(experiment, "key", key))]
+    return opening(comparison_link(experiment, runs, port), port)
+
+
+def _experiment(campaign: Campaign) -> str:
+    return f"kmhe {campaign.name}"

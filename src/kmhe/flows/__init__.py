@@ -1,4 +1,4 @@
-"""Prefect flows: scheduling and fan-out only. The work is in kmhe."""
+"""Prefect flows: scheduling and fan-out only. The work is in the packages below."""
 
 import os
 

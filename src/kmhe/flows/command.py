@@ -9,6 +9,7 @@ from typing import Any
 from kmhe.errors import KmheError, exit_status
 
 _CAMPAIGNS = ["estimation", "sensitivity"]
+_OUTLIVE_MLFLOW = ("retrain", "live", "serve")
 _COMMANDS = {
     "campaigns": "run both campaigns",
     "estimation": "score every method at every horizon",
@@ -43,11 +44,14 @@ def _run(command: str, **arguments: Any) -> None:
     if command == "rollback":
         print(f"The champion is version {roll_back(**arguments)}.")
         return
-    # Both fail at once, before any server is started.
+    # Faults in these show at once, before any server is started.
     params = load_params(arguments["params"]) if "params" in arguments else None
-    connect()
+    if command not in _OUTLIVE_MLFLOW:
+        connect()
     if command == "serve":
-        _serve(**arguments)
+        from kmhe.flows.serving import serve
+
+        serve(**arguments)
     elif command == "campaigns":
         simulated = params and params.data.source == "simulated"
         _run_flows(_CAMPAIGNS if simulated else ["estimation"], arguments)
@@ -66,24 +70,6 @@ def _run_flows(names: list[str], arguments: dict[str, Any]) -> None:
     states = [getattr(module, name)(**arguments, return_state=True) for name in names]
     if failed := [str(state.message) for state in states if not state.is_completed()]:
         raise KmheError("\n".join(dict.fromkeys(failed)))
-
-
-def _serve(params: str) -> None:
-    from kmhe.flows.servers import mlflow_ui, prefect_server, supervised
-    from kmhe.pipeline.params import load_params
-
-    ports = load_params(params).schedules
-    with prefect_server(ports.prefect_port) as prefect:
-        from kmhe.flows.deployments import deployments
-
-        served = deployments(params)
-        with mlflow_ui(ports.mlflow_port) as mlflow, supervised("kmhe.flows.deployments", params) as runner:
-            print(f"\nPrefect  {prefect}\nMLflow   {mlflow}\n")
-            for deployment in served:
-                print(f"{deployment.flow_name:<13}{getattr(ports, str(deployment.flow_name)) or 'when asked'}")
-            print(f"\nTimes are in {ports.timezone}. Ctrl-C stops everything.", flush=True)
-            runner.wait()
-    raise KmheError("The process that runs the schedules has stopped. Its messages are above.")
 
 
 def main() -> int:

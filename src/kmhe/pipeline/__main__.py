@@ -5,11 +5,9 @@ import sys
 from pathlib import Path
 
 from kmhe.errors import exit_status
+from kmhe.pipeline.own_code import switch_to_tracked_code
 
-_NEXT = """
-Models   {models}/        try: .venv/bin/kmhe inspect {models}/{method}.kmhe
-Plots    {reports}/plots/
-Runs     source .venv/bin/activate && mlflow ui"""
+_STAGES = ["check", "data", "train", "build", "choose", "evaluate", "register", "results"]
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -17,9 +15,14 @@ def _run(arguments: argparse.Namespace) -> None:
     from kmhe.pipeline.outputs import Folders
     from kmhe.pipeline.params import load_params
 
-    params, methods = load_params(arguments.params), arguments.methods
-    folders = Folders(work=arguments.work, reports=arguments.reports)
+    params, folders = load_params(arguments.params), Folders(work=arguments.work, reports=arguments.reports)
+    usual = folders.candidate(params.data.source) if arguments.stage in ("register", "results") else "koopman"
+    methods = arguments.methods or [usual]
     match arguments.stage:
+        case "check":
+            from kmhe.pipeline.check_stage import check
+
+            check(params, folders)
         case "data":
             from kmhe.pipeline.data_stage import make_data
 
@@ -32,27 +35,33 @@ def _run(arguments: argparse.Namespace) -> None:
             from kmhe.pipeline.build_stage import build_model
 
             build_model(params, folders, methods[0])
+        case "choose":
+            from kmhe.pipeline.choose_stage import choose
+
+            choose(params, folders)
         case "evaluate":
             from kmhe.pipeline.evaluate_stage import evaluate
 
-            evaluate(params, folders, methods)
+            evaluate(params, folders, methods, timings=not arguments.no_timings)
         case "register":
             from kmhe.pipeline.register_stage import register
 
             register(folders, methods[0])
         case "results":
-            from kmhe.pipeline.evaluate_stage import results_table
+            from kmhe.pipeline.results import results
 
-            print(f"\n{results_table(folders)}\n{_NEXT.format(method=methods[0], **vars(folders))}")
+            print(results(params, folders, methods[0]))
 
 
 def main() -> int:
+    switch_to_tracked_code()
     parser = argparse.ArgumentParser(prog="python -m kmhe.pipeline", description="Run one stage of the pipeline.")
-    parser.add_argument("stage", choices=["check", "data", "train", "build", "evaluate", "register", "results"])
-    parser.add_argument("methods", nargs="*", default=["koopman"], help="koopman, linear, paper or wolff")
+    parser.add_argument("stage", choices=_STAGES)
+    parser.add_argument("methods", nargs="*", help="koopman, linear, paper, wolff, or chosen for what `choose` made")
     parser.add_argument("--params", type=Path, default=Path("params.yaml"))
     parser.add_argument("--work", type=Path, default=Path("data"), help="folder for records, lifts and checkpoints")
     parser.add_argument("--reports", type=Path, default=Path("reports"))
+    parser.add_argument("--no-timings", action="store_true", help="keep step times out of metrics.json")
     return exit_status(lambda: _run(parser.parse_args()), "The pipeline")
 
 

@@ -18,8 +18,10 @@ from kmhe.records.record import Columns, Episode, Period, Record, joined, separa
 from kmhe.storage.archive import read_archive, write_archive
 from kmhe.storage.details import from_json
 from kmhe.storage.model_file import lift_contents, lift_of
+from kmhe.tables.options import ReadingOptions
 
 RECORD_VERSION = LIFT_VERSION = 1
+CHOSEN = "chosen"  # stands for a method: the model that the stage `choose` made
 _ROWS_BETWEEN_EPISODES, _LEAD_IN_ROWS = 96, 1000
 
 
@@ -42,6 +44,10 @@ class Folders:
     def model(self, method: str) -> Path:
         return self.models / f"{method}.kmhe"
 
+    def candidate(self, source: str) -> str:
+        """The method of the model that the pipeline puts forward, for that `data.source`."""
+        return CHOSEN if source == "tables" and self.model(CHOSEN).exists() else "koopman"
+
 
 def file_hash(path: Path) -> str:
     """MD5, as in dvc.lock."""
@@ -63,7 +69,8 @@ def write_record(path: Path, record: Record, *, continues: bool = False) -> None
         table.insert(0, columns.time[0], (np.arange(len(table)) + gaps) * record.period.length)
     period = record.period and asdict(record.period)
     table.attrs["kmhe"] = {"version": RECORD_VERSION, "columns": asdict(columns), "period": period, "episodes": lengths}
-    table.attrs["kmhe"]["continues"] = continues
+    table.attrs["kmhe"] |= {"continues": continues, "reading": asdict(record.reading)}
+    table.attrs["kmhe"]["composite_rows"] = [int(rows) for rows in record.composite_rows]
     with atomic_path(path) as scratch:
         table.to_parquet(scratch, index=False)
 
@@ -103,7 +110,9 @@ def _read(path: Path) -> tuple[Record, bool]:
         np.array(table[list(names)], float, order="C") for names in (columns.inputs, columns.sensors, columns.states)
     )
     episodes = tuple(separated(Episode(*blocks), about["episodes"]))
-    return Record(columns, episodes, about["period"] and Period(**about["period"])), about.get("continues", False)
+    period, reading = about["period"] and Period(**about["period"]), from_json(ReadingOptions, about.get("reading", {}))
+    record = Record(columns, episodes, period, reading=reading, composite_rows=tuple(about.get("composite_rows", ())))
+    return record, about.get("continues", False)
 
 
 class StoredLift(NamedTuple):

@@ -2,17 +2,42 @@
 
 import json
 
+from kmhe.errors import KmheError, warn
+from kmhe.experiments import experiment_name
 from kmhe.files import write_text
-from kmhe.pipeline.outputs import Folders
+from kmhe.pipeline.outputs import CHOSEN, Folders
+from kmhe.pipeline.promotion import Decision, enter
+from kmhe.pipeline.receipts import write_receipt
+from kmhe.pipeline.vetting import LINEAR
 from kmhe.storage.model_file import read_model
-from kmhe.tracking.registry import NAME, champion_version, register_model
+from kmhe.tracking.registry import NAME, champion_version
+from kmhe.tracking.store import connect
+
+# Whoever names a method by hand wants that one, so it may be a little worse than the linear model.
+_SLACK_BY_HAND = 0.25
 
 
 def register(folders: Folders, method: str) -> None:
+    if name := experiment_name():
+        print(f"An experiment registers nothing. To register this one: dvc exp apply {name} && python -m flows promote")
+        write_receipt(folders, "register", done=False)
+        return
+    try:
+        connect()
+    except KmheError as error:
+        raise KmheError(f"{error} The models are kept in {folders.models}: run again to register.") from None
+    decision = _enter(folders, method)
+    write_text(folders.work / "registered.json", json.dumps({"name": NAME, "version": decision.version}) + "\n")
+    if decision.is_unfit and champion_version() is None:
+        if method != LINEAR and folders.model(LINEAR).exists():
+            _enter(folders, LINEAR)
+        if champion_version() is None:
+            warn("There is no champion.")
+    write_receipt(folders, "register", done=True)
+
+
+def _enter(folders: Folders, method: str) -> Decision:
     path = folders.model(method)
-    version, champion = register_model(read_model(path)), champion_version()
-    write_text(folders.work / "registered.json", json.dumps({"name": NAME, "version": version}) + "\n")
-    if version == champion:
-        print(f"{path} is version {version} of {NAME}, the champion.")
-    else:
-        print(f"{path} is version {version} of {NAME}. To try it against version {champion}: python -m flows promote")
+    decision = enter(read_model(path), folders, 0.0 if method == CHOSEN else _SLACK_BY_HAND)
+    (warn if decision.is_unfit else print)(f"{path} is version {decision.version} of {NAME}. {decision.text}")
+    return decision

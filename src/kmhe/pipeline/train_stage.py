@@ -1,5 +1,6 @@
 """Stage `train`: fit the lift of one method, tracked in MLflow."""
 
+import hashlib
 import shutil
 from dataclasses import asdict
 
@@ -9,6 +10,7 @@ from kmhe.pipeline.lifts import train_lift
 from kmhe.pipeline.methods import pipeline_method
 from kmhe.pipeline.outputs import Folders, StoredLift, file_hash, read_record, write_lift
 from kmhe.pipeline.params import Params
+from kmhe.storage.model_file import lift_contents
 from kmhe.tracking.runs import tracked_run
 from kmhe.training.runner import Supervision
 
@@ -23,16 +25,15 @@ def train(params: Params, folders: Folders, method: str) -> None:
     tags = {"method": method} | {f"data_{name}": digest for name, digest in hashes.items()}
     checkpoints = folders.work / "checkpoints" / method
 
-    with tracked_run(f"train {method}", params=asdict(settings), tags=tags) as run:
+    with tracked_run(f"train {method}", params=asdict(settings), tags=tags, outlives_outage=True) as run:
         supervision = Supervision(True, lambda epoch, metrics: run.log_metrics(metrics, step=epoch), checkpoints)
         trained = train_lift(settings, records, supervision)
-        run.log_metrics({name: value for name, value in trained.metrics.items() if name.startswith("test_")})
-    provenance = Provenance(
-        data_files=hashes,
-        training=asdict(settings),
-        training_seconds=round(trained.metrics["seconds"]),
-        mlflow_run=run.id,
-        git_commit=run.git_commit,
-    )
+        run.log_metrics(
+            {name: value for name, value in trained.metrics.items() if name.startswith(("test_", "seconds"))}
+        )
+        # The lift names no run, so that equal runs give equal files. The run names the lift.
+        digest = hashlib.sha256(b"".join(array.tobytes() for array in lift_contents(trained.lift)[1].values()))
+        provenance = Provenance(data_files=hashes, training=asdict(settings), lift_sha256=digest.hexdigest()[:16])
+        run.describe({}, {"lift_sha256": str(provenance.lift_sha256)})
     write_lift(folders.lift(method), StoredLift(trained.lift, trained.trajectories, provenance))
     shutil.rmtree(checkpoints, ignore_errors=True)

@@ -1,39 +1,69 @@
 """A model as an MLflow pyfunc folder."""
 
 import re
+import shutil
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import mlflow.pyfunc
 import numpy as np
 import pandas as pd
+from mlflow import MlflowClient
 from mlflow.models import ModelSignature
 from mlflow.types.schema import AnyType, ColSpec, Schema
 
+from kmhe import sources
 from kmhe.live.stream import measured, output_names
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import write_model
+from kmhe.tracking.store import as_global_store, experiment_id
 
-MODEL_FILE = "artifacts/model.kmhe"
+MODEL_FILE, SERVED_MODULE = "artifacts/model.kmhe", "kmhe.tracking.served"
+# `mlflow gc` removes the files of deleted runs, so models belong to no run, nor to an experiment that has any.
+_EXPERIMENT = "kmhe registered models"
 
 
-def package(model: Fitted, scratch: Path) -> Path:
-    file, folder, here = scratch / Path(MODEL_FILE).name, scratch / "pyfunc", Path(__file__).parent
-    write_model(model, file)
+def served_code() -> str:
+    """Changes with any code that MLflow runs when it serves a model."""
+    return sources.digest_of(sources.files_used(SERVED_MODULE))
+
+
+def log_model(client: MlflowClient, model: Fitted, name: str) -> str:
+    """Store the model with today's code, and return its id."""
+    model_id = client.create_logged_model(experiment_id(client, _EXPERIMENT), name).model_id
+    with _contents(model) as contents, as_global_store():
+        mlflow.pyfunc.log_model(name=name, model_id=model_id, **contents)
+    return model_id
+
+
+def replace_code(client: MlflowClient, model: Fitted, run_id: str) -> None:
+    """In a model that 0.1.0 stored in a run. Its model file stays as it is."""
+    with _contents(model) as contents, TemporaryDirectory() as scratch:
+        folder = Path(scratch, "model")
+        mlflow.pyfunc.save_model(str(folder), **contents)
+        shutil.rmtree((folder / MODEL_FILE).parent)
+        client.log_artifacts(run_id, str(folder), "model")
+
+
+@contextmanager
+def _contents(model: Fitted) -> Iterator[dict[str, Any]]:
     usual = np.concatenate([model.scaling.inputs.mean, model.scaling.sensors.mean])
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # MLflow's advice on type hints
-        mlflow.pyfunc.save_model(
-            str(folder),
-            python_model=str(here / "served.py"),
-            artifacts={"model": str(file)},
-            # kmhe is on no package index, so its source travels with the model.
-            code_paths=[str(here.parent)],
-            pip_requirements=_base_requirements(),
-            signature=_signature(model),
-            input_example=pd.DataFrame([usual] * 3, columns=list(measured(model))),
-        )
-    return folder
+    # The warnings are MLflow's advice on type hints.
+    with TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore", category=UserWarning):
+        write_model(model, file := Path(scratch, Path(MODEL_FILE).name))
+        yield {
+            "python_model": str(Path(__file__).with_name("served.py")),
+            "artifacts": {"model": str(file)},
+            "code_paths": [str(sources.PACKAGE)],  # kmhe is on no package index, so its source travels with the model
+            "pip_requirements": _base_requirements(),
+            "signature": _signature(model),
+            "input_example": pd.DataFrame([usual] * 3, columns=list(measured(model))),
+        }
 
 
 def _signature(model: Fitted) -> ModelSignature:

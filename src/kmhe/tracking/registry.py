@@ -1,46 +1,94 @@
 """The registered model `kmhe`, its versions and its alias `champion`."""
 
 import re
-from pathlib import Path
+from dataclasses import replace
 from tempfile import TemporaryDirectory
 
 from mlflow import MlflowClient
-from mlflow.artifacts import download_artifacts
+from mlflow.artifacts import download_artifacts, list_artifacts
 from mlflow.entities.model_registry import ModelVersion
 from mlflow.exceptions import MlflowException
 
 from kmhe.errors import KmheError
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import fingerprint, read_model
-from kmhe.tracking.packaging import MODEL_FILE, package
-from kmhe.tracking.runs import tracked_run
-from kmhe.tracking.store import DATABASE, connect, explained, is_default_store, tracking_uri
+from kmhe.tracking.packaging import MODEL_FILE, log_model, replace_code, served_code
+from kmhe.tracking.runs import EXPERIMENT, finished_run
+from kmhe.tracking.store import DATABASE, as_global_store, connect, explained, is_default_store, tracking_uri
 
 NAME, ALIAS = "kmhe", "champion"
 CHAMPION = f"models:/{NAME}@{ALIAS}"
+_HISTORY_TAGS = ("decision", "replaced", "rolled_back")
+
+
+class LostModel(KmheError):
+    """The registry lists a version whose files are gone."""
 
 
 def register_model(model: Fitted) -> str:
-    """The model's version: a new one, unless it is registered already. With no champion, it becomes that."""
-    client = connect()
+    """The model's version: a new one, unless it is there already, whole and with today's code.
+
+    Such a renewal takes over the history of the model's last version, and the alias if the model has that.
+    """
+    client, earlier = connect(), _versions_of(model)
+    last = earlier[0] if earlier and _is_whole(earlier[0]) else None
     with explained():
-        same = client.search_model_versions(f"name = '{NAME}' and tags.fingerprint = '{fingerprint(model)}'")
-        version = str((same[0] if same else _new_version(client, model)).version)
-    if champion_version() is None:
-        make_champion(version, "There was no champion.")
-    return version
+        if last and "code" not in last.tags and last.run_id:  # 0.1.0 promised one version for a model
+            replace_code(client, model, last.run_id)
+            client.set_model_version_tag(NAME, last.version, "code", served_code())
+        elif not last or last.tags.get("code") != served_code():
+            last = _new_version(client, model, earlier[0] if earlier else None)
+        champion = champion_version()
+        if champion != str(last.version) and champion in [str(version.version) for version in earlier]:
+            client.set_registered_model_alias(NAME, ALIAS, last.version)
+    return str(last.version)
 
 
-def _new_version(client: MlflowClient, model: Fitted) -> ModelVersion:
-    method, provenance = model.details.method, model.details.provenance
-    tags = {"method": method, "fingerprint": fingerprint(model)}
-    if provenance.mlflow_run:
-        tags["training_run"] = provenance.mlflow_run
-    with tracked_run(f"register {method}", params={}, tags=tags) as run, TemporaryDirectory() as scratch:
-        client.log_artifacts(run.id, str(package(model, Path(scratch))), "model")
+def holds(model: Fitted) -> bool:
+    """Whether `register_model` would find nothing to do."""
+    versions = _versions_of(model)
+    return bool(versions) and versions[0].tags.get("code") == served_code() and _is_whole(versions[0])
+
+
+def _versions_of(model: Fitted) -> list[ModelVersion]:
+    """The newest first."""
+    with explained():
+        found = connect().search_model_versions(f"name = '{NAME}' and tags.fingerprint = '{fingerprint(model)}'")
+    return sorted(found, key=lambda version: -int(version.version))
+
+
+def _is_whole(version: ModelVersion) -> bool:
+    try:
+        _download(connect(), version)
+    except LostModel:
+        return False
+    return True
+
+
+def _new_version(client: MlflowClient, model: Fitted, renewed: ModelVersion | None) -> ModelVersion:
+    model = _with_training_run(model)
+    tags = {"method": model.details.method, "fingerprint": fingerprint(model), "code": served_code()}
+    if training_run := model.details.provenance.mlflow_run:
+        tags["training_run"] = training_run
+    if renewed:
+        tags |= {key: renewed.tags[key] for key in _HISTORY_TAGS if key in renewed.tags}
+        tags["renews"] = str(renewed.version)
+    model_id = log_model(client, model, NAME)
     if not client.search_registered_models(f"name = '{NAME}'"):
         client.create_registered_model(NAME, description="A soft sensor: inputs and sensors in, states out.")
-    return client.create_model_version(NAME, f"runs:/{run.id}/model", run.id, tags=tags)
+    with as_global_store():
+        return client.create_model_version(NAME, f"models:/{model_id}", tags=tags, model_id=model_id)
+
+
+def _with_training_run(model: Fitted) -> Fitted:
+    provenance = model.details.provenance
+    digest = provenance.lift_sha256
+    if not (digest and digest.isalnum() and (run := finished_run(EXPERIMENT, "lift_sha256", digest))):
+        return model
+    commit, seconds = run.data.tags.get("mlflow.source.git.commit"), round(run.data.metrics.get("seconds", 0))
+    return model.with_details(
+        provenance=replace(provenance, mlflow_run=run.info.run_id, git_commit=commit, training_seconds=seconds)
+    )
 
 
 def champion_version() -> str | None:
@@ -71,12 +119,17 @@ def was_rolled_back(version: str) -> bool:
 def roll_back(version: str | None = None) -> str:
     """Move the alias to `version`, or else to the version that the champion replaced."""
     client = _existing_store(CHAMPION)
+    if version and champion_version() is None:
+        _download(client, _version(client, NAME, "/", version))
+        make_champion(version, "Chosen by hand.")
+        return version
     champion = _version(client, NAME, "@", ALIAS)
     wanted = version or champion.tags.get("replaced")
     if not wanted:
         raise KmheError(f"The champion, version {champion.version}, replaced no other. Name the version to go to.")
     target, current = _version(client, NAME, "/", wanted), str(champion.version)
     if str(target.version) != current:
+        _download(client, target)  # a version that has lost its files must not become champion
         with explained():
             client.set_model_version_tag(NAME, current, "rolled_back", f"to version {target.version}")
             client.set_registered_model_alias(NAME, ALIAS, target.version)
@@ -92,16 +145,38 @@ def load_registered(uri: str) -> Fitted:
     if not parts:
         raise KmheError(f"{uri}: name an alias or a version, as in {CHAMPION} or models:/{NAME}/1.")
     client = _existing_store(uri)
-    version = _version(client, *parts.groups())
+    return _download(client, _version(client, *parts.groups()))
+
+
+def _download(client: MlflowClient, version: ModelVersion) -> Fitted:
     with explained(), TemporaryDirectory() as scratch:
         folder = client.get_model_version_download_uri(version.name, version.version)
-        return read_model(download_artifacts(f"{folder}/{MODEL_FILE}", dst_path=scratch, tracking_uri=tracking_uri()))
+        try:
+            path = download_artifacts(f"{folder}/{MODEL_FILE}", dst_path=scratch, tracking_uri=tracking_uri())
+        except (MlflowException, OSError):
+            if _is_listed(folder):
+                raise
+            raise LostModel(
+                f"models:/{version.name}/{version.version}: its files are gone from MLflow. "
+                "Register the model again with `python -m flows promote`, or roll back to another version."
+            ) from None
+        return read_model(path)
+
+
+def _is_listed(folder: str) -> bool:
+    """A store that cannot say raises, so that an outage is not taken for a loss."""
+    try:
+        return bool(list_artifacts(f"{folder}/{MODEL_FILE.rpartition('/')[0]}", tracking_uri=tracking_uri()))
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+            raise
+        return False
 
 
 def _existing_store(uri: str) -> MlflowClient:
     if is_default_store() and not DATABASE.exists():
         raise KmheError(
-            f"{uri}: this folder has no {DATABASE}. Run from the project's top folder after `make run`, "
+            f"{uri}: this folder has no {DATABASE}. Run from the project's top folder after `dvc repro`, "
             "or set MLFLOW_TRACKING_URI."
         )
     return connect()
@@ -115,6 +190,6 @@ def _version(client: MlflowClient, name: str, sign: str, which: str) -> ModelVer
             if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
                 raise
             raise KmheError(
-                f"models:/{name}{sign}{which}: is not in the registry. `make run` registers a model, "
+                f"models:/{name}{sign}{which}: is not in the registry. `dvc repro` registers a model, "
                 "and the MLflow UI lists the versions."
             ) from None

@@ -4,37 +4,80 @@ import hashlib
 import re
 import subprocess
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Run as StoredRun
+from mlflow.exceptions import MlflowException
 
-from kmhe.errors import KmheError
-from kmhe.tracking.store import connect, experiment_id, explained
+from kmhe import liveness
+from kmhe.errors import KmheError, warn
+from kmhe.experiments import experiment_name, project_folder
+from kmhe.tracking.store import ARTIFACTS, connect, experiment_id, explained
 
+EXPERIMENT = "kmhe"
 _PLAIN_NAME = re.compile(r"\w[\w.\- ]*(/\w[\w.\- ]*)*")
 _LONGEST_NAME = 240
+_RETRY_SECONDS = 120
 
 
-@dataclass(frozen=True)
 class Run:
-    id: str
-    git_commit: str | None
-    _client: MlflowClient
+    """What is logged waits in a queue until the store has taken it."""
+
+    def __init__(self, name: str, start: Callable[[MlflowClient], str], outlives_outage: bool) -> None:
+        self.id = ""  # until the store has answered
+        self.git_commit = git_commit()
+        self._name, self._start, self._outlives_outage = name, start, outlives_outage
+        self._client: MlflowClient | None = None
+        self._waiting: deque[Callable[[MlflowClient], object]] = deque()
+        self._failed_at: float | None = None
+
+    @property
+    def is_stored(self) -> bool:
+        return not self._waiting
+
+    def describe(self, params: Mapping[str, Any], tags: Mapping[str, str]) -> None:
+        named = [Param(safe_name(label), str(value)) for label, value in params.items()]
+        tagged = [RunTag(safe_name(label), str(value)) for label, value in tags.items()]
+        self._send(lambda client: client.log_batch(self.id, params=named, tags=tagged))
 
     def log_metrics(self, metrics: Mapping[str, float], step: int = 0) -> None:
         now = int(1000 * time.time())
         batch = [Metric(safe_name(name), float(value), now, step) for name, value in metrics.items()]
-        with explained():
-            self._client.log_batch(self.id, metrics=batch)
+        self._send(lambda client: client.log_batch(self.id, metrics=batch))
 
     def log_artifact(self, path: str | Path) -> None:
-        with explained():
-            self._client.log_artifact(self.id, str(path))
+        self._send(lambda client: client.log_artifact(self.id, str(path)))
+
+    def end(self, status: str) -> None:
+        self._send(lambda client: client.set_terminated(self.id, status), last=True)
+        if self._waiting:
+            warn(f"The run '{self._name}' is {'incomplete' if self.id else 'not'} in MLflow.")
+
+    def _send(self, entry: Callable[[MlflowClient], object], *, last: bool = False) -> None:
+        self._waiting.append(entry)
+        if not last and self._failed_at is not None and time.monotonic() < self._failed_at + _RETRY_SECONDS:
+            return
+        try:
+            with explained():
+                self._client = self._client or connect()
+                self.id = self.id or self._start(self._client)
+                while self._waiting:
+                    self._waiting[0](self._client)
+                    self._waiting.popleft()
+        except KmheError as error:
+            if not self._outlives_outage:
+                raise
+            if self._failed_at is None:
+                warn(f"{error} '{self._name}' goes on, and is logged if MLflow is back by its end.")
+            self._failed_at = time.monotonic()
+        else:
+            self._failed_at = None
 
 
 def safe_name(name: str) -> str:
@@ -54,41 +97,78 @@ def git_commit() -> str | None:
 
 @contextmanager
 def tracked_run(
-    name: str, *, params: Mapping[str, Any], tags: Mapping[str, str], experiment: str = "kmhe", key: str | None = None
+    name: str,
+    *,
+    params: Mapping[str, Any],
+    tags: Mapping[str, str],
+    experiment: str = EXPERIMENT,
+    key: str | None = None,
+    outlives_outage: bool = False,
 ) -> Iterator[Run]:
-    """A run that ends as the block does. With `key`, a hash, an earlier run of that key is continued."""
-    client, commit = connect(), git_commit()
-    tags = {**tags, **({"mlflow.source.git.commit": commit} if commit else {}), **({"key": key} if key else {})}
-    with explained():
-        run_id = _start(client, experiment_id(client, experiment), name, key)
-        client.log_batch(
-            run_id,
-            params=[Param(safe_name(label), str(value)) for label, value in params.items()],
-            tags=[RunTag(safe_name(label), str(value)) for label, value in tags.items()],
-        )
-    try:
-        yield Run(run_id, commit, client)
-    except BaseException as error:
-        with suppress(KmheError), explained():  # the first error is the one to report
-            client.set_terminated(run_id, "FAILED" if isinstance(error, Exception) else "KILLED")
-        raise
-    with explained():
-        client.set_terminated(run_id)
+    """A run that ends as the block does. With `key`, a hash, an earlier run of that key is continued.
+
+    With `outlives_outage`, a store that fails gives a warning in place of an error.
+    """
+    with ExitStack() as stack:
+
+        def start(client: MlflowClient) -> str:
+            _close_abandoned(client)
+            run_id = _start(client, experiment_id(client, experiment), name, key)
+            stack.enter_context(liveness.alive(_running(), run_id))
+            return run_id
+
+        run = Run(name, start, outlives_outage)
+        context = {"mlflow.source.git.commit": run.git_commit, "dvc_experiment": experiment_name()}
+        run.describe(params, {**tags, **{label: value for label, value in context.items() if value}})
+        try:
+            yield run
+        except BaseException as error:
+            with suppress(KmheError):  # the first error is the one to report
+                run.end("FAILED" if isinstance(error, Exception) else "KILLED")
+            raise
+        run.end("FINISHED")
+
+
+def _running() -> Path:
+    return project_folder() / ARTIFACTS / ".running"
+
+
+def _close_abandoned(client: MlflowClient) -> None:
+    """Only runs that began in this project, and whose process is gone. A colleague's are never touched."""
+    for run_id in liveness.abandoned(_running()):
+        with suppress(MlflowException):  # it belongs to another store, or was deleted
+            if client.get_run(run_id).info.status == "RUNNING":
+                client.set_terminated(run_id, "KILLED")
+        liveness.forget(_running(), run_id)
 
 
 def _start(client: MlflowClient, experiment: str, name: str, key: str | None) -> str:
-    # Should such a run be alive after all, it sets its own status when it ends.
-    for run in client.search_runs([experiment], "attributes.status = 'RUNNING'"):
-        if run.info.run_name == name:
-            client.set_terminated(run.info.run_id, "KILLED")
     if key and (earlier := client.search_runs([experiment], f"tags.key = '{key}'")):
         client.update_run(earlier[0].info.run_id, "RUNNING")
         return earlier[0].info.run_id
     return client.create_run(experiment, run_name=name, tags={"key": key} if key else {}).info.run_id
 
 
-def is_finished(experiment: str, key: str) -> bool:
+def finished_run(experiment: str, tag: str, digest: str) -> StoredRun | None:
+    """The newest with that hash as its tag."""
     client = connect()
     with explained():
-        query = f"tags.key = '{key}' and attributes.status = 'FINISHED'"
-        return bool(client.search_runs([experiment_id(client, experiment)], query))
+        query = f"tags.{tag} = '{digest}' and attributes.status = 'FINISHED'"
+        found = client.search_runs([experiment_id(client, experiment)], query, max_results=1)
+    return found[0] if found else None
+
+
+def is_finished(experiment: str, key: str) -> bool:
+    return finished_run(experiment, "key", key) is not None
+
+
+def is_stored(run_id: str) -> bool:
+    """A run that its owner deleted counts, until `mlflow gc` removes it."""
+    client = connect()
+    with explained():
+        try:
+            return bool(run_id and client.get_run(run_id))
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            return False

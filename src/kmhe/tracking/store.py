@@ -4,45 +4,63 @@ import logging
 import os
 import re
 import sqlite3
+import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import chdir, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 
+import mlflow
+import requests
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
-from mlflow.utils.credentials import get_default_host_creds
-from mlflow.utils.rest_utils import http_request
 from sqlalchemy.exc import SQLAlchemyError
 
 from kmhe.errors import KmheError
+from kmhe.experiments import in_copy, project_folder
 
-DATABASE = Path("mlflow.db")
-_PROBE_SECONDS = 10
-# Without it the UI may open an experiment on its empty page of LLM traces.
+DATABASE, ARTIFACTS = Path("mlflow.db"), Path("mlruns")
+_SQLITE, _PROBE_SECONDS = "sqlite:///", 10
 _KIND = {"mlflow.experimentKind": "custom_model_development"}
-_ARTIFACT_PATHS = {"experiments": "artifact_location", "runs": "artifact_uri", "logged_models": "artifact_location"}
+_ARTIFACT_PATHS = {
+    "experiments": "artifact_location",
+    "runs": "artifact_uri",
+    "logged_models": "artifact_location",
+    "model_versions": "storage_location",
+}
 
 
 def tracking_uri() -> str:
-    return os.environ.get("MLFLOW_TRACKING_URI") or _local_uri()
+    uri = os.environ.get("MLFLOW_TRACKING_URI") or _local_uri()
+    if in_copy() and uri.startswith(_SQLITE):  # a relative path would be thrown away with the copy
+        return f"{_SQLITE}{(project_folder() / uri.removeprefix(_SQLITE)).as_posix()}"
+    return uri
 
 
 def is_default_store() -> bool:
     return tracking_uri() == _local_uri()
 
 
+def server_address() -> str | None:
+    """Without any password, for showing."""
+    uri = tracking_uri()
+    return _without_password(uri).rstrip("/") if uri.startswith(("http://", "https://")) else None
+
+
 def _local_uri() -> str:
-    return f"sqlite:///{DATABASE.resolve().as_posix()}"
+    return f"{_SQLITE}{(project_folder() / DATABASE).resolve().as_posix()}"
 
 
 def connect() -> MlflowClient:
     """A client of a store that answers."""
     uri = tracking_uri()
     logging.getLogger("mlflow").setLevel(os.environ.get("MLFLOW_LOGGING_LEVEL", "WARNING").upper())
-    with explained():
-        if uri.startswith(("http://", "https://")):
-            http_request(get_default_host_creds(uri), "/health", "GET", max_retries=0, timeout=_PROBE_SECONDS)
+    # MLflow takes ./mlruns from the current folder.
+    with explained(), chdir(project_folder()) if in_copy() else nullcontext():
+        if server_address():
+            # MLflow would retry for a while. Any answer will do, since certificates and passwords are its business.
+            with suppress(requests.exceptions.SSLError):
+                requests.get(f"{uri.rstrip('/')}/health", timeout=_PROBE_SECONDS)
         if not is_default_store():
             return MlflowClient(uri)
         # Processes that create the database at the same time crash.
@@ -53,20 +71,37 @@ def connect() -> MlflowClient:
 
 
 @contextmanager
+def as_global_store() -> Iterator[None]:
+    """For those of MLflow's functions that take no client."""
+    uri, before = tracking_uri(), os.environ.get("MLFLOW_TRACKING_URI")
+    mlflow.set_tracking_uri(uri)
+    try:
+        yield
+    finally:
+        mlflow.set_tracking_uri(None)  # type: ignore[arg-type]
+        if before:
+            os.environ["MLFLOW_TRACKING_URI"] = before
+
+
+def _without_password(text: str) -> str:
+    return re.sub(r"//[^/@\s]+@", "//", text)
+
+
+@contextmanager
 def explained() -> Iterator[None]:
     """Turn a store's failure into a message."""
     try:
         yield
     except (MlflowException, SQLAlchemyError, sqlite3.Error, OSError) as error:
         cause = str(error).partition("\n")[0]
-        if "Max retries exceeded" in cause or "timeout exception" in cause:
+        if isinstance(error, requests.RequestException) or re.search("Max retries exceeded|timeout exception", cause):
             cause = "it cannot be reached"
         fix = (
             "Check that server, or unset MLFLOW_TRACKING_URI to use ./mlflow.db."
             if os.environ.get("MLFLOW_TRACKING_URI")
             else "Check that file and ./mlruns, or move both away to start afresh."
         )
-        raise KmheError(re.sub(r"//[^/@\s]+@", "//", f"MLflow at {tracking_uri()}: {cause}. {fix}")) from None
+        raise KmheError(_without_password(f"MLflow at {tracking_uri()}: {cause}. {fix}")) from None
 
 
 def experiment_id(client: MlflowClient, name: str) -> str:
@@ -78,14 +113,21 @@ def experiment_id(client: MlflowClient, name: str) -> str:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":  # another process was quicker
                 raise
             return experiment_id(client, name)
-    if experiment.lifecycle_stage == "deleted":  # it keeps its name, but takes no runs
+    if experiment.lifecycle_stage == "deleted":
+        # It keeps its name but takes no runs, and can be renamed only while restored. Its runs stay deleted.
         client.restore_experiment(experiment.experiment_id)
+        client.rename_experiment(experiment.experiment_id, f"{name} (deleted {time.time_ns()})")
+        client.delete_experiment(experiment.experiment_id)
+        return experiment_id(client, name)
     return experiment.experiment_id
 
 
 def _follow_move(first_location: str) -> None:
-    """MLflow stores absolute artifact paths. After a move or copy of the project, point them at its own ./mlruns."""
-    old, new = first_location.removesuffix("0"), f"{Path('mlruns').resolve().as_posix()}/"
+    """MLflow stores absolute artifact paths. After a move or copy of the project, point them at its own ./mlruns.
+
+    No API changes them, so this writes to MLflow's tables. That is why pyproject.toml caps its version.
+    """
+    old, new = first_location.removesuffix("0"), f"{ARTIFACTS.resolve().as_posix()}/"
     if old == new or not old.endswith("/mlruns/") or "://" in old:
         return
     with closing(sqlite3.connect(DATABASE, timeout=30)) as database, database:

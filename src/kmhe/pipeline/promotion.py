@@ -1,0 +1,94 @@
+"""Register a candidate, and decide whether it becomes the champion."""
+
+from typing import NamedTuple
+
+from kmhe.errors import KmheError
+from kmhe.online.fitted import Fitted
+from kmhe.pipeline.held_out import HeldOut
+from kmhe.pipeline.outputs import Folders, file_hash
+from kmhe.pipeline.vetting import LINEAR, objection
+from kmhe.storage.model_file import read_model
+from kmhe.tracking import registry
+from kmhe.tracking.runs import tracked_run
+
+
+class Decision(NamedTuple):
+    version: str
+    text: str
+    is_unfit: bool = False  # it was turned down for a fault of its own, which deserves a warning
+
+
+def promote(candidate: Fitted, folders: Folders) -> Decision:
+    """Move the alias to the candidate if it is fit, and better than the champion on the test record in `folders`."""
+    held_out = HeldOut.of(folders)
+    if not held_out.fits(candidate):
+        raise KmheError(f"{held_out}: has other columns than the candidate. Promote a model of this plant.")
+    version, before = registry.register_model(candidate), registry.champion_version()
+    if before == version:
+        return Decision(version, f"Version {version} is the champion already.")
+    if registry.was_rolled_back(version):
+        return Decision(version, f"Version {version} was rolled back, so {before} stays. {_by_hand(version)}")
+    if not held_out.is_known(candidate):
+        return _unfit(version, f"it does not say whether it was fitted on the rows of {held_out}. Fit it again.")
+    if fault := objection(candidate, held_out):
+        return _unfit(version, fault)
+    if before is None:
+        return _decided(version, True, f"Version {version} is the champion, as there was none.")
+    better, why = _contest(candidate, version, before, held_out)
+    verb = "replaces" if better else "does not replace"
+    return _decided(version, better, f"Version {version} {verb} version {before}: {why}")
+
+
+def promote_or_linear(candidate: Fitted, folders: Folders) -> list[Decision]:
+    """If the candidate is unfit, the linear model of the same records is put forward in its place."""
+    first = promote(candidate, folders)
+    return [first, promote(read_model(folders.model(LINEAR)), folders)] if first.is_unfit else [first]
+
+
+def enter(candidate: Fitted, folders: Folders, slack: float = 0.0) -> Decision:
+    """Register the candidate. It becomes champion only if it is fit and there is none; it unseats nobody."""
+    version, before = registry.register_model(candidate), registry.champion_version()
+    if before == version:
+        return Decision(version, f"Version {version} is the champion.")
+    held_out = HeldOut.of(folders) if folders.record("test").exists() else None
+    if fault := objection(candidate, held_out if held_out and held_out.fits(candidate) else None, slack):
+        return _unfit(version, fault)
+    if before is None:
+        return _decided(version, True, f"Version {version} is the champion, as there was none.")
+    return Decision(version, f"To try it against the champion, version {before}: python -m flows promote")
+
+
+def _contest(candidate: Fitted, version: str, before: str, held_out: HeldOut) -> tuple[bool, str]:
+    try:
+        champion = registry.load_registered(f"models:/{registry.NAME}/{before}")
+    except registry.LostModel:
+        return True, "the files of that version are gone."
+    if not held_out.fits(champion):
+        return False, f"the champion has other columns than {held_out}. {_by_hand(version)}"
+    rows = held_out.unseen([candidate, champion])
+    if rows is None:
+        return False, f"the champion was fitted on the rows of {held_out}, so wait for newer ones. {_by_hand(version)}"
+    new, old = (held_out.score(model, rows).armse for model in (candidate, champion))
+    params, tags = {"candidate": version, "champion": before}, {"data_test": file_hash(held_out.folders.record("test"))}
+    with tracked_run("promote", params=params, tags=tags) as run:
+        run.log_metrics({"candidate_armse": new, "champion_armse": old, "lab_rows": rows.sum()})
+    figures = f"ARMSE {new:.5g} against {old:.5g} on {rows.sum():,} lab rows of {held_out}"
+    if held_out.is_known(champion):
+        return new < old, f"{figures} that neither was fitted on."
+    # Having seen the rows could only help the champion, so a win over it stands.
+    doubt = f"{figures}. The champion does not say whether it was fitted on them."
+    return new < old, doubt if new < old else f"{doubt} {_by_hand(version)}"
+
+
+def _decided(version: str, wins: bool, text: str) -> Decision:
+    (registry.make_champion if wins else registry.record_decision)(version, text)
+    return Decision(version, text)
+
+
+def _unfit(version: str, fault: str) -> Decision:
+    text = f"Version {version} is not made champion: {fault} {_by_hand(version)}"
+    return _decided(version, False, text)._replace(is_unfit=True)
+
+
+def _by_hand(version: str) -> str:
+    return f"To choose it all the same: python -m flows rollback {version}"

@@ -1,0 +1,48 @@
+"""What `make run` prints at its end."""
+
+import json
+from typing import Any
+
+from kmhe.errors import KmheError
+from kmhe.pipeline.outputs import Folders
+from kmhe.pipeline.params import Params
+from kmhe.tracking.links import comparison_link, opening
+from kmhe.tracking.runs import EXPERIMENT
+
+
+def results(params: Params, folders: Folders, method: str) -> str:
+    lines = [
+        f"Models   {folders.models}/        try: kmhe inspect {folders.model(method)}",
+        f"Plots    {folders.reports}/plots/",
+        f"Runs     {comparison(params, folders) or 'are not in MLflow'}",
+    ]
+    return "\n".join(["", _table(folders), "", *lines])
+
+
+def comparison(params: Params, folders: Folders) -> str | None:
+    """How to see the last evaluation in MLflow, if it is there."""
+    listing, port = folders.work / "evaluated.json", params.schedules.mlflow_port
+    runs = list(json.loads(listing.read_text()).values()) if listing.exists() else []
+    try:
+        return opening(comparison_link(EXPERIMENT, runs, port), port) if runs and all(runs) else None
+    except KmheError:
+        return None
+
+
+def _table(folders: Folders) -> str:
+    metrics, timings = (_report(folders, name) for name in ("metrics", "timings"))
+    if not metrics:
+        raise KmheError(f"{folders.reports / 'metrics.json'}: is missing. Make it with `dvc repro`.")
+    lines = [f"{'model':<14}{'trials':<16}{'ARMSE':>8}   {'95% interval':<20}{'mean step':>10}"]
+    for label, by_trials in metrics.items():
+        for trials, m in by_trials.items():
+            interval = f"{m['armse_low']:.4f} to {m['armse_high']:.4f}"
+            step = timings.get(label, {}).get(trials, m).get("step_mean_us")
+            time = f"{step:7.1f} µs" if step else ""
+            lines.append(f"{label:<14}{trials:<16}{m['armse']:>8.4f}   {interval:<20}{time}")
+    return "\n".join(lines)
+
+
+def _report(folders: Folders, name: str) -> Any:
+    path = folders.reports / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
