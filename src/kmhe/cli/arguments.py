@@ -121,6 +121,13 @@ def _parser() -> argparse.ArgumentParser:
     estimate.add_argument("--resume", metavar="STATE_FILE", help="continue from the last call with this file, or start")
     estimate.add_argument("--out", required=True, metavar="FILE", help=_OUT)
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of text")
+
+    init = command("init", "write a project with the pipeline and its flows", "my-plant a.csv --sensors DO --states N")
+    init.add_argument("folder", metavar="FOLDER", help="a new or empty folder")
+    init.add_argument("tables", nargs="*", metavar="TABLE", help="your records, to copy (default: the simulated plant)")
+    for role in ("inputs", "sensors", "states"):
+        init.add_argument(f"--{role}", action="append", default=[], metavar="A,B", help="as for fit")
+    _reading_options(init)
     return parser
 
 

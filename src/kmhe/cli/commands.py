@@ -94,3 +94,10 @@ def inspect(arguments: Namespace) -> None:
     from kmhe.loading import load_fitted
 
     print(describe(load_fitted(arguments.model)))
+
+
+def init(arguments: Namespace) -> None:
+    from kmhe.pipeline.scaffold import init_project
+
+    options = {name: getattr(arguments, name) for name in ("inputs", "sensors", "states", "time", "missing")}
+    print(init_project(Path(arguments.folder), list(map(Path, arguments.tables)), **options))

@@ -1,0 +1,63 @@
+"""`kmhe init`. tests/test_install.py runs such a project."""
+
+import shutil
+import tomllib
+from pathlib import Path
+
+import pytest
+import tank
+from ruamel.yaml import YAML
+
+from kmhe.cli import main
+from kmhe.pipeline.params import Params, load_params
+from kmhe.pipeline.scaffold import FILES
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_wheel_holds_every_file_of_a_project():
+    wheel = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"]["targets"]["wheel"]
+    assert wheel["force-include"] == {name: f"kmhe/template/{name}" for name in FILES}
+
+
+def test_the_simulated_project_is_this_one_without_its_source():
+    assert main(["init", "plant"]) == 0 and Path("plant/.git").is_dir()
+    params = load_params("plant/params.yaml")
+    ours, theirs = (YAML(typ="safe").load(folder / "dvc.yaml") for folder in (ROOT, Path("plant")))
+    assert (params.data, params.train) == (Params().data, Params().train)
+    check = theirs["stages"].pop("check")
+    assert check["always_changed"] and "deps" not in check and ours["stages"].pop("check") and ours == theirs
+
+
+def test_any_column_name_reaches_params_yaml_and_no_git_is_needed(monkeypatch):
+    names = {"NH4": 'NH₄: "a" #1 \\1', "NO3": "no", "DO": "1e3"}
+    tank.record(50).rename(columns=names).to_parquet("tank.parquet")
+    monkeypatch.setattr(shutil, "which", lambda _: None)
+    assert main(["init", ".", "tank.parquet", "--sensors", "1e3", "--states", "N*,no", "--missing", "-200"]) == 0
+    data = load_params().data
+    assert (data.source, data.tables.sensors, data.tables.missing) == ("tables", ("1e3",), ("-200",))
+    assert set(data.tables.states) == {names["NH4"], "no"} and "no_scm" in Path(".dvc/config.local").read_text()
+    assert Path("data/tables/tank.parquet").read_bytes() == Path("tank.parquet").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("used", "params.yaml: is there already"),
+        ("tank.csv", "tank.csv: is there already"),
+        ("new tank.csv", "name their columns"),
+        ("new --sensors DO --states NH4", "give its tables"),
+        ("new tank.csv --sensors DO --states NH5", "NH5"),
+    ],
+)
+def test_a_mistake_writes_nothing(words, message, capsys):
+    tank.record(50).to_csv("tank.csv", index=False)
+    Path("used").mkdir()
+    Path("used/params.yaml").write_text("mine")
+    assert main(["init", *words.split()]) == 1 and message in capsys.readouterr().err
+    assert sorted(map(str, Path().rglob("*"))) == ["tank.csv", "used", "used/params.yaml"]
