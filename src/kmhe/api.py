@@ -1,20 +1,20 @@
 """The public functions."""
 
 import os
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from kmhe.loading import load_fitted
 from kmhe.model import Model
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from kmhe.fitting.bounds import Bounds
+    from kmhe.records.exclusions import Exclusions
+    from kmhe.tables.frames import Tables
 
 
 def fit(
-    frames: "pd.DataFrame | Sequence[pd.DataFrame]",
+    frames: "Tables",
     *,
     inputs: Sequence[str] = (),
     sensors: Sequence[str] = (),
@@ -25,11 +25,24 @@ def fit(
     horizon: int | None = None,
     seed: int = 0,
     progress: bool = False,
+    period: Any = None,
+    exclude: "Exclusions" = (),
+    missing: Sequence[str | float] = (),
+    where: Mapping[str, Any] | None = None,
+    batch: str | None = None,
+    zone: str | None = None,
+    long: Sequence[str] = (),
+    good: Sequence[str | int] = (),
+    on_change: Sequence[str] = (),
+    lab_time: str | Sequence[str] = (),
+    lab_values: str | Mapping[str, str] | None = None,
+    composite: Any = None,
 ) -> Model:
     """Learn a soft sensor from a plant's records.
 
     Args:
-        frames: One table or several. A table that holds only states, such as a lab's, is joined to the others by time.
+        frames: One table or a list: pandas, polars or Arrow frames, or paths, wide or long. They are joined by time.
+            A mapping from tags to frames stands for one file for each tag.
         inputs: Columns that are set or known beforehand. Column lists take names, globs such as "DO_*" and positions.
         sensors: Columns that are measured online. At least one input or sensor is needed.
         states: Columns to estimate. They may have a value in few rows.
@@ -39,6 +52,18 @@ def fit(
         horizon: The window's length in rows. By default it is chosen on held-out rows.
         seed: Equal seeds and tables give equal models.
         progress: Whether to show progress on standard error.
+        period: The model's period: "15min", a timedelta, or a number for numeric times. By default the tables'.
+        exclude: Stretches of time to leave out, each as "FROM..TO" or a pair.
+        missing: Numbers or words that mark a missing value.
+        where: Column and value of the rows to use, such as {"site": "outlet"}.
+        batch: The column that tells batches or runs apart.
+        zone: The time zone of times that name none, such as "America/Chicago".
+        long: A long table's columns of tag, value and perhaps quality, where they are not obvious.
+        good: The marks of a good value in a column of quality, where they are not obvious.
+        on_change: Signals whose value holds until the next is stored.
+        lab_time: A lab table's column(s) of the sampling time, where the names do not say.
+        lab_values: "real", "held" or "interpolated", for all states or by name. By default it is detected.
+        composite: The span before its time that a lab value is the mean of, such as "24h", for all states or by name.
 
     Returns:
         The model, fitted on all rows.
@@ -53,9 +78,32 @@ def fit(
     """
     from kmhe.fitting.route import fit_record  # `load` need not wait for these
     from kmhe.records.assembly import make_record
+    from kmhe.tables.options import reading_options
 
-    record = make_record(frames, inputs=inputs, sensors=sensors, states=states, time=time)
-    return Model(fit_record(record, bounds=bounds, method=method, horizon=horizon, seed=seed, progress=progress))
+    options = reading_options(
+        missing=missing,
+        where=where,
+        batch=batch,
+        zone=zone,
+        long=long,
+        good=good,
+        on_change=on_change,
+        lab_time=lab_time,
+        lab_values=lab_values,
+        composite=composite,
+    )
+    record = make_record(
+        frames,
+        inputs=inputs,
+        sensors=sensors,
+        states=states,
+        time=time,
+        period=period,
+        exclude=exclude,
+        options=options,
+    )
+    fitted = fit_record(record, bounds=bounds, method=method, horizon=horizon, seed=seed, progress=progress)
+    return Model(fitted.with_details(reading=record.reading))
 
 
 def load(source: str | os.PathLike[str]) -> Model:

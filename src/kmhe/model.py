@@ -1,7 +1,7 @@
 """The public faces of a fitted model and of its running estimator."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from kmhe.online.engine import Engine, Result, Values
 from kmhe.online.fitted import Fitted
@@ -10,6 +10,8 @@ from kmhe.storage.model_file import write_model
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from kmhe.tables.frames import Tables
 
 
 class Model:
@@ -66,15 +68,19 @@ class Model:
         """
         return Estimator(self, initial)
 
-    def estimate(self, frame: "pd.DataFrame", initial: Values | None = None) -> "pd.DataFrame":
+    def estimate(self, frame: "Tables", initial: Values | None = None, **reading: Any) -> "pd.DataFrame":
         """Estimate every row of a table, each from itself and earlier rows. No state column is read.
 
         Args:
             frame: The inputs and sensors by name, and usually a time column. Rows may be in any order.
+                It may have any form that `kmhe.fit` takes.
             initial: A guess of the first states, as for `estimator`.
+            reading: `time`, `missing`, `where`, `batch`, `zone`, `long`, `good` and `on_change`, as for `kmhe.fit`.
+                By default those of the fit.
 
         Returns:
-            One row for each row in: the time, the states by name, `<state>_std` and `status`.
+            One row for each row in: the time, the states by name, `<state>_std` and `status`. Where signals have
+            their own times, as in a long table, one row for each period.
 
         Raises:
             KmheError: If a column is absent, or a cell is neither a number nor a missing value.
@@ -84,8 +90,10 @@ class Model:
             ['time', 'NH4', 'NO3', 'NH4_std', 'NO3_std', 'status']
         """
         from kmhe.live.frames import estimate_frame  # pandas takes a while, and `step` does without it
+        from kmhe.tables.options import reading_options
 
-        return estimate_frame(self._fitted, frame, initial)
+        time = reading.pop("time", None)
+        return estimate_frame(self._fitted, frame, initial, time=time, options=reading_options(**reading))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, whole or not at all.

@@ -20,7 +20,8 @@ def assemble(frames, **options):
 
 
 def rows_of(record):
-    return [episode.inputs[:, 0].tolist() for episode in record.episodes]
+    """The rows of each episode, with None for one that crosses a gap."""
+    return [[None if np.isnan(row) else row for row in episode.inputs[:, 0]] for episode in record.episodes]
 
 
 def test_columns_by_name_glob_and_position():
@@ -89,7 +90,7 @@ def test_times_in_many_spellings(formats):
         frame[name] = text.astype(float) if text.str.isdigit().all() else text
     record = assemble(frame)
     assert (set(record.columns.time), record.period) == (set(formats), QUARTER)
-    assert rows_of(record) == [[0, 1, 2], list(range(4, 12))]
+    assert rows_of(record) == [[0, 1, 2, None, *range(4, 12)]]
 
 
 def test_other_kinds_of_time():
@@ -104,14 +105,15 @@ def test_other_kinds_of_time():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_no_gap_is_inside_an_episode_however_messy_the_stamps(seed):
+def test_short_gaps_are_crossed_and_long_ones_split_however_messy_the_stamps(seed):
     rng = np.random.default_rng(seed)
     frame = plant(300)
     frame["time"] += pd.to_timedelta(rng.uniform(-120, 120, 300), "s")
-    frame = frame[rng.random(300) > 0.05]
+    frame = frame[rng.random(300) > 0.05].drop(index=range(100, 104), errors="ignore")
     kept = frame["Air"].to_numpy()
     record = assemble(pd.concat([frame, frame.sample(20, random_state=seed)]).sample(frac=1, random_state=seed))
-    assert rows_of(record) == [run.tolist() for run in np.split(kept, np.flatnonzero(np.diff(kept) > 1) + 1)]
+    runs = np.split(kept, np.flatnonzero(np.diff(kept) > 4) + 1)
+    assert rows_of(record) == [[row if row in run else None for row in np.arange(run[0], run[-1] + 1)] for run in runs]
     assert record.period.length == pytest.approx(900, rel=0.01)
     assert all(word in " ".join(record.notes) for word in ("sorted", "merged 20", "gap"))
 
@@ -137,7 +139,7 @@ def test_daylight_saving_makes_no_gap_and_no_repeat(zone, day, freq):
 
 
 def test_a_lost_hour_on_another_night_is_a_gap():
-    assert rows_of(assemble(plant(6, "2024-05-05", "h").drop(index=2))) == [[0, 1], [3, 4, 5]]
+    assert rows_of(assemble(plant(6, "2024-05-05", "h").drop(index=2))) == [[0, 1, None, 3, 4, 5]]
 
 
 def test_rows_with_no_reading_stay_in_the_episode():

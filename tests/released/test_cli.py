@@ -164,7 +164,7 @@ def test_simulate_with_an_influent_file():
     ("status", "line"),
     [
         (1, "inspect absent.kmhe"),
-        (1, "inspect today.csv"),
+        (1, "evaluate today.csv today.csv"),
         (1, "evaluate plant.kmhe absent.csv --json"),
         (1, "estimate plant.kmhe today.csv --out today.csv"),
         (1, "fit today.csv --sensors ORP --states NH4 --out new.kmhe"),

@@ -246,8 +246,9 @@ def test_the_air_quality_record():
 def test_the_water_treatment_record():
     record = make_record(read_table(real("real/water-treatment.data")), sensors=["2-5"], states=[24])
     assert (record.columns.time, record.period.length) == (("1",), 86_400)
-    assert sum(episode.rows for episode in record.episodes) == 527
-    assert record.episodes[0].rows == 4  # 1 to 4 January 1990, which the file has in its third month
+    read = ~np.isnan(np.vstack([episode.sensors for episode in record.episodes])).all(axis=1)
+    assert read.sum() == 527
+    assert read[:5].tolist() == [True] * 4 + [False]  # 1 to 4 January 1990, which the file has in its third month
 
 
 def test_an_iwa_influent_file():

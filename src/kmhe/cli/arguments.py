@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 _COLUMNS = "Column lists are separated by commas, and take names, globs such as 'DO_*', and positions from 1."
 _MODEL = "a model file, or a registered model such as models:/kmhe@champion"
-_TABLE = "CSV, TSV, aligned text, xlsx or Parquet"
+_TABLE = "CSV, TSV, aligned text, xlsx or Parquet, also in .gz, .zip or a folder"
 _OUT = ".csv, .tsv, .xlsx or .parquet; - is standard output"
 
 
@@ -44,11 +44,28 @@ def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
     raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH, such as NH4=0:50 or 'S_*=0:'")
 
 
-def _reading_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--time", metavar="COL[,COL]", help="the time column(s), if not obvious; '' for none")
-    parser.add_argument(
-        "--missing", action="append", default=[], metavar="VALUE", help="a value that means missing; can be repeated"
-    )
+def _reading_options(parser: argparse.ArgumentParser, *, states: bool = False) -> None:
+    """With `states`, for a command that reads lab values."""
+    group = parser.add_argument_group("reading tables (options with ... can be repeated)")
+
+    def repeatable(flag: str, metavar: str, text: str) -> None:
+        group.add_argument(flag, action="append", default=[], metavar=metavar, help=f"{text} ...")
+
+    group.add_argument("--time", metavar="COL[,COL]", help="the time column(s), if not obvious; '' for none")
+    group.add_argument("--zone", metavar="ZONE", help="the time zone of times that name none, such as America/Chicago")
+    group.add_argument("--batch", metavar="COLUMN", help="the column that tells batches or runs apart")
+    group.add_argument("--long", metavar="TAG,VALUE[,QUALITY]", help="a long table's columns, if not obvious")
+    repeatable("--missing", "VALUE", "a value that means missing")
+    repeatable("--where", "COLUMN=VALUE", "use only these rows, such as one sample point's")
+    repeatable("--good", "MARK", "a mark of a good value in a column of quality")
+    repeatable("--on-change", "A,B", "signals whose value holds until the next is stored")
+    if states:
+        group.add_argument("--lab-time", metavar="COL[,COL]", help="a lab table's sampling time, if not obvious")
+        repeatable(
+            "--lab-values", "[STATE=]KIND", "whether the values are all real, or held or interpolated between samples"
+        )
+        repeatable("--composite", "[STATE=]SPAN", "a value is the mean over this span before its time, such as 24h")
+        repeatable("--exclude", "FROM..TO", "leave out this stretch of time; either end may be empty")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -90,11 +107,12 @@ def _parser() -> argparse.ArgumentParser:
         "history.csv lab.xlsx --inputs air --sensors 'DO_*,pH' --states NH4 --bounds NH4=0: --out plant.kmhe",
         _COLUMNS,
     )
-    fit.add_argument("tables", nargs="+", metavar="TABLE", help=f"{_TABLE}; one with only states is joined by time")
+    fit.add_argument("tables", nargs="+", metavar="TABLE", help=f"{_TABLE}; they are joined by time")
     fit.add_argument("--inputs", action="append", default=[], metavar="A,B", help="what is set, or known beforehand")
     fit.add_argument("--sensors", action="append", default=[], metavar="C,D", help="what is measured online")
     fit.add_argument("--states", action="append", required=True, metavar="E,F", help="what is to be estimated")
-    _reading_options(fit)
+    fit.add_argument("--period", metavar="LENGTH", help="the model's period, such as 15min (default: the tables')")
+    _reading_options(fit, states=True)
     fit.add_argument(
         "--bounds",
         action="append",
@@ -112,12 +130,13 @@ def _parser() -> argparse.ArgumentParser:
 
     estimate = command("estimate", "estimate the states in each row of a table", "plant.kmhe today.csv --out out.csv")
     evaluate = command("evaluate", "compare estimates with a table's true states", "plant.kmhe test.csv --json")
-    inspect = command("inspect", "describe a model and how far it can be trusted", "plant.kmhe")
-    for user in (estimate, evaluate, inspect):
-        user.add_argument("model", metavar="MODEL", help=_MODEL)
+    inspect = command("inspect", "describe a model, or show how a table is understood", "plant.kmhe")
+    inspect.add_argument("model", metavar="MODEL|TABLE", help=f"{_MODEL}; or a table")
+    _reading_options(inspect)
     for reader in (estimate, evaluate):
-        reader.add_argument("table", metavar="TABLE", help=_TABLE)
-        _reading_options(reader)
+        reader.add_argument("model", metavar="MODEL", help=_MODEL)
+        reader.add_argument("tables", nargs="+", metavar="TABLE", help=_TABLE)
+        _reading_options(reader, states=reader is evaluate)
     estimate.add_argument("--resume", metavar="STATE_FILE", help="continue from the last call with this file, or start")
     estimate.add_argument("--out", required=True, metavar="FILE", help=_OUT)
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of text")

@@ -4,10 +4,11 @@ import json
 import os
 import sys
 from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
 
 from kmhe.errors import KmheError
-from kmhe.tables.options import ReadingOptions
+from kmhe.tables.options import ReadingOptions, reading_options
 from kmhe.tables.reading import read_table
 from kmhe.tables.writing import PARQUET, SEPARATORS, check_apart, suffix_of, write_table
 
@@ -34,11 +35,14 @@ def fit(arguments: Namespace) -> None:
     check_apart(arguments.out, arguments.tables)
     _check_model_path(Path(arguments.out))
     record = make_record(
-        [read_table(path, missing=arguments.missing) for path in arguments.tables],
+        arguments.tables,
         inputs=arguments.inputs,
         sensors=arguments.sensors,
         states=arguments.states,
         time=arguments.time,
+        period=arguments.period,
+        exclude=arguments.exclude,
+        options=_options(arguments),
     )
     model = fit_record(
         record,
@@ -48,9 +52,13 @@ def fit(arguments: Namespace) -> None:
         seed=arguments.seed,
         progress=True,
     )
-    model = model.with_details(reading=ReadingOptions(tuple(arguments.missing)))
+    model = model.with_details(reading=record.reading)
     write_model(model, arguments.out)
     print(fit_summary(model))
+
+
+def _options(arguments: Namespace) -> ReadingOptions:
+    return reading_options(**{each.name: getattr(arguments, each.name, None) for each in fields(ReadingOptions)})
 
 
 def _check_model_path(out: Path) -> None:
@@ -69,10 +77,10 @@ def estimate(arguments: Namespace) -> None:
     check_apart(arguments.out, [arguments.model])
     rows = estimate_file(
         load_fitted(arguments.model),
-        arguments.table,
+        arguments.tables,
         arguments.out,
         resume=arguments.resume,
-        missing=arguments.missing,
+        options=_options(arguments),
         time=arguments.time,
     )
     if arguments.out != "-" and sys.stderr.isatty():
@@ -84,16 +92,32 @@ def evaluate(arguments: Namespace) -> None:
     from kmhe.loading import load_fitted
 
     model = load_fitted(arguments.model)
-    table = read_table(arguments.table, missing=[*model.details.reading.missing, *arguments.missing])
-    scores = score_table(model, table, time=arguments.time)
+    scores = score_table(
+        model, arguments.tables, time=arguments.time, options=_options(arguments), exclude=arguments.exclude
+    )
     print(json.dumps(scores, indent=2, allow_nan=False) if arguments.json else report(scores))
 
 
 def inspect(arguments: Namespace) -> None:
-    from kmhe.evaluation.inspection import describe
-    from kmhe.loading import load_fitted
+    if _is_model(arguments.model):
+        from kmhe.evaluation.inspection import describe
+        from kmhe.loading import load_fitted
 
-    print(describe(load_fitted(arguments.model)))
+        print(describe(load_fitted(arguments.model)))
+    else:
+        from kmhe.evaluation.table_survey import survey
+
+        print(survey(arguments.model, _options(arguments), arguments.time))
+
+
+def _is_model(source: str) -> bool:
+    path = Path(source)
+    if path.suffix == ".kmhe" or ":/" in source and not path.exists():
+        return True
+    if not path.is_file():
+        return False
+    with path.open("rb") as handle:
+        return handle.read(41)[30:] == b"header.json"  # the first member of the archive, even of a truncated one
 
 
 def init(arguments: Namespace) -> None:

@@ -13,10 +13,12 @@ import numpy as np
 
 from kmhe.errors import KmheError
 from kmhe.files import atomic_path
+from kmhe.records.gathering import Tail
 from kmhe.storage.archive import damaged, read_archive, write_archive
 
-KIND, VERSION = "state", 1
+KIND, VERSION = "state", 2
 LOCK_SECONDS = 60.0
+_PARTS = ("estimator", "stream")
 
 
 @dataclass
@@ -33,6 +35,14 @@ class Progress:
     time_kind: str = "number"
     time_order: int | None = None  # the order of day and month, once a table has shown it
     unfinished: dict[str, Any] | None = None  # the cells of a last line that had no line end
+    # Since version 2:
+    run_span: float | None = None  # the time from the first row of the present run to the newest
+    run_ends: list[int] = field(default_factory=lambda: [1, 1])  # digests of those two rows' readings
+    batches: list[str] = field(default_factory=list)  # the last ones, ending with the present
+    tail: Tail | None = None  # where signals have their own times
+    codes: dict[str, dict[str, int]] = field(default_factory=dict)  # by column of quality, how often each came
+    untimed: bool = False  # version 1 found no time column, and the rows go on being known by their values
+    unzoned: bool = False  # version 1 read no column of zones, and the times go on as they are written
 
 
 @dataclass
@@ -52,11 +62,12 @@ class Checkpoint:
     output: Output
     latest: np.ndarray
     estimator: dict[str, np.ndarray]
+    stream: dict[str, np.ndarray] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
         header = asdict(self)
         arrays = {"latest": header.pop("latest")}
-        arrays |= {f"estimator.{name}": array for name, array in header.pop("estimator").items()}
+        arrays |= {f"{part}.{name}": array for part in _PARTS for name, array in header.pop(part).items()}
         write_archive(path, KIND, VERSION, header, arrays)
 
     @classmethod
@@ -64,9 +75,15 @@ class Checkpoint:
         header, arrays = read_archive(path, KIND, VERSION)
         try:
             latest = arrays.pop("latest")
-            estimator = {name.removeprefix("estimator."): array for name, array in arrays.items()}
+            parts = [
+                {name.removeprefix(f"{part}."): array for name, array in arrays.items() if name.startswith(f"{part}.")}
+                for part in _PARTS
+            ]
             seen, output = Progress(**header["seen"]), Output(**header["output"])
-            return cls(header["model"], header["states"], header["pacer"], seen, output, latest, estimator)
+            seen.tail = Tail(**header["seen"]["tail"]) if seen.tail else None
+            if header["version"] == 1 and seen.history[0]:
+                seen.untimed, seen.unzoned = seen.time is None, seen.time_kind == "local"
+            return cls(header["model"], header["states"], header["pacer"], seen, output, latest, *parts)
         except (KeyError, TypeError) as error:
             raise damaged(path, KIND, error) from None
 

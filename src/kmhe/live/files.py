@@ -15,13 +15,15 @@ from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.live.backlog import Backlog, DiskMatrix
 from kmhe.live.checkpoint import KIND, Checkpoint, Output, Progress, commit, digest_of, opened, relative
-from kmhe.live.stream import Plan, Stream, noted, output_frame, output_names
+from kmhe.live.intake import Intake
+from kmhe.live.planning import Plan
+from kmhe.live.stream import Stream, noted, output_frame, output_names
 from kmhe.online.fitted import Fitted
 from kmhe.records.timeline import SampleClock
 from kmhe.storage.archive import damaged
 from kmhe.storage.model_file import fingerprint
 from kmhe.tables.names import Wanted, folded
-from kmhe.tables.reading import read_chunks
+from kmhe.tables.options import ReadingOptions, listed_values
 from kmhe.tables.writing import check_apart, suffix_of, write_chunks, write_to
 
 BLOCK_CELLS = 400_000
@@ -29,12 +31,13 @@ BLOCK_CELLS = 400_000
 
 def estimate_file(
     model: Fitted,
-    table: str | os.PathLike[str],
+    table: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     out: str | os.PathLike[str],
     *,
     resume: str | os.PathLike[str] | None = None,
     missing: Sequence[str] = (),
     time: Wanted | None = None,
+    options: ReadingOptions | None = None,
     allow_new_model: bool = False,
 ) -> int:
     """Write the estimates for `table` to `out`, and return the number of rows written.
@@ -43,17 +46,21 @@ def estimate_file(
     the last call's output. With `allow_new_model`, another model takes over from the last estimate.
     """
     suffix_of(out)
-    check_apart(out, [table, resume])
+    paths = [Path(table)] if isinstance(table, str | os.PathLike) else [Path(path) for path in table]
+    options = (options or ReadingOptions()).updated(ReadingOptions(listed_values(missing)))
+    check_apart(out, [*paths, resume])
     state = None if resume is None else Path(resume)
     if state:
-        check_apart(state, [table])
+        check_apart(state, paths)
     with opened(state) if state else nullcontext() as before, TemporaryFile() as scratch:
-        stream = _stream(model, before, state, allow_new_model)
-        chunks = read_chunks(table, missing=[*model.details.reading.missing, *missing], growing=state is not None)
-        backlog = Backlog(model, chunks, time, before.seen if before else Progress(), scratch)
+        _check_model(model, before, state, allow_new_model)
+        earlier_calls = before.seen if before else Progress()
+        intake = Intake(model, paths, options, time, seen=earlier_calls if state else None)
+        backlog = Backlog(intake, earlier_calls, scratch)
         if not state and not backlog.count:
-            raise KmheError(f"{table}: has no rows of data.")
-        plan, rows, seen = backlog.plan(relative(Path(table), state) if state else "")
+            raise KmheError(f"{intake.source}: has no rows of data.")
+        stream = _stream(model, before, state, intake.on_change)
+        plan, rows, seen = backlog.plan(relative(paths[0], state) if state else "")
         is_new = before is not None and before.model != fingerprint(model)
         frames = _frames(stream, backlog, plan, rows, is_new)
         if not state:
@@ -63,15 +70,15 @@ def estimate_file(
         def checkpoint(output: Output) -> Checkpoint:
             if before and not len(rows):  # a new model takes over only with its first row
                 return Checkpoint(**{**vars(before), "seen": seen, "output": output})
-            states, pacer = list(model.columns.states), list(astuple(stream.clock))
+            states, pacer = list(model.columns.states), list(astuple(stream.sampler.clock))
             snapshot = stream.estimator.snapshot()
-            return Checkpoint(fingerprint(model), states, pacer, seen, output, stream.latest, snapshot)
+            return Checkpoint(fingerprint(model), states, pacer, seen, output, stream.latest, snapshot, stream.memory())
 
         if str(out) == "-":
             write_chunks(frames, out)
             checkpoint(Output()).save(state)
             return len(rows)
-        columns = output_names(model, backlog.clock)
+        columns = output_names(model, backlog.shown)
         earlier = _rows_to_keep(before.output, Path(out), state, columns if len(rows) else None) if before else 0
         if before and earlier and not len(rows):
             checkpoint(before.output).save(state)
@@ -85,20 +92,24 @@ def estimate_file(
         return len(rows)
 
 
-def _stream(model: Fitted, before: Checkpoint | None, state: Path | None, allow_new_model: bool) -> Stream:
-    if before is None:
-        return Stream(model)
-    if before.model != fingerprint(model) and not allow_new_model:
+def _check_model(model: Fitted, before: Checkpoint | None, state: Path | None, allow_new_model: bool) -> None:
+    if before and before.model != fingerprint(model) and not allow_new_model:
         raise KmheError(f"{state}: belongs to another model. Use that model, or start again with a new state file.")
+
+
+def _stream(model: Fitted, before: Checkpoint | None, state: Path | None, on_change: np.ndarray) -> Stream:
+    if before is None:
+        return Stream(model, None, on_change)
     try:
         if before.model == fingerprint(model):
-            stream = Stream(model)
+            stream = Stream(model, None, on_change)
             stream.estimator.restore(before.estimator)
-            stream.clock, stream.latest = SampleClock(*before.pacer), before.latest
+            stream.recall(before.stream)
+            stream.sampler.clock, stream.latest = SampleClock(*before.pacer), before.latest
             return stream
         last = dict(zip(before.states, before.latest.tolist(), strict=False))
         guess = np.array([last.get(name, np.nan) for name in model.columns.states])
-        return Stream(model, np.where(np.isnan(guess), model.scaling.states.mean, guess))
+        return Stream(model, np.where(np.isnan(guess), model.scaling.states.mean, guess), on_change)
     except (KeyError, TypeError, ValueError) as error:
         raise damaged(str(state), KIND, error) from None
 
@@ -127,6 +138,8 @@ def _frames(stream: Stream, backlog: Backlog, plan: Plan, rows: np.ndarray, is_n
         numbers, status = stream.feed(backlog.matrix.get(part.rows), part)
         if is_new and block.start == 0:
             status[:1] = noted("new-model", status[:1])
+        if block is blocks[-1]:
+            stream.report(backlog.source)
         return numbers, status
 
     if np.array_equal(plan.rows, rows):

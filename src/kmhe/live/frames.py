@@ -1,36 +1,68 @@
-"""Estimate the rows of a DataFrame."""
+"""Estimate the rows of tables that fit in memory."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from kmhe.errors import KmheError
-from kmhe.live.stream import Stream, make_plan, measured, output_frame, time_columns
+from kmhe.live.intake import Intake
+from kmhe.live.planning import Plan, check_plan, make_plan
+from kmhe.live.stream import Stream, output_frame
 from kmhe.online.fitted import Fitted
+from kmhe.records.runs import reading_digests, run_numbers
+from kmhe.tables.frames import Tables
 from kmhe.tables.names import Wanted
-from kmhe.tables.reading import labelled, numeric, source_of
-from kmhe.tables.spelling import Spelling
-from kmhe.tables.stamps import read_times, settle
+from kmhe.tables.options import ReadingOptions
+from kmhe.tables.reading import numeric
+from kmhe.tables.sheets import Sheet
+from kmhe.tables.stamps import Stamps, settle
+
+
+class Estimated(NamedTuple):
+    """The estimates, and how their rows were understood."""
+
+    frame: pd.DataFrame
+    sheets: list[Sheet]  # whose rows, end to end, are those of the frame
+    stamps: Stamps | None
+    runs: np.ndarray
+    batches: np.ndarray | None
+    plan: Plan
 
 
 def estimate_frame(
-    model: Fitted, frame: pd.DataFrame, initial: Any = None, *, time: Wanted | None = None
+    model: Fitted,
+    frame: Tables,
+    initial: Any = None,
+    *,
+    time: Wanted | None = None,
+    options: ReadingOptions | None = None,
 ) -> pd.DataFrame:
-    """One row for each row of `frame`, in its order and with its index: time, states, `<state>_std` and `status`.
+    """Time, states, `<state>_std` and `status`. A wide frame gives one row for each, in its order and with its index.
 
     Rows are estimated in time order, each from itself and earlier ones. No state column is read.
     """
-    if not isinstance(frame, pd.DataFrame):
-        raise KmheError(f"Estimating needs a pandas DataFrame with named columns, not a {type(frame).__name__}.")
-    table = labelled(frame)
-    readings = numeric(table, measured(model))
-    readings[np.isin(readings, Spelling(missing=model.details.reading.missing).codes)] = np.nan
-    clock = time_columns(model, table, time)
-    times = read_times(table, clock) if clock or time is None else None
-    stamps = None if times is None else settle([times], source_of(table))
-    plan = make_plan(model.period, stamps, len(table), source_of(table))
-    numbers, status = Stream(model, initial).feed(readings[plan.rows], plan)
+    intake = Intake(model, frame, options, time)
+    result = estimated(intake, list(intake.rows()), initial).frame
+    if isinstance(frame, pd.DataFrame) and result.index.names == frame.index.names:
+        return result.drop(columns=[name for name in frame.index.names if name in result and name not in frame])
+    return result
+
+
+def estimated(intake: Intake, sheets: list[Sheet], initial: Any = None) -> Estimated:
+    """`sheets` is what `intake.rows` gave."""
+    model, batch, head = intake.model, intake.options.batch, sheets[0]
+    readings = np.vstack([numeric(sheet.frame, intake.names) for sheet in sheets])
+    stamps = settle([sheet.times for sheet in sheets if sheet.times], head.source) if head.times else None
+    labels = [sheet.batches(batch) for sheet in sheets]
+    batches = None if any(own is None for own in labels) else np.concatenate(labels)  # type: ignore[arg-type]
+    digests = reading_digests(readings)
+    runs = run_numbers(stamps, digests, batches)
+    plan = make_plan(model.period, stamps, runs, head.source)
+    check_plan(model, head, plan, stamps, runs, digests, batch)
+    stream = Stream(model, initial, intake.on_change)
+    numbers, status = stream.feed(readings[plan.rows], plan)
+    stream.report(head.source)
     back = np.argsort(plan.rows)
-    shown = [name for name in clock if name in map(str, frame.columns)]
-    return output_frame(model, table[shown], numbers[back], status[back])
+    shown = [sheet.shown(batch) for sheet in sheets]
+    cells = pd.concat([own.set_axis(shown[0].columns, axis=1) for own in shown], ignore_index=len(shown) > 1)
+    return Estimated(output_frame(model, cells, numbers[back], status[back]), sheets, stamps, runs, batches, plan)

@@ -1,82 +1,29 @@
 """Feed a table's rows to an estimator: in time order, across gaps, and at the model's own period."""
 
 import logging
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
+from kmhe.live.planning import CLOCK_CHANGE, NEW_RUN, NO_TIME, Plan
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Period
-from kmhe.records.timeline import SampleClock, arrange, spoken, usual_step
-from kmhe.tables.names import Wanted, places, select
-from kmhe.tables.reading import source_of
-from kmhe.tables.stamps import Stamps, detect_time
+from kmhe.records.record import Scale
+from kmhe.records.sampling import MOST_BRIDGED, Sampler
+from kmhe.records.shutdowns import ShutdownWatch
 
-# Up to this many periods, a gap is crossed as samples with every reading missing. After more, the window starts anew.
-MOST_BRIDGED = 4
-PLAIN, CLOCK_CHANGE, NO_TIME, LATE = range(4)
-_MARKS = np.array(["ok", "clock-change", "no-time", "late"], dtype=object)
+_MARKS = np.array(["ok", "clock-change", "new-run", "no-time", "late"], dtype=object)
 
 log = logging.getLogger(__name__)
 
 
-class Plan(NamedTuple):
-    """The rows in the order in which they are estimated."""
-
-    rows: np.ndarray
-    steps: Array  # periods since the row before
-    marks: np.ndarray
-
-    def cut(self, which: slice | np.ndarray) -> "Plan":
-        return Plan(*(column[which] for column in self))
-
-
 def measured(model: Fitted) -> tuple[str, ...]:
     return (*model.columns.inputs, *model.columns.sensors)
-
-
-def time_columns(model: Fitted, frame: pd.DataFrame, time: Wanted | None) -> tuple[str, ...]:
-    """The columns that the user names, else those of the fit, else the obvious ones."""
-    available = [str(name) for name in frame.columns]
-    if time is None and model.columns.time and all(places(name, available) for name in model.columns.time):
-        time = model.columns.time
-    if time is not None:
-        return select(time, available, source_of(frame))
-    others = [place for place, name in enumerate(available) if not places(name, model.columns.states)]
-    return detect_time(frame.iloc[:, others], measured(model))
-
-
-def make_plan(period: Period | None, stamps: Stamps | None, count: int, source: str, continues: bool = False) -> Plan:
-    """With `continues`, `stamps` begins with one extra time: that of the newest row estimated so far."""
-    rows, steps, marks = np.arange(count), np.ones(count), np.zeros(count, dtype=np.int8)
-    if stamps is None:
-        return Plan(rows, steps, marks)
-    own = usual_step(stamps.values, stamps.in_seconds)
-    length = period.length if period and period.in_seconds == stamps.in_seconds else None
-    line = arrange(stamps, length or own)
-    late = int(np.argmax(line.order == 0)) if continues else 0
-    order, gaps, changes = (np.delete(column, late) if continues else column for column in line)
-    timed = ~np.isnan(stamps.values[int(continues) :])
-    # Rows with no time keep their places, so that a table in order stays in order.
-    rows[timed] = order - int(continues)
-    marks[timed] = np.where(np.arange(len(order)) < late, LATE, changes * CLOCK_CHANGE)
-    marks[~timed] = NO_TIME
-    if length:
-        steps[timed] = gaps / length
-    if own and period and not length:
-        kinds = ("numbers", "dates") if period.in_seconds else ("dates", "numbers")
-        log.warning("%s: its times are %s and the model's were %s, so gaps go unnoticed.", source, *kinds)
-    elif own and not length and (gaps[1:] > 1.5 * own).any():
-        log.warning("%s: has gaps in time, but the model has no period. Rows are taken as evenly sampled.", source)
-    elif own and period and len(order) > 3 and abs(own / period.length - 1) > 0.05:
-        periods = spoken(Period(own, period.in_seconds)), spoken(period)
-        log.warning("%s: is sampled every %s, but the model every %s. See the status column.", source, *periods)
-    return Plan(rows, steps, marks)
 
 
 def output_names(model: Fitted, time: Sequence[object]) -> list[str]:
@@ -104,48 +51,88 @@ def noted(item: str, status: Any) -> Any:
 class Stream:
     """An estimator with a clock. Feeding rows in pieces gives what feeding them at once gives."""
 
-    def __init__(self, model: Fitted, initial: Any = None) -> None:
-        self.model = model
-        self.estimator = Engine(model, initial)
-        self.clock = SampleClock()
+    def __init__(self, model: Fitted, initial: Any = None, on_change: np.ndarray | None = None) -> None:
+        self.model, self._initial = model, initial
+        self._on_change = np.zeros(len(measured(model)), dtype=bool) if on_change is None else on_change
+        self._rows = 0
+        self._stale: Counter[str] = Counter()  # the rows with no fresh estimate, by cause
+        self._begin()
+
+    def _begin(self) -> None:
+        model, scaling = self.model, self.model.scaling
+        self.estimator = Engine(model, self._initial)
+        self.sampler = Sampler(self._on_change)
+        usual = Scale(*np.hstack([scaling.inputs, scaling.sensors]))
+        self.watch = ShutdownWatch(usual, len(model.columns.inputs), model.details.reading.longest_still)
         self.latest = np.full(2 * len(model.columns.states), np.nan)
+
+    def memory(self) -> dict[str, np.ndarray]:
+        """What it remembers besides the estimator, the clock and the latest estimate."""
+        counts = np.array([self.watch.still, self.watch.was_off])
+        return {"waiting": self.sampler.waiting, "held": self.sampler.held, "last": self.watch.last, "still": counts}
+
+    def recall(self, memory: Mapping[str, np.ndarray]) -> None:
+        if memory:
+            self.sampler.waiting[:], self.sampler.held[:] = memory["waiting"], memory["held"]
+            self.watch.last[:] = memory["last"]
+            self.watch.still, self.watch.was_off = int(memory["still"][0]), bool(memory["still"][1])
 
     def feed(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
         """Take the inputs and sensors of the plan's rows. Return estimates and deviations side by side, and status."""
         numbers = np.full((len(readings), len(self.latest)), np.nan)
         status = _MARKS[plan.marks]
         usable = np.flatnonzero(plan.marks < NO_TIME)
-        if not len(usable):
-            return numbers, status
-        steps = plan.steps[usable]
-        moved, astray = self.clock.advance(steps, np.asarray(np.isnan(readings[usable]).all(axis=1)))
+        self._rows += len(status)
+        self._stale.update(status[plan.marks >= NO_TIME].tolist())
+        for rows in np.split(usable, np.flatnonzero(plan.marks[usable] == NEW_RUN)):
+            if len(rows):
+                if plan.marks[rows[0]] == NEW_RUN:
+                    self._begin()
+                numbers[rows], status[rows] = self._feed_run(readings[rows], plan.cut(rows))
+        return numbers, status
+
+    def report(self, source: str) -> None:
+        """Say so if most of the rows that were fed got no estimate from fresh readings."""
+        if 2 * (count := self._stale.total()) > self._rows:
+            causes = ", ".join(f"{rows:,} {cause}" for cause, rows in self._stale.most_common() if rows)
+            log.warning(
+                "%s: %d of %d rows got no fresh estimate: %s. See the status.", source, count, self._rows, causes
+            )
+
+    def _feed_run(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
+        moved, astray, grid, slots = self.sampler.take(readings, plan.steps)
         due = moved > 0
-        fresh, flags = self._sample(readings[usable[due]], moved[due])
+        fresh, flags = self._estimate(grid, slots, slots[np.isfinite(moved[due]) & (moved[due] > MOST_BRIDGED)])
         # A row that comes before the next sample is due keeps the latest estimate.
-        numbers[usable] = np.vstack([self.latest, fresh])[np.cumsum(due)]
-        self.latest = numbers[usable[-1]].copy()
-        words = np.where(steps == 0, "repeated", "between-samples").astype(object)
+        numbers = np.vstack([self.latest, fresh])[np.cumsum(due)]
+        self.latest = numbers[-1].copy()
+        words = np.where(plan.steps == 0, "repeated", "between-samples").astype(object)
+        self._stale.update(words[~due].tolist())
         words[due] = flags
         for item, which in (
             ("off-period", due & astray),
             ("gap", np.isfinite(moved) & (moved > 1)),
-            ("clock-change", plan.marks[usable] == CLOCK_CHANGE),
+            ("clock-change", plan.marks == CLOCK_CHANGE),
+            ("new-run", plan.marks == NEW_RUN),
         ):
             words[which] = noted(item, words[which])
-        status[usable] = words
-        return numbers, status
+        return numbers, words
 
-    def _sample(self, readings: Array, moved: Array) -> tuple[Array, np.ndarray]:
-        slots = np.cumsum(np.where(moved <= MOST_BRIDGED, moved, 1)).astype(int) - 1
-        grid = np.full((slots[-1] + 1 if len(moved) else 0, readings.shape[1]), np.nan)
-        grid[slots] = readings
+    def _estimate(self, grid: Array, slots: np.ndarray, after_gaps: np.ndarray) -> tuple[Array, np.ndarray]:
         numbers, status = np.empty((len(grid), len(self.latest))), np.empty(len(grid), dtype=object)
-        restarts = slots[np.isfinite(moved) & (moved > MOST_BRIDGED)].tolist()
         split = len(self.model.columns.inputs)
+        off, frozen, started = self.watch.check(grid)
+        blind = np.isnan(grid[:, split:] if self.model.columns.sensors else grid).all(axis=1)
+        grid[off] = np.nan  # the model knows nothing of a plant that is off
+        restarts = np.union1d(after_gaps, np.flatnonzero(started)).tolist()
         for at, (start, stop) in enumerate(zip([0, *restarts], [*restarts, len(grid)], strict=True)):
             if at:
                 self.estimator.restart()
             if stop > start:
                 batch = self.estimator.run(grid[start:stop, :split].copy(), grid[start:stop, split:].copy())
                 numbers[start:stop], status[start:stop] = np.hstack([batch.x, batch.std]), batch.status
+        status[frozen] = noted("shutdown", status[frozen])
+        status[off] = "shutdown"
+        down = (off | frozen)[slots]
+        self._stale.update({"shutdown": int(down.sum()), "with no reading": int((blind[slots] & ~down).sum())})
         return numbers[slots], status[slots]

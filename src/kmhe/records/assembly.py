@@ -1,113 +1,123 @@
-"""From users' tables to a record: columns by role, rows in order, lab values joined, episodes split at gaps."""
+"""From users' tables to a record: columns by role, one period, lab values joined, and episodes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from kmhe.arrays import Array
 from kmhe.errors import KmheError
+from kmhe.records.exclusions import Exclusions, excluded, spoken_time
+from kmhe.records.gathering import gathered, needs_gathering
+from kmhe.records.labs import attach, composite_rows, lab_results
+from kmhe.records.placing import PlantTable, Samples
 from kmhe.records.record import Columns, Episode, Period, Record
-from kmhe.records.timeline import SampleClock, arrange, spoken, usual_step
-from kmhe.tables.names import Wanted, listed, places, select
-from kmhe.tables.reading import labelled, numeric, source_of
-from kmhe.tables.stamps import DAY, Readings, Stamps, detect_time, read_times, settle
+from kmhe.records.sampling import looks_stored_on_change
+from kmhe.records.shutdowns import shutdown_rows, stretches, unchanged
+from kmhe.records.timeline import spoken
+from kmhe.records.zoning import on_clock_of, settled
+from kmhe.tables.frames import Tables, open_tables
+from kmhe.tables.names import Wanted, listed, matching, places, select
+from kmhe.tables.options import ReadingOptions, duration, listed_values
+from kmhe.tables.reading import numeric
+from kmhe.tables.shapes import Loaded, Shapes
+from kmhe.tables.sheets import Sheet, holding
+from kmhe.tables.stamps import Stamps, as_dates
+from kmhe.tables.time_columns import detect_time, holds_times
 
-
-@dataclass
-class _Table:
-    source: str
-    readings: Array  # inputs, then sensors; all NaN for a lab table
-    states: Array
-    stamps: Stamps | None
-
-    @property
-    def blank(self) -> np.ndarray:
-        return np.asarray(np.isnan(self.readings).all(axis=1))
-
-    @property
-    def times(self) -> Array:
-        return self.stamps.values if self.stamps else np.full(len(self.states), np.nan)
-
-
-@dataclass
-class _Samples:
-    """One table's rows, one for each sample, in order."""
-
-    times: Array
-    readings: Array
-    states: Array
-    starts: np.ndarray  # of the episodes after the first
+_MOST_NAMED = 5
 
 
 def make_record(
-    frames: pd.DataFrame | Sequence[pd.DataFrame],
+    frames: Tables,
     *,
     inputs: Wanted = (),
     sensors: Wanted = (),
     states: Wanted,
     time: Wanted | None = None,
+    period: object = None,
+    exclude: Exclusions = (),
+    options: ReadingOptions | None = None,
 ) -> Record:
-    """Each frame gives one or more episodes, except that a frame with only states is joined to the others by time.
+    """Each table that holds all inputs and sensors gives one or more episodes. Other tables are joined by time.
 
-    Column lists take names, globs and positions from 1. `time` is detected if None; an empty list turns it off.
+    `frames` is paths or frames. Column lists take names, globs and positions from 1. `time` is detected if None; an
+    empty list turns it off. `period` is a length such as "15min", or a number in the unit of a numeric time column.
     """
-    given = _as_frames(frames)
-    columns = _columns(given, inputs or (), sensors or (), states, time)
-    notes: list[str] = []
-    tables = _tables(given, columns, time, notes)
-    _check_values(columns, tables)
-    plants = [table for table in tables if not table.blank.all()]
-    labs = [table for table in tables if table.blank.all()]
-    period = _period(plants)
-    parts = [_samples(table, period, notes) for table in plants]
-    for lab in labs:
-        _join(lab, plants, parts, period, notes)
-    if all(table.stamps and table.stamps.kind != "clock" for table in plants):
-        parts.sort(key=lambda part: part.times[0])
-    split = len(columns.inputs)
-    episodes = tuple(
-        Episode(readings[:, :split].copy(), readings[:, split:].copy(), values)
-        for part in parts
-        for readings, values in zip(
-            np.split(part.readings, part.starts), np.split(part.states, part.starts), strict=True
+    inputs, sensors, states = (() if names is None else listed_values(names) for names in (inputs, sensors, states))
+    if not inputs and not sensors:
+        raise KmheError("No sensors or inputs are named. Name at least one column in --sensors or --inputs.")
+    options, wish = options or ReadingOptions(), None if period is None else Period(*duration(period, "--period"))
+    shapes = Shapes((*inputs, *sensors), states, options, time)
+    loaded = [shapes.load(table) for table in open_tables(frames, options.missing)]
+    columns = _columns(loaded, inputs, sensors, states, shapes)
+    measured, notes = (*columns.inputs, *columns.sensors), shapes.notes
+    sheets = shapes.sheets(loaded, measured, columns.states)
+    del loaded
+    shapes.finish()
+    source = " and ".join(list(dict.fromkeys(sheet.source for sheet in sheets))[:_MOST_NAMED])
+    plants = [sheet for sheet in holding(sheets, measured) if sheet.apart or _has_reading(sheet, measured)]
+    labs = [sheet for sheet in sheets if not any(sheet is plant for plant in plants)]
+    if not plants:
+        raise KmheError(f"{source}: column {listed(measured)} has no value at all. Leave it out, or check --missing.")
+    columns = replace(columns, time=plants[0].clock)
+    for sheet in plants:
+        if sheet.times is None and time is None:
+            notes.append(
+                f"{sheet.source}: no time column was found, so the rows are taken as evenly sampled, in order."
+            )
+    on_change = select(options.on_change, measured, "The inputs and sensors")
+    select([name for name in (*options.composite, *options.lab_values) if name != "*"], columns.states, "The states")
+    options = replace(options, on_change=on_change, units=shapes.units)
+    if is_gathered := needs_gathering(plants, measured, wish):
+        found = gathered(plants, measured, len(columns.inputs), wish, options, notes, fitting=True)
+        _check_kind(wish, found.period)
+        plants, labs, wish, on_change = [found.sheet], sheets, found.period, ()
+        options = replace(options, compressed=found.held)
+    tables = _plant_tables(plants, labs, wish, columns, options, notes)
+    found_period = _period(tables, wish)
+    if not is_gathered:
+        options = _with_signals_stored_on_change(tables, measured, options, notes)
+        on_change = options.on_change
+    parts = [part for table in tables for part in table.samples(found_period, np.isin(measured, on_change), notes)]
+    like = tables[0].stamps if all(table.stamps for table in tables) else None
+    if like and like.kind != "clock":
+        parts.sort(
+            key=lambda part: part.times[0] if like.kind != "number" or not any(t.runs.any() for t in tables) else 0
         )
-    )
-    unseen = np.logical_and.reduce([np.isnan(part.states).all(axis=0) for part in parts])
-    if unseen.any():
-        lost = listed(np.array(columns.states)[unseen].tolist())
-        raise KmheError(f"No value of {lost} falls at the time of a sensor row. Check the dates and the time zone.")
-    return Record(columns, episodes, period, tuple(notes))
+    samples = Samples(*map(np.concatenate, zip(*parts, strict=True)))
+    if holding(labs, columns.states):
+        results = lab_results(labs, columns.states, like if found_period else None, options, notes)
+        assert found_period is not None
+        runs = np.repeat(np.arange(len(parts)), [len(part.times) for part in parts])
+        notes += [f"{name}: joined by time to the nearest sensor rows." for name in dict.fromkeys(results.source)]
+        notes += attach(results, samples.times, runs, samples.batches, found_period, samples.states, samples.sides)
+        _check_states(columns, samples, set(results.state.tolist()))
+    _check_values(columns, samples, source)
+    samples = _without(samples, excluded(samples.times, like, exclude, options.zone, notes))
+    _check_values(columns, samples, f"{source}, without what --exclude names")
+    samples = _without_shutdowns(samples, len(columns.inputs), like, notes)
+    still = stretches(unchanged(samples.readings, len(columns.inputs)))
+    options = replace(options, longest_still=int(np.diff(still).max(initial=0)))
+    composite = composite_rows(options, columns.states, found_period)
+    episodes = _episodes(samples, columns, composite, notes)
+    return Record(columns, episodes, found_period, tuple(dict.fromkeys(notes)), options, composite)
 
 
-def _as_frames(frames: pd.DataFrame | Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
-    given = list(frames) if isinstance(frames, Sequence) else [frames]
-    if not given or not all(isinstance(frame, pd.DataFrame) for frame in given):
-        raise KmheError("The record must be a pandas DataFrame, or a list of them.")
-    named = []
-    for number, frame in enumerate(given, 1):
-        frame = labelled(frame)
-        if len(given) > 1:
-            frame.attrs = {"source": f"Table {number}", **frame.attrs}
-        if not len(frame):
-            raise KmheError(f"{source_of(frame)}: has no rows.")
-        named.append(frame)
-    return named
-
-
-def _columns(
-    frames: list[pd.DataFrame], inputs: Wanted, sensors: Wanted, states: Wanted, time: Wanted | None
-) -> Columns:
-    available = list(frames[0].columns)
-    for frame in frames[1:]:
-        available += [name for name in frame.columns if not places(name, available)]
-    source = " and ".join(source_of(frame) for frame in frames)
-    clock = select(time, available, source) if time is not None else ()
-    skip = clock if time is not None else [name for frame in frames for name in detect_time(frame)]
+def _columns(loaded: Sequence[Loaded], inputs: Wanted, sensors: Wanted, states: Wanted, shapes: Shapes) -> Columns:
+    available = list(loaded[0].names)
+    for table in loaded[1:]:
+        available += [name for name in table.names if not places(name, available)]
+    source = " and ".join(table.source for table in loaded[:_MOST_NAMED])
+    frames = [table.frame for table in loaded if table.frame is not None]
+    clock = matching(shapes.time or (), available)
+    skip = [*clock, *matching([*shapes.options.where, *filter(None, [shapes.options.batch])], available)]
+    skip += [name for frame in frames if shapes.time is None for name in detect_time(frame)]
+    used = {name for table in loaded if table.shape != "unused" for name in table.names}
+    skip += [name for name in available if name not in used]
+    skip += [str(name) for frame in frames for name, cells in frame.items() if holds_times(cells)]
     wanted = {"inputs": inputs, "sensors": sensors, "states": states}
     roles = {role: select(names, available, source, skip=skip) for role, names in wanted.items()}
-    if not (measured := (*roles["sensors"], *roles["inputs"])):
+    if not roles["inputs"] and not roles["sensors"]:
         raise KmheError(f"No sensors or inputs are named. Name a column of {source} in --sensors or --inputs.")
     if not roles["states"]:
         raise KmheError(f"No states are named. Name at least one column of {source} in --states.")
@@ -116,162 +126,126 @@ def _columns(
         for name in names:
             if role_of.setdefault(name, role) != role:
                 raise KmheError(f"Column '{name}' is in both {role_of[name]} and {role}. Give each column one role.")
-    if time is None:
-        main = next(frame for frame in frames if places(measured[0], list(frame.columns)))
-        clock = detect_time(main, list(role_of))
-    return Columns(**roles, time=clock)
+    return Columns(**roles)
 
 
-def _tables(frames: list[pd.DataFrame], columns: Columns, time: Wanted | None, notes: list[str]) -> list[_Table]:
-    measured = (*columns.inputs, *columns.sensors)
-    tables: list[_Table] = []
-    times: list[Readings | None] = []
-    for frame in frames:
-        source, available = source_of(frame), list(frame.columns)
-        present = [at for at, name in enumerate(columns.states) if places(name, available)]
-        states = np.full((len(frame), len(columns.states)), np.nan)
-        states[:, present] = numeric(frame, [columns.states[at] for at in present])
-        is_lab = present and not any(places(name, available) for name in measured)
-        readings = np.full((len(frame), len(measured)), np.nan) if is_lab else numeric(frame, measured)
-        tables.append(_Table(source, readings, states, None))
-        if time is not None and not columns.time:
-            times.append(None)
-            continue
-        clock = detect_time(frame, (*measured, *columns.states))
-        if time is not None and all(places(name, available) for name in columns.time):
-            clock = columns.time
-        times.append(read_times(frame, clock))
-        if times[-1] is None and not is_lab:
-            notes.append(f"{source}: no time column was found, so the rows are taken as evenly sampled, in order.")
-    # One table that proves the order of day and month settles it for those that cannot.
-    proofs = [read.faults.index("") for read in times if read and read.faults.count("") == 1]
-    for table, read in zip(tables, times, strict=True):
-        if read is not None:
-            table.stamps = settle([read], table.source, proofs[0] if proofs else None)
-            if (undated := int(np.isnan(table.times).sum())) > len(table.times) / 2:
-                raise KmheError(f"{table.source}: {undated} of {len(table.times)} rows have no time. Fill them in.")
-            if undated:
-                notes.append(f"{table.source}: left out {undated} row(s) with no time.")
-    return tables
+def _has_reading(sheet: Sheet, measured: Sequence[str]) -> bool:
+    return not np.isnan(numeric(sheet.frame, [name for name in measured if sheet.holds(name)])).all()
 
 
-def _check_values(columns: Columns, tables: list[_Table]) -> None:
-    empty = np.logical_and.reduce([np.isnan(np.hstack([t.readings, t.states])).all(axis=0) for t in tables])
-    if empty.any():
+def _plant_tables(
+    plants: list[Sheet],
+    labs: list[Sheet],
+    wish: Period | None,
+    columns: Columns,
+    options: ReadingOptions,
+    notes: list[str],
+) -> list[PlantTable]:
+    timed = [sheet for sheet in (*plants, *labs) if sheet.times]
+    proofs = [sheet.times.faults.index("") for sheet in timed if sheet.times and sheet.times.faults.count("") == 1]
+    own = [sheet for sheet in plants if sheet.times]
+    stamps = settled([sheet.times for sheet in own if sheet.times], [sheet.source for sheet in own], *proofs[:1])
+    if (wish and wish.in_seconds) or any(sheet.times and sheet.times.kind != "number" for sheet in timed):
+        stamps = [as_dates(times) for times in stamps]
+    if holding(labs, columns.states):  # tables that are not joined need no common clock
+        stamps = [
+            on_clock_of(stamps[0], t, options.zone, sheet.source, notes) for sheet, t in zip(own, stamps, strict=True)
+        ]
+    return [PlantTable(sheet, stamps.pop(0) if sheet.times else None, columns, options, notes) for sheet in plants]
+
+
+def _check_kind(wish: Period | None, found: Period | None) -> None:
+    if wish and (found is None or found.in_seconds != wish.in_seconds):
+        like = "a length such as 15min" if found and found.in_seconds else "a plain number in their unit"
+        raise KmheError(
+            f"--period: the times are {'dates' if found and found.in_seconds else 'plain numbers'}, so give {like}."
+            if found
+            else "--period needs a time column. Name it with --time."
+        )
+
+
+def _period(tables: list[PlantTable], wish: Period | None) -> Period | None:
+    found = [(int((~table.blank).sum()), table.source, table.period) for table in tables if table.period]
+    if not found:
+        _check_kind(wish, None)
+        return None
+    _, source, period = max(found, key=lambda item: item[0])
+    _check_kind(wish, period)
+    for rows, other_source, other in found:
+        differs = not wish and rows > 3 and abs(other.length / period.length - 1) > 0.1
+        if other.in_seconds != period.in_seconds or differs:
+            raise KmheError(
+                f"{source} is sampled every {spoken(period)}, but {other_source} every {spoken(other)}. "
+                "Export them with the same kind of time, and choose one period with --period."
+            )
+    return wish or period
+
+
+def _with_signals_stored_on_change(
+    tables: list[PlantTable], measured: Sequence[str], options: ReadingOptions, notes: list[str]
+) -> ReadingOptions:
+    table = max(tables, key=lambda table: len(table.times))
+    readings = table.readings[np.argsort(table.times, kind="stable") if not table.runs.any() else slice(None)]
+    found = [
+        n for at, n in enumerate(measured) if n not in options.on_change and looks_stored_on_change(readings[:, at])
+    ]
+    if found:
+        notes.append(f"{table.source}: {listed(found)} count(s) as stored on change: a value holds until the next.")
+    return replace(options, on_change=(*options.on_change, *found))
+
+
+def _check_states(columns: Columns, samples: Samples, given: set[int]) -> None:
+    if lost := [
+        name for at, name in enumerate(columns.states) if at in given and np.isnan(samples.states[:, at]).all()
+    ]:
+        raise KmheError(
+            f"No value of {listed(lost)} falls at the time of a sensor row. Check the dates and the time zone."
+        )
+
+
+def _check_values(columns: Columns, samples: Samples, source: str) -> None:
+    if (empty := np.isnan(np.hstack([samples.readings, samples.states])).all(axis=0)).any():
         names = np.array([*columns.inputs, *columns.sensors, *columns.states])[empty].tolist()
-        source = " and ".join(table.source for table in tables)
         raise KmheError(f"{source}: column {listed(names)} has no value at all. Leave it out, or check --missing.")
 
 
-def _period(plants: list[_Table]) -> Period | None:
-    found = []
-    for table in plants:
-        if table.stamps is None:
-            continue
-        times = table.times[~table.blank]
-        length = usual_step(times, table.stamps.in_seconds)
-        stamps = len(np.unique(times))
-        if np.isfinite(table.readings[~np.isnan(table.times)]).sum(axis=0).max() > 4 * stamps:
-            raise KmheError(
-                f"{table.source}: most rows share their time with other rows. If date and time are in separate "
-                "columns, name both, as in --time Date,Time. To take the rows as evenly sampled, pass --time ''."
-            )
-        if length is not None:
-            found.append((len(times), table.source, Period(length, table.stamps.in_seconds)))
-    if not found:
-        return None
-    _, source, period = max(found, key=lambda item: item[0])
-    for rows, other_source, other in found:
-        if other.in_seconds != period.in_seconds or (rows > 3 and abs(other.length / period.length - 1) > 0.1):
-            raise KmheError(
-                f"{source} is sampled every {spoken(period)}, but {other_source} every {spoken(other)}. "
-                "Export them with the same period and the same kind of time."
-            )
-    return period
+def _without(samples: Samples, rows: np.ndarray) -> Samples:
+    return samples._replace(starts=samples.starts | np.append(True, rows[:-1])).cut(~rows) if rows.any() else samples
 
 
-def _samples(table: _Table, period: Period | None, notes: list[str]) -> _Samples:
-    if table.stamps is None or period is None:
-        return _Samples(table.times, table.readings, table.states, np.array([], dtype=int))
-    # A row with no reading that lies near a row with one is a lab value for it, not a sample.
-    blank = table.blank
-    _, distance = _nearest(table.times[~blank & ~np.isnan(table.times)], table.times)
-    aside = blank & (distance < 0.6 * period.length)
-    line = arrange(table.stamps._replace(values=np.where(aside, np.nan, table.times)), period.length)
-    moved, astray = SampleClock().advance(line.steps / period.length, blank[line.order])
-    rows, extra = line.order[moved > 0], line.order[moved == 0]
-    part = _Samples(
-        table.times[rows], table.readings[rows], table.states[rows], np.flatnonzero(moved[moved > 0] > 1)[1:]
+def _without_shutdowns(samples: Samples, inputs: int, like: Stamps | None, notes: list[str]) -> Samples:
+    down = shutdown_rows(samples.readings, samples.states, inputs)
+    if (np.isnan(samples.states[~down]).all(axis=0)).any():
+        return samples
+    found = stretches(down)
+    for start, stop in found[np.sort(np.argsort(-np.diff(found)[:, 0], kind="stable")[:_MOST_NAMED])].tolist():
+        first, last = (spoken_time(samples.times[row], like) for row in (start, stop - 1))
+        notes.append(
+            f"{samples.sources[start]}: left out {stop - start:,} row(s) from {first} to {last} as a shutdown, "
+            "in which the plant stands still."
+        )
+    if len(found) > _MOST_NAMED:
+        notes.append(f"In all, {len(found)} shutdowns with {down.sum():,} rows were left out.")
+    return _without(samples, down)
+
+
+def _episodes(samples: Samples, columns: Columns, composite: tuple[int, ...], notes: list[str]) -> tuple[Episode, ...]:
+    states, rows = samples.states, np.arange(len(samples.times))
+    age = rows - np.maximum.accumulate(np.where(samples.starts, rows, 0))
+    for at, name in enumerate(columns.states):
+        if composite and composite[at] > 1:
+            early = ~np.isnan(states[:, at]) & (age < composite[at] - 1)
+            states[early, at] = np.nan
+            lost = f" {early.sum()} whose rows are not all there were left out." * bool(early.any())
+            notes.append(f"Each value of '{name}' counts as the mean of the {composite[at]} rows up to its time.{lost}")
+        if samples.sides[~np.isnan(states[:, at]), at].any():
+            from kmhe.records.censoring import uncensored  # scipy takes a while to import
+
+            states[:, at], note = uncensored(name, states[:, at], samples.sides[:, at], samples.readings)
+            notes.append(note)
+    _check_values(columns, samples, "The record, without the composite samples that reach back before it")
+    cuts, split = np.flatnonzero(samples.starts[1:]) + 1, len(columns.inputs)
+    return tuple(
+        Episode(readings[:, :split].copy(), readings[:, split:].copy(), values)
+        for readings, values in zip(np.split(samples.readings, cuts), np.split(states, cuts), strict=True)
     )
-    # Other rows fill the empty cells of their nearest sample, and never replace a value.
-    nearest, distance = _nearest(part.times, table.times[extra])
-    close = distance <= 0.5 * period.length
-    _fill(part.readings, nearest[close], table.readings[extra[close]])
-    others = np.concatenate([extra, np.flatnonzero(aside)])
-    lost = _attach(part.times, part.states, table.times[others], table.states[others], period)
-    surplus = int((~blank[extra]).sum())
-    for count, text in (
-        ((np.diff(line.order) < 0).any(), "the rows were sorted by time"),
-        (line.changes.any(), f"took {line.changes.sum()} jump(s) of one hour for daylight-saving changes"),
-        (
-            surplus,
-            f"merged {surplus} row(s) that repeat a time or come sooner than the period, keeping the first value",
-        ),
-        (len(part.starts), f"split at {len(part.starts)} gap(s) in time, with a period of {spoken(period)}"),
-        (astray.mean() > 0.02, f"{astray.mean():.0%} of the rows stray from the period of {spoken(period)}"),
-        (lost, f"left out {lost} row(s) of states with no sensor row near in time"),
-    ):
-        if count:
-            notes.append(f"{table.source}: {text}.")
-    return part
-
-
-def _nearest(grid: Array, times: Array) -> tuple[np.ndarray, Array]:
-    """For each time, the nearest place in `grid` and its distance."""
-    if not len(grid):
-        return np.zeros(len(times), dtype=int), np.full(len(times), np.inf)
-    order = np.argsort(grid, kind="stable")
-    after = np.searchsorted(grid[order], times)
-    left, right = order[np.maximum(after - 1, 0)], order[np.minimum(after, len(grid) - 1)]
-    nearest = np.where(np.abs(times - grid[left]) <= np.abs(grid[right] - times), left, right)
-    return nearest, np.abs(times - grid[nearest])
-
-
-def _fill(target: Array, rows: np.ndarray, values: Array) -> None:
-    firsts = pd.DataFrame(values).groupby(rows).first()
-    rows = firsts.index.to_numpy(dtype=int)
-    target[rows] = np.where(np.isnan(target[rows]), firsts.to_numpy(dtype=float), target[rows])
-
-
-def _attach(grid: Array, target: Array, times: Array, values: Array, period: Period) -> int:
-    """Give state values to their nearest samples, and count the rows that have none."""
-    nearest, distance = _nearest(grid, times)
-    close = distance <= 0.6 * period.length
-    _fill(target, nearest[close], values[close])
-    return int((~close & ~np.isnan(values).all(axis=1)).sum())
-
-
-def _join(lab: _Table, plants: list[_Table], parts: list[_Samples], period: Period | None, notes: list[str]) -> None:
-    kinds = {table.stamps.kind if table.stamps else None for table in (lab, *plants)}
-    if period is None or None in kinds:
-        raise KmheError(
-            f"{lab.source}: has no sensor readings, so it is joined to the other tables by time, "
-            "but not every table has a time column. Name it with --time."
-        )
-    if len(kinds) > 1:
-        raise KmheError(
-            f"{lab.source}: its times cannot be compared with those of the sensors. "
-            "Use dates in all tables or numbers in all, and a time zone in all or in none."
-        )
-    covering = sum((part.times.min() <= lab.times) & (lab.times <= part.times.max()) for part in parts)
-    if np.any(covering > 1):
-        raise KmheError(f"{lab.source}: several tables cover its times. Put the states in the table they belong to.")
-    states = np.vstack([part.states for part in parts])
-    lost = _attach(np.concatenate([part.times for part in parts]), states, lab.times, lab.states, period)
-    for part, block in zip(parts, np.split(states, np.cumsum([len(part.times) for part in parts])), strict=False):
-        part.states = block
-    notes.append(f"{lab.source}: joined by time to the nearest sensor rows.")
-    if lost:
-        notes.append(f"{lab.source}: left out {lost} row(s) with no sensor row near in time.")
-    if period.in_seconds and period.length < DAY / 2 and not np.nansum(lab.times % DAY):
-        notes.append(f"{lab.source}: has dates with no time of day, so its values count as taken at midnight.")

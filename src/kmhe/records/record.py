@@ -1,7 +1,7 @@
 """A plant's record as arrays: which columns play which role, and stretches of evenly sampled rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import NamedTuple, Self
 
@@ -50,7 +50,7 @@ class Record:
     episodes: tuple[Episode, ...]
     period: Period | None = None
     notes: tuple[str, ...] = ()
-    reading: ReadingOptions = ReadingOptions()
+    reading: ReadingOptions = field(default_factory=ReadingOptions)
     # For each state, the rows that a value is the mean of, ending at its own. 1, or no entry, is a grab sample.
     composite_rows: tuple[int, ...] = ()
 

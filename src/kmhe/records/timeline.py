@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -64,12 +65,50 @@ def arrange(stamps: Stamps, period: float | None) -> Timeline:
     return Timeline(rows[order], steps, changes)
 
 
-def usual_step(times: Array, in_seconds: bool) -> float | None:
-    """The sampling period, unmoved by gaps, repeats and jitter. None with fewer than two distinct times."""
-    steps = np.diff(np.unique(times[~np.isnan(times)]))
+def repeated_hours(wall: Array, values: Array) -> set[float]:
+    """The hours that daylight saving repeats, where one signal's readings show it by going over them again."""
+    hours, steps = wall // HOUR * HOUR, np.diff(wall)
+    again = (hours[1:] == hours[:-1]) & ((steps < 0) | ((steps == 0) & (values[1:] != values[:-1])))
+    return {hour for hour in np.unique(hours[1:][again]).tolist() if _is_change(hour, _REPEATED)}
+
+
+def unfolded(wall: Array, hours: Sequence[float]) -> Array:
+    """One signal's times on a clock that is not put back."""
+    times = wall.copy()
+    for start in hours:
+        inside = np.flatnonzero((wall >= start) & (wall < start + HOUR))
+        times[inside[1:]] += HOUR * (wall[inside[1:]] <= np.maximum.accumulate(wall[inside])[:-1])
+        times += HOUR * (wall >= start + HOUR)
+    return times
+
+
+def _steps(times: Array | list[Array]) -> Array:
+    runs = times if isinstance(times, list) else [times]
+    steps = np.concatenate([[], *(np.diff(np.unique(run[~np.isnan(run)])) for run in runs)])
+    # Not the echo of a row, a moment later.
+    return steps[steps > 0.05 * np.quantile(steps, 0.75, method="lower")] if len(steps) else steps
+
+
+def sampling_period(times: Array | list[Array], in_seconds: bool) -> float | None:
+    """The usual step, or for irregular times a shorter one at which no sample falls on another."""
+    usual, steps = usual_step(times, in_seconds), _steps(times)
+    if usual is None or np.mean(np.abs(steps / usual - 1) < 0.25) >= 0.8 or not (steps <= 0.55 * usual).any():
+        return usual
+    least = (
+        usual_step([np.array([0, step]) for step in np.sort(steps[steps < 1.1 * steps.min()])[:200]], in_seconds)
+        or usual
+    )
+    if least >= usual / 4 and np.mean(np.abs(steps / least - np.round(steps / least)) < 0.15) >= 0.95:
+        return least
+    shorter = float(f"{steps.min() / 0.57:.3g}")
+    return shorter if usual / 3 <= shorter < usual else usual
+
+
+def usual_step(times: Array | list[Array], in_seconds: bool) -> float | None:
+    """The step within one run or several, unmoved by gaps, repeats and jitter. None with no two distinct times."""
+    steps = _steps(times)
     if not len(steps):
         return None
-    steps = steps[steps > 0.05 * np.quantile(steps, 0.75, method="lower")]  # not the echo of a row, a moment later
     middle = float(np.quantile(steps, 0.5, method="lower"))
     near = steps[np.abs(steps / middle - 1) < 0.5]
     if np.mean(np.abs(near / middle - 1) < 1e-4) > 0.9:

@@ -2,8 +2,10 @@
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate, groupby, pairwise
 
 from kmhe.errors import KmheError
 from kmhe.tables.sources import Row
@@ -11,6 +13,10 @@ from kmhe.tables.spelling import Spelling, is_blank, is_stamp, is_value, unguard
 
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|average|avg|mean|median|min(imum)?|max(imum)?|count):?", re.I)
 _UNIT = re.compile(r"[\[(].*[\])]|[^/]{1,4}/[^/]{1,4}|%|°.|units?:?", re.I)
+_STATISTIC = re.compile(
+    r"(mean|average|median|min|max|standard dev|std\.? ?dev|sensor serial|serial n).*|.*[a-z]:", re.I
+)
+_PART_OF_TAG = {"time": r"(date ?/? ?)?time(stamp)?|date|zeit(stempel)?", "quality": "quality|status", "": "value|wert"}
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +45,9 @@ def find_heading(head: list[Row], spelling: Spelling) -> Heading:
     """Read the layout from the first rows that are not empty."""
 
     def kind(cell: str) -> str:
-        if is_value(cell) or re.fullmatch(r"[<>]?[-+\d.,]*\d[-+\d.,]*", cell.strip()):
+        if is_value(cell) or re.fullmatch(r"[<>]? ?[-+\d.,]*\d[-+\d.,]*", cell.strip()):
             return "v"
-        return " " if is_blank(cell) else "m" if spelling.is_missing(cell) else "w"
+        return " " if is_blank(cell) else "m" if spelling.is_no_number(cell) else "w"
 
     kinds = ["".join(map(kind, cells)) for _, cells in head]
     body = [row for row in kinds[len(kinds) // 2 :] if "v" in row] or [row for row in kinds if "v" in row]
@@ -54,8 +60,8 @@ def find_heading(head: list[Row], spelling: Spelling) -> Heading:
     def is_heading(row: str) -> bool:
         return "w" in row and (row.lstrip().startswith("w") or row.count("w") >= row.count("v"))
 
-    full = (at for at, row in enumerate(rows) if "v" in row and not is_heading(row) and 2 * row.count(" ") < len(row))
-    first = next(full, len(rows))
+    full = [at for at, row in enumerate(rows) if "v" in row and not is_heading(row) and 2 * row.count(" ") < len(row)]
+    first = _first_data_row(head, full, [at for at, row in enumerate(rows) if set(row) == {"w"}])
     headings = [at for at in range(first) if is_heading(rows[at]) and 2 * rows[at].count(" ") <= len(rows[at])]
     if not headings and first == 0 and _counts_columns(head):
         headings = [0]
@@ -67,10 +73,12 @@ def find_heading(head: list[Row], spelling: Spelling) -> Heading:
     def merit(at: int) -> float:
         cells = [cell.strip() for cell in head[at][1] if not is_blank(cell)]
         names = {cell for cell in cells if not _UNIT.fullmatch(cell)}
-        spill = max(0, _used(head[at][1]) - width - 1) if width else 0
+        spill: float = max(0, _used(head[at][1]) - width - 1) if width else 0
+        if len(names) > width > 0:  # such as a logger's line about itself
+            spill += (len(names) - width) / 2 + 0.05
         return len(names) - 2 * spill - rows[at].count("v") / 2 - 0.75 * is_comment(head[at][1], spelling)
 
-    at = max(headings, key=merit)
+    at = 1 if head[0][1][0] in ("TOA5", "TOACI1") and len(head) > 1 else max(headings, key=merit)
     line, cells = head[at]
     names = [unguarded(cell.strip()) for cell in cells[: _used(cells)]]
     if re.match(r"#\s", names[0]):
@@ -83,9 +91,50 @@ def find_heading(head: list[Row], spelling: Spelling) -> Heading:
     last = at
     while last + 1 < first and _describes(head[last + 1][1], rows[last + 1]):
         last += 1
+    if head[0][1][0] == "TOA5":
+        last = max(last, min(3, len(head) - 1))
+    names = _told_apart(names, [head[row][1] for row in range(max(at - 1, 0), last + 1)], min(at, 1))
     labels = bool(numeric) and numeric[0] > 0
     names = [name or str(place + 1) for place, name in enumerate(names)]
     return Heading(names, (line, cells), head[last][0] + 1, labels)
+
+
+def _first_data_row(head: list[Row], full: list[int], worded: list[int]) -> int:
+    """The first of the `full` rows of numbers, unless it is a statistic or a setting above a row of words."""
+    dated = sum(any(map(is_stamp, head[at][1])) for at in full) > len(full) / 2
+    for at in full:
+        cells = [cell.strip() for cell in head[at][1]]
+        is_preamble = any(map(_STATISTIC.fullmatch, cells)) or (dated and not any(map(is_stamp, cells)))
+        # The same words further down are a repeated header.
+        earlier = [head[row][1] for row in worded if row < at]
+        if not (is_preamble and any(at < row < full[-1] and head[row][1] not in earlier for row in worded)):
+            return at
+    return len(head)
+
+
+def _told_apart(names: list[str], rows: list[list[str]], own: int) -> list[str]:
+    """Complete the names that repeat from the header's other rows. `own` is the row that they come from."""
+    rows = [[cell.strip() for cell in (row + [""] * len(names))[: len(names)]] for row in rows]
+    for upper, lower in pairwise(rows):
+        # A tag above each group of columns such as Time, Value, Quality.
+        parts = [
+            next((p for p, form in _PART_OF_TAG.items() if re.fullmatch(form, cell, re.I)), None) for cell in lower
+        ]
+        if None not in parts and parts.count("") > 1 and parts.count("") < len(parts) - 1:
+            tags = [tag for tag, _ in groupby(filter(None, upper))]
+            size = len(parts) // len(tags) if tags else 0
+            if len(tags) == parts.count("") and size * len(tags) == len(parts):
+                return [f"{tags[at // size]} {lower[at] if part else ''}".strip() for at, part in enumerate(parts)]
+    twice = {name for name, count in Counter(names).items() if name and count > 1}
+    for other in [*range(own + 1, len(rows)), *range(own)] if twice else ():
+        more = rows[other] if other > own else list(accumulate(rows[other], lambda before, cell: cell or before))
+        pairs = zip(names, more, strict=True)
+        longer = [
+            name if name not in twice else f"{name} {word}" if other > own else f"{word} {name}" for name, word in pairs
+        ]
+        if len(set(filter(None, longer))) == len(list(filter(None, longer))):
+            return [name.strip() for name in longer]
+    return names
 
 
 def _describes(cells: list[str], kinds: str) -> bool:
@@ -117,7 +166,7 @@ def data_rows(rows: Iterable[Row], heading: Heading, spelling: Spelling, source:
         if not cells[0][:1].isdigit() or len(cells) < width:
             if cells == header or is_comment(cells, spelling):
                 continue
-            filled = [cell for cell in cells if not spelling.is_missing(cell)]
+            filled = [cell for cell in cells if not spelling.is_no_number(cell)]
             is_remark = filled and not is_value(filled[0]) and (len(cells) < width or len(filled) == 1)
             is_remark = is_remark and not (heading.labels and len(cells) > 1)
             if _SUMMARY.fullmatch(cells[0].strip()) or (is_remark and width > 1 and filled[0] is cells[0]):

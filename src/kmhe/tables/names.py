@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
+import pandas as pd
+
 from kmhe.errors import KmheError
 
 Wanted = str | int | Sequence[str | int]
@@ -15,6 +17,22 @@ Wanted = str | int | Sequence[str | int]
 def folded(name: object) -> str:
     """A name without its case and padding."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).replace("\u200b", "").casefold().split())
+
+
+def words(name: object) -> str:
+    """A name as words in lower case: 'SampleDate_UTC' is 'sample date utc'."""
+    return " ".join(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", str(name)))))
+
+
+def labels(column: pd.Series) -> pd.Series:
+    """Cells that name something, as text: 3.0 is '3', and a missing one is ''."""
+    codes, distinct = pd.factorize(column)
+    texts = [
+        f"{float(cell):.15g}" if isinstance(cell, float | bool) else str(cell).strip() for cell in distinct.tolist()
+    ]
+    return pd.Series(
+        pd.array([*texts, ""], dtype=object).take(codes), index=column.index, name=column.name, dtype=object
+    )
 
 
 def _loose(name: object) -> str:
@@ -54,6 +72,19 @@ def unknown(names: Sequence[object], available: Sequence[object], source: str) -
             f"{source}: has no column {listed(names)}. It has no header, only columns 1 to {len(available)}."
         )
     return KmheError(f"{source}: has no column {listed(names)}.{hint} Its columns are {listed(available, 30)}.")
+
+
+def matching(wanted: Wanted, available: Sequence[str]) -> list[str]:
+    """Those of `available` that a name or a glob in `wanted` stands for. It takes no positions, and refuses nothing."""
+    found: list[str] = []
+    for item in map(str, [wanted] if isinstance(wanted, str | int) else wanted):
+        if named := places(item, available):
+            found += [available[place] for place in named]
+        elif "," in item and (parts := next(csv.reader([item.strip()], skipinitialspace=True))) != [item.strip()]:
+            found += matching([part for part in parts if part.strip()], available)
+        else:
+            found += [name for name in available if fnmatchcase(folded(name), folded(item))]
+    return list(dict.fromkeys(found))
 
 
 def select(wanted: Wanted, available: Sequence[str], source: str, *, skip: Sequence[str] = ()) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import chain, islice
 from numbers import Real
 from pathlib import Path
@@ -12,10 +13,11 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
+from kmhe.tables.containers import ZIP, File, files_in, unpacked
 from kmhe.tables.headers import Heading, data_rows, find_heading
 from kmhe.tables.names import folded, place_of, places, unknown
 from kmhe.tables.sources import SPACES, Row, TextRows, workbook_rows
-from kmhe.tables.spelling import Spelling, decimal_mark, is_ambiguous, is_stamp
+from kmhe.tables.spelling import MISSING_WORDS, Spelling, decimal_mark, is_ambiguous, is_stamp
 
 MAX_BYTES = 2**33
 MAX_COLUMNS = 5_000
@@ -27,11 +29,7 @@ TIME_NAME = re.compile(
     r"([ _](utc|local|s|sec|min|h|hours|d|days)| ?[\[(].*[\])])?"
 )
 _HEAD_ROWS = 120
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed. Unpack it first",
-    b"%PDF": "a PDF. Export the table as CSV",
-}
+_NO_VALUE = re.compile(r"\W*(nan|na|n/a|nat|null|none|n|inf)?\W*", re.I)
 
 
 def read_table(path: str | os.PathLike[str], *, missing: Sequence[str] = ()) -> pd.DataFrame:
@@ -40,44 +38,52 @@ def read_table(path: str | os.PathLike[str], *, missing: Sequence[str] = ()) -> 
     Columns of numbers become floats. A cell that is neither a number nor missing stays text, and `numeric` refuses
     it if its column is used. `attrs` remembers the file and its line numbers, for messages.
     """
+    return whole(read_chunks(path, missing=missing), str(path))
+
+
+def whole(pieces: Iterable[pd.DataFrame], source: str) -> pd.DataFrame:
     chunks, cells = [], 0
-    for chunk in read_chunks(path, missing=missing):
+    for chunk in pieces:
         chunks.append(chunk)
         cells += chunk.size
-        if cells > MAX_CELLS:
-            raise KmheError(f"{path}: has more than {MAX_CELLS:,} cells, the limit for one table. Use a part of it.")
+        if cells > MAX_CELLS and "lines" in chunk.attrs:
+            raise KmheError(f"{source}: has more than {MAX_CELLS:,} cells, the limit for one table. Use a part of it.")
     if not cells:
-        raise KmheError(f"{path}: has no rows of data.")
-    frame = pd.concat(chunks) if len(chunks) > 1 else chunks[0]
+        raise KmheError(f"{source}: has no rows of data.")
+    if len(chunks) == 1:
+        return chunks[0]
+    frame = pd.concat(chunks)
     frame.attrs = {**chunks[0].attrs, "lines": "".join(chunk.attrs["lines"] for chunk in chunks)}
     return frame
 
 
-def read_chunks(
-    path: str | os.PathLike[str], *, missing: Sequence[str] = (), growing: bool = False
-) -> Iterator[pd.DataFrame]:
+def read_chunks(path: str | os.PathLike[str], *, missing: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
+    with unreadable(path):
+        first, *others = files_in(Path(path))
+    if others:
+        raise KmheError(f"{path}: holds {1 + len(others)} tables, where one is needed. Give that one's path.")
+    return file_chunks(first, missing=missing)
+
+
+def file_chunks(packed: File, *, missing: Sequence[str] = (), growing: bool = False) -> Iterator[pd.DataFrame]:
     """The table in pieces of bounded size.
 
     With `growing`, a last line with no line end may be half-written. If it has all its cells it comes as a last
     piece of its own, with `attrs["unfinished"]` set; otherwise it is left out.
     """
-    file = Path(path)
-    try:
-        if not file.is_file():
-            raise KmheError(f"{file}: {'is not a file' if file.exists() else 'no such file'}. Give a table's path.")
-        if file.stat().st_size > MAX_BYTES:
-            raise KmheError(f"{file}: is larger than the limit of {MAX_BYTES / 2**30:g} GiB. Split it.")
-        with file.open("rb") as handle:
-            magic = handle.read(4)
-        for start, advice in _OTHER_FORMATS.items():
-            if magic.startswith(start):
-                raise KmheError(f"{file}: is {advice}.")
-        if magic == b"PAR1":
+    with unreadable(packed), unpacked(packed, MAX_BYTES) as file:
+        if file.start().startswith(b"PAR1"):
             yield from _parquet_chunks(file, Spelling(missing=missing))
-        elif magic == b"PK\x03\x04":
+        elif file.start().startswith(ZIP):
             yield from _row_chunks(file, workbook_rows(file), missing)
         else:
-            yield from _row_chunks(file, TextRows(file, growing), missing)
+            yield from _row_chunks(file, TextRows(file, growing and not file.unpacked), missing)
+
+
+@contextmanager
+def unreadable(file: object) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise KmheError(f"{file}: cannot be read ({error.strerror or error}).") from None
 
@@ -93,14 +99,40 @@ def where(frame: pd.DataFrame, position: int) -> str:
         runs = [tuple(map(int, run.split(":"))) for run in frame.attrs["lines"].split()]
         row, line = max((run for run in runs if run[0] <= label), default=runs[0])
         return f"{source_of(frame)}, line {line + label - row} (data row {label + 1})"
-    return f"{source_of(frame)}, row {frame.attrs.get('skipped', 0) + position + 1}"
+    if "lines" in frame.attrs and isinstance(label, int | np.integer):
+        return f"{source_of(frame)}, row {label + 1}"
+    return f"{source_of(frame)}, row {position + 1}"
 
 
 def labelled(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with text for column names, and a named index also as a column."""
-    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
-    if isinstance(name := frame.index.name, str) and name not in frame:
-        frame.insert(0, name, frame.index)
+    """The frame with text for column names, plain types for text, and the levels of a named index also as columns."""
+    names = [" ".join(filter(None, map(str, name))) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    frame = frame.set_axis(names, axis=1)
+    for level, name in reversed(list(enumerate(frame.index.names))):
+        values = frame.index.get_level_values(level)
+        if name is None and frame.index.nlevels > 1:
+            name = "time" if values.dtype.kind == "M" else f"level {level}"
+        if isinstance(name, str) and name not in frame:
+            frame.insert(0, name, values)
+    for at, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype | pd.ArrowDtype):
+            column = frame.iloc[:, at]
+            if dtype.kind not in "fiub":
+                frame.isetitem(at, pd.Series(column.astype(object).where(column.notna()).tolist(), frame.index).array)
+    return frame
+
+
+def without_markers(frame: pd.DataFrame, missing: Sequence[str]) -> pd.DataFrame:
+    """A caller's frame with NaN for the user's markers of a missing value, as a file's would have."""
+    if missing:
+        spelling, frame = Spelling(missing=missing), frame.copy()
+        for at, (name, column) in enumerate(frame.items()):
+            if column.dtype.kind in "fiuO" and not TIME_NAME.fullmatch(folded(name)):
+                marked = pd.to_numeric(column, errors="coerce").isin(spelling.codes)
+                if column.dtype.kind == "O":
+                    marked |= column.map(folded).isin([folded(marker) for marker in missing])
+                if marked.any():
+                    frame.isetitem(at, column.mask(marked.to_numpy()).array)
     return frame
 
 
@@ -127,18 +159,23 @@ def _numbers(frame: pd.DataFrame, place: int) -> Array:
     if not frame.attrs.get("lines"):
         words = [str(cell) for cell in cells[text]]
         cells[text] = Spelling(decimal_mark(words[:2000]) or ".").column(words)
+    spelling = Spelling()
     for position in np.flatnonzero(text).tolist():
-        if not isinstance(cell := cells[position], Real):
+        if isinstance(cell := cells[position], str) and spelling.is_no_number(cell):
+            cells[position] = np.nan
+        elif not isinstance(cell, Real):
             advice = (
                 "could have a decimal mark or a thousands mark. Save the table without thousands marks"
                 if is_ambiguous(str(cell))
+                else "is a limit, which only a state may have. Write the number that the instrument would give"
+                if re.match(r"[<>] ?[\d.]", str(cell))
                 else "is not a number. Correct it, or name it with --missing if it marks a missing value"
             )
             raise KmheError(f"{where(frame, position)}, column '{column.name}': {str(cell)[:60]!r} {advice}.")
     return cells.astype(float)
 
 
-def _check_width(file: Path, width: int) -> None:
+def _check_width(file: File, width: int) -> None:
     if width > MAX_COLUMNS:
         raise KmheError(f"{file}: has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Export only those needed.")
 
@@ -149,7 +186,22 @@ def _without_codes(values: np.ndarray, name: object, spelling: Spelling) -> np.n
     return np.where(np.logical_or.reduce([values == code for code in spelling.codes]), np.nan, values)
 
 
-def _row_chunks(file: Path, source: Iterable[Row], missing: Sequence[str]) -> Iterator[pd.DataFrame]:
+def _column(cells: Sequence[str], name: object, spelling: Spelling) -> np.ndarray:
+    """A column of a few words keeps those such as 'Bad', since it may hold marks of quality or names."""
+    values = _without_codes(spelling.column(cells), name, spelling)
+    if not (absent := pd.isna(values)).any():
+        return values
+    present = set(values[~absent][:5000].tolist())
+    if len(present) <= 20 and all(isinstance(cell, str) and not is_stamp(cell) for cell in present):
+        kept = {cell: cell.strip() for cell in set(cells) if cell.strip().casefold() in MISSING_WORDS}
+        kept = {cell: word for cell, word in kept.items() if len(word) > 1 and not _NO_VALUE.fullmatch(word)}
+        if kept:
+            values = values.astype(object)
+            values[absent] = [kept.get(cells[at], np.nan) for at in np.flatnonzero(absent).tolist()]
+    return values
+
+
+def _row_chunks(file: File, source: Iterable[Row], missing: Sequence[str]) -> Iterator[pd.DataFrame]:
     text = source if isinstance(source, TextRows) else None
     separator = text.separator if text else ""
     rows: Iterator[Row] = (
@@ -211,25 +263,26 @@ def _aligned(
     return heading, rows
 
 
-def _frame(file: Path, names: list[str], block: list[Row], start: int, spelling: Spelling) -> pd.DataFrame:
+def _frame(file: File, names: list[str], block: list[Row], start: int, spelling: Spelling) -> pd.DataFrame:
     columns = zip(*(cells for _, cells in block), strict=True) if block else [()] * len(names)
     frame = pd.DataFrame(
-        {at: _without_codes(spelling.column(cells), names[at], spelling) for at, cells in enumerate(columns)},
+        {at: _column(cells, names[at], spelling) for at, cells in enumerate(columns)},
         index=pd.RangeIndex(start, start + len(block)),
     ).set_axis(names, axis=1)
     lines = np.array([line for line, _ in block], dtype=int)
     runs = np.flatnonzero(np.diff(lines, prepend=-1) != 1)
     # One string, since pandas copies attrs deeply at every operation.
-    frame.attrs = {"source": str(file), "lines": "".join(f"{start + at}:{lines[at]} " for at in runs)}
+    places_of_rows = "".join(f"{start + at}:{lines[at]} " for at in runs)
+    frame.attrs = {"source": str(file), "lines": places_of_rows, "mark": spelling.mark}
     return frame
 
 
-def _parquet_chunks(file: Path, spelling: Spelling) -> Iterator[pd.DataFrame]:
+def _parquet_chunks(file: File, spelling: Spelling) -> Iterator[pd.DataFrame]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     try:
-        with pq.ParquetFile(file) as parquet:
+        with pq.ParquetFile(file.content) as parquet:
             schema = parquet.schema_arrow
             _check_width(file, len(schema))
             batches = parquet.iter_batches(max(1, CHUNK_CELLS // max(1, len(schema))), use_threads=False)
@@ -247,8 +300,8 @@ def _parquet_chunks(file: Path, spelling: Spelling) -> Iterator[pd.DataFrame]:
                     elif pd.api.types.infer_dtype(column) == "string":
                         cells = column.fillna("").tolist()
                         spelling.mark = decimal_mark(cells[:2000]) or "."
-                        frame.isetitem(at, _without_codes(spelling.column(cells), name, spelling))
-                frame.attrs = {"source": str(file), "lines": "", "skipped": start}
+                        frame.isetitem(at, _column(cells, name, spelling))
+                frame.attrs = {"source": str(file), "lines": ""}
                 yield frame
                 start += len(frame)
     except pa.ArrowException as error:

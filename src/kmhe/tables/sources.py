@@ -9,9 +9,9 @@ import warnings
 import zipfile
 from collections.abc import Generator, Iterable, Iterator
 from itertools import chain, islice
-from pathlib import Path
 
 from kmhe.errors import KmheError
+from kmhe.tables.containers import File
 from kmhe.tables.spelling import guarded, is_value
 
 Row = tuple[int, list[str]]
@@ -32,8 +32,8 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb180
 log = logging.getLogger(__name__)
 
 
-def encoding_of(path: Path) -> str:
-    with path.open("rb") as handle:
+def encoding_of(path: File) -> str:
+    with path.content.open("rb") as handle:
         head = handle.read(2**18)
     for mark, encoding in _MARKS:
         if head.startswith(mark):
@@ -63,7 +63,7 @@ def encoding_of(path: Path) -> str:
 class TextRows:
     """A delimited or space-aligned file. With `growing`, a last line with no line end is left unread."""
 
-    def __init__(self, path: Path, growing: bool) -> None:
+    def __init__(self, path: File, growing: bool) -> None:
         self.path = path
         self.growing = growing
         self.open_line = 0  # the number of the last line, once it has been seen to have no line end
@@ -73,7 +73,7 @@ class TextRows:
         self.separator = _separator(self._head)
 
     def _read(self) -> Iterator[str]:
-        with self.path.open(encoding=encoding_of(self.path), errors="replace") as handle:
+        with self.path.content.open(encoding=encoding_of(self.path), errors="replace") as handle:
             for number, line in enumerate(iter(lambda: handle.readline(MAX_LINE), ""), 1):
                 if not line.endswith("\n"):
                     if len(line) == MAX_LINE:
@@ -140,15 +140,15 @@ def _separator(lines: list[str]) -> str:
     return max(("\t", ";", ",", "|", SPACES), key=score)
 
 
-def workbook_rows(path: Path) -> Generator[Row]:
+def workbook_rows(path: File) -> Generator[Row]:
     """The first visible sheet that holds numbers in several rows."""
     import openpyxl
 
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(path.content) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_WORKBOOK:
                 raise KmheError(f"{path}: unpacks to more than the limit of 2 GiB. Save it as CSV or Parquet.")
-        with path.open("rb") as handle:
+        with path.content.open("rb") as handle:
             with warnings.catch_warnings(action="ignore"):
                 book = openpyxl.load_workbook(handle, read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from kmhe.tables.zones import ABBREVIATION, NAME
+
 # What spreadsheets, databases and process historians write in place of a reading.
 MISSING_WORDS = frozenset(
-    """|-|--|---|–|—|.|?|??|???|*|**|***|nan|-nan|na|n/a|n.a.|<na>|nat|n/d|nd|n.d.|null|(null)|\\n|none|nil|missing
+    """|-|--|---|–|—|.|?|??|???|*|**|***|nan|-nan|na|n/a|n.a.|<na>|nat|null|(null)|\\n|none|nil|missing
     |inf|+inf|-inf|infinity|-infinity|1.#qnan|-1.#ind|1.#inf|#n/a|#na|#nv|#value!|#div/0!|#ref!|#num!|#name?|#null!
     |bad|bad input|bad data|bad value|bad quality|bad total|i/o timeout|timeout|no data|nodata|no value|no sample
     |no result|no good data|calc failed|calc off|comm fail|comm failure|not connect|not connected|configure|pt created
@@ -18,6 +20,10 @@ MISSING_WORDS = frozenset(
     |error|err|fail|failed|fault|invalid|offline|unit down|equip fail|uncertain|questionable|unknown""".replace(
         "\n    ", ""
     ).split("|")
+)
+# In a state's column these say that the value lies below a limit. Anywhere else they are missing values.
+NOT_DETECTED = frozenset(
+    ("nd", "n/d", "n.d.", "n.d", "n.n.", "bdl", "bld", "blq", "bql", "not detected", "non-detect", "nondetect")
 )
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -29,7 +35,8 @@ _GROUPED = {
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _STAMP = re.compile(
     rf"([a-z]-|[a-z]{{3,9}},? )?(\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{1,4}}|\d\d?[-/. ]*{_MONTH}[-/, ]*\d{{2,4}}"
-    rf"|{_MONTH} \d\d?,? \d{{2,4}}|\d\d?:\d\d|\d{{8}}(?=T))([-+ T_,:.\dZ]|[ap]\.?m|utc|gmt)*",
+    rf"|{_MONTH} \d\d?,? \d{{2,4}}|\d\d?:\d\d|\d{{8}}(?=T))([-+ T_,:.\dZ]|[ap]\.?m|utc|gmt)*"
+    rf"(?:(?<=[ \d])[\[(]?(?:{ABBREVIATION}|{NAME})[\])]?)?",
     re.IGNORECASE,
 )
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -96,6 +103,9 @@ class Spelling:
 
     def is_missing(self, cell: str) -> bool:
         return is_blank(cell) or cell.strip().casefold() in self.words
+
+    def is_no_number(self, cell: str) -> bool:
+        return self.is_missing(cell) or cell.strip().casefold() in NOT_DETECTED
 
     def column(self, cells: Sequence[str]) -> np.ndarray:
         """Floats if every cell is a number or missing. Otherwise objects, where the other cells stay text."""

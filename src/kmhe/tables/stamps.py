@@ -1,4 +1,4 @@
-"""Find a table's time columns and read them as numbers: seconds for dates, the column's own unit otherwise."""
+"""Read a table's time columns as numbers: seconds for dates, the column's own unit otherwise."""
 
 import datetime as dt
 import logging
@@ -11,14 +11,15 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.tables.names import folded, place_of
-from kmhe.tables.reading import TIME_NAME, numeric, source_of, where
-from kmhe.tables.spelling import MISSING_WORDS, is_stamp
+from kmhe.tables.names import folded, labels, place_of, words
+from kmhe.tables.reading import numeric, source_of, where
+from kmhe.tables.spelling import MISSING_WORDS, NOT_DETECTED, is_stamp
+from kmhe.tables.zones import ABBREVIATION, NAME, to_utc, zone_in_header, zone_named
 
 DAY = 86_400.0
 ORDERS = ("day/month/year", "month/day/year", "year/month/day")
 _ISO = "Write dates as 2024-03-31."
-_PARTS = ("year", "month", "day", "hour", "minute", "second")
+PARTS = ("year", "month", "day", "hour", "minute", "second")
 _SHORT_PARTS = {"yr": "year", "hr": "hour", "min": "minute", "sec": "second"}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # Dates stored as numbers: a spreadsheet's day count, and Unix seconds and milliseconds.
@@ -26,8 +27,11 @@ _EPOCHS = ((25_569, 73_000, DAY, 25_569, "local"), (6e8, 4e9, 1.0, 0, "utc"), (6
 _SPLIT = (
     r"(?i)^(?:(?P<date>.*?)(?:[ T_]+|,\s*))??"
     r"(?P<clock>\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d)) ?(?P<half>[ap]\.?m\.?)? ?"
-    r"(?P<zone>Z|(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|UTC|GMT)?$"
+    r"(?:(?P<offset>(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?) ?)?"
+    rf"[\[(]?(?P<zone>{ABBREVIATION}|{NAME})?[\])]?$"
 )
+_NO_TIME = MISSING_WORDS | NOT_DETECTED
+_ZONE_COLUMN = re.compile(r"(.* )?(tz|time ?zone|zeitzone|(utc|gmt) offset)( .*)?")
 
 log = logging.getLogger(__name__)
 
@@ -38,62 +42,99 @@ class Readings(NamedTuple):
     values: Array
     kind: str  # "number", "local" date, date in "utc", "clock" with no date, or "span" of seconds
     faults: tuple[str, ...] = ("", "", "")  # for each order, the first cell that rules it out
+    zone: str = ""  # the zones that the table names; with the kind "local", it has not been applied
 
 
 class Stamps(NamedTuple):
     values: Array
     kind: str
     order: int | None = None  # of ORDERS, where the table shows it
+    zone: str = ""
 
     @property
     def in_seconds(self) -> bool:
         return self.kind != "number"
 
 
-def _part(name: object) -> str:
+def part_named(name: object) -> str:
     return _SHORT_PARTS.get(folded(name), folded(name).removesuffix("s"))
 
 
-def _sample(column: pd.Series) -> list[str]:
-    return [str(cell) for cell in column.iloc[:200].dropna().iloc[:20]]
+def sample_of(column: pd.Series) -> list[str]:
+    first = column.iloc[:200].dropna()
+    return [str(cell) for cell in (first if len(first) else column.dropna()).iloc[:20]]
 
 
-def detect_time(frame: pd.DataFrame, taken: Sequence[str] = ()) -> tuple[str, ...]:
-    """The time columns where they are obvious, among those that have no other role."""
-    used = set(map(folded, taken))
-    free = {str(name): column for name, column in frame.items() if folded(name) not in used}
-    named = [name for name in free if TIME_NAME.fullmatch(folded(name))]
-    parts = {_part(name): name for name in free if _part(name) in _PARTS}
-    dates: list[str] = []
-    clocks: list[str] = []
-    for name in dict.fromkeys([*named, *free]):
-        cells = _sample(free[name]) if free[name].dtype.kind in "OM" else []
-        if 2 * sum(map(is_stamp, cells)) > len(cells):
-            dotted = bool(dates) and all(re.fullmatch(r"[0-2]?\d\.[0-5]\d\.[0-5]\d", cell) for cell in cells)
-            is_clock = dotted or re.match(r"\d\d?:|(1899-12-3.|1900-01-01) ", cells[0])
-            (clocks if is_clock else dates).append(name)
-    if dates:
-        if any(re.search(r"[ T_]\d\d?[:.]\d\d", cell.replace(" 00:00:00", "")) for cell in _sample(free[dates[0]])):
-            return (dates[0],)
-        numbers = [name for name in named if free[name].dtype.kind == "f"]
-        clocks += [name for name in numbers if free[name].dropna().between(0, 1, "left").all() and free[name].count()]
-        return (dates[0], *(clocks[:1] or [parts[part] for part in _PARTS[3:] if part in parts]))
-    if all(part in parts for part in _PARTS[:3]):
-        return (*(parts[part] for part in _PARTS if part in parts), *([] if "hour" in parts else clocks[:1]))
-    if isinstance(frame.index, pd.DatetimeIndex):
-        return ()
-    if named or clocks:
-        is_pair = len(named) == 2 and clocks == named[1:] and "dat" in folded(named[0])
-        return tuple(named if is_pair else (clocks or named)[:1])
-    # A bare "t" or "day" could be a temperature or a weekday, so it has to rise.
-    first = str(frame.columns[0]) if frame.shape[1] else ""
-    if first in free and (first.strip() == "t" or _part(first) in _PARTS[2:]) and free[first].dtype.kind in "fiu":
-        return (first,) if (np.diff(free[first].iloc[:200].to_numpy(dtype=float)) > 0).all() else ()
-    return ()
+def unix_scale(values: Array) -> float | None:
+    """Seconds for each unit, if the numbers can be Unix times from 2001 to 2039."""
+    known = values[~np.isnan(values)]
+    scales = (1.0, 1e-3, 1e-6, 1e-9) if len(known) else ()
+    return next((scale for scale in scales if known.min() * scale >= 1e9 and known.max() * scale < 2.2e9), None)
 
 
-def read_times(frame: pd.DataFrame, names: Sequence[str]) -> Readings | None:
+def as_dates(stamps: Stamps) -> Stamps:
+    """Plain numbers as dates, if they can be Unix times. For where dates are called for."""
+    scale = unix_scale(stamps.values) if stamps.kind == "number" else None
+    return Stamps(np.round(stamps.values * scale, 6), "utc", zone="UTC") if scale else stamps
+
+
+def clock_digits(values: Array) -> Array | None:
+    """Times such as 0800, 830 or 083000 in hours, or None if the numbers are not such."""
+    known = values[~np.isnan(values)]
+    if not len(known) or (known % 1).any() or known.min() < 0 or not 100 <= known.max() <= 240_000:
+        return None
+    digits = values if known.max() > 2400 else 100 * values
+    hour, minute, second = digits // 10_000, digits // 100 % 100, digits % 100
+    return None if (minute >= 60).any() or (second >= 60).any() else hour + minute / 60 + second / 3600
+
+
+def read_times(frame: pd.DataFrame, names: Sequence[str], *, zone_column: bool = True) -> Readings | None:
     """The frame's times, from the named columns or else its index. None if it has neither."""
+    times = _as_written(frame, names)
+    if times is None or times.kind != "local":
+        return times
+    zones = _zone_column(frame, names) if zone_column else None
+    if zones is None:
+        return times._replace(zone=next(filter(None, map(zone_in_header, names)), ""))
+    named = {text: zone_named(text) for text in zones.unique()}
+    times = times._replace(zone=", ".join(sorted(named)))
+    return times._replace(values=_in_utc(times.values, zones.to_numpy()), kind="utc") if all(named.values()) else times
+
+
+def is_zone_name(name: object) -> bool:
+    return _ZONE_COLUMN.fullmatch(words(name)) is not None
+
+
+def _zone_column(frame: pd.DataFrame, names: Sequence[str]) -> pd.Series | None:
+    """For each row, the zone that a column gives. Of several such columns, the first after the time."""
+    start = place_of(names[0], list(frame.columns), source_of(frame)) if names else 0
+    for at in [*range(start, frame.shape[1]), *range(start)]:
+        is_named = is_zone_name(frame.columns[at])
+        if is_named or words(frame.columns[at]) == "zone":
+            column = frame.iloc[:, at]
+            if is_named and column.dtype.kind in "fiu":  # hours, or minutes
+                column = column.map(lambda v: _offset(60 * v if abs(v) <= 14 else v), na_action="ignore")
+            zones = labels(column).replace("", None).ffill().bfill()
+            if zones.notna().all() and len(zones) and (is_named or all(map(zone_named, zones.unique()))):
+                return zones
+    return None
+
+
+def _offset(minutes: float) -> str:
+    return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02.0f}:{abs(minutes) % 60:02.0f}"
+
+
+def _in_utc(values: Array, zones: np.ndarray) -> Array:
+    for text in pd.unique(zones):
+        if zone := zone_named(text):
+            rows = zones == text
+            offset = zone.utcoffset(None)
+            for order in values:
+                order[rows] = to_utc(order[rows], zone) if offset is None else order[rows] - offset.total_seconds()
+    return values
+
+
+def _as_written(frame: pd.DataFrame, names: Sequence[str]) -> Readings | None:
     if not names:
         index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
         return _typed(index.to_series()) if index.dtype.kind in "Mm" else None
@@ -103,7 +144,7 @@ def read_times(frame: pd.DataFrame, names: Sequence[str]) -> Readings | None:
     column = columns[0]
     if column.dtype.kind in "Mm":
         return _typed(column)
-    cells = _sample(column)
+    cells = sample_of(column)
     if column.dtype.kind == "O" and 2 * sum(map(is_stamp, cells)) > len(cells):
         return _from_text(frame, _text(column), names)
     try:
@@ -116,7 +157,7 @@ def read_times(frame: pd.DataFrame, names: Sequence[str]) -> Readings | None:
     if re.search("dat|stamp", folded(names[0])) and len(known := values[~np.isnan(values)]):
         for low, high, scale, offset, kind in _EPOCHS:
             if low < known.min() and known.max() < high:
-                return Readings(np.round((values[None] - offset) * scale, 3), kind)
+                return Readings(np.round((values[None] - offset) * scale, 3), kind, zone="UTC" * (kind == "utc"))
     return Readings(values[None], "number")
 
 
@@ -132,36 +173,41 @@ def _typed(column: pd.Series) -> Readings:
         return Readings(column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)[None], "span")
     zoned = column.dt.tz is not None
     seconds = (column - pd.Timestamp(0, tz="UTC" if zoned else None)) / pd.Timedelta(seconds=1)
-    return Readings(seconds.to_numpy(dtype=float, na_value=np.nan)[None], "utc" if zoned else "local")
+    values = seconds.to_numpy(dtype=float, na_value=np.nan, copy=True)[None]
+    return Readings(values, "utc", zone=str(column.dt.tz)) if zoned else Readings(values, "local")
 
 
 def _text(column: pd.Series) -> pd.Series:
     def spelled(cell: object) -> str:
         text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
-        return "" if text.casefold() in MISSING_WORDS else text
+        return "" if text.casefold() in _NO_TIME else text
 
-    return pd.Series([spelled(cell) for cell in column.tolist()], dtype=object)
+    codes, distinct = pd.factorize(column)
+    return pd.Series(np.array([*map(spelled, distinct.tolist()), ""], dtype=object)[codes], dtype=object)
 
 
 def _joined(frame: pd.DataFrame, names: Sequence[str], columns: list[pd.Series]) -> pd.Series:
     """Several time columns as one text."""
-    numbers = [name for name, column in zip(names, columns, strict=True) if column.dtype.kind in "fiu"]
-    texts = [_text(column) for column in columns if column.dtype.kind not in "fiu"]
+    counted = [column.dtype.kind in "fiu" or all(map(str.isdigit, sample_of(column) or [""])) for column in columns]
+    numbers = [name for name, is_number in zip(names, counted, strict=True) if is_number]
+    texts = [_text(column) for column, is_number in zip(columns, counted, strict=True) if not is_number]
     texts.sort(key=lambda text: bool(text.str.match(r"\d\d?:").any()))
     has_date = len(numbers) < 3
     if has_date and numbers and _is_compact(first := numeric(frame, numbers[:1])[:, 0], named_date=True):
         texts, numbers = [_text(pd.Series(first)), *texts], numbers[1:]
     has_date = has_date and bool(texts)
-    parts = [_part(name) for name in numbers]
-    if not set(parts) <= set(_PARTS):
-        parts = list(_PARTS[3 * has_date :][: len(numbers)])
+    parts = [part_named(name) for name in numbers]
+    if not set(parts) <= set(PARTS):
+        parts = list(PARTS[3 * has_date :][: len(numbers)])
     given = dict(zip(parts, numeric(frame, numbers).T, strict=False))
-    if list(given) == ["hour"] and _part(numbers[0]) != "hour" and not (given["hour"] >= 1).any():
+    if list(given) == ["hour"] and part_named(numbers[0]) != "hour" and not (given["hour"] >= 1).any():
         given["hour"] = 24 * given["hour"]  # a spreadsheet's time of day is a fraction of the day
+    elif list(given) == ["hour"] and (hours := clock_digits(given["hour"])) is not None:
+        given["hour"] = hours
     if not has_date:
-        if not given.keys() >= set(_PARTS[:3]):
+        if not given.keys() >= set(PARTS[:3]):
             raise KmheError(f"{source_of(frame)}: the time columns {', '.join(names)} lack a year, month or day.")
-        year, month, day = (_text(pd.Series(given[part])) for part in _PARTS[:3])
+        year, month, day = (_text(pd.Series(given[part])) for part in PARTS[:3])
         year = year.map(lambda text: str(_full_year(int(text))) if text.isdigit() else text)
         texts.insert(0, (year + "-" + month + "-" + day).where((year != "") & (month != "") & (day != ""), ""))
     if "hour" in given:
@@ -203,8 +249,8 @@ def _midnight(text: str, order: int) -> float:
         return np.inf
 
 
-def _seconds(clock: str, half: str, zone: str) -> float:
-    """Seconds since midnight, less the zone's offset."""
+def _seconds(clock: str, half: str) -> float:
+    """Seconds since midnight."""
     hour, minute, second = (
         *(float(part.replace(",", ".")) for part in re.split("[:.]", clock or "0:0", maxsplit=2)),
         0,
@@ -213,8 +259,6 @@ def _seconds(clock: str, half: str, zone: str) -> float:
         return np.inf
     if half:
         hour = hour % 12 + 12 * (half[0] in "pP")
-    if offset := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
-        minute -= int(offset[1] + "1") * (60 * int(offset[2]) + int(offset[3] or 0))
     return 3600 * hour + 60 * minute + second
 
 
@@ -226,8 +270,10 @@ def _from_text(frame: pd.DataFrame, text: pd.Series, names: Sequence[str]) -> Re
     cells = pa.array(text.tolist(), pa.string())
     cells = pc.replace_substring_regex(cells, r"^(\d{8})[T ]?(\d\d)(\d\d)(\d\d)(Z?)$", r"\1 \2:\3:\4\5")
     cells = pc.replace_substring_regex(cells, r"^(\d{8})[T ]?(\d\d)(\d\d)$", r"\1 \2:\3")
+    cells = pc.replace_substring_regex(cells, r"^(\S+[-/.]\S+[-/.]\d+)[T ](\d\d)(\d\d)( [A-Z]+|Z)?$", r"\1 \2:\3\4")
     split = pc.extract_regex(cells, _SPLIT)
-    date, clock, half, zone = (pc.struct_field(split, field) for field in ("date", "clock", "half", "zone"))
+    date, clock, half, offset, zone = (pc.struct_field(split, at) for at in range(5))
+    zone = pc.if_else(pc.equal(offset, ""), zone, offset)
     # A lone 01.02.24 is a date, although the same digits after a date are a time.
     bare = pc.or_(pc.is_null(split), pc.match_substring_regex(cells, r"^\d\d?\.\d\d\.\d\d$"))
     dates = pc.if_else(bare, cells, date).dictionary_encode()
@@ -237,7 +283,11 @@ def _from_text(frame: pd.DataFrame, text: pd.Series, names: Sequence[str]) -> Re
     midnights = np.array([[0.0 if undated else _midnight(day, order) for day in days] for order in range(3)])
     if (midnights == midnights[0]).all():
         midnights = midnights[:1]
-    values = midnights[:, dates.indices.to_numpy()] + np.array([_seconds(*t) for t in times])[clocks.indices.to_numpy()]
+    of_day, zones = clocks.indices.to_numpy(), sorted({time[2] for time in times} - {""})
+    seconds = [_seconds(*time[:2]) if not time[2] or zone_named(time[2]) else np.inf for time in times]
+    values = midnights[:, dates.indices.to_numpy()] + np.array(seconds)[of_day]
+    if zones:
+        values = _in_utc(values, np.array([time[2] for time in times], dtype=object)[of_day])
     values[:, (text == "").to_numpy()] = np.nan
 
     def fault(wrong: np.ndarray) -> str:
@@ -246,8 +296,9 @@ def _from_text(frame: pd.DataFrame, text: pd.Series, names: Sequence[str]) -> Re
 
     if len(text) and (message := fault(np.isinf(values).all(axis=0))):
         raise KmheError(f"{message} is not a time. Write times as 2024-03-31 14:05:00.")
-    kind = "clock" if undated else "utc" if any(time[2] for time in times) else "local"
-    return Readings(values, kind, tuple(map(fault, np.isinf(values))) if len(values) == 3 else ("", "", ""))
+    kind = "clock" if undated else "utc" if zones else "local"
+    faults = tuple(map(fault, np.isinf(values))) if len(values) == 3 else ("", "", "")
+    return Readings(values, kind, faults, ", ".join("UTC" if zone.upper() == "Z" else zone for zone in zones))
 
 
 def stacked(pieces: Sequence[Readings], source: str) -> Readings:
@@ -258,23 +309,24 @@ def stacked(pieces: Sequence[Readings], source: str) -> Readings:
     orders = max(len(piece.values) for piece in pieces)
     values = np.hstack([np.broadcast_to(piece.values, (orders, piece.values.shape[1])) for piece in pieces])
     faults = tuple(next(filter(None, (piece.faults[order] for piece in pieces)), "") for order in range(3))
-    return Readings(values, kinds[0], faults)
+    zones = sorted({zone for piece in pieces for zone in piece.zone.split(", ") if zone})
+    return Readings(values, kinds[0], faults, ", ".join(zones))
 
 
 def settle(pieces: Sequence[Readings], source: str, order: int | None = None) -> Stamps:
     """Decide in which of ORDERS a table writes its dates. `order` decides where the table cannot."""
-    values, kind, faults = stacked(pieces, source)
+    values, kind, faults, zone = stacked(pieces, source)
     if kind == "clock":
         known = ~np.isnan(values[0])
         values[0, known] = np.unwrap(values[0, known], period=DAY)
     if len(values) == 1 or np.isnan(values).all():
-        return Stamps(values[0], kind)
+        return Stamps(values[0], kind, None, zone)
     possible = [choice for choice in range(3) if not faults[choice]]
     if not possible:
         raise KmheError(f"{faults[0]} is not {ORDERS[0]}, and {faults[1]} is not {ORDERS[1]}. {_ISO}")
     if len(possible) == 1 or order in possible:
         order = order if order in possible else possible[0]
-        return Stamps(values[order].copy(), kind, order)
+        return Stamps(values[order].copy(), kind, order, zone)
     # Read the wrong way, a record leaps a month or a year at each midnight.
     spans = np.nanmax(values[possible], axis=1) - np.nanmin(values[possible], axis=1)
     (span, best), (rival, second) = sorted(zip(spans.tolist(), possible, strict=True))[:2]
@@ -282,4 +334,4 @@ def settle(pieces: Sequence[Readings], source: str, order: int | None = None) ->
         raise KmheError(f"{source}: its dates could be {ORDERS[best]} or {ORDERS[second]}. {_ISO}")
     if span >= DAY and second != 2:
         log.warning("%s: dates were read as %s, which puts the rows closest together.", source, ORDERS[best])
-    return Stamps(values[best].copy(), kind, best if rival > span else None)
+    return Stamps(values[best].copy(), kind, best if rival > span else None, zone)

@@ -39,6 +39,10 @@ def check_apart(out: Target, inputs: Iterable[Target | None]) -> None:
     """Refuse an output that is one of the inputs, under whatever name."""
     target = Path(out)
     for path in (Path(path) for path in inputs if path is not None and str(out) != "-"):
+        if path.is_dir() and target.resolve().parent == path.resolve():
+            raise KmheError(
+                f"{out}: lies in the input folder {path}, where it would be read as a table. Choose another path."
+            )
         if target.resolve() == path.resolve() or (target.exists() and path.exists() and target.samefile(path)):
             raise KmheError(f"{out}: would overwrite the input {path}. Choose another path.")
 
