@@ -59,7 +59,7 @@ def score_table(
     rows, estimates = len(result), result[list(states)].to_numpy()
     truth[np.isnan(estimates)] = np.nan  # as in a row with no time
     estimates = np.nan_to_num(estimates)
-    scored = ~np.isnan(truth).all(axis=0)
+    scored = np.asarray(~np.isnan(truth).all(axis=0))
     if not scored.any():
         raise KmheError(f"{intake.source}: has no value of {listed(states)} to compare the estimates with.")
     names = [name for name, kept in zip(states, scored, strict=True) if kept]

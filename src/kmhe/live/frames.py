@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from kmhe.errors import KmheError
 from kmhe.live.intake import Intake
 from kmhe.live.planning import Plan, check_plan, make_plan
 from kmhe.live.stream import Stream, output_frame
@@ -53,8 +54,10 @@ def estimated(intake: Intake, sheets: list[Sheet], initial: Any = None) -> Estim
     model, batch, head = intake.model, intake.options.batch, sheets[0]
     readings = np.vstack([numeric(sheet.frame, intake.names) for sheet in sheets])
     stamps = settle([sheet.times for sheet in sheets if sheet.times], head.source) if head.times else None
-    labels = [sheet.batches(batch) for sheet in sheets]
-    batches = None if any(own is None for own in labels) else np.concatenate(labels)  # type: ignore[arg-type]
+    labels = [own for sheet in sheets if (own := sheet.batches(batch)) is not None]
+    if 0 < len(labels) < len(sheets):
+        raise KmheError(f"{intake.source}: not all have the column '{batch}'. Estimate them one by one.")
+    batches = np.concatenate(labels) if labels else None
     digests = reading_digests(readings)
     runs = run_numbers(stamps, digests, batches)
     plan = make_plan(model.period, stamps, runs, head.source)

@@ -49,7 +49,7 @@ def make_plan(
             order, gaps, changes = (np.delete(column, late) if carried else column for column in line)
             timed = ~np.isnan(stamps.values[own_rows])
             # Rows with no time keep their places, so that a table in order stays in order.
-            plan.rows[timed] = rows[order] - int(continues)
+            plan.rows[timed] = rows[order.astype(int)] - int(continues)
             plan.marks[timed] = np.where(np.arange(len(order)) < late, LATE, changes * CLOCK_CHANGE)
             plan.marks[~timed] = NO_TIME
             if length:

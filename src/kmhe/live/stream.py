@@ -122,7 +122,7 @@ class Stream:
         numbers, status = np.empty((len(grid), len(self.latest))), np.empty(len(grid), dtype=object)
         split = len(self.model.columns.inputs)
         off, frozen, started = self.watch.check(grid)
-        blind = np.isnan(grid[:, split:] if self.model.columns.sensors else grid).all(axis=1)
+        blind = np.asarray(np.isnan(grid[:, split:] if self.model.columns.sensors else grid).all(axis=1))
         grid[off] = np.nan  # the model knows nothing of a plant that is off
         restarts = np.union1d(after_gaps, np.flatnonzero(started)).tolist()
         for at, (start, stop) in enumerate(zip([0, *restarts], [*restarts, len(grid)], strict=True)):

@@ -158,7 +158,7 @@ def _pieces(sheet: Sheet, names: Sequence[str], batch: str | None, notes: list[s
             f"{sheet.source}: has no column {listed([name for name in names if name not in present])}, "
             "and no time column by which to join it to other tables. Name that with --time."
         )
-    values, timed = numeric(sheet.frame, present), ~np.isnan(sheet.times.values).all(axis=0)
+    values, timed = numeric(sheet.frame, present), np.asarray(~np.isnan(sheet.times.values).all(axis=0))
     if lost := int((~timed & ~np.isnan(values).all(axis=1)).sum()):
         if lost > len(timed) / 2:
             raise KmheError(f"{sheet.source}: {lost} of {len(timed)} rows have no time. Fill them in.")
@@ -245,7 +245,7 @@ class _Batch:
         for own, times, signal in zip(self._parts, self._times, self.signals, strict=True):
             if not own:
                 continue
-            since = signal.times[max(np.searchsorted(signal.times, done, side="right") - REMEMBERED - 3, 0)]
+            since = signal.times[max(int(np.searchsorted(signal.times, done, side="right")) - REMEMBERED - 3, 0)]
             if self._hours and since <= self._hours[-1] + (len(self._hours) + 1) * HOUR:  # both passes, or neither
                 since = min(since, self._hours[-1] - HOUR)
             keep = (times >= since) & ~pd.Series(times).duplicated().to_numpy()

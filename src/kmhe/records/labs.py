@@ -270,7 +270,7 @@ def attach(
     values: Array,
     sides: Array,
 ) -> list[str]:
-    """Give each result to the nearest row of its batch, in `values` and `sides`, and return notes on those left over."""
+    """Give each result to the nearest row of its batch, in `values` and `sides`, and return notes on the rest."""
     rows, distance = np.zeros(len(results.value), dtype=int), np.full(len(results.value), np.inf)
     table = pd.DataFrame({"time": times, "run": runs})
     for label, own in pd.Series(rows).groupby(results.batch).indices.items():

@@ -69,7 +69,8 @@ class PlantTable:
     def samples(self, period: Period | None, on_change: np.ndarray, notes: list[str]) -> list[Samples]:
         """Those of each run."""
         tally = pd.Series(0, ["sorted", "changes", "merged", "bridged", "split", "astray", "rows"])
-        found, leftover = [], []
+        found = []
+        leftover: list[str] = []
         for rows in rows_by_run(self.runs):
             if part := self._run(rows, period, on_change, tally, leftover):
                 found.append(part)

@@ -41,7 +41,8 @@ class ReadingOptions:
         changes |= {
             name: {**vars(self)[name], **value} for name, value in changes.items() if isinstance(value, Mapping)
         }
-        return replace(self, **changes | {"missing": (*self.missing, *newer.missing)})
+        changes["missing"] = (*self.missing, *newer.missing)
+        return replace(self, **changes)
 
 
 def reading_options(**given: Any) -> ReadingOptions:
@@ -73,7 +74,7 @@ def listed_values(value: Any) -> tuple[str, ...]:
 def _pairs(option: str, value: Any) -> dict[str, str]:
     if isinstance(value, Mapping):
         return {str(name): str(item) for name, item in value.items()}
-    pairs = {}
+    pairs: dict[str, str] = {}
     for item in listed_values(value):
         name, equals, text = item.partition("=") if option == "where" else item.rpartition("=")
         if option == "where" and not (equals and name.strip()):
