@@ -43,6 +43,7 @@ class Install:
 
     def lend_packages(self):
         """Those that the tests run with, since installing them again would take minutes."""
+        self.run("pip", "uninstall", "--yes", "setuptools")  # the one that came with Python would hide a newer one
         folders = [path for path in sys.path if path.endswith("site-packages")]
         (next(self.folder.glob("env/lib/*/site-packages")) / "lent.pth").write_text("\n".join(folders))
 
