@@ -92,7 +92,7 @@ stages:
 plots:
   - reports/curves/errors.json:
       title: Error by state
-      template: bar_horizontal
+      template: .dvc/plots/errors.json
       x: error
       y: state
       x_label: RMSE, in standard deviations of the state

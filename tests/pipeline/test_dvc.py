@@ -120,6 +120,8 @@ def test_an_experiment_logs_to_the_project_registers_nothing_and_can_be_compared
     checkout.run("dvc", "exp", "apply", "stiff")
     new = checkout.read("reports/metrics.json")["koopman"]["dry"]["armse"]
     assert old["koopman"]["dry"]["armse"] != new == logged[0].data.metrics["dry/armse"]
+    checkout.run("python", "-m", "kmhe.pipeline", "check")  # as `make run` does
+    assert not list((checkout.folder / "mlruns/receipts").iterdir())
 
 
 def test_an_experiment_runs_the_code_of_its_copy(checkout):

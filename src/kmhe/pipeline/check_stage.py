@@ -1,14 +1,12 @@
 """Stage `check`: turn what DVC cannot see into files that it can: each stage's code, and what MLflow holds."""
 
-import json
-
 from kmhe import sources
 from kmhe.errors import KmheError, warn
 from kmhe.experiments import experiment_name
 from kmhe.files import write_text
-from kmhe.pipeline.outputs import Folders
+from kmhe.pipeline.outputs import Folders, file_hash
 from kmhe.pipeline.params import Params
-from kmhe.pipeline.receipts import receipt
+from kmhe.pipeline.receipts import evaluation_runs, receipt
 from kmhe.storage.model_file import read_model
 
 STAGES = ("data", "train", "build", "choose", "evaluate", "register")
@@ -39,9 +37,12 @@ def _drop_false_receipts(params: Params, folders: Folders) -> None:
         return
     from kmhe.tracking import registry, runs  # mlflow takes seconds
 
-    listing, candidate = folders.work / "evaluated.json", folders.candidate(params.data.source)
-    run_ids = list(json.loads(listing.read_text()).values()) if listing.exists() else [""]
-    if evaluated.exists() and not all(map(runs.is_stored, run_ids)):
+    def is_logged(label: str, run_id: str) -> bool:
+        path = folders.model(label.partition(" ")[0])
+        return path.exists() and runs.tags_of(run_id).get("model_file") == file_hash(path)
+
+    listed, candidate = evaluation_runs(folders), folders.candidate(params.data.source)
+    if evaluated.exists() and not (listed and all(is_logged(*entry) for entry in listed.items())):
         evaluated.unlink()
     if registered.exists():
         model = read_model(folders.model(candidate)) if folders.model(candidate).exists() else None

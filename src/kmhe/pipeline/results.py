@@ -6,6 +6,7 @@ from typing import Any
 from kmhe.errors import KmheError
 from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import Params
+from kmhe.pipeline.receipts import evaluation_runs
 from kmhe.tracking.links import comparison_link, opening
 from kmhe.tracking.runs import EXPERIMENT
 
@@ -21,8 +22,7 @@ def results(params: Params, folders: Folders, method: str) -> str:
 
 def comparison(params: Params, folders: Folders) -> str | None:
     """How to see the last evaluation in MLflow, if it is there."""
-    listing, port = folders.work / "evaluated.json", params.schedules.mlflow_port
-    runs = list(json.loads(listing.read_text()).values()) if listing.exists() else []
+    runs, port = list(evaluation_runs(folders).values()), params.schedules.mlflow_port
     try:
         return opening(comparison_link(EXPERIMENT, runs, port), port) if runs and all(runs) else None
     except KmheError:

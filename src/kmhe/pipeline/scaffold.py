@@ -21,6 +21,7 @@ from kmhe.tables.reading import read_table
 FILES = (
     ".dvc/.gitignore",
     ".dvc/config",
+    ".dvc/plots/errors.json",
     ".dvc/plots/trajectories.json",
     ".dvcignore",
     ".gitignore",

@@ -162,13 +162,13 @@ def is_finished(experiment: str, key: str) -> bool:
     return finished_run(experiment, "key", key) is not None
 
 
-def is_stored(run_id: str) -> bool:
-    """A run that its owner deleted counts, until `mlflow gc` removes it."""
+def tags_of(run_id: str) -> dict[str, str]:
+    """Empty if the store has no such run. One that its owner deleted counts until `mlflow gc` removes it."""
     client = connect()
     with explained():
         try:
-            return bool(run_id and client.get_run(run_id))
+            return client.get_run(run_id).data.tags if run_id else {}
         except MlflowException as error:
             if error.error_code != "RESOURCE_DOES_NOT_EXIST":
                 raise
-            return False
+            return {}
