@@ -51,7 +51,7 @@ stages:
 
   choose:
     cmd: python -m kmhe.pipeline choose
-    params: [build.bounds, data.source, data.tables]
+    params: [build.bounds, data.source]
     deps:
       - data/code/choose
       - data/models/koopman.kmhe

@@ -19,6 +19,7 @@ data:
     states: []
     time: null  # detected
     missing: []
+    # Any other reading option of `kmhe fit` can stand here too, such as period: 15min or zone: Europe/Paris.
     validation_share: 0.15
     test_share: 0.15
 
@@ -72,6 +73,6 @@ schedules:  # cron; null runs only when asked
   mlflow_port: 5000
 
 live:
-  table: null  # a growing file of inputs and sensors
+  table: null  # a growing file, or folder of files, of inputs and sensors
   out: data/live/estimates.csv
   state: data/live/estimator.state

@@ -4,13 +4,18 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import tank
 from ruamel.yaml import YAML
 
 from kmhe.cli import main
+from kmhe.pipeline.data_stage import make_data
+from kmhe.pipeline.outputs import Folders, read_history
 from kmhe.pipeline.params import Params, load_params
 from kmhe.pipeline.scaffold import FILES
+from kmhe.records.record import joined
 
 ROOT = Path(__file__).parents[2]
 
@@ -43,6 +48,28 @@ def test_any_column_name_reaches_params_yaml_and_no_git_is_needed(monkeypatch):
     assert (data.source, data.tables.sensors, data.tables.missing) == ("tables", ("1e3",), ("-200",))
     assert set(data.tables.states) == {names["NH4"], "no"} and "no_scm" in Path(".dvc/config.local").read_text()
     assert Path("data/tables/tank.parquet").read_bytes() == Path("tank.parquet").read_bytes()
+
+
+def test_the_reading_options_reach_the_records(monkeypatch):
+    frame = tank.record(400)
+    pd.concat([frame.assign(site="outlet"), frame.assign(site="inlet", NH4=-1.0)]).to_csv("tank.csv", index=False)
+    options = [
+        "--where",
+        "site=outlet",
+        "--period",
+        "30min",
+        "--exclude",
+        "2024-05-17T00:00..",
+        "--composite",
+        "NO3=2h",
+    ]
+    assert main(["init", "plant", "tank.csv", "--sensors", "DO", "--states", "NH4,NO3", *options]) == 0
+    monkeypatch.chdir("plant")
+    make_data(load_params(), Folders())
+    record = read_history(Folders())
+    states = joined(record.episodes).states
+    assert record.period.length == 1800 and record.composite_rows == (1, 4) and record.reading.where["site"] == "outlet"
+    assert 115 < len(states) < 130 and np.nanmin(states) > 0  # 85% of three days
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,7 @@ def test_as_editors_save_it(tmp_path, encoding):
         ("train: {koopman: {epochs: -1}}", "train.koopman: epochs is -1"),
         ("data: {noise: '0,01'}", "data.noise is '0,01'"),
         ("data: {test: {steps: 9, seed: 1}}", "test and offline share the seed 1"),
+        ("data: {tables: {zone: Mars}}", "data.tables: .*no time zone"),
         ("version: 2", "Upgrade kmhe"),
         ("data:\n\tnoise: 1", "line 2: not valid YAML"),
         ("data: {}\ndata: {}", "line 2: not valid YAML"),

@@ -77,6 +77,8 @@ def test_models_of_different_states_are_not_compared():
     other = fitted(states=["NO3"])
     with pytest.raises(kmhe.KmheError, match="other columns than the candidate"):
         promote(other)
+    with pytest.raises(kmhe.KmheError, match="another period"):
+        promote(parts_of(kmhe.fit(TABLE[::2], **tank.ROLES, method="linear", horizon=2)))
     assert roll_back(registry.register_model(other)) == "1"
     assert "flows rollback 2" in promote(fitted()) and champion_version() == "1"
 

@@ -40,7 +40,7 @@ def retrain(params: str = _PARAMS) -> None:
         try:
             _announce(promotion.promote_or_linear(load_fitted(path), RETRAINING))
         except KmheError as error:
-            raise KmheError(f"{error}\nThe model was trained, and is kept as {path}, but is not promoted.") from None
+            raise KmheError(f"{error}\nThe model is kept as {path}, but is not promoted. Retrain once more.") from None
 
 
 @flow(log_prints=True)
@@ -49,13 +49,13 @@ def retrain(params: str = _PARAMS) -> None:
 def live(params: str = _PARAMS) -> None:
     """Estimate the new rows of a growing file with the champion."""
     settings = load_params(params)
-    files, missing = settings.live, settings.data.tables.missing
+    files, reading = settings.live, settings.data.tables.reading
     if files.table is None:
         raise KmheError(f"{params}: set live.table to the file that your inputs and sensors are added to.")
     model, warning = champion_or_last(files.state.with_name(f"{files.state.name}.champion.kmhe"))
     if warning:
         get_run_logger().warning("%s", warning)
-    rows = estimate_file(model, files.table, files.out, resume=files.state, missing=missing, allow_new_model=True)
+    rows = estimate_file(model, files.table, files.out, resume=files.state, options=reading, allow_new_model=True)
     print(f"{rows} new rows in {files.out}.")
 
 

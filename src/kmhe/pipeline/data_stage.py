@@ -15,7 +15,6 @@ from kmhe.pipeline.outputs import Folders, write_record
 from kmhe.pipeline.params import Data, Params, Tables
 from kmhe.records.assembly import make_record
 from kmhe.records.record import Record
-from kmhe.tables.reading import read_table
 
 
 class _Made(NamedTuple):
@@ -45,21 +44,28 @@ def _simulated(data: Data) -> _Made:
     return _Made(records, trials)
 
 
-def table_files(path: Path) -> list[Path]:
-    return sorted(path.glob("[!.~]*")) if path.is_dir() else [path]
+def _has_files(path: Path) -> bool:
+    return not path.is_dir() or any(path.glob("[!.~]*"))
 
 
 def _from_tables(tables: Tables) -> _Made:
-    if in_copy() and not table_files(tables.path) and (original := project_folder() / tables.path).is_dir():
+    if in_copy() and not _has_files(tables.path) and (original := project_folder() / tables.path).is_dir():
         shutil.copytree(original, tables.path, dirs_exist_ok=True)  # DVC copies only what git tracks
-    paths = table_files(tables.path)
-    if not (paths and (tables.sensors or tables.inputs) and tables.states):
+    if not (_has_files(tables.path) and (tables.sensors or tables.inputs) and tables.states):
         raise KmheError(
             f"params.yaml: with data.source set to tables, put your files in {tables.path} (data.tables.path) "
             "and list data.tables.sensors and data.tables.states."
         )
-    frames = [read_table(path, missing=tables.missing) for path in paths]
-    record = make_record(frames, inputs=tables.inputs, sensors=tables.sensors, states=tables.states, time=tables.time)
+    record = make_record(
+        [tables.path],
+        inputs=tables.inputs,
+        sensors=tables.sensors,
+        states=tables.states,
+        time=tables.time,
+        period=tables.period,
+        exclude=tables.exclude,
+        options=tables.reading,
+    )
     for note in record.notes:
         print(f"Note: {note}")
     earlier, test = split(record.episodes, tables.test_share)

@@ -38,8 +38,10 @@ class HeldOut:
         return str(self.folders.record("test"))
 
     def fits(self, model: Fitted) -> bool:
-        """Whether the record holds all that the model reads, and just the states that it estimates."""
-        have = self.record.columns
+        """Whether the record holds all that the model reads, and just the states that it estimates, at its period."""
+        have, ours, theirs = self.record.columns, self.record.period, model.period
+        if ours and theirs and ours.in_seconds == theirs.in_seconds and abs(ours.length / theirs.length - 1) > 0.01:
+            return False
         needs = all(set(getattr(model.columns, role)) <= set(getattr(have, role)) for role in _ROLES)
         return needs and len(model.columns.states) == len(have.states)
 

@@ -10,6 +10,7 @@ from kmhe.errors import KmheError
 from kmhe.mhe.tuning import PaperWeights, Slacks
 from kmhe.pipeline.campaign_params import Campaigns, Live, Schedules
 from kmhe.pipeline.section import Section, Share
+from kmhe.tables.options import ReadingOptions, reading_options
 from kmhe.training.settings import KoopmanSettings, PaperSettings
 
 VERSION = 1
@@ -34,8 +35,29 @@ class Tables(Section):
     states: tuple[str, ...] = ()
     time: tuple[str, ...] | None = None
     missing: tuple[str, ...] = ()
+    # The other options of `kmhe fit` for reading tables.
+    period: str | None = None
+    exclude: tuple[str, ...] = ()
+    where: dict[str, str] | None = None
+    batch: str | None = None
+    zone: str | None = None
+    long: tuple[str, ...] = ()
+    good: tuple[str, ...] = ()
+    on_change: tuple[str, ...] = ()
+    lab_time: tuple[str, ...] = ()
+    lab_values: str | dict[str, str] | None = None
+    composite: str | dict[str, str] | None = None
     validation_share: Annotated[float, Field(gt=0, lt=0.5)] = 0.15
     test_share: Annotated[float, Field(gt=0, lt=0.5)] = 0.15
+
+    @property
+    def reading(self) -> ReadingOptions:
+        return reading_options(**{name: value for name, value in self if name in vars(ReadingOptions())})
+
+    @model_validator(mode="after")
+    def _can_be_read(self) -> "Tables":
+        self.reading  # noqa: B018 - it checks the options
+        return self
 
 
 class Data(Section):

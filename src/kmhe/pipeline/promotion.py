@@ -22,7 +22,7 @@ def promote(candidate: Fitted, folders: Folders) -> Decision:
     """Move the alias to the candidate if it is fit, and better than the champion on the test record in `folders`."""
     held_out = HeldOut.of(folders)
     if not held_out.fits(candidate):
-        raise KmheError(f"{held_out}: has other columns than the candidate. Promote a model of this plant.")
+        raise KmheError(f"{held_out}: has other columns than the candidate, or another period. Fit it on this plant.")
     version, before = registry.register_model(candidate), registry.champion_version()
     if before == version:
         return Decision(version, f"Version {version} is the champion already.")
@@ -64,7 +64,7 @@ def _contest(candidate: Fitted, version: str, before: str, held_out: HeldOut) ->
     except registry.LostModel:
         return True, "the files of that version are gone."
     if not held_out.fits(champion):
-        return False, f"the champion has other columns than {held_out}. {_by_hand(version)}"
+        return False, f"the champion has other columns than {held_out}, or another period. {_by_hand(version)}"
     rows = held_out.unseen([candidate, champion])
     if rows is None:
         return False, f"the champion was fitted on the rows of {held_out}, so wait for newer ones. {_by_hand(version)}"

@@ -10,12 +10,13 @@ import sys
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from kmhe.errors import KmheError, install_command
 from kmhe.files import atomic_path, write_text
 from kmhe.records.assembly import make_record
 from kmhe.sources import PACKAGE
-from kmhe.tables.reading import read_table
+from kmhe.tables.options import ReadingOptions
 
 # pyproject.toml puts these into the wheel.
 FILES = (
@@ -31,6 +32,7 @@ FILES = (
     "params.yaml",
 )
 _TABLES = Path("data/tables")
+_AFTER_OPTIONS = "\n    validation_share:"
 _SOURCE_IN_PROJECT = "    deps: [src/kmhe]\n"
 _SOURCE_INSTALLED = "    always_changed: true  # DVC cannot see an upgrade of kmhe, or another MLflow store\n"
 
@@ -43,24 +45,28 @@ def init_project(
     sensors: Sequence[str] = (),
     states: Sequence[str] = (),
     time: str | None = None,
-    missing: Sequence[str] = (),
+    period: str | None = None,
+    exclude: Sequence[str] = (),
+    options: ReadingOptions | None = None,
 ) -> str:
     """Write the project, and return what to do next. With no `tables`, it is for the simulated plant."""
     template = next(path for path in (PACKAGE / "template", PACKAGE.parents[1]) if (path / "dvc.yaml").exists())
     texts = {name: (template / name).read_text(encoding="utf-8") for name in FILES}
     texts["dvc.yaml"] = texts["dvc.yaml"].replace(_SOURCE_IN_PROJECT, _SOURCE_INSTALLED)
     texts["params.yaml"] = _with_values(texts["params.yaml"], {"methods": ["koopman", "linear"]})
-    files = [file for path in tables for file in (sorted(path.glob("[!.~]*")) if path.is_dir() else [path])]
+    entries = (entry for path in tables for entry in (path.glob("[!.~]*") if path.is_dir() else [path]))
+    files = [entry for entry in entries if not entry.is_dir()]
     copies = {folder / _TABLES / file.name: file for file in files}
     if tables or inputs or sensors or states:
         if not (files and states and (sensors or inputs)):
             raise KmheError("For your own plant, give its tables and name their columns with --sensors and --states.")
         if len(copies) < len(files):
             raise KmheError(f"Two of the tables have one name, and both would go into {_TABLES}. Rename one.")
-        frames = [read_table(file, missing=missing) for file in files]
-        columns = make_record(frames, inputs=inputs, sensors=sensors, states=states, time=time).columns
-        values = {"source": "tables", "inputs": columns.inputs, "sensors": columns.sensors, "states": columns.states}
-        values |= {"missing": missing} | ({} if time is None else {"time": columns.time})
+        roles: dict[str, Any] = {"inputs": inputs, "sensors": sensors, "states": states, "time": time}
+        columns = make_record(list(tables), **roles, period=period, exclude=exclude, options=options).columns
+        values: dict[str, object] = {role: getattr(columns, role) for role in roles if roles[role] is not None}
+        given = {"source": "tables", "period": period, "exclude": exclude, **vars(options or ReadingOptions())}
+        values |= {key: value for key, value in given.items() if value}
         texts["params.yaml"] = _with_values(texts["params.yaml"], values)
 
     copies = {target: file for target, file in copies.items() if target.resolve() != file.resolve()}
@@ -80,11 +86,13 @@ def init_project(
 
 
 def _with_values(text: str, values: Mapping[str, object]) -> str:
-    """Set the first key of each name, and keep the file's comments. JSON is YAML too."""
+    """Set the first key of each name, or else add it to data.tables. Other lines stay as they are. JSON is YAML too."""
     for key, value in values.items():
-        line = re.search(rf"^( +{key}: )(.*?)(  #.*)?$", text, re.MULTILINE)
-        assert line, key
-        text = f"{text[: line.start(2)]}{json.dumps(value, ensure_ascii=False)}{text[line.end() :]}"
+        written = json.dumps(value, ensure_ascii=False)
+        if line := re.search(rf"^ +{key}: (.*)$", text, re.MULTILINE):
+            text = f"{text[: line.start(1)]}{written}{text[line.end() :]}"
+        else:
+            text = text.replace(_AFTER_OPTIONS, f"\n    {key}: {written}{_AFTER_OPTIONS}", 1)
     return text
 
 
