@@ -146,8 +146,8 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("tables", nargs="*", metavar="TABLE", help="your records, to copy (default: the simulated plant)")
     for role in ("inputs", "sensors", "states"):
         init.add_argument(f"--{role}", action="append", default=[], metavar="A,B", help="as for fit")
-    init.add_argument("--time", metavar="COL[,COL]", help="as for fit")
-    init.add_argument("--missing", action="append", default=[], metavar="VALUE", help="as for fit")
+    init.add_argument("--period", metavar="LENGTH", help="as for fit")
+    _reading_options(init, states=True)
     return parser
 
 

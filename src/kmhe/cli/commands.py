@@ -123,5 +123,5 @@ def _is_model(source: str) -> bool:
 def init(arguments: Namespace) -> None:
     from kmhe.pipeline.scaffold import init_project
 
-    options = {name: getattr(arguments, name) for name in ("inputs", "sensors", "states", "time", "missing")}
-    print(init_project(Path(arguments.folder), list(map(Path, arguments.tables)), **options))
+    given = {name: getattr(arguments, name) for name in ("inputs", "sensors", "states", "time", "period", "exclude")}
+    print(init_project(Path(arguments.folder), list(map(Path, arguments.tables)), **given, options=_options(arguments)))
