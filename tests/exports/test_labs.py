@@ -1,0 +1,168 @@
+"""The tank's lab values as other labs and their systems would write them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import tank
+from scipy.stats import norm
+
+from kmhe.errors import KmheError
+from kmhe.evaluation.table_scores import score_table
+from kmhe.records.assembly import make_record
+from kmhe.records.held_values import real_values
+from kmhe.records.labs import read_labs
+from kmhe.tables.options import ReadingOptions, reading_options
+from kmhe.tables.stamps import Stamps
+
+STATES = ["NH4", "NO3"]
+PLANT = tank.record(400).round(dict.fromkeys(STATES, 3))
+HISTORY, LAB = PLANT.drop(columns=STATES), PLANT[["time", *STATES]][2::10]
+TIME, VALUES, LATER = LAB["time"], LAB[STATES], LAB["time"] + pd.Timedelta("6h")
+LONG = LAB.melt("time", var_name="Parameter", value_name="Result").assign(Unit="mg/L")
+DAYS, DIGITS = TIME.dt.strftime("%d/%m/%Y"), TIME.dt.strftime("%H%M")
+
+
+def record(lab, history=HISTORY, **options):
+    lab.to_csv("lab.csv", index=False)
+    return make_record([history, "lab.csv"], **tank.ROLES, options=reading_options(**options))
+
+
+def states(*tables, **options):
+    return record(*tables, **options).episodes[0].states
+
+
+def twice(offset, **columns):
+    both = pd.concat([LAB.assign(NH4=LAB["NH4"] + sign * offset) for sign in (-1, 1)])
+    return both.assign(**{name: np.repeat(kinds, len(LAB)) for name, kinds in columns.items()})
+
+
+@pytest.mark.parametrize(
+    ("lab", "options"),
+    [
+        (LONG, {}),
+        (pd.concat([LONG, LONG.assign(Parameter="Odour", Result="faint")]).assign(Analysed="2024-06-01", MDL=0.1), {}),
+        (VALUES.assign(Date=DAYS, Time=DIGITS), {}),
+        (VALUES.assign(Sampled=TIME.dt.strftime("%Y-%m-%d %H%M")), {}),
+        (VALUES.assign(Date=TIME.dt.date, Stamp=TIME), {}),
+        (VALUES.assign(ReportDate=LATER.dt.date, ReportTime=LATER.dt.time, SampleDate=DAYS, SampleTime=DIGITS), {}),
+        (VALUES.assign(time=LATER, Collected=TIME), {}),
+        (VALUES.assign(Received=LATER, when=TIME), {}),
+        (VALUES.assign(a=LATER, b=TIME), {"lab_time": "b"}),
+        (LAB.assign(time=(TIME - pd.Timedelta("2h")).astype(str) + "Z"), {"zone": "Europe/Paris"}),
+        (LAB.assign(time=TIME + pd.Timedelta("7h"), TimeZone="Europe/Berlin"), {"zone": "CDT"}),
+        (LAB.assign(time=TIME - pd.Timedelta("5h"), utc_offset=-5), {"zone": "UTC"}),
+        (LAB.assign(time=TIME + pd.Timedelta("5h")).rename(columns={"time": "Time (UTC)"}), {"zone": "-05:00"}),
+        (twice(0.02), {}),
+        (twice(0.3, Replicate=[1, 2]), {}),
+        (pd.concat([LONG.assign(Point=1), LONG.assign(Point=2, Result=40)]), {"where": {"point": 1}}),
+    ],
+    ids=lambda value: ",".join(value),
+)
+def test_every_shape_gives_the_same_values(lab, options):
+    np.testing.assert_allclose(states(lab, **options), VALUES.reindex(range(400)))
+
+
+@pytest.mark.parametrize(
+    ("lab", "message"),
+    [
+        (VALUES.assign(a=LATER, b=TIME), "several time columns.*--lab-time"),
+        (twice(0.01, Location=["in", "out"]), "'Location' tells them apart"),
+        (twice(5, zz=["x", "y"]), "'zz' tells them apart"),
+        (twice(5), "too far apart to be replicates"),
+        (pd.concat([LAB.assign(Site="a"), LAB.assign(Site="b", NH4=30, time=TIME + pd.Timedelta("20min"))]), "'Site' tells"),
+        (LAB.assign(tz="CDT"), "time zone CDT"),
+        (LONG.assign(Unit=["mg/L", "µg/L"] * 40), "several units"),
+        (LAB.assign(NH4="<0.1"), "lies past a limit"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_doubt_stops_the_fit(lab, message):
+    with pytest.raises(KmheError, match=message):
+        record(lab)
+
+
+def test_a_zone_that_only_one_header_names_is_said():
+    assert "taken for the same" in " ".join(record(LAB.rename(columns={"time": "time_utc"})).notes)
+
+
+def test_limits_in_every_spelling_and_the_time_of_the_report():
+    cells = ["<0.1", "< 0,2", ">500", "ND", "n.d.", "0.3", "0.4 U", "2", "3"]
+    table = pd.DataFrame({"Sampled": TIME[:9], "Reported": LATER[:9], "Analyte": "NH4", "Result": cells})
+    table = table.assign(Qualifier=[""] * 5 + ["<", "", "J", ""], MDL=[np.nan] * 3 + [0.05] + [np.nan] * 5)
+    corrected = table[8:].assign(Result="3.5", Reported=pd.Timestamp("2024-06-01"))
+    pd.concat([corrected, table]).to_csv("lab.csv", index=False)
+    results, _ = read_labs("lab.csv", STATES, Stamps(np.empty(0), "local"), ReadingOptions(), reported="Reported")
+    assert results.value.tolist() == [0.1, 0.2, 500, 0.05, 2, 0.3, 0.4, 2, 3, 3.5]
+    assert results.side.tolist() == [-1, -1, 1, -1, -1, -1, -1, 0, 0, 0]
+    assert (results.reported - results.sampled)[:9].tolist() == [6 * 3600] * 9
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_limits_leave_no_bias_where_the_readings_tell_nothing(side):
+    lab = PLANT[["time", "NO3"]].assign(NH4=np.random.default_rng(0).normal(10, 1, 400))
+    limit, past = 10 + 0.3 * side, side * (lab["NH4"] - 10) > 0.3
+    filled = states(lab.assign(NH4=lab["NH4"].astype(object).mask(past, f"{'<>'[side > 0]}{limit}")))[:, 0]
+    assert filled[past].mean() == pytest.approx(10 + side * norm.pdf(0.3) / norm.sf(0.3), abs=0.1)
+    np.testing.assert_array_equal(filled[~past], lab["NH4"][~past])
+
+
+def test_nd_can_mean_not_determined():
+    lab = PLANT[["time", *STATES]].astype({"NH4": object})
+    lab.loc[::5, "NH4"] = "ND"
+    for found in (record(lab), record(lab, missing="ND")):
+        assert np.isnan(found.episodes[0].states[:, 0]).tolist() == (lab["NH4"] == "ND").tolist()
+
+
+@pytest.mark.parametrize("kind", ["held", "interpolated"])
+@pytest.mark.parametrize(("regular", "digits"), [(True, 2), (True, 6), (False, 4)])
+def test_the_real_values_are_found(kind, regular, digits):
+    rng, rows = np.random.default_rng(0), np.arange(1000)
+    real = rows[7::24] if regular else np.cumsum(rng.integers(8, 30, 50))
+    samples = pd.Series(rng.normal(5, 0.5, len(real)).round(digits), real).reindex(rows)
+    filled = (samples.ffill() if kind == "held" else samples.interpolate()).bfill().round(digits).to_numpy()
+    found, said = real_values(filled, rows.astype(float), rng.normal(size=(1000, 2)), None)
+    assert said == kind and set(np.flatnonzero(found)) <= {0, *real} and found.sum() >= 0.9 * len(real)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_real_values_are_left_alone(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(1000.0)
+    current = np.repeat(rng.normal(size=50), 20)
+    slow = np.sin(rows / 60) + np.sin(rows / 170 + seed)
+    for values in (
+        (slow + rng.normal(0, 0.01, 1000)).round(1),  # a coarse analyser
+        slow.round(1),
+        (rows // 10) / 10,  # a coarse ramp
+        slow.round(3),
+        slow,
+        np.cumsum(current),  # a charge
+        np.maximum(np.sin(rows / 30), 0.6),  # mostly at a floor
+        np.repeat(rng.integers(0, 3, 200), rng.integers(5, 30, 200))[:1000].astype(float),  # a grade
+    ):
+        assert real_values(values, rows, current[:, None], None)[0].all()
+
+
+def test_the_user_can_say_which_it_is():
+    held = PLANT.assign(NH4=PLANT["NH4"][::10].reindex(range(400)).ffill())
+    coarse = PLANT.assign(NH4=(np.sin(np.arange(400) / 40) + 5).round(1))
+
+    def count(table, **options):
+        found = make_record(table, **tank.ROLES, options=reading_options(**options))
+        return np.isfinite(found.episodes[0].states[:, 0]).sum()
+
+    assert (count(held), count(held, lab_values="real"), count(coarse)) == (40, 400, 400)
+    assert count(coarse, lab_values="NH4=held") == pytest.approx(coarse["NH4"].diff().ne(0).sum(), abs=1)
+
+
+def test_a_composite_is_scored_against_the_mean_before_it():
+    lab = LAB.assign(NH4=PLANT["NH4"].rolling(8).mean())
+    found = record(lab, composite="NH4=2h")
+    assert (found.composite_rows, found.reading.composite) == ((8, 1), {"NH4": "2h"})
+    model = tank.fitted().with_details(reading=replace(found.reading, longest_still=None))
+    errors = tank.model().estimate(HISTORY)["NH4"].rolling(8).mean() - lab["NH4"]
+    assert score_table(model, [HISTORY, lab])["rmse"]["NH4"] == pytest.approx((errors**2).mean() ** 0.5)
+    assert score_table(tank.fitted(), [HISTORY, lab])["rmse"]["NH4"] > 10 * errors.std()
+    with pytest.raises(KmheError, match="Give a length such as 24h"):
+        record(lab, composite="8")
