@@ -23,7 +23,9 @@ AS_CLEAN = 0.13
 
 
 def files(case):
-    return [path if (path := CASES / case / name).exists() else CASES / "base" / name for name in ("hist.csv", "lab.csv")]
+    return [
+        path if (path := CASES / case / name).exists() else CASES / "base" / name for name in ("hist.csv", "lab.csv")
+    ]
 
 
 def record(case, **options):
@@ -65,7 +67,8 @@ def test_labs_give_the_clean_record(case, options, note):
 
 
 @pytest.mark.parametrize(
-    ("case", "message"), [("lab-two-sites", "'site' tells them apart.*--where site="), ("zone-abbreviation", "CDT.*--zone")]
+    ("case", "message"),
+    [("lab-two-sites", "'site' tells them apart.*--where site="), ("zone-abbreviation", "CDT.*--zone")],
 )
 def test_what_cannot_be_known_is_asked(case, message):
     with pytest.raises(KmheError, match=message):
@@ -98,7 +101,9 @@ def test_held_lab_values_are_found():
 
 @pytest.mark.parametrize("options", [{}, {"options": reading_options(batch="batch_id"), "time": ""}])
 def test_each_batch_is_an_episode(options):
-    assert [episode.rows for episode in make_record(CASES / "single/batches.csv", **SINGLE, **options).episodes] == [50] * 6
+    assert [episode.rows for episode in make_record(CASES / "single/batches.csv", **SINGLE, **options).episodes] == [
+        50
+    ] * 6
 
 
 def test_no_irregular_sample_is_lost():

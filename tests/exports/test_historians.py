@@ -64,12 +64,20 @@ def polars():
 
 SHAPES = {
     "long, any names and order": lambda: saved(long().set_axis(["wann", "was", "wieviel"], axis=1).iloc[::-1, ::-1]),
-    "long, sorted by tag after others": lambda: saved(WIDE.assign(A=1.5, B=2.5)[["time", "A", "B", *TAGS]].melt("time")),
-    "long, with ids and units": lambda: saved(long().assign(id=range(300), unit="mg/L", q=192).rename(columns={"value": "x"})),
-    "long, Unix milliseconds": lambda: saved(long().assign(time=1000 * seconds(long())).rename(columns={"time": "t_stamp"})),
+    "long, sorted by tag after others": lambda: saved(
+        WIDE.assign(A=1.5, B=2.5)[["time", "A", "B", *TAGS]].melt("time")
+    ),
+    "long, with ids and units": lambda: saved(
+        long().assign(id=range(300), unit="mg/L", q=192).rename(columns={"value": "x"})
+    ),
+    "long, Unix milliseconds": lambda: saved(
+        long().assign(time=1000 * seconds(long())).rename(columns={"time": "t_stamp"})
+    ),
     "long, decimal commas": lambda: saved(long(), sep=";", decimal=","),
     "long, no header": lambda: saved(long(), header=False),
-    "long, tags a few seconds apart": lambda: saved(long().assign(time=lambda f: f["time"] + pd.to_timedelta(f.index % 5, "s"))),
+    "long, tags a few seconds apart": lambda: saved(
+        long().assign(time=lambda f: f["time"] + pd.to_timedelta(f.index % 5, "s"))
+    ),
     "long, annotated": lambda: saved(
         long().set_axis(["_time", "_field", "_value"], axis=1).assign(_start=WIDE["time"][0], _measurement="tank"),
         above="#group,false,true,true,true\n#datatype,string,double,dateTime,string\n",
@@ -85,18 +93,24 @@ SHAPES = {
     "series by tag": lambda: {tag: WIDE.set_index("time")[tag] for tag in TAGS},
     "a time before each tag": lambda: saved(pairs()),
     "a time after each tag": lambda: saved(pairs().iloc[:, ::-1]),
-    "tags above Time and Value": lambda: saved(pairs().set_axis(["Time", "Value"] * 5, axis=1), above=",,".join(TAGS) + ",\n"),
+    "tags above Time and Value": lambda: saved(
+        pairs().set_axis(["Time", "Value"] * 5, axis=1), above=",,".join(TAGS) + ",\n"
+    ),
     "one reading a row": lambda: saved(pd.concat([WIDE[["time", tag]] for tag in TAGS])),
-    "TOA5": lambda: saved(WIDE, header=False, above=f"TOA5,a,b,1,c,d,2,e\nTIMESTAMP,{','.join(TAGS)}\nTS,a,b,c,d,e\n,,Avg,Avg,Smp,Smp\n"),
+    "TOA5": lambda: saved(
+        WIDE, header=False, above=f"TOA5,a,b,1,c,d,2,e\nTIMESTAMP,{','.join(TAGS)}\nTS,a,b,c,d,e\n,,Avg,Avg,Smp,Smp\n"
+    ),
     "statistics above the header": lambda: saved(WIDE, above="Sonde 7\nMinimum,1,2,3,4,5\nMaximum,2,3,4,5,6\n"),
-    "a row of field widths": lambda: saved(WIDE, header=False, sep="\t", above="# c\n" + "\t".join(WIDE) + "\n20d" + "\t14n" * 5 + "\n"),
+    "a row of field widths": lambda: saved(
+        WIDE, header=False, sep="\t", above="# c\n" + "\t".join(WIDE) + "\n20d" + "\t14n" * 5 + "\n"
+    ),
     "Arrow": lambda: pa.table(WIDE),
     "Arrow strings": lambda: WIDE.astype({"time": str}).astype({"time": pd.ArrowDtype(pa.string())}),
     "Arrow types": lambda: WIDE.convert_dtypes(dtype_backend="pyarrow"),
     "polars": polars,
     "lazy polars": lambda: polars().lazy(),
     "a time level": lambda: WIDE.assign(unit="A").set_index(["unit", "time"]),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -197,9 +211,13 @@ def test_a_row_holds_the_latest_reading_and_none_that_is_later(seed):
     times = pd.date_range("2024-05-14 00:15", periods=episode.rows, freq="15min")
     times += table.query("tag in ['air', 'DO', 'pH']")["time"].min().ceil("15min") - times[0]
     for at, tag in enumerate(["DO", "pH"]):
-        np.testing.assert_array_equal(episode.sensors[:, at], table[table["tag"] == tag].set_index("time")["value"].asof(times))
+        np.testing.assert_array_equal(
+            episode.sensors[:, at], table[table["tag"] == tag].set_index("time")["value"].asof(times)
+        )
     whole = tank.model().estimate(table)
-    assert not whole["status"].str.contains("stuck").any() and whole["status"][30:].str.contains("missing").mean() < 0.05
+    assert (
+        not whole["status"].str.contains("stuck").any() and whole["status"][30:].str.contains("missing").mean() < 0.05
+    )
     for stop in (120, 300):
         part = tank.model().estimate(table[:stop])
         pd.testing.assert_frame_equal(part, whole[: len(part)])
@@ -255,13 +273,16 @@ GROWING = {
     "long": (long, {}),
     "long over a clock change": (over_the_clock_change, {}),
     "long at random times": (lambda: at_random_times(0), {}),
-    "one reading a row": (lambda: pd.concat([WIDE[["time", tag]] for tag in TAGS[:3]]).sort_values("time", kind="stable"), {}),
+    "one reading a row": (
+        lambda: pd.concat([WIDE[["time", tag]] for tag in TAGS[:3]]).sort_values("time", kind="stable"),
+        {},
+    ),
     "a clock that restarts": (lambda: batches(False)[0], {}),
     "batches": (lambda: batches(True)[0], {"batch": "lot"}),
     "long batches": (lambda: batches(True)[0].melt(["time", "lot"]).sort_values(["lot", "time"]), {"batch": "lot"}),
     "a shutdown": (lambda: WIDE.assign(**{tag: WIDE[tag].mask(WIDE.index // 15 == 1, 0) for tag in TAGS}), {}),
     "on change": (lambda: WIDE.assign(DO=WIDE["DO"][::3]), {"on_change": "DO"}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("only_new_rows", [False, True])
@@ -341,6 +362,10 @@ def test_exclude(zone, exclude):
 
 def test_exclude_by_number_and_its_mistakes():
     assert kept_rows(WIDE.drop(columns="time"), exclude=["..5", "11..20"]) == [5, 40]
-    for exclude, message in (("2024-05-14", "not FROM..TO"), ("3..5", "are dates"), ("2024-06-01..2024-05-01", "before it")):
+    for exclude, message in (
+        ("2024-05-14", "not FROM..TO"),
+        ("3..5", "are dates"),
+        ("2024-06-01..2024-05-01", "before it"),
+    ):
         with pytest.raises(KmheError, match=message):
             kept_rows(WIDE, exclude=exclude)

@@ -54,6 +54,8 @@ def twice(offset, **columns):
         (LAB.assign(time=TIME + pd.Timedelta("7h"), TimeZone="Europe/Berlin"), {"zone": "CDT"}),
         (LAB.assign(time=TIME - pd.Timedelta("5h"), utc_offset=-5), {"zone": "UTC"}),
         (LAB.assign(time=TIME + pd.Timedelta("5h")).rename(columns={"time": "Time (UTC)"}), {"zone": "-05:00"}),
+        (VALUES.assign(Reported=45_500.5, Sampled=(TIME - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")), {}),
+        (LAB.assign(time=TIME.dt.strftime("%m/%d/%Y %I:%M\u202f%p")), {}),
         (twice(0.02), {}),
         (twice(0.3, Replicate=[1, 2]), {}),
         (pd.concat([LONG.assign(Point=1), LONG.assign(Point=2, Result=40)]), {"where": {"point": 1}}),
@@ -71,7 +73,10 @@ def test_every_shape_gives_the_same_values(lab, options):
         (twice(0.01, Location=["in", "out"]), "'Location' tells them apart"),
         (twice(5, zz=["x", "y"]), "'zz' tells them apart"),
         (twice(5), "too far apart to be replicates"),
-        (pd.concat([LAB.assign(Site="a"), LAB.assign(Site="b", NH4=30, time=TIME + pd.Timedelta("20min"))]), "'Site' tells"),
+        (
+            pd.concat([LAB.assign(Site="a"), LAB.assign(Site="b", NH4=30, time=TIME + pd.Timedelta("20min"))]),
+            "'Site' tells",
+        ),
         (LAB.assign(tz="CDT"), "time zone CDT"),
         (LONG.assign(Unit=["mg/L", "µg/L"] * 40), "several units"),
         (LAB.assign(NH4="<0.1"), "lies past a limit"),
@@ -152,7 +157,7 @@ def test_the_user_can_say_which_it_is():
         found = make_record(table, **tank.ROLES, options=reading_options(**options))
         return np.isfinite(found.episodes[0].states[:, 0]).sum()
 
-    assert (count(held), count(held, lab_values="real"), count(coarse)) == (40, 400, 400)
+    assert (count(held), count(held, lab_values="real"), count(coarse)) == (held["NH4"].diff().ne(0).sum(), 400, 400)
     assert count(coarse, lab_values="NH4=held") == pytest.approx(coarse["NH4"].diff().ne(0).sum(), abs=1)
 
 

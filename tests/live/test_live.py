@@ -252,3 +252,11 @@ def test_a_moved_state_file_carries_on(tmp_path, stored):
     assert estimate_file(model, "in.csv", "out.csv", resume="state") == 29
     estimate_file(model, "in.csv", "whole.csv")
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), pd.read_csv("whole.csv"), rtol=1e-8)
+
+
+def test_a_version_2_state_of_a_long_table_carries_on(tmp_path):
+    os.chdir(shutil.copytree(FIXTURE.with_name("state_v2"), tmp_path / "moved"))
+    model = read_model(FIXTURE / "tank.kmhe")
+    assert estimate_file(model, "in.csv", "out.csv", resume="state") == 10
+    estimate_file(model, "in.csv", "whole.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), pd.read_csv("whole.csv"), rtol=1e-8)

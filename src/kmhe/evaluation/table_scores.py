@@ -14,8 +14,9 @@ from kmhe.live.intake import Intake
 from kmhe.live.planning import NO_TIME
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
+from kmhe.records.attaching import attach
 from kmhe.records.exclusions import Exclusions, excluded
-from kmhe.records.labs import attach, composite_rows, lab_results, state_values
+from kmhe.records.labs import composite_rows, lab_results, state_values
 from kmhe.records.record import Period
 from kmhe.records.runs import conflicts, reading_digests
 from kmhe.records.sampling import MOST_BRIDGED

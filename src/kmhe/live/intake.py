@@ -15,6 +15,7 @@ from kmhe.tables.frames import Table, Tables, open_tables
 from kmhe.tables.names import Wanted, listed, matching, places, select, unknown
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.own_times import own_columns
+from kmhe.tables.reading import numeric
 from kmhe.tables.shapes import Shapes
 from kmhe.tables.sheets import Sheet, holding
 from kmhe.tables.stamps import read_times
@@ -85,6 +86,8 @@ class Intake:
             return False
         if shapes.time is None and own_columns(head, self.names):
             return False
+        if len(self.names) > 1 and (~np.isnan(numeric(head, self.names))).any(axis=0).sum() == 1:
+            return False  # the other signals may follow, each in rows of its own
         sheet = Sheet(head, self.names, clock := shapes.clock_of(head, self.names), None)
         sheet = replace(sheet, times=read_times(head, clock) if shapes.time != () else None)
         return not needs_gathering([sheet], self.names, self.model.period)

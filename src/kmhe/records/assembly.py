@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from kmhe.errors import KmheError
+from kmhe.records.attaching import attach
 from kmhe.records.exclusions import Exclusions, excluded, spoken_time
 from kmhe.records.gathering import gathered, needs_gathering
-from kmhe.records.labs import attach, composite_rows, lab_results
+from kmhe.records.labs import composite_rows, lab_results
 from kmhe.records.placing import PlantTable, Samples
 from kmhe.records.record import Columns, Episode, Period, Record
 from kmhe.records.sampling import looks_stored_on_change

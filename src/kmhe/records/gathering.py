@@ -10,8 +10,9 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.records.record import Period
-from kmhe.records.resampling import REMEMBERED, Holding, Signal, common_period, is_scattered, resampled
-from kmhe.records.timeline import HOUR, repeated_hours, spoken, unfolded
+from kmhe.records.resampling import Holding, Signal, common_period, is_scattered, resampled
+from kmhe.records.series import BatchSignals, Piece
+from kmhe.records.timeline import HOUR, spoken
 from kmhe.records.zoning import on_clock_of, settled
 from kmhe.tables.names import listed, matching, places, words
 from kmhe.tables.options import ReadingOptions
@@ -37,29 +38,6 @@ class Gathered(NamedTuple):
     period: Period
     held: tuple[str, ...]  # the signals that were held in many rows
     tail: Tail
-
-
-class _Piece(NamedTuple):
-    """One signal's readings in one sheet and batch, in the order of the table."""
-
-    name: str
-    batch: str
-    written: Readings
-    values: Array
-    sheet: Sheet | None = None  # None for those of an earlier call
-    rows: np.ndarray | None = None
-
-    def stored(self, which: Any = slice(None)) -> dict[str, Any]:
-        times, kind, _, zone = self.written
-        plain = {"name": self.name, "batch": self.batch, "kind": kind, "zone": zone}
-        return plain | {"times": times[:, which].tolist(), "values": self.values[which].tolist()}
-
-    @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "_Piece":
-        times = np.array(stored["times"], dtype=float)
-        faults = tuple("an earlier call's rows" * bool(np.isinf(order).any()) for order in [*times, *times, *times][:3])
-        written = Readings(times, stored["kind"], faults, stored["zone"])
-        return cls(stored["name"], stored["batch"], written, np.array(stored["values"], dtype=float))
 
 
 def needs_gathering(sheets: Sequence[Sheet], names: Sequence[str], period: Period | None) -> bool:
@@ -103,7 +81,7 @@ def gathered(
     pieces = [piece for piece in pieces if piece.name in names and not (tail and piece.batch in tail.finished)]
     stamps = _stamps(pieces, period, options, source, notes, bool(tail))
     like = stamps[0] if stamps else Stamps(np.empty(0), "local" if period and period.in_seconds else "number")
-    batches: dict[str, list[tuple[_Piece, Array]]] = {}
+    batches: dict[str, list[tuple[Piece, Array]]] = {}
     for piece, times in zip(pieces, stamps, strict=True):
         batches.setdefault(piece.batch, []).append((piece, times.values))
     if period is None or period.in_seconds != like.in_seconds:
@@ -120,7 +98,7 @@ def gathered(
     after = Tail(waiting=[piece.stored() for piece in unfinished], finished=list(tail.finished) if tail else [])
     blocks, (skipped, held) = [], np.zeros((2, len(names)), dtype=int)
     for label, parts in batches.items():
-        batch = _Batch(parts, names, like.kind == "local" and period.length <= 1.01 * HOUR, notes)
+        batch = BatchSignals(parts, names, like.kind == "local" and period.length <= 1.01 * HOUR, notes)
         rows = resampled(batch.signals, period.length, holding, source)
         done = batch.resumed_at + tail.done if tail and tail.done is not None else -np.inf
         done = -np.inf if np.isnan(done) else done
@@ -151,7 +129,7 @@ def gathered(
     return Gathered(sheet, period, holders, after)
 
 
-def _pieces(sheet: Sheet, names: Sequence[str], batch: str | None, notes: list[str]) -> list[_Piece]:
+def _pieces(sheet: Sheet, names: Sequence[str], batch: str | None, notes: list[str]) -> list[Piece]:
     present = [name for name in names if sheet.holds(name)]
     if sheet.times is None:
         raise KmheError(
@@ -174,14 +152,14 @@ def _pieces(sheet: Sheet, names: Sequence[str], batch: str | None, notes: list[s
             rows = every[timed[every] & (sheet.apart | ~np.isnan(values[every, at]))]
             if len(rows):
                 written = sheet.times._replace(values=sheet.times.values[:, rows])
-                pieces.append(_Piece(name, label, written, values[rows, at], sheet, rows))
+                pieces.append(Piece(name, label, written, values[rows, at], sheet, rows))
     return pieces
 
 
-def _carried(tail: Tail, new: list[_Piece], unfinished: list[_Piece]) -> list[_Piece]:
+def _carried(tail: Tail, new: list[Piece], unfinished: list[Piece]) -> list[Piece]:
     """The readings of earlier calls. One with no line end was whole after all, if the table has gone on without it."""
-    carried = [_Piece.restored(stored) for stored in tail.pieces]
-    for piece in map(_Piece.restored, tail.waiting):
+    carried = [Piece.restored(stored) for stored in tail.pieces]
+    for piece in map(Piece.restored, tail.waiting):
         time = piece.written.values[0, 0]
         again = any(other.name == piece.name and time in other.written.values[0] for other in (*new, *unfinished))
         if not again and new and all(other.written.values[0].min() >= time for other in new):
@@ -190,7 +168,7 @@ def _carried(tail: Tail, new: list[_Piece], unfinished: list[_Piece]) -> list[_P
 
 
 def _stamps(
-    pieces: list[_Piece], period: Period | None, options: ReadingOptions, source: str, notes: list[str], jointly: bool
+    pieces: list[Piece], period: Period | None, options: ReadingOptions, source: str, notes: list[str], jointly: bool
 ) -> list[Stamps]:
     sources = [piece.sheet.source if piece.sheet and not jointly else source for piece in pieces]
     stamps = settled([piece.written for piece in pieces], sources)
@@ -199,103 +177,6 @@ def _stamps(
     return [
         on_clock_of(stamps[0], times, options.zone, name, notes) for times, name in zip(stamps, sources, strict=True)
     ]
-
-
-class _Batch:
-    """The signals of one batch, on a clock that runs on through the hour that daylight saving repeats."""
-
-    def __init__(self, parts: list[tuple[_Piece, Array]], names: Sequence[str], local: bool, notes: list[str]) -> None:
-        self._parts = [[_oldest_first(*part) for part in parts if part[0].name == name] for name in names]
-        walls = [np.concatenate([[], *(times for _, times in own)]) for own in self._parts]
-        values = [np.concatenate([[], *(piece.values for piece, _ in own)]) for own in self._parts]
-        self._old = [sum(len(times) for piece, times in own if piece.sheet is None) for own in self._parts]
-        # A reading that both an earlier call and this table have counts once, in the table's place.
-        copies = [_copies(*signal) for signal in zip(walls, values, self._old, strict=True)]
-        fresh = [copy == np.arange(len(copy)) for copy in copies]
-        found = (
-            repeated_hours(wall[rows], value[rows]) for wall, value, rows in zip(walls, values, fresh, strict=True)
-        )
-        self._hours = sorted({hour for hours in found for hour in hours}) if local else []
-        self.signals: list[Signal] = []
-        self._times: list[Array] = []
-        for own, wall, value, copy, rows in zip(self._parts, walls, values, copies, fresh, strict=True):
-            times = wall.copy()
-            times[rows] = unfolded(wall[rows], self._hours)
-            self._times.append(times[copy])
-            self.signals.append(_one_for_each_time(own, self._times[-1], value, notes))
-        self.resumed_at = max(
-            (t[:old].max() for t, old in zip(self._times, self._old, strict=True) if old), default=np.nan
-        )
-
-    def on_the_wall(self, times: Array) -> Array:
-        for start in self._hours:
-            times = times - HOUR * (times >= start + HOUR)
-        return times
-
-    def count_late(self, done: float) -> int:
-        late = 0
-        for times, old in zip(self._times, self._old, strict=True):
-            new = times[old:]
-            late += int(((new <= done) & (new >= times[:old].min(initial=np.inf)) & ~np.isin(new, times[:old])).sum())
-        return late
-
-    def last_readings(self, done: float) -> tuple[list[dict[str, Any]], float]:
-        """Those that rows after `done` can depend on, and the time of the newest."""
-        stored, newest = [], max(signal.times.max(initial=-np.inf) for signal in self.signals)
-        for own, times, signal in zip(self._parts, self._times, self.signals, strict=True):
-            if not own:
-                continue
-            since = signal.times[max(int(np.searchsorted(signal.times, done, side="right")) - REMEMBERED - 3, 0)]
-            if self._hours and since <= self._hours[-1] + (len(self._hours) + 1) * HOUR:  # both passes, or neither
-                since = min(since, self._hours[-1] - HOUR)
-            keep = (times >= since) & ~pd.Series(times).duplicated().to_numpy()
-            for (piece, _), rows in zip(own, np.split(keep, np.cumsum([len(t) for _, t in own])), strict=False):
-                if rows.any():
-                    stored.append(piece.stored(rows))
-        return stored, newest
-
-
-def _oldest_first(piece: _Piece, times: Array) -> tuple[_Piece, Array]:
-    if np.mean(np.diff(times, append=times[-1]) < 0) <= 0.5:
-        return piece, times
-    written = piece.written._replace(values=piece.written.values[:, ::-1])
-    rows = None if piece.rows is None else piece.rows[::-1]
-    return piece._replace(written=written, values=piece.values[::-1], rows=rows), times[::-1]
-
-
-def _copies(times: Array, values: Array, old: int) -> np.ndarray:
-    """For each reading its own place, or for one of the first `old` the place of a later copy of it."""
-    copies = np.arange(len(times))
-    later: dict[tuple[float, str], list[int]] = {}
-    for at in (old + np.flatnonzero(np.isin(times[old:], times[:old]))).tolist():
-        later.setdefault((times[at], repr(values[at])), []).append(at)
-    for at in range(old):
-        if found := later.get((times[at], repr(values[at]))):
-            copies[at] = found.pop(0)
-    return copies
-
-
-def _one_for_each_time(parts: list[tuple[_Piece, Array]], times: Array, values: Array, notes: list[str]) -> Signal:
-    """Of readings with one time the first good one is kept. Many that differ are refused."""
-    if (np.diff(times) > 0).all():
-        return Signal(times, values)
-    order = np.lexsort((np.isnan(values), times))
-    first = order[np.searchsorted(times[order], times[order])]
-    differs = (values[order] != values[first]) & ~np.isnan(values[order])
-    piece = parts[-1][0]
-    if (count := int(differs.sum())) and piece.sheet:
-        if count > max(4, 0.2 * len(times)):
-            if len(parts) == 1 and piece.rows is not None:
-                pairs = piece.rows[first[differs]], piece.rows[order[differs]]
-                raise piece.sheet.shared_times(*pairs, f"{count:,} rows of '{piece.name}' share their time")
-            sources = listed(list(dict.fromkeys(part.sheet.source for part, _ in parts if part.sheet)))
-            raise KmheError(f"{sources}: give different values of '{piece.name}' for {count:,} times. Leave one out.")
-        notes.append(
-            f"{piece.sheet.source}: {count} reading(s) of '{piece.name}' differ from another at their time. "
-            "The first was kept."
-        )
-    kept = order[order == first]
-    return Signal(times[kept], values[kept])
 
 
 def _as_sheet(

@@ -10,16 +10,16 @@ from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.records.held_values import real_values
 from kmhe.records.record import Period
+from kmhe.records.replicates import averaged, check_places
 from kmhe.records.runs import moments
-from kmhe.records.timeline import spoken
+from kmhe.records.timeline import passes_apart, spoken
 from kmhe.records.zoning import on_clock_of, settled
 from kmhe.tables.frames import Tables, open_tables
 from kmhe.tables.limits import values_and_sides
-from kmhe.tables.names import Wanted, listed, matching, places, select, unknown, words
+from kmhe.tables.names import Wanted, listed, matching, places, select, unknown
 from kmhe.tables.options import ReadingOptions, duration
-from kmhe.tables.reading import where
 from kmhe.tables.shapes import Shapes
-from kmhe.tables.sheets import PLACE, REPLICATE, Sheet, holding
+from kmhe.tables.sheets import Sheet, holding
 from kmhe.tables.stamps import DAY, Stamps, read_times
 
 
@@ -53,7 +53,9 @@ def read_labs(
     shapes.finish()
     if not sheets and not growing:
         raise unknown(states, [name for table in loaded for name in table.names], loaded[0].source)
-    return lab_results(sheets, states, like, shapes.options, shapes.notes, reported=reported), shapes.notes
+    return lab_results(sheets, states, like, shapes.options, shapes.notes, reported=reported), list(
+        dict.fromkeys(shapes.notes)
+    )
 
 
 def lab_results(
@@ -78,6 +80,9 @@ def lab_results(
     for sheet, own in zip(sheets, settled(written, [s.source for s in sheets], like and like.order), strict=True):
         assert like is not None
         stamps = on_clock_of(like, own, options.zone, sheet.source, notes)
+        if stamps.kind == "local" and sheet.apart:
+            cells = values_and_sides(sheet.frame, sheet.signals[0], alone=True)[0]
+            stamps = stamps._replace(values=passes_apart(stamps.values, cells))
         known = np.full(len(sheet.frame), np.nan)
         if reported and (times := read_times(sheet.frame, select(reported, list(sheet.frame.columns), sheet.source))):
             known = on_clock_of(
@@ -97,7 +102,7 @@ def lab_results(
         values, sides = state_values(sheet, states, stamps.values, order, moment, options, notes)
         rows, state = np.nonzero(~np.isnan(values))
         if own.kind == "local" and len(rows) and not (own.values[rows] % DAY).any() and (like.values % DAY).any():
-            _note(notes, f"{sheet.source}: has dates with no time of day, so its values count as taken at midnight.")
+            notes.append(f"{sheet.source}: has dates with no time of day, so its values count as taken at midnight.")
         source = np.full(len(rows), sheet.source, dtype=object)
         found.append(
             LabResults(
@@ -129,8 +134,8 @@ def state_values(
             if undated > filled.sum():
                 raise KmheError(f"{sheet.source}: {undated} values of '{name}' have no time. Fill them in.")
             notes.append(f"{sheet.source}: left out {undated} value(s) of '{name}' with no time.")
-        _check_places(sheet, name, order[filled], cells, options, notes)
-        rows, value, side = _replicates(sheet, name, order[filled], moment[filled], cells, past, notes)
+        check_places(sheet, name, order[filled], cells, options, notes)
+        rows, value, side = averaged(sheet, name, order[filled], moment[filled], cells, past, notes)
         beside = np.empty((len(rows), 0)) if readings is None else readings[rows]
         real, kind = real_values(value, times[rows], beside, kinds[at])
         if kind == "coarse" and not side.any():
@@ -147,76 +152,6 @@ def state_values(
     return values, sides
 
 
-def _check_places(
-    sheet: Sheet, name: str, rows: np.ndarray, cells: Array, options: ReadingOptions, notes: list[str]
-) -> None:
-    """Sample points need not share their times to spoil a record."""
-    if not any(PLACE.fullmatch(words(column)) and not sheet.holds(column) for column in sheet.frame):
-        return
-    for column, kinds in sheet.describing().items():
-        is_batch = options.batch and places(options.batch, [column])
-        if (
-            PLACE.fullmatch(words(column))
-            and not is_batch
-            and 1 < (kinds := kinds.iloc[rows]).nunique() <= len(rows) / 2
-        ):
-            changes = np.mean(kinds.to_numpy()[1:] != kinds.to_numpy()[:-1])
-            if changes > 0.2 and _explained(cells[rows], kinds.to_numpy()) > 0.3:
-                raise KmheError(
-                    f"{sheet.source}: '{name}' comes from several sample points. {sheet.choose_advice(column)}"
-                )
-            _note(
-                notes,
-                f"{sheet.source}: column '{column}' names several places, and all were used. --where chooses one.",
-            )
-
-
-def _explained(values: Array, kinds: np.ndarray) -> float:
-    """The share of the variance that lies between the kinds."""
-    return float(pd.Series(values).groupby(kinds).transform("mean").var(ddof=0) / values.var()) if values.var() else 0.0
-
-
-def _replicates(
-    sheet: Sheet, name: str, rows: np.ndarray, moment: np.ndarray, cells: Array, sides: Array, notes: list[str]
-) -> tuple[np.ndarray, Array, Array]:
-    """One row, value and side for each moment. Values that cannot be of one sample are refused or left out."""
-    if not (np.diff(moment) == 0).any():
-        return rows, cells[rows], sides[rows]
-    table = pd.DataFrame({"row": rows, "value": cells[rows], "side": sides[rows]})
-    groups = table.groupby(moment)
-    merged = groups.agg(row=("row", "first"), value=("value", "mean"), side=("side", "mean"))
-    spread, first = groups["value"].max() - groups["value"].min(), groups["row"].transform("first").to_numpy()
-    differs = cells[rows] != cells[first]
-    if differs.any():
-        telling = sheet.telling(first[differs], rows[differs])
-        are_replicates = any(REPLICATE.fullmatch(words(column)) for column in telling)
-        telling = [column for column in telling if not REPLICATE.fullmatch(words(column))]
-        far = spread > 1.5 * merged["value"].std(ddof=0) + 0.1 * merged["value"].abs() * (len(merged) < 5)
-        among = np.isin(moment, spread.index[spread > 0])
-        offsets = (table["value"] - groups["value"].transform("mean")).to_numpy()[among]
-        sortings = [sheet.describing()[column].to_numpy()[rows] for column in telling] or [groups.cumcount().to_numpy()]
-        is_biased = (spread > 0).sum() >= 8 and max(_explained(offsets, kinds[among]) for kinds in sortings) > 0.7
-        is_biased = is_biased and spread[spread > 0].median() > 0.3 * merged["value"].std()
-        is_apart = is_biased or (far.sum() >= 3 and far.sum() > (spread > 0).sum() / 2)
-        start = f"{where(sheet.frame, int(rows[differs][0]))}: '{name}' has different values at one time"
-        if telling and (is_apart or PLACE.fullmatch(words(telling[0]))):
-            raise KmheError(f"{start}. {sheet.choose_advice(telling[0])}")
-        if is_apart and not are_replicates:
-            raise KmheError(
-                f"{start}, too far apart to be replicates, and no column tells them apart. Keep one sample point."
-            )
-        wild = far & (spread > 5 * spread[spread > 0].median() * ((spread > 0).sum() > 4)) & (not are_replicates)
-        if wild.any():
-            place = where(sheet.frame, int(merged["row"][wild].iloc[0]))
-            notes.append(
-                f"{place}: left out {wild.sum()} sample(s) whose values of '{name}' are far apart, this first."
-            )
-        if count := int(((spread > 0) & ~wild).sum()):
-            notes.append(f"{sheet.source}: averaged the replicates of '{name}' at {count} time(s).")
-        merged = merged[~wild]
-    return merged["row"].to_numpy(), merged["value"].to_numpy(), np.trunc(merged["side"].to_numpy())
-
-
 def _across_tables(results: LabResults, states: Sequence[str]) -> LabResults:
     """In time order, and with a result that two tables share only once."""
     table = pd.DataFrame(results._asdict())
@@ -226,7 +161,9 @@ def _across_tables(results: LabResults, states: Sequence[str]) -> LabResults:
     if far.sum() > 4:
         sources, name = listed(table["source"][far].unique().tolist()), states[table["state"][far].iloc[0]]
         raise KmheError(f"{sources}: give different values of '{name}' at the same times. Give one sample point's.")
-    table = table.assign(value=groups.transform("mean"))[groups.cumcount() == 0].sort_values("sampled", kind="stable")
+    table = table.assign(value=groups.transform("mean"))[groups.cumcount() == 0].sort_values(
+        ["sampled", "reported"], kind="stable"
+    )
     return LabResults(*(table[name].to_numpy(dtype=like.dtype) for name, like in results._asdict().items()))
 
 
@@ -248,64 +185,3 @@ def composite_rows(options: ReadingOptions, states: Sequence[str], period: Perio
             )
         rows.append(max(1, round(length / (period.length if period else 1))))
     return tuple(rows)
-
-
-def nearest(grid: Array, times: Array) -> tuple[np.ndarray, Array]:
-    """For each time, the nearest place in `grid` and its distance. The earlier wins a tie."""
-    if not len(grid):
-        return np.zeros(len(times), dtype=int), np.full(len(times), np.inf)
-    order = np.argsort(grid, kind="stable")
-    after = np.searchsorted(grid[order], times)
-    left, right = order[np.maximum(after - 1, 0)], order[np.minimum(after, len(grid) - 1)]
-    found = np.where(np.abs(times - grid[left]) <= np.abs(grid[right] - times), left, right)
-    return found, np.abs(times - grid[found])
-
-
-def attach(
-    results: LabResults,
-    times: Array,
-    runs: np.ndarray,
-    batches: np.ndarray,
-    period: Period,
-    values: Array,
-    sides: Array,
-) -> list[str]:
-    """Give each result to the nearest row of its batch, in `values` and `sides`, and return notes on the rest."""
-    rows, distance = np.zeros(len(results.value), dtype=int), np.full(len(results.value), np.inf)
-    table = pd.DataFrame({"time": times, "run": runs})
-    for label, own in pd.Series(rows).groupby(results.batch).indices.items():
-        among = np.flatnonzero(~np.isnan(times) & ((batches == label) | (label == "") | (batches == "")))
-        spans = table.iloc[among].groupby("run")["time"].agg(["min", "max"])
-        sampled = results.sampled[own]
-        covering = np.searchsorted(np.sort(spans["min"]), sampled, "right") - np.searchsorted(
-            np.sort(spans["max"]), sampled
-        )
-        if (covering > 1).any():
-            raise KmheError(
-                f"{results.source[own[covering.argmax()]]}: several tables or runs cover its times. "
-                "Put the states in the table they belong to, or name a column of batches in both with --batch."
-            )
-        if len(among):
-            found, distance[own] = nearest(times[among], sampled)
-            rows[own] = among[found]
-    close = distance <= 0.6 * period.length
-    order = np.flatnonzero(close)[np.argsort(distance[close], kind="stable")]
-    order = order[np.isnan(values[rows[order], results.state[order]])]
-    used = order[~pd.DataFrame({"row": rows[order], "state": results.state[order]}).duplicated().to_numpy()]
-    values[rows[used], results.state[used]], sides[rows[used], results.state[used]] = (
-        results.value[used],
-        results.side[used],
-    )
-    passed = close & (values[rows, results.state] != results.value) if len(times) else close
-    notes = []
-    for which, text in ((~close, "with no sensor row near in time"), (passed, "whose row has a value nearer in time")):
-        lost = pd.DataFrame({"source": results.source[which], "time": results.sampled[which]}).drop_duplicates()
-        notes += [
-            f"{source}: left out {count} row(s) {text}." for source, count in lost["source"].value_counts().items()
-        ]
-    return notes
-
-
-def _note(notes: list[str], text: str) -> None:
-    if text not in notes:
-        notes.append(text)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.records.labs import LabResults, attach, nearest, state_values
+from kmhe.records.attaching import attach, nearest
+from kmhe.records.labs import LabResults, state_values
 from kmhe.records.record import Columns, Period
 from kmhe.records.runs import check_runs, conflicts, moments, reading_digests, rows_by_run, run_numbers
 from kmhe.records.sampling import MOST_BRIDGED, Sampler

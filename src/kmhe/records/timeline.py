@@ -68,7 +68,11 @@ def arrange(stamps: Stamps, period: float | None) -> Timeline:
 def repeated_hours(wall: Array, values: Array) -> set[float]:
     """The hours that daylight saving repeats, where one signal's readings show it by going over them again."""
     hours, steps = wall // HOUR * HOUR, np.diff(wall)
-    again = (hours[1:] == hours[:-1]) & ((steps < 0) | ((steps == 0) & (values[1:] != values[:-1])))
+    again = (
+        (hours[1:] == hours[:-1])
+        & (np.abs(hours[1:]) < 1e10)
+        & ((steps < 0) | ((steps == 0) & (values[1:] != values[:-1])))
+    )
     return {hour for hour in np.unique(hours[1:][again]).tolist() if _is_change(hour, _REPEATED)}
 
 
@@ -79,6 +83,14 @@ def unfolded(wall: Array, hours: Sequence[float]) -> Array:
         inside = np.flatnonzero((wall >= start) & (wall < start + HOUR))
         times[inside[1:]] += HOUR * (wall[inside[1:]] <= np.maximum.accumulate(wall[inside])[:-1])
         times += HOUR * (wall >= start + HOUR)
+    return times
+
+
+def passes_apart(wall: Array, values: Array) -> Array:
+    """Local times, with those of a repeated hour's second pass a moment later, so that they match only each other."""
+    times = wall.copy()
+    for start in repeated_hours(wall, values):
+        times += 1e-3 * ((wall < start + HOUR) & (unfolded(wall, [start]) != wall) & (wall >= start))
     return times
 
 

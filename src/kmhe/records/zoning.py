@@ -41,8 +41,8 @@ def on_clock_of(like: Stamps, stamps: Stamps, zone: str | None, source: str, not
     own, other = _named(stamps), _named(like)
     if stamps.kind == like.kind and (stamps.kind == "utc" or stamps.zone == like.zone):
         if own != other:
-            _note(
-                notes, f"{source}: its times in {spoken_zones(own)} were matched with those in {spoken_zones(other)}."
+            notes.append(
+                f"{source}: its times in {spoken_zones(own)} were matched with those in {spoken_zones(other)}."
             )
         return stamps._replace(zone=like.zone)
     own, other = own or zone or "", other or zone or ""
@@ -50,10 +50,10 @@ def on_clock_of(like: Stamps, stamps: Stamps, zone: str | None, source: str, not
     told = f"are in {_spoken(stamps)}, and those of the sensors in {_spoken(like)}"
     if (here or stamps.kind == "utc") and (there or like.kind == "utc"):
         values = stamps.values if stamps.kind == "utc" or not here else to_utc(stamps.values, here)
-        _note(notes, f"{source}: its times in {spoken_zones(own)} were matched with those in {spoken_zones(other)}.")
+        notes.append(f"{source}: its times in {spoken_zones(own)} were matched with those in {spoken_zones(other)}.")
         return like._replace(values=values if like.kind == "utc" or not there else to_wall(values, there))
     if stamps.kind == like.kind and "" in (stamps.zone, like.zone):
-        _note(notes, f"{source}: its times {told}. They were taken for the same; if not, name the other with --zone.")
+        notes.append(f"{source}: its times {told}. They were taken for the same; if not, name the other with --zone.")
         return stamps._replace(zone=like.zone)
     raise KmheError(
         f"{source}: its times {told}, so they cannot be compared. "
@@ -67,8 +67,3 @@ def _named(stamps: Stamps) -> str:
 
 def _spoken(stamps: Stamps) -> str:
     return f"the time zone {spoken_zones(stamps.zone)}" if stamps.zone not in ("", "local") else "no named time zone"
-
-
-def _note(notes: list[str], text: str) -> None:
-    if text not in notes:
-        notes.append(text)

@@ -21,7 +21,9 @@ def folded(name: object) -> str:
 
 def words(name: object) -> str:
     """A name as words in lower case: 'SampleDate_UTC' is 'sample date utc'."""
-    return " ".join(re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", str(name)))))
+    return " ".join(
+        re.findall(r"[^\W_]+", folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Za-z])(?=[A-Z][a-z]{2})", " ", str(name))))
+    )
 
 
 def labels(column: pd.Series) -> pd.Series:

@@ -42,7 +42,9 @@ class Sheet:
         """Each row's batch. An empty cell continues the batch above it."""
         if column is None or not (found := places(column, list(self.frame.columns))):
             return None
-        return labels(self.frame.iloc[:, found[0]]).replace("", None).ffill().fillna("").to_numpy(dtype=object)
+        return (
+            labels(self.frame.iloc[:, found[0]]).replace("", None).ffill().fillna("").to_numpy(dtype=object, copy=True)
+        )
 
     def shown(self, batch: str | None) -> pd.DataFrame:
         """The columns that the estimates repeat: the time and the batch, as the table has them."""

@@ -56,13 +56,13 @@ def is_blank(cell: str) -> bool:
 
 
 def is_stamp(cell: str) -> bool:
-    return _STAMP.fullmatch(cell.strip()) is not None
+    return _STAMP.fullmatch(" ".join(cell.split())) is not None
 
 
 def is_value(cell: str) -> bool:
     """Whether the cell is a number or a time, as opposed to a word."""
     cell = _tidy(cell)
-    return any(pattern.fullmatch(cell) for pattern in (_PLAIN, _STAMP, *_GROUPED.values()))
+    return any(pattern.fullmatch(cell) for pattern in (_PLAIN, *_GROUPED.values())) or is_stamp(cell)
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:

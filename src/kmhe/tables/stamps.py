@@ -72,10 +72,19 @@ def unix_scale(values: Array) -> float | None:
     return next((scale for scale in scales if known.min() * scale >= 1e9 and known.max() * scale < 2.2e9), None)
 
 
+def is_day_count(values: Array) -> bool:
+    """Whether the numbers can be a spreadsheet's dates from 2000 to 2049, with times of day."""
+    known = values[~np.isnan(values)]
+    return bool(len(known) and known.min() >= 36_526 and known.max() < 54_789 and (known % 1).any())
+
+
 def as_dates(stamps: Stamps) -> Stamps:
-    """Plain numbers as dates, if they can be Unix times. For where dates are called for."""
-    scale = unix_scale(stamps.values) if stamps.kind == "number" else None
-    return Stamps(np.round(stamps.values * scale, 6), "utc", zone="UTC") if scale else stamps
+    """Plain numbers as dates, if they can be Unix times or a spreadsheet's. For where dates are called for."""
+    if stamps.kind == "number" and (scale := unix_scale(stamps.values)):
+        return Stamps(np.round(stamps.values * scale, 6), "utc", zone="UTC")
+    if stamps.kind == "number" and is_day_count(stamps.values):
+        return Stamps(np.round((stamps.values - 25_569) * DAY), "local")
+    return stamps
 
 
 def clock_digits(values: Array) -> Array | None:
@@ -179,7 +188,11 @@ def _typed(column: pd.Series) -> Readings:
 
 def _text(column: pd.Series) -> pd.Series:
     def spelled(cell: object) -> str:
-        text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
+        text = (
+            f"{cell:.15g}"
+            if isinstance(cell, float)
+            else str(cell).replace("\u00a0", " ").replace("\u202f", " ").strip()
+        )
         return "" if text.casefold() in _NO_TIME else text
 
     codes, distinct = pd.factorize(column)

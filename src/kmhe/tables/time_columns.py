@@ -12,7 +12,7 @@ from kmhe.errors import KmheError
 from kmhe.tables.names import folded, words
 from kmhe.tables.reading import TIME_NAME
 from kmhe.tables.spelling import is_stamp
-from kmhe.tables.stamps import DAY, PARTS, clock_digits, part_named, read_times, sample_of, unix_scale
+from kmhe.tables.stamps import DAY, PARTS, clock_digits, is_day_count, part_named, read_times, sample_of, unix_scale
 
 Clock = tuple[str, ...]  # the columns that together give one time
 
@@ -60,6 +60,9 @@ def choose_time(frame: pd.DataFrame, taken: Sequence[str] = (), *, lab: bool = F
         return Choice((*(parts[part] for part in PARTS if part in parts), *([] if "hour" in parts else clocks[:1])))
     if isinstance(frame.index, pd.DatetimeIndex):
         return Choice(())
+    for name, column in free.items() if lab else ():
+        if SAMPLING.search(words(name)) and (unix_scale(_numbers(column)) or is_day_count(_numbers(column))):
+            return Choice((name,), tuple((other,) for other in named if other != name))
     if named or clocks:
         second = len(named) == 2 and (clocks == named[1:] or _is_time_of_day(named[1], free[named[1]], False))
         return Choice(tuple(named if second and "dat" in folded(named[0]) else (clocks or named)[:1]))
