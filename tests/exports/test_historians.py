@@ -82,6 +82,9 @@ SHAPES = {
         long().set_axis(["_time", "_field", "_value"], axis=1).assign(_start=WIDE["time"][0], _measurement="tank"),
         above="#group,false,true,true,true\n#datatype,string,double,dateTime,string\n",
     ),
+    "long, date and time apart": lambda: saved(
+        WIDE.melt("time").assign(Date=lambda f: f["time"].dt.date, time=lambda f: f["time"].dt.strftime("%H%M"))
+    ),
     "long, a frame": long,
     "long, two index levels": lambda: long().set_index(["tag", "time"]),
     "a folder": one_file_each,

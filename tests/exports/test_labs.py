@@ -56,6 +56,8 @@ def twice(offset, **columns):
         (LAB.assign(time=TIME + pd.Timedelta("5h")).rename(columns={"time": "Time (UTC)"}), {"zone": "-05:00"}),
         (VALUES.assign(Reported=45_500.5, Sampled=(TIME - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")), {}),
         (LAB.assign(time=TIME.dt.strftime("%m/%d/%Y %I:%M\u202f%p")), {}),
+        (LAB.assign(pH=1.0), {}),
+        (pd.concat([LONG, LONG[:40].assign(Parameter="pH", Unit="")]), {}),
         (twice(0.02), {}),
         (twice(0.3, Replicate=[1, 2]), {}),
         (pd.concat([LONG.assign(Point=1), LONG.assign(Point=2, Result=40)]), {"where": {"point": 1}}),
@@ -63,7 +65,9 @@ def twice(offset, **columns):
     ids=lambda value: ",".join(value),
 )
 def test_every_shape_gives_the_same_values(lab, options):
-    np.testing.assert_allclose(states(lab, **options), VALUES.reindex(range(400)))
+    (episode,) = record(lab, **options).episodes
+    np.testing.assert_allclose(episode.states, VALUES.reindex(range(400)))
+    np.testing.assert_array_equal(episode.sensors, HISTORY[["DO", "pH"]])
 
 
 @pytest.mark.parametrize(

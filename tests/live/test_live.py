@@ -260,3 +260,15 @@ def test_a_version_2_state_of_a_long_table_carries_on(tmp_path):
     assert estimate_file(model, "in.csv", "out.csv", resume="state") == 10
     estimate_file(model, "in.csv", "whole.csv")
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), pd.read_csv("whole.csv"), rtol=1e-8)
+
+
+@pytest.mark.parametrize("unread", ["time", "zone"])
+def test_a_version_1_state_goes_on_without_what_was_not_read_then(monkeypatch, unread):
+    frame = tank.record(30)
+    if unread == "time":
+        frame = frame.assign(time=900 * np.arange(30) + 1_700_000_000).rename(columns={"time": "t_stamp"})
+    with monkeypatch.context() as earlier:
+        earlier.setattr(checkpoint, "VERSION", 1)
+        call(frame[:10].to_csv(index=False), time="" if unread == "time" else None)
+    assert [call(frame[:stop].assign(tz="CDT").to_csv(index=False)) for stop in (20, 30)] == [10, 10]
+    np.testing.assert_array_equal(read_table("out.csv")["NH4"], tank.model().estimate(frame)["NH4"])

@@ -174,6 +174,9 @@ def _oddities(values: Array, times: Array, others: Array, is_spread: bool) -> li
     if kind != "real":
         found.append("mostly repeats" if kind == "coarse" else f"looks {kind} between {real.sum():,} values")
     low, high = np.quantile(known, [0.1, 0.9])
-    if high > low and len(far := known[(known < low - 10 * (high - low)) | (known > high + 10 * (high - low))]):
+    least, rest = known.min(), known[known > known.min()]
+    if len(known) - len(rest) >= 3 and least < 0 and rest.min() - least > 0.1 * np.ptp(rest) and rest.min() > least / 2:
+        found.append(f"{len(known) - len(rest):,} times {least:g}, which may mark a missing value")
+    elif high > low and len(far := known[(known < low - 10 * (high - low)) | (known > high + 10 * (high - low))]):
         found.append(f"{len(far):,} far out, such as {far[0]:g}")
     return found

@@ -48,6 +48,7 @@ class Intake:
             growing=seen is not None,
         )
         self.shapes.never_time = columns.states
+        self.shapes.keeps_usual_time = bool(seen and seen.time and seen.time_kind == "clock")
         self.shapes.codes = dict(seen.codes) if seen else {}
         self.options = self.shapes.options
         select(self.shapes.asked.on_change, self.names, "The model's inputs and sensors")

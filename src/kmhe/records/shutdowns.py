@@ -45,8 +45,11 @@ def shutdown_rows(readings: Array, states: Array, inputs: int) -> np.ndarray:
     off, zeros = _is_off(readings, size, (size > 0) & ~passes_zero.to_numpy(), inputs)
     found = np.zeros(len(readings), dtype=bool)
     few = max(3, len(readings) / 150)
-    long_off = [(start, stop) for start, stop in stretches(off | zeros) if stop - start >= _SHORTEST_OFF]
-    if len(stretches(off & ~zeros)) > few:
+    down = off | zeros
+    for start, stop in stretches(~down):  # noise may lift a reading for a row or two
+        down[start:stop] = stop - start <= 2 and start > 0 and stop < len(down)
+    long_off = [(start, stop) for start, stop in stretches(down) if stop - start >= _SHORTEST_OFF]
+    if len(stretches(down & ~zeros)) > few:
         long_off = []
     for start, stop in long_off:
         found[start:stop] = True

@@ -18,11 +18,11 @@ from kmhe.tables.stamps import Readings, read_times, stacked
 from kmhe.tables.time_columns import Clock, holds_times
 
 TAG = re.compile(
-    r"(tag|param(eter)?|variable|signal|sensor|channel|field|metric|analyte|characteristic|determinand|item|pi point"
+    r"(tag|param(eter)?|var(iable)?|signal|sensor|channel|field|metric|analyte|characteristic|determinand|item|pi point"
     r"|point|test|analysis|component|measurement|messgröße|messgrösse)? ?(name|id|index|path|code)?"
 )
 _VALUE = re.compile(
-    r"((result|measured|measurement|numeric|final|reported|raw|int|float|double) ?)?(measure )?"
+    r"((result|measured|measurement|numeric|final|reported|raw|var|tag|point|process|int|float|double) ?)?(measure )?"
     r"(value|val|v|result|reading|concentration|wert|messwert|ergebnis|valeur|valor)"
 )
 _UNIT = re.compile(r"(.* )?(units?|uom|einheit|unité)( code| of measure| abbreviation)?")

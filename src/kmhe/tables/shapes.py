@@ -56,6 +56,7 @@ class Shapes:
         self.time = None if time is None else tuple(name for name in listed_values(time) if name.strip())
         self.usual_time, self.growing = usual_time, growing
         self.never_time = self.states
+        self.keeps_usual_time = False
         self.notes: list[str] = []
         self.units: dict[str, str] = {}
         self.codes: dict[str, dict[str, int]] = {}  # of quality, counted in earlier calls
@@ -156,7 +157,7 @@ class Shapes:
             states = [tag for tag in tags.unique() if matching(self.states, [tag])]
             keep = [name for name in rows if batch and places(batch, [name])]
             if gathered is None:
-                is_lab = len(states) == tags.nunique()
+                is_lab = 2 * len(states) > tags.nunique()
                 layout = long_tables.layout_of(
                     rows,
                     column,
@@ -212,10 +213,14 @@ class Shapes:
         """The sheets that hold any of these signals."""
         sheets, unused = [], []
         for table in loaded:
+            own = measured
+            if twice := self._also_from_the_lab(table, loaded, measured):
+                own = ()
+                self.note(f"{table.source}: counts as a lab's table, so its {listed(twice)} went unused.")
             if table.frame is None:
-                found = [sheet for sheet in table.sheets if any(map(sheet.holds, (*measured, *states)))]
+                found = [sheet for sheet in table.sheets if any(map(sheet.holds, (*own, *states)))]
             else:
-                found = self.wide_sheets(table.frame, measured, states, alone=table.shape == "one tag")
+                found = self.wide_sheets(table.frame, own, states, alone=table.shape == "one tag")
             if table.sheets:
                 self.note(f"{table.source}: was read as {table.shape}.")
             unused += [] if found else [table.source]
@@ -231,6 +236,15 @@ class Shapes:
                         f"{sheet.source}: has '{name}' in {unit}, but other values were in {before}. Convert them."
                     )
         return sheets
+
+    def _also_from_the_lab(self, table: Loaded, loaded: Sequence[Loaded], measured: Sequence[str]) -> list[str]:
+        """The few sensors, such as pH, that a table of states holds although other tables hold them all."""
+        own = [name for name in measured if places(name, table.names)]
+        if not own or 2 * len(own) > len(measured) or not matching(self.never_time, table.names):
+            return []
+        others = [other for other in loaded if not matching(self.never_time, other.names) or other.names != table.names]
+        names = [name for other in others if other is not table for name in other.names]
+        return own if all(places(name, names) for name in measured) else []
 
     def wide_sheets(
         self, frame: pd.DataFrame, measured: Sequence[str], states: Sequence[str], *, alone: bool = False
@@ -285,12 +299,16 @@ class Shapes:
         names, source = list(frame.columns), source_of(frame)
         if self.time == ():
             return ()
-        for given in (self.options.lab_time if is_lab else (), self.time, () if is_lab else self.usual_time):
+        for given in (self.options.lab_time if is_lab else (), self.time):
             with suppress(KmheError):
                 if clock := select(given or (), names, source):
                     return clock
         taken = [*signals, *(name for name in self.never_time if places(name, names)), self.options.batch or ""]
         clock, others, settled = choose_time(frame, taken, lab=is_lab, ends=bool(self.options.composite))
+        if not is_lab and self.usual_time and all(places(name, names) for name in self.usual_time):
+            usual = select(self.usual_time, names, source)
+            # The fit's 'time' may here be a time of day, beside a date.
+            return clock if set(usual) < set(clock) and not self.keeps_usual_time else usual
         option, spelled = "--lab-time" if is_lab else "--time", [",".join(other) for other in others]
         if is_lab and not settled:
             raise KmheError(
