@@ -153,7 +153,9 @@ def test_bad_values_count_as_missing(name, good, bad, caplog):
 
 
 def test_a_wide_tables_quality_is_used_and_a_pumps_status_is_not():
-    table = WIDE.assign(DO_quality=np.where(WIDE.index == 7, "Bad", "Good"), air_status=WIDE.index % 2)
+    table = WIDE.assign(
+        DO_quality=np.where(WIDE.index == 7, "Bad", "Good"), air_status=WIDE.index % 2, pH_Q=WIDE.index + 180
+    )
     status = tank.model().estimate(saved(table))["status"]
     assert status[status.str.contains("missing")].to_dict() == {7: "missing:DO"}
 

@@ -117,6 +117,13 @@ def test_limits_leave_no_bias_where_the_readings_tell_nothing(side):
     np.testing.assert_array_equal(filled[~past], lab["NH4"][~past])
 
 
+def test_a_sign_belongs_to_its_own_column():
+    table = pd.DataFrame({"time": TIME[:3], "NO3": 1.0, "NO3 sign": ["<", "", ""], "NH4": [2.0, 3.0, 4.0]})
+    for names in (["NH4"], STATES):
+        results, _ = read_labs(table, names, Stamps(np.empty(0), "local"), ReadingOptions())
+        assert [names[at] for at in results.state[results.side != 0]] == names[1:]
+
+
 def test_nd_can_mean_not_determined():
     lab = PLANT[["time", *STATES]].astype({"NH4": object})
     lab.loc[::5, "NH4"] = "ND"

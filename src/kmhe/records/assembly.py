@@ -81,10 +81,8 @@ def make_record(
         on_change = options.on_change
     parts = [part for table in tables for part in table.samples(found_period, np.isin(measured, on_change), notes)]
     like = tables[0].stamps if all(table.stamps for table in tables) else None
-    if like and like.kind != "clock":
-        parts.sort(
-            key=lambda part: part.times[0] if like.kind != "number" or not any(t.runs.any() for t in tables) else 0
-        )
+    if like and like.kind != "clock" and (like.kind in ("local", "utc") or len(parts) == len(tables)):
+        parts.sort(key=lambda part: part.times[0])  # runs whose clocks restart keep the table's order
     samples = Samples(*map(np.concatenate, zip(*parts, strict=True)))
     if holding(labs, columns.states):
         results = lab_results(labs, columns.states, like if found_period else None, options, notes)

@@ -30,10 +30,17 @@ def values_and_sides(frame: pd.DataFrame, name: str, *, alone: bool) -> tuple[Ar
     """
     place = place_of(name, list(frame.columns), source_of(frame))
     values, sides = _cells(frame, place)
-    own = [
-        at for at, other in enumerate(frame) if at != place and (alone or words(other).startswith(words(name) + " "))
-    ]
-    for at in dict.fromkeys([*own, *([place - 1] if place else [])]):
+    spelled = [words(other) for other in frame.columns]
+
+    def is_about(at: int, signal: int) -> bool:
+        return spelled[at].startswith(spelled[signal] + " ")
+
+    def is_free(at: int) -> bool:
+        """Whether the column is not named after another one, as 'NO3 sign' is."""
+        return at != place and not any(is_about(at, other) for other in range(len(spelled)) if other != place)
+
+    own = [at for at in range(len(spelled)) if is_about(at, place) or (alone and is_free(at))]
+    for at in dict.fromkeys([*own, *([place - 1] if place and is_free(place - 1) else [])]):
         if (column := frame.iloc[:, at]).dtype.kind == "O":
             marks = labels(column).map(folded)
             if (at in own and _SIGN_NAME.fullmatch(words(column.name))) or marks.isin(_SIGNS).all():

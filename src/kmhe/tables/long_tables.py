@@ -52,7 +52,10 @@ def named_values(frame: pd.DataFrame) -> list[str]:
 def quality_columns(frame: pd.DataFrame, taken: Sequence[str]) -> tuple[str, ...]:
     free = [(str(name), column) for name, column in frame.items() if name not in taken]
     return tuple(
-        name for name, column in free if quality.NAME.fullmatch(words(name)) or quality.looks_like_quality(column)
+        name
+        for name, column in free
+        if (quality.NAME.fullmatch(words(name)) and quality.could_be_marks(column))
+        or quality.looks_like_quality(column)
     )
 
 

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 import pandas as pd
 
@@ -19,6 +20,7 @@ def folded(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).replace("\u200b", "").casefold().split())
 
 
+@lru_cache(maxsize=20_000)
 def words(name: object) -> str:
     """A name as words in lower case: 'SampleDate_UTC' is 'sample date utc'."""
     return " ".join(

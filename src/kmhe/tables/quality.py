@@ -28,20 +28,26 @@ def looks_like_quality(column: pd.Series) -> bool:
     return len(marks) <= 20 and marks[known].sum() > marks.drop("", errors="ignore").sum() / 2
 
 
-def quality_of(signal: str, frame: pd.DataFrame, taken: Sequence[str]) -> str | None:
-    """In a wide table: a column such as 'DO quality', or one of marks for the whole row."""
-    shared = None
-    for name, column in frame.items():
-        if not NAME.fullmatch(spelled := words(name)) or name in taken:
+def could_be_marks(column: pd.Series) -> bool:
+    """A flow named Q, or a product's quality, takes more values than marks do."""
+    cells = column.iloc[:5000].dropna()
+    return cells.nunique() <= 30 and not (cells.dtype.kind == "f" and (cells % 1).any())
+
+
+def quality_by_signal(frame: pd.DataFrame, signals: Sequence[str], taken: Sequence[str]) -> dict[str, str]:
+    """In a wide table: a column such as 'DO quality', or else one of marks for the whole row."""
+    own, shared = {}, None
+    for at, name in enumerate(frame.columns):
+        if not NAME.fullmatch(spelled := words(name)) or name in taken or not could_be_marks(frame.iloc[:, at]):
             continue
-        rest = spelled.removeprefix(words(signal) + " ")
-        is_own = rest != spelled and re.fullmatch(rf"({_ONLY_QUALITY}|status|flag)( code| flag)?", rest)
-        # 'pump status' may well say whether the pump runs, so it has to hold marks of quality.
-        if is_own and ("status" not in rest or looks_like_quality(column)):
-            return str(name)
-        if re.fullmatch("(data )?quality|status", spelled) and looks_like_quality(column):
+        is_clear = looks_like_quality(frame.iloc[:, at])
+        if re.fullmatch("(data )?quality|status", spelled) and is_clear:
             shared = str(name)
-    return shared
+        match = re.fullmatch(rf"(.+?) ({_ONLY_QUALITY}|status|flag)( code| flag)?", spelled)
+        # 'pump status' may well say whether the pump runs, so it has to hold marks of quality.
+        if match and (is_clear or match[2] not in ("status", "q")):
+            own[match[1]] = str(name)
+    return {signal: column for signal in signals if (column := own.get(words(signal), shared))}
 
 
 class Judge:

@@ -17,7 +17,7 @@ from kmhe.tables.long_tables import TagRows, numbers_share
 from kmhe.tables.names import Wanted, folded, labels, listed, matching, place_of, places, select, unknown, words
 from kmhe.tables.options import ReadingOptions, listed_values
 from kmhe.tables.own_times import own_columns
-from kmhe.tables.quality import Judge, quality_of
+from kmhe.tables.quality import Judge, quality_by_signal
 from kmhe.tables.reading import source_of, whole
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import is_zone_name, read_times
@@ -282,10 +282,10 @@ class Shapes:
         names, source = list(frame.columns), source_of(frame)
         clock = self.clock_of(frame, signals, is_lab) if clock is None else clock
         verdicts: dict[str, np.ndarray] = {}
-        for signal in signals:
+        marked = quality_by_signal(frame, signals, (*signals, *clock, *self.never_time))
+        for signal in signals if apart else marked:
             at = place_of(signal, names, source)
-            own = quality_of(names[at], frame, (*signals, *clock))
-            for name in long_tables.quality_columns(frame, (names[at], *clock)) if apart else filter(None, [own]):
+            for name in long_tables.quality_columns(frame, (names[at], *clock)) if apart else [marked[signal]]:
                 if name not in verdicts:
                     verdicts[name] = self._is_bad(source)(frame.iloc[:, names.index(name)])
                 if verdicts[name].any():
