@@ -1,5 +1,6 @@
 """The one exception that users are meant to see."""
 
+import logging
 import shlex
 import sys
 from collections.abc import Callable, Iterator
@@ -30,6 +31,18 @@ def install_command(extra: str) -> str:
 def warn(message: str) -> None:
     """For a fault that the work outlives."""
     print(f"kmhe: warning: {message}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def notes_hidden() -> Iterator[None]:
+    """Around work on a made-up table, whose notes would only puzzle."""
+    logger = logging.getLogger("kmhe")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def exit_status(work: Callable[[], None], purpose: str) -> int:

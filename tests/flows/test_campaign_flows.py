@@ -38,7 +38,6 @@ def prefect(tmp_path_factory):
     with ExitStack() as server:
         with mock.patch.dict(os.environ), pytest.MonkeyPatch.context() as patch:
             patch.chdir(home)
-            patch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
             patch.setenv("PREFECT_HOME", str(home))
             patch.setenv("PREFECT_PROFILES_PATH", str(home / "profiles.toml"))
             patch.delenv("PREFECT_API_URL", raising=False)

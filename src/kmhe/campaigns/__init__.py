@@ -1,1 +1,1 @@
-"""The work that the flows hand out: campaigns, their reports, and promotion. Nothing here imports prefect."""
+"""The work that the flows hand out: campaigns and their reports. Nothing here imports prefect."""

@@ -1,1 +1,1 @@
-"""The typed params.yaml, and the stages that DVC calls."""
+"""The typed params.yaml, the stages that DVC calls, promotion, and new projects."""

@@ -18,6 +18,7 @@ from mlflow.models import ModelSignature
 from mlflow.types.schema import AnyType, ColSpec, Schema
 
 from kmhe import sources
+from kmhe.errors import notes_hidden
 from kmhe.live.stream import measured, output_names
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import write_model
@@ -53,8 +54,8 @@ def replace_code(client: MlflowClient, model: Fitted, run_id: str) -> None:
 @contextmanager
 def _contents(model: Fitted) -> Iterator[dict[str, Any]]:
     usual = np.concatenate([model.scaling.inputs.mean, model.scaling.sensors.mean])
-    # The warnings are MLflow's advice on type hints.
-    with TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore", category=UserWarning):
+    no_advice = warnings.catch_warnings(action="ignore", category=UserWarning)  # MLflow's, on type hints
+    with TemporaryDirectory() as scratch, no_advice, notes_hidden():
         write_model(model, file := Path(scratch, Path(MODEL_FILE).name))
         yield {
             "python_model": str(Path(__file__).with_name("served.py")),

@@ -8,7 +8,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.models import set_model
 from mlflow.pyfunc import PythonModel
 
-from kmhe.errors import KmheError
+from kmhe.errors import KmheError, notes_hidden
 from kmhe.model import Model
 from kmhe.storage.model_file import read_model
 
@@ -19,7 +19,8 @@ class SoftSensor(PythonModel):
     def load_context(self, context: Any) -> None:
         self._model = Model(read_model(context.artifacts["model"]))
         # Compile now: on a busy machine, a first request that had to would run into the server's time limit.
-        self._model.estimate(pd.DataFrame(np.nan, index=[0], columns=[*self._model.inputs, *self._model.sensors]))
+        with notes_hidden():
+            self._model.estimate(pd.DataFrame(np.nan, index=[0], columns=[*self._model.inputs, *self._model.sensors]))
 
     def predict(self, context: Any, model_input: pd.DataFrame, params: dict[str, Any] | None = None) -> pd.DataFrame:
         try:
