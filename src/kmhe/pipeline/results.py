@@ -36,7 +36,8 @@ def _table(folders: Folders) -> str:
     lines = [f"{'model':<14}{'trials':<16}{'ARMSE':>8}   {'95% interval':<20}{'mean step':>10}"]
     for label, by_trials in metrics.items():
         for trials, m in by_trials.items():
-            interval = f"{m['armse_low']:.4f} to {m['armse_high']:.4f}"
+            low, high = m["armse_low"], m["armse_high"]
+            interval = f"{low:.4f} to {high:.4f}" if low < high else "needs 2 trials"
             step = timings.get(label, {}).get(trials, m).get("step_mean_us")
             time = f"{step:7.1f} µs" if step else ""
             lines.append(f"{label:<14}{trials:<16}{m['armse']:>8.4f}   {interval:<20}{time}")
