@@ -1,68 +1,132 @@
-"""`kmhe.fit` with defaults on real records, against the windowed ridge regression that does best on the test rows."""
+"""`kmhe.fit` with its defaults on every real record, against a rival made by hand.
 
+Records run side by side. Finished results are kept in data/benchmarks/ until the code changes, and logged to MLflow.
+"""
+
+import argparse
+import hashlib
+import json
+import multiprocessing
+import os
+import re
+import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sklearn.linear_model import Ridge
+from threadpoolctl import threadpool_limits
 
 import kmhe
-from benchmarks.common import SHARED, publish
+from benchmarks.common import FOLDERS, publish
+from benchmarks.plant_records import Task, record_names
+from benchmarks.rivals import by_hand
+from kmhe.files import write_text
 from kmhe.model import parts_of
-from kmhe.scoring import state_errors
-from kmhe.tables.reading import numeric, read_table
 
-RECORDS = {
-    "debutanizer": ("Debutanizer_Data.txt", ["u3", "u4"], ["u1", "u2", "u5", "u6", "u7"], ["y"]),
-    "air quality": ("AirQualityUCI.csv", ["T", "RH", "AH"], ["PT08.*"], ["CO(GT)", "NOx(GT)", "NO2(GT)"]),
-    # Inlet quality and the settlers' probes, to the outlet's oxygen demand and solids.
-    "water treatment": ("water-treatment.data", ["2"], [str(i) for i in range(3, 24)], ["25", "26", "27"]),
-}
+Figures = dict[str, float | str]
+_FAULT = re.compile(r"(spike|stuck|drift):")
+_SOURCES = {"rival": [Path(by_hand.__file__)], "kmhe": sorted(Path(kmhe.__file__).parent.rglob("*.py"))}
 
 
-def best_ridge(readings: np.ndarray, states: np.ndarray, cut: int) -> float:
-    table = pd.DataFrame(readings).ffill().bfill()
-    table, errors = (table - table[:cut].mean()) / table[:cut].std(), []
-    for rows in (0, 5, 20, 40):
-        windows = pd.concat([table.shift(lag) for lag in range(rows + 1)], axis=1).bfill().to_numpy()
-        for alpha in (1e-2, 1.0, 1e2):
-            estimates = np.empty_like(states)
-            for i, labels in enumerate(states[:cut].T):
-                known = ~np.isnan(labels) & ~np.isnan(readings[:cut]).all(axis=1)
-                estimates[:, i] = Ridge(alpha).fit(windows[:cut][known], labels[known]).predict(windows)
-            errors.append(relative_error(estimates, states, cut))
-    return min(errors)
+def rival(task: Task) -> Figures:
+    readings = task.table[task.roles["inputs"] + task.roles["sensors"]]
+    fits = [by_hand.best_regression(readings, task.table["time"], lab, task.cut, task.delay) for lab in task.labels.T]
 
+    def updated(estimates: Callable[[by_hand.Regression], tuple[np.ndarray, float]]) -> float:
+        pairs = zip(map(estimates, fits), task.labels.T, strict=True)
+        return task.error(np.column_stack([by_hand.bias_updated(x, lab, gain, task.delay) for (x, gain), lab in pairs]))
 
-def relative_error(estimates: np.ndarray, states: np.ndarray, cut: int) -> float:
-    """RMSE over the training standard deviation, as a root mean square over the states."""
-    return float(np.sqrt(np.mean((state_errors(estimates[cut:], states[cut:]) / np.nanstd(states[:cut], axis=0)) ** 2)))
-
-
-def measure(name: str) -> dict[str, object]:
-    file, inputs, sensors, states = RECORDS[name]
-    table = read_table(SHARED / "real" / file, missing=["-200"])
-    if name == "water treatment":  # Its months are out of order, and the split is in time.
-        table = table.iloc[pd.to_datetime(table["1"], format="D-%d/%m/%y").argsort()]
-    cut, began = int(0.7 * len(table)), time.perf_counter()
-    model = kmhe.fit(table[:cut], inputs=inputs, sensors=sensors, states=states)
-    seconds, estimates = time.perf_counter() - began, model.estimate(table.drop(columns=states))
-    x, std = estimates[states].to_numpy(), estimates[[f"{state}_std" for state in states]].to_numpy()
-    truth, readings = numeric(table, states), numeric(table, [*model.inputs, *model.sensors])
-    ours, ridge = relative_error(x, truth, cut), best_ridge(readings, truth, cut)
-    misses = (np.abs(x - truth) / std)[cut:]
     return {
-        "record": name,
-        "kept": f"{parts_of(model).details.method}, N {parts_of(model).problem.horizon}",
-        "kmhe": ours,
-        "best ridge": ridge,
-        "ratio": ours / ridge,
-        "95% interval covers": f"{(misses[~np.isnan(misses)] < 1.96).mean():.0%}",
-        "fit, s": seconds,
+        "rival": updated(lambda fit: (fit.estimates, 0.0)),
+        "rival with labs": updated(lambda fit: (fit.estimates, fit.gain)),
+        "last value": updated(lambda fit: (0 * fit.estimates, 1.0)),
     }
 
 
+def ours(task: Task) -> Figures:
+    """With the model as it is saved."""
+    frame, states, began = task.frame(), task.roles["states"], time.perf_counter()
+    model = kmhe.fit(frame[: task.cut], **task.roles)
+    figures: Figures = {"fit, s": time.perf_counter() - began, "kept": parts_of(model).details.method}
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(path := Path(folder) / "model.kmhe")
+        model = kmhe.load(path)
+
+    def scored(estimates: pd.DataFrame, suffix: str) -> Figures:
+        x, std = estimates[states].to_numpy(), estimates[[f"{name}_std" for name in states]].to_numpy()
+        return {f"kmhe{suffix}": task.error(x), f"covered{suffix}": task.coverage(x, std)}
+
+    estimates = model.estimate(frame.drop(columns=states))
+    status = estimates["status"][task.cut :]
+    figures |= scored(estimates, "") | {
+        "flagged": (status != "ok").mean(),
+        "faults": status.map(_FAULT.search).notna().mean(),
+    }
+    if task.sparse:
+        figures |= scored(model.estimate(frame.drop(columns=states), labs=frame, lab_delay=task.delay), " with labs")
+    return figures
+
+
+def _kept(who: str, task: Task) -> Path:
+    sources = [*_SOURCES[who], Path(__file__), Path(__file__).with_name("plant_records.py")]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources) + repr(task).encode()).hexdigest()[:16]
+    return FOLDERS.work / "benchmarks" / f"{task.name}-{who}-{digest}.json"
+
+
+def measure(task: Task) -> Figures:
+    figures: Figures = {}
+    for who, run in {"rival": rival, "kmhe": ours}.items():
+        if not (path := _kept(who, task)).exists():
+            write_text(path, json.dumps(run(task)))
+        figures |= json.loads(path.read_text())
+    return figures
+
+
+def _table(way: str, results: dict[Task, Figures]) -> list[dict[str, object]]:
+    rows, suffix = [], " with labs" if way == "labs" else ""
+    for task, found in results.items():
+        if task.sparse != (way == "dense"):
+            ours, theirs = float(found[f"kmhe{suffix}"]), float(found[f"rival{suffix}"])
+            row = {"record": task.name, "kmhe": ours, "rival": theirs, "ratio": ours / theirs}
+            row["covered"] = f"{found[f'covered{suffix}']:.0%}"
+            if suffix:
+                rows.append(row | {"last value": found["last value"], "kmhe without": found["kmhe"]})
+            else:
+                shares = {name: f"{found[name]:.0%}" for name in ("flagged", "faults")}
+                rows.append(row | shares | {name: found[name] for name in ("kept", "fit, s")})
+    return [
+        *rows,
+        {"record": "geometric mean", "ratio": float(np.exp(np.mean([np.log(row["ratio"]) for row in rows])))},
+    ]
+
+
+def main() -> None:
+    from kmhe.tracking.runs import tracked_run
+
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.real_records", description=__doc__)
+    parser.add_argument("records", nargs="*", help="default: all")
+    parser.add_argument("--validation", action="store_true", help="use only the first 70%% of each record, for tuning")
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    tasks = [
+        Task(name, sparse, options.validation) for sparse in (False, True) for name in options.records or record_names()
+    ]
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"), threadpool_limits, (1,)) as pool:
+        results = {}
+        for task, figures in zip(tasks, pool.map(measure, tasks), strict=True):
+            print(task, figures, flush=True)
+            results[task] = figures
+    for way in ("dense", "sparse", "labs"):
+        rows, name = _table(way, results), f"{'validation' if options.validation else 'real'}_{way}"
+        with tracked_run(name, params={"records": len(rows) - 1}, tags={}, experiment="real records") as run:
+            run.log_metrics(
+                {f"{row['record']}/{key}": n for row in rows for key, n in row.items() if isinstance(n, float)}
+            )
+            run.log_artifact(publish(name, rows))
+
+
 if __name__ == "__main__":
-    if not (SHARED / "real").exists():
-        raise SystemExit(f"{SHARED / 'real'} is absent. Set KMHE_SHARED_DATA to the folder that holds real/.")
-    publish("real_records", [measure(name) for name in RECORDS])
+    main()

@@ -1,10 +1,12 @@
 """The public faces of a fitted model and of its running estimator."""
 
+import copy
 import os
 from typing import TYPE_CHECKING, Any
 
-from kmhe.online.engine import Engine, Result, Values
+from kmhe.online.engine import Engine, Result
 from kmhe.online.fitted import Fitted
+from kmhe.online.values import Values
 from kmhe.records.record import Columns, Period, Scaling
 from kmhe.storage.model_file import write_model
 
@@ -124,7 +126,10 @@ def parts_of(model: Model) -> Fitted:
 
 
 class Estimator:
-    """Made by `Model.estimator`. It serves one stream of rows, so use one for each thread."""
+    """Made by `Model.estimator`. It serves one stream of rows, so use one for each thread.
+
+    A copy, or a pickle, goes on from the same point on its own.
+    """
 
     def __init__(self, model: Model, initial: Values | None = None) -> None:
         self._engine = Engine(parts_of(model), initial)
@@ -149,3 +154,32 @@ class Estimator:
             'missing:DO'
         """
         return self._engine.step(y, u_prev)
+
+    def add_lab(self, values: Values, age: int = 0, *, span: int = 1) -> None:
+        """Take a lab result. It corrects the estimates from the next step on, and earlier ones never change.
+
+        Results may come late, out of order or twice. A new value for the same time and state replaces the old one.
+        The next status names a result that is set aside: `lab-outlier` if it is wild and no other agrees with it yet,
+        `lab-unmatched` if no estimate of its time is kept.
+
+        Args:
+            values: Results in plant units, by name, for any of the states.
+            age: How many steps before the latest one the sample was taken. Up to 65,520 steps or 30 days, if more.
+            span: For a composite sample, the steps that it is the mean of, ending at that time.
+
+        Raises:
+            KmheError: If a name is not a state, a value is not a number, or `age` or `span` is not a whole number.
+
+        Example:
+            >>> estimator = model.estimator()
+            >>> before = [estimator.step({"DO": 5.0, "pH": 7.0}, {"air": 50.0}) for _ in range(5)][-1]
+            >>> estimator.add_lab({"NH4": before.x[0] + 0.02}, age=1)
+            >>> bool(estimator.step({"DO": 5.0, "pH": 7.0}, {"air": 50.0}).std[0] < before.std[0])
+            True
+        """
+        self._engine.add_lab(values, age, span)
+
+    def __copy__(self) -> "Estimator":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _engine=copy.copy(self._engine))
+        return twin

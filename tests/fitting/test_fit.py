@@ -1,13 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import Ridge
-from systems import ROLES, linear_run, nonlinear_run, shared_file, table
+from systems import ROLES, columns_of, linear_run, nonlinear_run, shared_file, table
 
 import kmhe
 from kmhe.evaluation.inspection import fit_summary
-from kmhe.fitting.completion import completed
+from kmhe.fitting.route import fit_record, study_of
 from kmhe.model import parts_of
-from kmhe.records.record import Scaling
+from kmhe.records.assembly import make_record
+from kmhe.records.record import Record
 from kmhe.scoring import armse
 
 
@@ -16,20 +20,67 @@ def error(model, run):
     return armse(model.estimate(table(episode))[list(model.states)].to_numpy()[20:], truth[20:])
 
 
-def test_the_lift_is_kept_where_it_wins():
+@pytest.mark.parametrize("method", [None, "memory", "koopman"])
+def test_a_lift_sees_what_no_linear_model_can(method):
     frame, test = table(nonlinear_run(990, 0)[0]), nonlinear_run(500, 1)
-    model = kmhe.fit(frame, **ROLES)
-    assert parts_of(model).details.method == "koopman"
+    model = kmhe.fit(frame, **ROLES, method=method)
     assert error(model, test) < 0.3 * error(kmhe.fit(frame, **ROLES, method="linear"), test)
 
 
-def test_the_linear_model_is_kept_with_a_note_where_it_does_not():
-    model = kmhe.fit(table(linear_run(400, 0, 0.1, disturbance=0.3)[0]), **ROLES)
-    summary = fit_summary(parts_of(model))
-    assert parts_of(model).details.method == "linear" and "did not clearly beat the linear model" in summary
-    validation = parts_of(model).details.validation
+def test_the_summary_compares_with_the_mean_and_the_last_lab_value():
+    frame, rng = table(linear_run(380, 0, 0.1, disturbance=0.3)[0]), np.random.default_rng(0)
+    frame["x3"] = rng.normal(size=380)
+    frame["x2"] = np.sin(np.arange(380) / 9)
+    model = parts_of(kmhe.fit(frame, **ROLES))
+    summary, validation = fit_summary(model), model.details.validation
     assert validation.rmse["x1"] < 0.2 * validation.rmse_of_mean["x1"]
-    assert f"{validation.rmse['x1']:.4g}" in summary and f"{validation.rmse_of_mean['x1']:.4g}" in summary
+    assert validation.rmse_of_last["x1"] == pytest.approx(np.sqrt((frame["x1"].diff() ** 2).mean()))
+    assert all(f"{e['x1']:.4g}" in summary for e in (validation.rmse, validation.rmse_of_mean, validation.rmse_of_last))
+    assert "add next to nothing for x2, x3" in summary and "for x2, holding the last lab value does better" in summary
+
+
+@pytest.mark.parametrize("method", ["linear", "memory", "koopman"])
+def test_inputs_and_no_sensor(method):
+    (episode, _), (online, truth) = linear_run(600, 0, 0.02), linear_run(200, 1)
+    model = kmhe.fit(table(episode), inputs=["u*"], states=["x*"], method=method)
+    assert error(model, (online, truth)) < 0.15 * truth.std()
+    assert model.estimator().step([]).status == "ok"
+
+
+@pytest.mark.parametrize("rows", [12, 40, 90])
+def test_a_very_short_record_with_more_columns_than_rows(rows):
+    rng = np.random.default_rng(rows)
+    frame = pd.DataFrame(rng.normal(size=(rows + 200, 3)) @ rng.normal(size=(3, 50))).add_prefix("y")
+    frame += 0.1 * rng.normal(size=frame.shape)
+    frame["x"] = frame["y0"] - frame["y1"] + 0.1 * rng.normal(size=len(frame))
+    model = kmhe.fit(frame[:rows], sensors=["y*"], states=["x"])
+    estimates = model.estimate(frame)[rows:]
+    misses = (estimates["x"] - frame["x"][rows:]).abs()
+    assert np.sqrt((misses**2).mean()) < 0.5 * frame["x"].std() and (misses < 1.96 * estimates["x_std"]).mean() > 0.8
+
+
+def test_the_weights_do_not_chase_a_drift_in_the_lab():
+    (episode, _), (online, truth), rng = linear_run(2000, 0, 0.05), linear_run(500, 1, 0.05), np.random.default_rng(3)
+    wander = [np.cumsum(rng.normal(size=rows)) / 20 for rows in (2000, 2000, 500)]
+    frame = table(episode).assign(y3=wander[0], x1=lambda frame: (frame["x1"] + wander[1]).where(frame.index % 10 == 0))
+    estimates = kmhe.fit(frame, **ROLES | {"states": ["x1"]}, method="memory").estimate(
+        table(online).assign(y3=wander[2])
+    )
+    plain = Ridge(1e-3).fit(frame.dropna()[["y1", "y2", "y3"]].to_numpy(), frame["x1"].dropna())
+    chased = plain.predict(np.column_stack([online.sensors, wander[2]]))
+    assert np.std(estimates["x1"] - truth[:, 0]) < 0.5 * np.std(chased - truth[:, 0])
+
+
+@pytest.mark.parametrize("method", ["linear", "memory"])
+def test_a_composite_sample_is_the_mean_over_its_period(method):
+    (episode, _), test = linear_run(2400, 0, 0.02), linear_run(300, 1, 0.02)
+    means = pd.DataFrame(episode.states).rolling(12).mean().to_numpy()
+    frame = table(episode._replace(states=np.where(np.arange(2400)[:, None] % 12 == 11, means, np.nan)))
+    record = make_record(frame, **ROLES)
+    as_mean, as_grab = (
+        kmhe.Model(fit_record(replace(record, composite_rows=(n,) * 3), method=method)) for n in (12, 1)
+    )
+    assert error(as_mean, test) < 0.3 * error(as_grab, test)
 
 
 def test_episodes_holes_and_redundant_columns():
@@ -68,7 +119,7 @@ def test_sparse_lab_values_each_on_its_own_rows_beat_ridge_regression():
 def test_an_outage_splits_the_record_and_a_blip_does_not():
     episode = linear_run(100, 0)[0]
     episode.sensors[10], episode.sensors[40:50] = np.nan, np.nan
-    pieces = completed([episode], Scaling.of([episode]))
+    pieces = study_of(Record(columns_of(episode), (episode,))).everything.centred.training()
     assert [piece.rows for piece in pieces] == [40, 50] and all(np.isfinite(np.hstack(piece)).all() for piece in pieces)
 
 
@@ -79,7 +130,7 @@ def test_an_outage_splits_the_record_and_a_blip_does_not():
         (200, {"bounds": {"x*": (0, None), "x2": (None, -1)}}, "bounds on 'x2' are contradictory"),
         (200, {"bounds": {"x9": (0, 1)}}, "'x9' names no state"),
         (200, {"bounds": {"x1": 0}}, "must be a pair"),
-        (200, {"method": "magic"}, "Choose one of koopman, paper, linear"),
+        (200, {"method": "magic"}, "Choose one of koopman, paper, linear, memory"),
         (200, {"horizon": 100_000}, "can be 1 to 200"),
         (200, {"horizon": 0}, "can be 1 to 200"),
         (30, {"horizon": 25, "method": "linear"}, "too short for a horizon of 25"),
@@ -91,9 +142,11 @@ def test_bad_requests_are_named(rows, options, message):
         kmhe.fit(table(linear_run(rows, 0, 0.1)[0]), **ROLES, **options)
 
 
-@pytest.mark.parametrize("name", ["debutanizer", "air quality"])
-def test_real_records_against_the_best_ridge_regression(name):
-    from benchmarks.real_records import RECORDS, measure
+@pytest.mark.parametrize("name", ["tanks", "tower"])
+def test_real_records_against_the_rival(name):
+    from benchmarks.plant_records import Task
+    from benchmarks.real_records import ours, rival
 
-    shared_file(f"real/{RECORDS[name][0]}")
-    assert measure(name)["ratio"] <= 1.05
+    shared_file("records/index.json")
+    task = Task(name, sparse=True, validation=True)
+    assert ours(task)["kmhe"] < rival(task)["rival"]

@@ -1,4 +1,6 @@
+import copy
 import json
+import pickle
 import subprocess
 import sys
 import zipfile
@@ -19,10 +21,14 @@ from kmhe.storage.model_file import fingerprint
 STORED = Path(__file__).parent / "model_v1"
 
 
-@pytest.fixture(scope="module", params=["koopman", "paper", "linear"])
+@pytest.fixture(scope="module", params=["koopman", "paper", "linear", "memory", "blend"])
 def model(request):
-    """Files of format version 1, with bounds that bind."""
-    return kmhe.load(STORED / f"{request.param}.kmhe")
+    """Files of both format versions, with bounds that bind."""
+    return kmhe.load(folder_of(request.param) / f"{request.param}.kmhe")
+
+
+def folder_of(method):
+    return STORED.with_name("model_v2") if method in ("memory", "blend") else STORED
 
 
 @pytest.fixture
@@ -37,8 +43,8 @@ def stepped(estimator, episode):
     return [estimator.step(y, u) for y, u in zip(episode.sensors, previous, strict=True)]
 
 
-def test_version_1_files_still_give_their_estimates(model):
-    stored = pd.read_csv(STORED / "estimates.csv")
+def test_stored_files_still_give_their_estimates(model):
+    stored = pd.read_csv(folder_of(parts_of(model).details.method) / "estimates.csv")
     estimates = model.estimate(stored[[*model.inputs, *model.sensors]])
     for name in (*model.states, *(f"{state}_std" for state in model.states)):
         np.testing.assert_allclose(estimates[name], stored[f"{parts_of(model).details.method} {name}"], atol=1e-6)
@@ -92,6 +98,24 @@ def test_bad_values_are_named(model, y, message):
         model.estimator().step(y)
 
 
+def test_masked_and_pandas_missing_values(model):
+    expected = model.estimator().step([np.nan, 1.0])
+    masked = np.ma.array([7.0, 1.0], mask=[True, False])
+    for y in (masked, list(masked), [pd.NA, 1], {"y1": pd.NA, "y2": 1}, pd.Series([None, 1], dtype="Float64")):
+        result = model.estimator().step(y)
+        assert result.status == "missing:y1" and (result.x == expected.x).all()
+
+
+@pytest.mark.parametrize("twin_of", [copy.copy, copy.deepcopy, lambda estimator: pickle.loads(pickle.dumps(estimator))])
+def test_a_copy_goes_on_from_the_same_point_on_its_own(model, online, twin_of):
+    estimator = model.estimator()
+    stepped(estimator, online.cut(0, 30))
+    estimator.add_lab({"x2": 0.3}, age=4)
+    twin = twin_of(estimator)
+    first, second = (stepped(each, online.cut(30)) for each in (estimator, twin))
+    np.testing.assert_array_equal([result[:2] for result in first], [result[:2] for result in second])
+
+
 def test_wild_values_never_give_a_wild_estimate(model):
     rng = np.random.default_rng(0)
     values = rng.choice([0.0, 1, -30, 50, 1e9, -1e300, np.inf, np.nan], (400, 4)) * rng.uniform(0.5, 1, (400, 4))
@@ -102,10 +126,10 @@ def test_wild_values_never_give_a_wild_estimate(model):
 
 def test_saving_changes_nothing(model, online, tmp_path):
     model.save(tmp_path / "copy.kmhe")
-    copy = kmhe.load(tmp_path / "copy.kmhe")
-    assert fingerprint(parts_of(copy)) == fingerprint(parts_of(model))
-    assert parts_of(copy).details == parts_of(model).details
-    pd.testing.assert_frame_equal(copy.estimate(table(online)), model.estimate(table(online)), check_exact=True)
+    loaded = kmhe.load(tmp_path / "copy.kmhe")
+    assert fingerprint(parts_of(loaded)) == fingerprint(parts_of(model))
+    assert parts_of(loaded).details == parts_of(model).details
+    pd.testing.assert_frame_equal(loaded.estimate(table(online)), model.estimate(table(online)), check_exact=True)
 
 
 def rewritten(path, name, change):
@@ -119,7 +143,7 @@ def test_bad_model_files_are_named(tmp_path):
     (tmp_path / "cut.kmhe").write_bytes(whole[: len(whole) // 2])
     (tmp_path / "flipped.kmhe").write_bytes(whole[:9000] + bytes([whole[9000] ^ 1]) + whole[9001:])
     rewritten(
-        tmp_path / "new.kmhe", "header.json", lambda z: json.dumps(json.loads(z.read("header.json")) | {"version": 2})
+        tmp_path / "new.kmhe", "header.json", lambda z: json.dumps(json.loads(z.read("header.json")) | {"version": 3})
     )
     rewritten(tmp_path / "misfit.kmhe", "scheduler_weights.npy", lambda z: z.read("lifter_weights.npy"))
     np.save(tmp_path / "object.npy", np.array([{}]))

@@ -71,11 +71,14 @@ def _retrained(cell: Cell, params: Params) -> Fitted:
 
     settings = pipeline_method(cell.method).settings
     assert settings, "only a method with a lift is retrained"
-    trained = train_lift(settings(params), cell.records)
+    offline = Record(cell.model.columns, tuple(cell.records["offline"]), cell.model.period)
+    trained, signals = train_lift(settings(params), offline, cell.records)
     with TemporaryDirectory() as scratch:
         folders = Folders(work=Path(scratch), models=Path(scratch))
         for name, episodes in cell.records.items():
             write_record(folders.record(name), Record(cell.model.columns, tuple(episodes), cell.model.period))
-        write_lift(folders.lift(cell.method), StoredLift(trained.lift, trained.trajectories, Provenance()))
+        write_lift(
+            folders.lift(cell.method), StoredLift(trained.lift, trained.trajectories, Provenance(), signals.scaling)
+        )
         build_model(params, folders, cell.method)
         return read_model(folders.model(cell.method))

@@ -38,6 +38,7 @@ def error_decay(problem: Problem) -> float:
     causes, v = np.concatenate([layout.rows(signal, 1)[0] for signal in "zu"]), layout.rows("v", 1)[0]
     ridge = 1e-8 * problem.gram.columns * np.eye(len(causes))
     slope = np.linalg.solve(gram[np.ix_(causes, causes)] + ridge, gram[np.ix_(causes, v)])[: layout.z].T
+    slope[len(v) - problem.late :] = 0  # The readout sees no estimate.
     through_v = np.split(gain[:, -layout.z - horizon * layout.v : -layout.z], horizon, axis=1)
     recursion = np.eye(horizon * layout.z, k=layout.z)
     recursion[-layout.z :] = np.hstack([block @ slope for block in through_v])

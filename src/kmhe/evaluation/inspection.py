@@ -40,15 +40,17 @@ def _validation(model: Fitted) -> Validation:
 
 def _errors(model: Fitted) -> list[str]:
     validation, width = _validation(model), max(map(len, (*model.columns.states, "state")))
+    columns = {"RMSE": validation.rmse, "of the mean": validation.rmse_of_mean}
+    columns |= {"of the last lab value": validation.rmse_of_last} if validation.rmse_of_last else {}
     lines = [
         f"Held-out validation error against the lab values, in each state's units (ARMSE {validation.armse:.4g})",
-        f"  {'state':<{width}}  {'RMSE':>10}  {'of the mean':>11}",
+        f"  {'state':<{width}}" + "".join(f"  {title:>10}" for title in columns),
     ]
     for name in model.columns.states:
-        ours, mean = (
-            "no value" if e is None else f"{e:.4g}" for e in (validation.rmse[name], validation.rmse_of_mean[name])
+        cells = (
+            ("no value" if errors[name] is None else f"{errors[name]:.4g}", title) for title, errors in columns.items()
         )
-        lines.append(f"  {name:<{width}}  {ours:>10}  {mean:>11}")
+        lines.append(f"  {name:<{width}}" + "".join(f"  {cell:>{max(len(title), 10)}}" for cell, title in cells))
     return lines
 
 
@@ -61,10 +63,22 @@ def _notes(model: Fitted) -> list[str]:
     return [f"Note: {note}" for note in model.details.notes]
 
 
+def _warnings(model: Fitted) -> list[str]:
+    validation, poor = _validation(model), _poorly_estimated(model)
+    behind = [name for name, last in validation.rmse_of_last.items() if last and last < (validation.rmse[name] or 0)]
+    verdicts = (
+        (poor, f"Warning: the sensors add next to nothing for {_names(poor)}: hardly better than predicting the mean."),
+        (
+            behind,
+            f"Note: for {_names(behind)}, holding the last lab value does better than the sensors alone. "
+            "Give the lab's results when estimating, with --labs, to use both.",
+        ),
+    )
+    return [text for names, text in verdicts if names]
+
+
 def fit_summary(model: Fitted) -> str:
-    poor = _poorly_estimated(model)
-    warning = [f"Warning: hardly better than predicting the mean: {_names(poor)}."] if poor else []
-    return "\n".join([_title(model), *_notes(model), *warning, *_errors(model)])
+    return "\n".join([_title(model), *_notes(model), *_warnings(model), *_errors(model)])
 
 
 def _checks(model: Fitted) -> list[str]:
@@ -101,7 +115,7 @@ def describe(model: Fitted) -> str:
         f"{span} for {'all states' if len(names) == len(model.columns.states) else _names(names)}"
         for span, names in bounds.items()
     ]
-    provenance = {key: value for key, value in asdict(details.provenance).items() if value} | {
+    provenance = {key: value for key, value in asdict(details.provenance).items() if value and key != "lab_marks"} | {
         "hankel_columns": model.problem.gram.columns,
         "weights": tuning_fields(details.tuning),
     }

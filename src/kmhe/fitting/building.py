@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Indices
+from kmhe.mhe.condensing import CondensedWindows
 from kmhe.mhe.hankel import Lifted, gram_of
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem
@@ -23,17 +24,19 @@ class Signals:
     period: Period | None
     scaling: Scaling
     bounds: Array  # (2, n_x) in plant units
+    cycles: Indices | None = None  # (n_y,) rows from one reading to the next
 
     @classmethod
     def of(cls, model: Fitted) -> "Signals":
-        return cls(model.columns, model.period, model.scaling, model.bounds)
+        return cls(model.columns, model.period, model.scaling, model.bounds, model.calibration.cycles)
 
 
 def build(signals: Signals, lift: Lift, lifted: Sequence[Lifted], details: Details) -> Fitted:
-    """A model that estimates. Until `calibrate`, it checks no sensor and its standard deviations mean little."""
+    """A model that estimates. Until it is checked, it checks no sensor and its standard deviations mean little."""
     tuning = details.tuning
     gram = gram_of(lifted, tuning.horizon)
-    problem = Problem(gram, tuning.weights(gram), lift.reconstruction, *signals.scaling.states.apply(signals.bounds))
+    lower, upper = signals.scaling.states.apply(signals.bounds)
+    problem = Problem(gram, tuning.weights(gram), lift.reconstruction, lower, upper, lift.readout.outputs)
     low = np.fmin.reduce([np.fmin.reduce(episode.z) for episode in lifted])
     high = np.fmax.reduce([np.fmax.reduce(episode.z) for episode in lifted])
     margin, layout = ABSURD_MARGIN * np.maximum(high - low, 1), gram.layout
@@ -43,5 +46,15 @@ def build(signals: Signals, lift: Lift, lifted: Sequence[Lifted], details: Detai
         plausible=np.array([low - margin, high + margin]),
         upset_at=np.inf,
         limits=no_limits(layout.y, layout.u),
+        cycles=signals.cycles,
     )
-    return Fitted(signals.columns, signals.period, signals.scaling, signals.bounds, lift, problem, calibration, details)
+    return Fitted(
+        signals.columns,
+        signals.period,
+        signals.scaling,
+        signals.bounds,
+        lift,
+        CondensedWindows(problem),
+        calibration,
+        details,
+    )

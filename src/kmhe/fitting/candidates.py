@@ -1,82 +1,147 @@
-"""The models among which `fit` chooses, each as a recipe that can be run on a part of the record or on all of it."""
+"""The models among which `fit` chooses, each made once for every fold and once on all rows."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, cached_property
+from typing import TypeVar
 
-from kmhe.errors import KmheError, needs_extra
-from kmhe.fitting.building import Signals, build
-from kmhe.fitting.linear_tuning import Fold, horizons_for, tune_linear
-from kmhe.fitting.methods import KOOPMAN, LINEAR, PAPER
-from kmhe.mhe.lift import Lift
+import numpy as np
+from tqdm import tqdm
+
+from kmhe.arrays import Array
+from kmhe.errors import KmheError
+from kmhe.fitting import lifts
+from kmhe.fitting.blending import blend, weigh
+from kmhe.fitting.checking import Candidate
+from kmhe.fitting.evidence import Prior
+from kmhe.fitting.folds import blocked_folds
+from kmhe.fitting.linear_tuning import horizons_for
+from kmhe.fitting.methods import KOOPMAN, LINEAR, PAPER, Learned
+from kmhe.fitting.replay import Replay, replay
+from kmhe.fitting.study import PRIORS, Fold, Study
 from kmhe.mhe.tuning import PaperWeights, Slacks
-from kmhe.online.details import Details
 from kmhe.online.fitted import Fitted
-from kmhe.online.provenance import Provenance
-from kmhe.records.record import Episode
-from kmhe.training.settings import KoopmanSettings, PaperSettings
 
-Episodes = Sequence[Episode]
+Item = TypeVar("Item")
 
-_TIE = 0.02  # about what a validation split can resolve
-_ROWS_FOR_LARGE, _ROWS_FOR_LARGE_ONLY = 1000, 20_000
-_ROWS_PER_EPOCH, _EPOCHS = 900, (3, 40)
-_PAPER_UPDATES, _PAPER_HANKEL_ROWS = 1000, 2000
+_TIE = 0.02  # about what held-out rows can resolve
+_TUNING_FOLDS, _TRIAL_FOLDS = 2, 2
+_HOPELESS = 1.15  # times the readout's error, on every state
+_STATES_FOR_ONE_PRIOR = 8
+_ROWS_FOR_LIFT, _ROWS_PER_ENTRY = 400, 5
 
 
-@dataclass(frozen=True)
-class Recipe:
-    label: str
-    make: Callable[[Episodes], Fitted]  # from standardised, complete episodes
+class Candidates:
+    """`tried` and `notes` fill as candidates are made."""
 
+    def __init__(self, study: Study, horizon: int | None, bar: tqdm) -> None:
+        self.study, self.folds, self._horizon, self._bar = study, blocked_folds(study), horizon, bar
+        self.tried: dict[str, float] = {}
+        self.notes: list[str] = []
+        self._learned: Callable[[Fold], Learned] = cache(self._train_koopman)
 
-def linear_recipe(signals: Signals, folds: Sequence[Fold], horizon: int | None) -> Recipe:
-    slacks = tune_linear(folds, horizons_for(folds[-1][0]) if horizon is None else [horizon], _TIE)
-    lift = Lift.identity(len(signals.columns.states))
-    return Recipe(
-        f"linear, horizon {slacks.horizon}",
-        lambda episodes: build(signals, lift, [lift(episode) for episode in episodes], Details(LINEAR.name, slacks)),
-    )
+    def linear(self) -> Candidate:
+        for fold in self._counted([*self.folds, self.study.everything], "filling in between lab values"):
+            _ = fold.filled
+        folds = self.folds[:_TUNING_FOLDS]
+        horizons = min((horizons_for(LINEAR.view(fold).training()) for fold in self.folds), key=len)
+        tuning = LINEAR.tuned(folds, [Slacks(n) for n in ([self._horizon] if self._horizon else horizons)], _TIE)
+        return self._on_all(lambda fold: LINEAR.model(LINEAR.view(fold), tuning), "linear")
 
+    def koopman(self) -> Candidate:
+        lifts.require_torch(KOOPMAN.name)
+        return self._on_all(self._koopman_model, "koopman")._replace(restarts=True)
 
-def koopman_recipes(signals: Signals, rows: int, horizon: int | None, seed: int, progress: bool) -> list[Recipe]:
-    with needs_extra("train", "The method koopman"):
-        from kmhe.training.methods import train_koopman
-        from kmhe.training.runner import Supervision
-
-    def make(settings: KoopmanSettings, episodes: Episodes) -> Fitted:
-        lift, trajectories, _ = train_koopman(settings, episodes, supervision=Supervision(progress))
-        details = Details(KOOPMAN.name, Slacks(horizon or 1), provenance=Provenance(training=asdict(settings)))
-        return build(signals, lift, list(map(lift, episodes, trajectories)), details)
-
-    large = KoopmanSettings(seed=seed, epochs=min(max(rows // _ROWS_PER_EPOCH, _EPOCHS[0]), _EPOCHS[1]))
-    small = replace(large, epochs=min(large.epochs, 6), latent_size=12, hidden_size=32, scheduling_size=16)
-    sizes = [small] * (rows < _ROWS_FOR_LARGE_ONLY) + [large] * (rows >= _ROWS_FOR_LARGE)
-    return [Recipe(f"koopman, {size.hidden_size} hidden units", partial(make, size)) for size in sizes]
-
-
-def paper_recipe(signals: Signals, rows: int, horizon: int | None, seed: int, progress: bool) -> Recipe:
-    """The paper's networks, losses and weights, on a shorter and quicker schedule."""
-    with needs_extra("train", "The method paper"):
-        from kmhe.training.methods import train_paper
-        from kmhe.training.runner import Supervision
-    if not signals.columns.inputs:
-        raise KmheError(
-            "The method paper schedules on the inputs, so it needs some. Name inputs, or use another method."
+    def paper(self) -> Candidate:
+        lifts.require_torch(PAPER.name)
+        weights = PaperWeights(self._horizon or PaperWeights.horizon)
+        settings = lifts.paper_settings(self.study, weights.horizon)
+        self.folds = self.folds[:1]  # Its training is slow, and there is nothing to choose.
+        return self._on_all(
+            lambda fold: PAPER.model(PAPER.view(fold), weights, lifts.train_paper(fold, settings)), "paper"
         )
-    weights = PaperWeights(horizon or PaperWeights.horizon)
-    settings = PaperSettings(
-        seed=seed,
-        epochs=max(_PAPER_UPDATES // (rows // PaperSettings.batch_size + 1), 1),
-        learning_rate=1e-3,
-        horizon=weights.horizon,
-        lifted_size=len(signals.columns.states) + 20,
-    )
 
-    def make(episodes: Episodes) -> Fitted:
-        hankel = max(episodes, key=lambda episode: episode.rows).cut(0, _PAPER_HANKEL_ROWS)
-        lift = train_paper(settings, hankel, episodes, supervision=Supervision(progress)).lift
-        details = Details(PAPER.name, weights, provenance=Provenance(training=asdict(settings)))
-        return build(signals, lift, [lift(episode) for episode in episodes], details)
+    def memory(self) -> Candidate:
+        return self._blend(weigh(self._residuals(self._readouts.values())), with_lift=False)
 
-    return Recipe("paper", make)
+    def best(self) -> Candidate:
+        """The readout, the learned lift or both. One that adds under 2% is left out, which makes the step quicker."""
+        readouts = list(self._readouts.values())
+        if (lifted := self._lifted(self._blended(readouts))) is None:
+            return self.memory()
+        options = {"memory": self._blended(readouts), "koopman": lifted, "blend": self._blended([*readouts, lifted])}
+        self.tried |= {name: self._armse(x) for name, x in options.items()}
+        errors = [Replay(x, x).error(self.study) for x in options.values()]
+        makers = (
+            self.memory,
+            self.koopman,
+            lambda: self._blend(weigh(self._residuals([*readouts, lifted])), with_lift=True),
+        )
+        return next(make for make, error in zip(makers, errors, strict=True) if error <= (1 + _TIE) * min(errors))()
+
+    @cached_property
+    def _readouts(self) -> dict[Prior, Array]:
+        """Each prior's held-out estimates."""
+        study, states = self.study, range(len(self.study.spans))
+        priors = PRIORS if len(states) <= _STATES_FOR_ONE_PRIOR else PRIORS[:1]
+        found = {prior: np.full(study.whole.states.shape, np.nan) for prior in priors}
+        jobs = [(prior, fold, state) for prior in priors for fold in self.folds for state in states]
+        for prior, fold, state in self._counted(jobs, "regressions"):
+            rows = np.flatnonzero(fold.held & (study.labelled | (study.spans[state] > 1)))
+            found[prior][rows, state] = fold.regression(prior, state)(study.features, rows)
+        self.tried |= {f"memory, {prior.name}": self._armse(x) for prior, x in found.items()}
+        return found
+
+    def _lifted(self, rival: Array) -> Array | None:
+        """The held-out estimates of `koopman`, unless it cannot be trained or is soon seen to be far behind."""
+        study, settings = self.study, lifts.koopman_settings(self.study)
+        entries = sum(block.shape[1] for block in study.whole) * 2 + settings.latent_size + settings.scheduling_size
+        if study.usable.sum() < max(_ROWS_FOR_LIFT, _ROWS_PER_ENTRY * entries):
+            return None
+        x = np.full_like(rival, np.nan)
+        try:
+            lifts.require_torch(KOOPMAN.name)
+            for count, fold in enumerate(self._counted(self.folds, "training the lift"), 1):
+                x[fold.held] = replay(study, [(self._koopman_model(fold), fold.held)]).x[fold.held]
+                ours, theirs = self._residuals([x, np.where(np.isnan(x), np.nan, rival)])
+                if count == _TRIAL_FOLDS and np.all(np.nansum(ours**2, 0) > _HOPELESS**2 * np.nansum(theirs**2, 0)):
+                    self.notes.append("The learned lift was well behind the fixed one on the first folds.")
+                    return None
+        except KmheError as error:
+            self.notes.append(f"The learned lift was not tried. {error}")
+            return None
+        return x
+
+    def _train_koopman(self, fold: Fold) -> Learned:
+        return lifts.train_koopman(fold, lifts.koopman_settings(self.study))
+
+    def _koopman_model(self, fold: Fold) -> Fitted:
+        return KOOPMAN.model(KOOPMAN.view(fold), Slacks(self._horizon or 1), self._learned(fold))
+
+    def _blend(self, weights: Array, *, with_lift: bool) -> Candidate:
+        by_prior = dict(zip(self._readouts, weights, strict=False))
+
+        def make(fold: Fold) -> Fitted:
+            return blend(fold, by_prior, self._horizon or 1, self._learned(fold) if with_lift else None)
+
+        return self._on_all(make, "Hankel matrices")._replace(restarts=with_lift)
+
+    def _on_all(self, make: Callable[[Fold], Fitted], label: str) -> Candidate:
+        *tested, final = map(make, self._counted([*self.folds, self.study.everything], label))
+        self._bar.set_description("checking")
+        return Candidate(final, list(zip(self.folds, tested, strict=True)))
+
+    def _residuals(self, estimates: Iterable[Array]) -> Array:
+        return np.array([Replay(x, x).residuals(self.study)[self.study.labelled] for x in estimates])
+
+    def _blended(self, estimates: Sequence[Array]) -> Array:
+        return np.einsum("ps,prs->rs", weigh(self._residuals(estimates)), estimates)
+
+    def _armse(self, x: Array) -> float:
+        return float(Replay(x, x).errors(self.study).mean())
+
+    def _counted(self, jobs: Sequence[Item], label: str) -> Iterator[Item]:
+        self._bar.reset(len(jobs))
+        self._bar.set_description(label)
+        for job in jobs:
+            yield job
+            self._bar.update()

@@ -1,4 +1,4 @@
-"""Fill the holes of a training record, since a Hankel matrix can have none."""
+"""Fill the holes in a training record's readings, since a Hankel matrix can have none."""
 
 from collections.abc import Sequence
 
@@ -8,60 +8,68 @@ from numpy.typing import ArrayLike
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.fitting.lab_values import filled_states
-from kmhe.records.record import Episode, Scaling, joined, separated
+from kmhe.records.record import Episode, Scaling, joined
 
-_LONGEST_BRIDGE = 2  # rows
+_LONGEST_BRIDGE = 3  # rows
+_SLOW_SHARE = 0.3  # of rows without a reading, from which a sensor counts as slow rather than out of order
 
 
-def completed(episodes: Sequence[Episode], scaling: Scaling, *, states: bool = True) -> list[Episode]:
-    """Standardised episodes without NaN; with `states=False`, missing lab values stay missing."""
-    pieces = [
-        piece for episode in episodes for piece in _between_outages(scaling.apply(_with_inputs_held(episode, scaling)))
-    ]
-    if not pieces:
+def complete_readings(episodes: Sequence[Episode], scaling: Scaling) -> tuple[Episode, np.ndarray]:
+    """All rows, standardised and with no reading missing, and which of them lie outside the outages of all sensors."""
+    scaled = [scaling.apply(episode) for episode in episodes]
+    whole, blank = joined(scaled), [np.isnan(e.sensors).all(axis=1) & bool(e.sensors.shape[1]) for e in scaled]
+    longest = _longest_bridge(np.concatenate(blank))
+    usable = np.concatenate([~rows | _in_short_runs(np.asarray(rows), longest) for rows in blank])
+    if not usable.any():
         raise KmheError("A part of the record has no sensor reading at all. Check the sensor columns.")
-    pieces = _with_sensors_filled(pieces)
-    return filled_states(pieces) if states else pieces
+    held = pd.DataFrame(whole.inputs).ffill().fillna(0).to_numpy(float)  # as the estimator does it
+    return Episode(held, _filled_sensors(scaled, held, usable), whole.states), usable
 
 
-def _with_inputs_held(episode: Episode, scaling: Scaling) -> Episode:
-    """As the estimator does it."""
-    held = pd.DataFrame(episode.inputs).ffill().to_numpy(float)
-    return episode._replace(inputs=np.where(np.isnan(held), scaling.inputs.mean, held))
-
-
-def _runs(flags: ArrayLike) -> np.ndarray:
+def runs(flags: ArrayLike) -> np.ndarray:
     """(runs, 2): start and stop of each run of True."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _between_outages(episode: Episode) -> list[Episode]:
-    usable = np.ones(episode.rows, bool)
-    for start, stop in _runs(np.isnan(episode.sensors).all(axis=1)):
-        usable[start:stop] = stop - start <= _LONGEST_BRIDGE and start > 0 and stop < episode.rows
-    return [episode.cut(start, stop) for start, stop in _runs(usable)]
+def stretches(kept: np.ndarray, lengths: Sequence[int]) -> list[slice]:
+    """The runs of kept rows, cut where episodes of these lengths end."""
+    stops = np.cumsum(lengths)
+    return [
+        slice(first + start, first + stop)
+        for first, last in zip((stops - lengths).tolist(), stops.tolist(), strict=True)
+        for start, stop in runs(kept[first:last]).tolist()
+    ]
 
 
-def _with_sensors_filled(episodes: list[Episode]) -> list[Episode]:
+def _longest_bridge(holes: np.ndarray) -> int:
+    usual = np.median(np.diff(runs(holes))) if holes.mean() > _SLOW_SHARE and len(runs(holes)) > 8 else 0
+    return max(_LONGEST_BRIDGE, 2 * int(usual))
+
+
+def _in_short_runs(holes: np.ndarray, longest: int) -> np.ndarray:
+    short = np.zeros(len(holes), bool)
+    for start, stop in runs(holes):
+        short[start:stop] = stop - start <= longest and stop - start < len(holes)
+    return short
+
+
+def _filled_sensors(episodes: Sequence[Episode], inputs: Array, usable: np.ndarray) -> Array:
     """Regress each sensor on the others, and in a short hole on its own neighbouring readings too."""
-    whole = joined(episodes)
-    holes = np.isnan(whole.sensors)
+    filled = joined(episodes).sensors
+    holes = np.isnan(filled)
     if not holes.any():
-        return episodes
+        return filled
     rough = [pd.DataFrame(e.sensors).interpolate(limit_direction="both").fillna(0).to_numpy() for e in episodes]
     padded = [np.pad(rows, ((1, 1), (0, 0)), mode="reflect") for rows in rough]
     around = np.concatenate([(rows[:-2] + rows[2:]) / 2 for rows in padded])
-    features, count = np.hstack([np.concatenate(rough), around, whole.inputs, np.ones((whole.rows, 1))]), holes.shape[1]
-    filled, gram_of_all = whole.sensors.copy(), features.T @ features
+    features, count = np.hstack([np.concatenate(rough), around, inputs, np.ones((len(filled), 1))]), holes.shape[1]
+    gram_of_all = features[usable].T @ features[usable]
     for sensor in np.flatnonzero(holes.any(axis=0)).tolist():
-        absent = features[holes[:, sensor]]
-        gram, short = gram_of_all - absent.T @ absent, np.zeros(whole.rows, bool)
-        for start, stop in _runs(holes[:, sensor]):
-            short[start:stop] = stop - start <= _LONGEST_BRIDGE
-        for rows, unused in ((short, [sensor]), (holes[:, sensor] & ~short, [sensor, count + sensor])):
+        absent, short = holes[:, sensor], _in_short_runs(holes[:, sensor], _longest_bridge(holes[:, sensor]))
+        gram = gram_of_all - features[absent & usable].T @ features[absent & usable]
+        for rows, unused in ((short, [sensor]), (absent & ~short, [sensor, count + sensor])):
             filled[rows, sensor] = features[rows] @ _coefficients(gram, sensor, unused)
-    return separated(whole._replace(sensors=filled), [episode.rows for episode in episodes])
+    return filled
 
 
 def _coefficients(gram: Array, target: int, unused: list[int]) -> Array:

@@ -30,7 +30,7 @@ def detectability(episodes: Sequence[Episode], names: tuple[str, ...]) -> Detect
     detectable if, in that time, every lasting mode of its usual size shows above the sensors' noise.
     """
     u, y, x = joined_with_gaps(episodes)
-    now = np.flatnonzero(np.isfinite(y[:-1, 0]) & np.isfinite(y[1:, 0]))
+    now = np.flatnonzero(np.isfinite(x[:-1, 0]) & np.isfinite(x[1:, 0]))
     states = len(names)
     transition, disturbance = _regression(np.hstack([x[now], u[now]]), x[now + 1])
     response, noise = _regression(np.hstack([x[now + 1], u[now]]), y[now + 1])

@@ -3,21 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from kmhe.arrays import Array
-from kmhe.fitting.building import Signals, build
-from kmhe.fitting.calibration import calibrate, replay
-from kmhe.fitting.completion import completed
-from kmhe.fitting.linear_tuning import tune_linear
-from kmhe.fitting.methods import METHODS
+from kmhe.errors import KmheError
+from kmhe.fitting.building import Signals
+from kmhe.fitting.checking import Candidate, checked
+from kmhe.fitting.methods import METHODS, Learned
+from kmhe.fitting.study import Study, with_later_rows
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode
-
-
-def _lifted_estimates(model: Fitted, episode: Episode) -> Array:
-    """(T, n_z): the model's own lifted estimates over a standardised episode."""
-    inputs, sensors = model.scaling.inputs.undo(episode.inputs), model.scaling.sensors.undo(episode.sensors)
-    return Engine(model).run(inputs, sensors, traced=True).lifted
 
 
 def rebuild(
@@ -27,11 +20,15 @@ def rebuild(
 
     The Hankel states of `koopman` are its own estimates, so only retraining lets it see the record's state columns.
     """
-    method, lift, scaling = METHODS[model.details.method], model.lift, model.scaling
-    tuning = replace(model.details.tuning, horizon=horizon or model.problem.horizon)
-    scaled = completed(hankel, scaling, states=not method.closed_loop)
-    if method.searches_weights:
-        tuning = tune_linear([(scaled, completed(validation, scaling, states=False))], [tuning.horizon])
-    lifted = [lift(episode, _lifted_estimates(model, episode) if method.closed_loop else None) for episode in scaled]
-    rebuilt = build(Signals.of(model), lift, lifted, replace(model.details, tuning=tuning))
-    return calibrate(rebuilt, replay(rebuilt, validation), hankel)
+    if model.details.method not in METHODS:
+        raise KmheError(f"A {model.details.method} model cannot be rebuilt on another record. Fit it again.")
+    method, scaling = METHODS[model.details.method], model.scaling
+    fold = with_later_rows(Study(Signals.of(model), hankel), validation)
+    tuning = method.tuned([fold], [replace(model.details.tuning, horizon=horizon or model.problem.horizon)])
+    view, trajectories = fold.centred if method.searches_weights else fold.as_scaled, []
+    for inputs, sensors, _ in view.training(filled=False) if method.closed_loop else ():
+        batch = Engine(model).run(scaling.inputs.undo(inputs), scaling.sensors.undo(sensors), traced=True)
+        trajectories.append(batch.lifted)
+    rebuilt = method.model(view, tuning, Learned(model.lift, trajectories, model.details.provenance))
+    result = checked(Candidate(rebuilt, [(fold, rebuilt)], method.closed_loop), fold).model
+    return result.with_details(detectability=model.details.detectability, reading=model.details.reading)

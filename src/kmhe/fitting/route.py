@@ -1,37 +1,41 @@
-"""`kmhe.fit`: from a plant's tables to a model, with every choice made on the last part of the record."""
+"""The one route from a record to a checked model, for `fit`, the pipeline and the flows alike."""
 
 import sys
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
-from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.fitting.bounds import Bounds, resolve_bounds
 from kmhe.fitting.building import Signals
-from kmhe.fitting.calibration import HeldOut, calibrate, held_out_errors, replay
-from kmhe.fitting.candidates import Recipe, koopman_recipes, linear_recipe, paper_recipe
-from kmhe.fitting.completion import completed
+from kmhe.fitting.candidates import Candidates
+from kmhe.fitting.checking import Candidate, first_sound
 from kmhe.fitting.detectability import detectability
-from kmhe.fitting.linear_tuning import horizons_for
 from kmhe.fitting.provenance import with_record
 from kmhe.fitting.screening import screened
-from kmhe.fitting.splitting import has_lab_rows, split
+from kmhe.fitting.slow_sensors import cycles
+from kmhe.fitting.study import Fold, Study
 from kmhe.mhe.hankel import Layout, check_horizon
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Record, Scaling
 
-METHODS = ("koopman", "paper", "linear")
-_VALIDATION_SHARE, _LEAD_IN_ROWS = 0.25, 200
-_BLOCKS = 8
-_ROWS_FOR_SECOND_FOLD = (100, 20_000)
+# For each `method`: what to make, and what to fall back on.
+_PLANS: dict[str | None, tuple[Callable[[Candidates], Candidate], ...]] = {
+    "koopman": (Candidates.koopman, Candidates.memory, Candidates.linear),
+    "paper": (Candidates.paper, Candidates.memory, Candidates.linear),
+    "linear": (Candidates.linear, Candidates.memory),
+    "memory": (Candidates.memory, Candidates.linear),
+    None: (Candidates.best, Candidates.memory, Candidates.linear),
+}
 
 
-class _Tried(NamedTuple):
-    recipe: Recipe
-    model: Fitted
-    held_out: HeldOut
-    errors: Array
+def study_of(record: Record, bounds: Bounds | None = None, seed: int = 0) -> Study:
+    limits = resolve_bounds(bounds, record.columns.states)
+    signals = Signals(record.columns, record.period, Scaling.of(record.episodes), limits, cycles(record.episodes))
+    return Study(signals, record.episodes, record.composite_rows, seed)
 
 
 def fit_record(
@@ -43,70 +47,31 @@ def fit_record(
     seed: int = 0,
     progress: bool = False,
 ) -> Fitted:
-    """With no `method`, `koopman` is kept if it clearly beats `linear` on the last quarter of the record."""
-    if method not in (None, *METHODS):
-        raise KmheError(f"There is no method {method!r}. Choose one of {', '.join(METHODS)}.")
+    """Every choice is made on blocked folds. The model is then fitted on all rows."""
+    if not (isinstance(method, str | None) and method in _PLANS):
+        raise KmheError(f"There is no method {method!r}. Choose one of {', '.join(filter(None, _PLANS))}.")
     if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32 and isinstance(horizon, int | np.integer | None)):
         raise KmheError("The horizon must be a whole number, and the seed one from 0 to 4294967295.")
-    record = screened(record)
-    columns, notes, seed, horizon = record.columns, list(record.notes), int(seed), horizon and int(horizon)
+    record, columns = screened(record), record.columns
     if horizon is not None:
-        check_horizon(horizon, Layout(len(columns.sensors), len(columns.states), len(columns.inputs), 0))
-    signals = Signals(columns, record.period, Scaling.of(record.episodes), resolve_bounds(bounds, columns.states))
-    earlier, later = split(record.episodes, _VALIDATION_SHARE, _LEAD_IN_ROWS)
+        check_horizon(
+            horizon := int(horizon), Layout(len(columns.sensors), len(columns.states), len(columns.inputs), 0)
+        )
+    study = study_of(record, bounds, int(seed))
+    # The matrices are too small to gain from a second thread, and one makes the result the same on every machine.
+    with threadpool_limits(1), tqdm(total=1, desc="fitting", disable=not progress, leave=False, file=sys.stderr) as bar:
+        candidates = Candidates(study, horizon, bar)
+        makers = (partial(plan, candidates) for plan in _PLANS[method])
+        model = finished(makers, study.everything, record)
+    return model.with_details(notes=(*model.details.notes, *candidates.notes), tried=candidates.tried)
 
-    def say(text: str) -> None:
-        if progress:
-            print(text, file=sys.stderr)
 
-    def attempt(recipe: Recipe) -> _Tried:
-        say(f"Trying {recipe.label}")
-        model = recipe.make(training)
-        held_out = replay(model, later)
-        return _Tried(recipe, model, held_out, held_out_errors(model, held_out))
-
-    rows, learned = sum(episode.rows for episode in earlier), []
-    if method == "paper":
-        learned = [paper_recipe(signals, rows, horizon, seed, progress)]
-    elif method != "linear":
-        try:
-            learned = koopman_recipes(signals, rows, horizon, seed, progress)
-        except KmheError as error:
-            if method:
-                raise
-            notes.append(f"Only the linear model was tried. {error}")
-
-    say(f"Tuning the linear model on {rows:,} rows")
-    training = completed(earlier, signals.scaling)
-    folds = [(training, completed(later, signals.scaling, states=False))]
-    if _ROWS_FOR_SECOND_FOLD[0] <= rows <= _ROWS_FOR_SECOND_FOLD[1] and has_lab_rows(earlier):
-        # One quarter of a short record may be calm or odd, so the quarter before it has a vote too.
-        first, second = split(earlier, _VALIDATION_SHARE / (1 - _VALIDATION_SHARE), _LEAD_IN_ROWS)
-        if horizon is None or horizon <= max(horizons_for(first)):
-            folds.append((completed(first, signals.scaling), completed(second, signals.scaling, states=False)))
-    linear = attempt(linear_recipe(signals, folds, horizon))
-    tried = [attempt(recipe) for recipe in learned]
-    chosen = min(tried, key=lambda result: result.errors.mean(), default=linear)
-    if tried and not _clearly_better(chosen.errors, linear.errors):
-        figures = f"held-out ARMSE {chosen.errors.mean():.4g} against {linear.errors.mean():.4g}"
-        verdict = f"did not clearly beat the linear model ({figures})"
-        notes.append(f"The learned lift {verdict}" + (", but was asked for." if method else ", so that is kept."))
-        chosen = chosen if method else linear
-
-    say(f"Fitting {chosen.recipe.label} on all rows")
-    whole = completed(record.episodes, signals.scaling)
-    model = chosen.recipe.make(whole)
-    # The errors are those of the model that had not seen the rows; the sensors' usual behaviour is the final model's.
-    model = calibrate(model, chosen.held_out._replace(disagreement=replay(model, later).disagreement), record.episodes)
+def finished(candidates: Iterable[Callable[[], Candidate]], learning: Fold, record: Record) -> Fitted:
+    """The first candidate that passes its check, with what it has to say of itself and of `record`."""
+    model = first_sound(candidates, learning)
     return model.with_details(
-        notes=tuple(notes),
-        tried={result.recipe.label: float(result.errors.mean()) for result in (linear, *tried)},
-        detectability=detectability(whole, columns.states),
+        notes=(*record.notes, *model.details.notes),
+        detectability=detectability(learning.centred.training(), record.columns.states),
         provenance=with_record(model.details.provenance, record),
+        reading=record.reading,
     )
-
-
-def _clearly_better(errors: Array, rival: Array) -> bool:
-    """By more than chance: errors persist, so they are compared over long blocks."""
-    gains = np.array([block.mean() for block in np.array_split(rival - errors, min(_BLOCKS, len(errors)))])
-    return bool(gains.mean() > max(2 * gains.std() / np.sqrt(max(len(gains) - 1, 1)), 0.02 * rival.mean()))

@@ -14,8 +14,12 @@ def _lab_rows(episodes: Sequence[Episode]) -> np.ndarray:
     return np.flatnonzero(~np.isnan(joined(episodes).states).all(axis=1))
 
 
-def has_lab_rows(episodes: Sequence[Episode]) -> bool:
-    return len(_lab_rows(episodes)) >= FEWEST_LAB_ROWS
+def require_lab_rows(count: int) -> None:
+    if count < FEWEST_LAB_ROWS:
+        raise KmheError(
+            f"The record is too short: {count} rows have a state value, and fitting needs at least "
+            f"{FEWEST_LAB_ROWS}. Give a longer record."
+        )
 
 
 def split(episodes: Sequence[Episode], share: float, lead_in: int = 0) -> tuple[list[Episode], list[Episode]]:
@@ -24,11 +28,7 @@ def split(episodes: Sequence[Episode], share: float, lead_in: int = 0) -> tuple[
     The later part begins `lead_in` rows early, without their lab values, so that an estimator is warm when scored.
     """
     labelled = _lab_rows(episodes)
-    if len(labelled) < FEWEST_LAB_ROWS:
-        raise KmheError(
-            f"The record is too short: {len(labelled)} rows have a state value, and fitting needs at least "
-            f"{FEWEST_LAB_ROWS}. Give a longer record."
-        )
+    require_lab_rows(len(labelled))
     cut = int(labelled[-max(round(share * len(labelled)), 1) - 1]) + 1
     earlier, later = [], []
     for episode in episodes:

@@ -15,6 +15,16 @@ def dot(a: Array, b: Array) -> float:
 
 
 @compiled_in_place
+def exp_of_minus(x: float) -> float:
+    """To 1e-7 for |x| ≤ 24, as (Taylor series of exp(−x/64))⁶⁴: unlike a call to exp, it vectorises."""
+    t = x * (-1 / 64)
+    e = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720 + t * (1 / 5040)))))))
+    for _ in range(6):
+        e *= e
+    return e
+
+
+@compiled_in_place
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     """Copy front to back, so that it also shifts an array towards its start."""
     for i in range(len(source)):

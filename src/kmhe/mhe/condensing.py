@@ -25,6 +25,7 @@ class Condensed(NamedTuple):
     disagreement: NDArray[np.float32]  # from θ to the newest readings' leave-one-out residuals, in standard deviations
     covariance: Array  # (outputs, outputs)
     precision: Array  # the inverse covariance of θ
+    checking_precision: Array  # the same without the entries of v that depend on the newest readings
     lower: Array  # (outputs,)
     upper: Array
     reconstruction: Array  # D
@@ -56,6 +57,23 @@ def final_gain(problem: Problem, length: int) -> Array:
     return np.linalg.solve(joint[np.ix_(known, known)], joint[np.ix_(known, z[-1])]).T
 
 
+def late_entries(problem: Problem, length: int) -> Indices:
+    """Where θ holds the part of v that is computed from the newest readings, and so cannot vouch for them."""
+    layout = problem.gram.layout
+    stop = (length + 1) * layout.y + length * (layout.u + layout.v)
+    return np.arange(stop - (problem.late if length else 0), stop)
+
+
+def _without(precision: Array, entries: Indices) -> Array:
+    """The precision with these entries marginalised, and zeros in their place."""
+    if not len(entries):
+        return precision
+    rows = precision[entries]
+    reduced = precision - rows.T @ np.linalg.solve(rows[:, entries], rows)
+    reduced[entries], reduced[:, entries] = 0.0, 0.0
+    return reduced
+
+
 def condense(problem: Problem, length: int) -> Condensed:
     joint, known, z = joint_covariance(problem, length)
     reconstruction, bounded = problem.reconstruction, problem.bounded
@@ -78,14 +96,16 @@ def condense(problem: Problem, length: int) -> Condensed:
     error = np.linalg.norm(earlier - unit[:, None] * rough, axis=1)
     error += (len(known) + 4) * float(np.finfo(np.float32).eps) * np.linalg.norm(earlier, axis=1)
     newest = slice(length * problem.gram.layout.y, (length + 1) * problem.gram.layout.y)
+    checking = _without(precision, late_entries(problem, length))
     return Condensed(
         gain=gain,
         gain_by_entry=np.ascontiguousarray(gain.T),
         rough_gain=rough.astype(np.int16),
         rough_scale=np.array([unit, error]),
-        disagreement=(precision[newest] / np.sqrt(precision.diagonal()[newest, None])).astype(np.float32),
+        disagreement=(checking[newest] / np.sqrt(checking.diagonal()[newest, None])).astype(np.float32),
         covariance=outputs(with_all.T) - explained @ explained.T,
         precision=precision,
+        checking_precision=checking,
         lower=bounds(problem.lower, -np.inf),
         upper=bounds(problem.upper, np.inf),
         reconstruction=np.ascontiguousarray(reconstruction),
@@ -98,20 +118,23 @@ class CondensedWindows:
     _MOST_KEPT_BYTES = 256 * 2**20
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self.problem = problem
         self._short: dict[int, Condensed] = {}
         self._kept_bytes = 0
 
+    def __reduce__(self) -> tuple[type, tuple[Problem]]:
+        return type(self), (self.problem,)
+
     @cached_property
     def full(self) -> Condensed:
-        return condense(self._problem, self._problem.horizon)
+        return condense(self.problem, self.problem.horizon)
 
     def __getitem__(self, length: int) -> Condensed:
-        if length == self._problem.horizon:
+        if length == self.problem.horizon:
             return self.full
         if length in self._short:
             return self._short[length]
-        window = condense(self._problem, length)
+        window = condense(self.problem, length)
         if self._kept_bytes < self._MOST_KEPT_BYTES:
             self._kept_bytes += sum(array.nbytes for array in window)
             self._short[length] = window

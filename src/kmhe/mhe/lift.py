@@ -1,6 +1,6 @@
 """The learned coordinates: the lifter ψ, the scheduler λ and the reconstruction D."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.mhe.hankel import Lifted
 from kmhe.mhe.network import Network, network_of
+from kmhe.mhe.readout import Readout, no_readout
 from kmhe.records.record import Episode
 
 
@@ -18,6 +19,7 @@ class Lift:
     reconstruction: Array  # x = D·z
     holds_state: bool  # z = [x; lifter(x)], or else z = lifter(x)
     kronecker: bool  # v = p ⊗ u, or else v = p, which is p ⊗ 1
+    readout: Readout = field(default_factory=no_readout)  # its outputs follow in v
 
     @classmethod
     def identity(cls, states: int) -> Self:
@@ -32,7 +34,7 @@ class Lift:
         return (p[:, :, None] * u[:, None, :]).reshape(len(u), -1) if self.kronecker else p
 
     def __call__(self, episode: Episode, z: Array | None = None) -> Lifted:
-        """Lift a standardised episode. `z` replaces the lift of its noisy states."""
+        """Lift a standardised episode. `z` replaces the lift of its noisy states. The readout is left to the caller."""
         if z is None:
             z = self.lifted_states(episode.states)
             z[np.isnan(episode.states).any(axis=1)] = np.nan

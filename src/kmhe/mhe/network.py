@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled, compiled_in_place
-from kmhe.mhe.algebra import add_scaled, copy
+from kmhe.mhe.algebra import add_scaled, copy, exp_of_minus
 
 LINEAR, RELU, SILU, GLU = range(4)
 
@@ -60,12 +60,7 @@ def network_of(layers: Sequence[Layer] = (), limit: float = np.inf) -> Network:
 
 @compiled_in_place
 def _sigmoid(x: float) -> float:
-    """To 1e-7, as (Taylor series of exp(−x/64))⁶⁴: unlike a call to exp, it vectorises."""
-    t = min(max(x, -24.0), 24.0) * (-1 / 64)
-    e = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720 + t * (1 / 5040)))))))
-    for _ in range(6):
-        e *= e
-    return 1 / (1 + e)
+    return 1 / (1 + exp_of_minus(min(max(x, -24.0), 24.0)))
 
 
 @compiled_in_place

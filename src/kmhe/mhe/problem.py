@@ -33,13 +33,18 @@ class Problem:
     reconstruction: Array  # D, (n_x, n_z)
     lower: Array  # (n_x,), -inf where free
     upper: Array
+    late: int = 0  # how many entries, at the end of each v, depend on the readings that follow it
 
     def __post_init__(self) -> None:
         layout, weights = self.gram.layout, self.weights
         sizes = {"guess": layout.z, "prior": layout.z, "state": layout.z, "sensor": layout.y}
         for name, size in sizes.items():
             matrix = getattr(weights, name)
-            if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
+            if (
+                matrix.shape != (size, size)
+                or not np.allclose(matrix, matrix.T)
+                or np.any(np.linalg.eigvalsh(matrix) <= 0)
+            ):
                 raise KmheError(f"The {name} weight must be a symmetric, positive definite {size}×{size} matrix.")
         if not (weights.input > 0 and weights.alpha > 0):
             raise KmheError("The weights on the inputs and on α must be positive.")

@@ -1,4 +1,4 @@
-"""Call the kernel from Python cheaply: a context's forty arrays are unpacked once, into one handle."""
+"""Call the kernel from Python cheaply: a context's many arrays are unpacked once, into one handle."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +10,7 @@ from kmhe.arrays import Array
 from kmhe.jit import compiled
 from kmhe.mhe.algebra import copy
 from kmhe.online import kernel
+from kmhe.online.context import Context
 from kmhe.online.monitor import Flags
 
 
@@ -19,14 +20,14 @@ class _HandleType(types.StructRef):
 
 
 class Handle(structref.StructRefProxy):
-    context: kernel.Context
+    context: Context
 
 
 structref.define_proxy(Handle, _HandleType, ["context"])
 
 
 @compiled
-def handle_of(context: kernel.Context) -> Handle:
+def handle_of(context: Context) -> Handle:
     return Handle(context)
 
 
@@ -53,11 +54,11 @@ def run(
     disagreement: Array,
 ) -> int:
     """Step through the rows until they end or the window must start again. Returns the rows done."""
-    context, memory = handle.context, handle.context.memory
+    context, history = handle.context, handle.context.history
     for k in range(len(sensors)):
         outcomes[k] = kernel.step(context, sensors[k], u_prev[k], x[k], std[k], flags[k])
-        copy(memory.z[len(memory.z) - lifted.shape[1] :], lifted[k])
-        copy(memory.checks.disagreement[: disagreement.shape[1]], disagreement[k])
+        copy(history.z[len(history.z) - lifted.shape[1] :], lifted[k])
+        copy(history.checks.disagreement[: disagreement.shape[1]], disagreement[k])
         if outcomes[k] & kernel.LOST:
             return k + 1
     return len(sensors)
@@ -68,7 +69,7 @@ def before_solving(handle: Handle, sensors: Array, u_prev: Array, flags: Flags, 
     """The part of a step before another solver takes over; θ keeps NaN where a value is missing."""
     context = handle.context
     missing = kernel.prepare(context, sensors, u_prev, flags)
-    kernel.fill_theta(context.memory, context.length, context.window.reconstruction.shape[1], theta)
+    kernel.fill_theta(context.history, context.length, context.window.reconstruction.shape[1], theta)
     return missing
 
 

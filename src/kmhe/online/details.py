@@ -17,6 +17,7 @@ class Validation:
     armse: float
     rmse: ByState
     rmse_of_mean: ByState
+    rmse_of_last: ByState = field(default_factory=dict)  # of holding the last lab value
     std_includes_lab_noise: tuple[str, ...] = ()
 
 

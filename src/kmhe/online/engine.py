@@ -2,25 +2,37 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.mhe.active_set import workspace_for
+from kmhe.mhe.bank import bank_state
 from kmhe.mhe.problem import Solver, Window
+from kmhe.mhe.readout import readout_scratch
 from kmhe.online import kernel, monitor
 from kmhe.online.calling import Handle, after_solving, before_solving, direct_step, handle_of, run
+from kmhe.online.context import CALM, SINCE_START, STEP, Context, History, Scratch
 from kmhe.online.fitted import Fitted
+from kmhe.online.lab_results import LabResults
+from kmhe.online.values import Values, some_of, vector
 
-Values = ArrayLike | Mapping[str, float | None]
 _FLOAT = np.dtype(float)
+_EVENTS = ((kernel.INEXACT, "inexact"), (kernel.LOST, "lost"), (kernel.UNSAMPLED, "unsampled"))
+_LAB_WORDS = ("lab-outlier", "lab-unmatched")
 
 
 class Result(NamedTuple):
-    """One estimate in plant units, in the order of `model.states`."""
+    """One estimate.
+
+    Attributes:
+        x: The states in plant units, in the order of `model.states`.
+        std: Their standard deviations: x ± 1.96·std is a 95% interval.
+        status: "ok", or what deserves attention, such as "missing:DO;outside:air".
+    """
 
     x: Array
     std: Array
@@ -40,38 +52,53 @@ class Engine:
 
     def __init__(self, model: Fitted, initial: Values | None = None) -> None:
         self._model = model
-        columns, layout, horizon = model.columns, model.problem.gram.layout, model.problem.horizon
+        columns, layout, horizon, readout = model.columns, model.layout, model.problem.horizon, model.lift.readout
         self._channels = columns.sensors + columns.inputs
         self._sensor_shape, self._input_shape, self._states = (layout.y,), (layout.u,), len(columns.states)
         self._flags = np.zeros(len(self._channels), np.uint8)
-        self._memory = kernel.Memory(
+        self._labs = LabResults(model.constants.drift, model.past_stride)
+        self._lab_flags: set[tuple[str, int]] = set()  # for the next status
+        self._history = History(
             y=np.zeros((horizon + 1) * layout.y),
             u=np.zeros(horizon * layout.u),
             v=np.zeros(horizon * layout.v),
             z=np.zeros(horizon * layout.z),
             surprise=np.ones(2),
+            absence=np.zeros(layout.y),
+            counts=np.array([0, 0, 0, kernel.FIRST_CALM], np.int64),
             checks=monitor.fresh_checks(layout.y, layout.u),
-            scratch=model.lift.scheduler.scratch(),
+            bank=bank_state(readout.bank),
+            past=self._labs.past,
+            correction=self._labs.correction,
         )
+        self._scratch = Scratch(model.lift.scheduler.scratch(), readout_scratch(readout), np.zeros(len(self._channels)))
         self._horizon = horizon
         self._pending_inputs = np.full(layout.u, np.nan)
         self._step: Callable[..., int] = self._first_step
         guess = np.zeros(self._states)
         if initial is not None:
-            guess = np.nan_to_num(
-                model.scaling.states.apply(_vector(initial, columns.states, "initial")), posinf=0, neginf=0
-            )
-        self._start(model.lift.lifted_states(guess[None])[0])
+            guess = model.scaling.states.apply(vector(initial, columns.states, "initial"))
+        self._start(model.lift.lifted_states(np.nan_to_num(guess, posinf=0, neginf=0)[None])[0])
+
+    @property
+    def steps(self) -> int:
+        """The periods so far, gaps included."""
+        return int(self._history.counts[STEP])
+
+    @property
+    def oldest_lab(self) -> int:
+        """The greatest age of a lab result that can be used, in steps."""
+        return self._labs.oldest
 
     def step(self, y: Values, u_prev: Values | None = None) -> Result:
         if not (type(y) is np.ndarray and y.shape == self._sensor_shape and y.dtype is _FLOAT and y.flags.carray):
-            y = _vector(y, self._model.columns.sensors, "y")
+            y = vector(y, self._model.columns.sensors, "y")
         u = u_prev
         if not (type(u) is np.ndarray and u.shape == self._input_shape and u.dtype is _FLOAT and u.flags.carray):
-            u = np.full(self._input_shape, np.nan) if u is None else _vector(u, self._model.columns.inputs, "u_prev")
+            u = np.full(self._input_shape, np.nan) if u is None else vector(u, self._model.columns.inputs, "u_prev")
         x, std = np.empty(self._states), np.empty(self._states)
         outcome = self._step(self._handle, y, u, x, std, self._flags)
-        if outcome or self._length < self._horizon:
+        if outcome or self._length < self._horizon or self._lab_flags:
             self._advance(outcome)
             return Result(x, std, self._status(outcome, self._flags))
         return tuple.__new__(Result, (x, std, "ok"))  # Result(...) costs a twentieth of the step
@@ -82,7 +109,7 @@ class Engine:
         u_prev = np.array(np.vstack([self._pending_inputs, inputs]), float, order="C")
         x, std = np.empty((2, rows, self._states))
         flags, outcomes = np.zeros((rows, len(self._channels)), np.uint8), np.zeros(rows, np.uint8)
-        layout, done = self._model.problem.gram.layout, 0
+        layout, done = self._model.layout, 0
         lifted, disagreement = np.empty((rows, layout.z * traced)), np.empty((rows, layout.y * traced))
         while done < rows:
             part = slice(done, rows if self._length == self._horizon else done + 1)
@@ -91,13 +118,28 @@ class Engine:
             self._advance(outcomes[done - 1])
         self._pending_inputs = u_prev[-1].copy()
         status = ["ok"] * rows
-        for k in outcomes.nonzero()[0].tolist():
+        for k in np.flatnonzero(outcomes | (np.arange(rows) < bool(self._lab_flags))).tolist():
             status[k] = self._status(outcomes[k], flags[k])
         return Batch(x, std, status, lifted, disagreement)
 
-    def restart(self) -> None:
-        """Start a new window, as after a gap, with the last estimate as its guess."""
-        self._start(self._memory.z[-self._model.problem.gram.layout.z :].copy())
+    def add_lab(self, values: Values, age: int = 0, span: int = 1, sides: Array | None = None) -> None:
+        """Take results in plant units, sampled `age` steps before the latest. They act from the next step on.
+
+        With `span`, each is the mean over that many steps, ending then. `sides` is −1 for a value that the truth lies
+        below, as in <0.1, and +1 for one that it lies above. A value for the same time and state replaces the earlier.
+        """
+        for name, number, least in (("age", age, 0), ("span", span, 1)):
+            if not (isinstance(number, Real) and least <= float(number) < 2**62 and number == int(number)):
+                raise KmheError(f"{name} is {number!r}. Give a whole number of steps, {least} or more.")
+        scaled = self._model.scaling.states.apply(some_of(values, self._model.columns.states, "The lab result"))
+        scaled = np.where(np.isfinite(scaled), np.clip(scaled, -1e12, 1e12), np.nan)
+        sides = np.zeros(self._states) if sides is None else np.asarray(sides, float)
+        self._lab_flags.update(self._labs.add(self.steps, scaled, sides, int(age), int(span)))
+
+    def restart(self, skipped: int = 0) -> None:
+        """Start a new window after a gap of `skipped` periods, with the last estimate as its guess."""
+        self._history.counts[STEP] += skipped
+        self._start(self._history.z[-self._model.layout.z :].copy())
 
     def use(self, solver: Solver) -> "Engine":
         """Let `step` solve with another solver, such as the reference."""
@@ -105,43 +147,67 @@ class Engine:
         return self
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        return {name: array.copy() for name, array in self._remembered().items()} | {"length": np.array(self._length)}
+        flags = [(_LAB_WORDS.index(word), state) for word, state in sorted(self._lab_flags)]
+        arrays = {name: array.copy() for name, array in (self._window() | self._since_version_2()).items()}
+        return arrays | self._labs.snapshot() | {"length": np.array(self._length), "lab_flags": np.array(flags, int)}
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
-        for name, array in self._remembered().items():
+        """Into a new engine. A snapshot of version 1 has no past for late lab results, and is taken as settled."""
+        is_first_version = "counts" not in snapshot
+        for name, array in (self._window() | ({} if is_first_version else self._since_version_2())).items():
             if name not in snapshot or snapshot[name].shape != array.shape:
                 raise KmheError(f"The saved estimator state does not fit this model (its part {name!r}).")
             array[:] = snapshot[name]
+        if is_first_version:
+            self._history.counts[[SINCE_START, CALM]] = kernel.FIRST_CALM
+        else:
+            self._labs.restore(snapshot)
+            self._lab_flags = {
+                (_LAB_WORDS[word], state % self._states) for word, state in snapshot["lab_flags"].tolist()
+            }
         self._enter(min(max(int(snapshot["length"]), 0), self._horizon))
 
-    def _remembered(self) -> dict[str, Array]:
-        memory = self._memory
-        rows = {name: getattr(memory, name) for name in ("y", "u", "v", "z", "surprise")}
-        return rows | memory.checks._asdict() | {"pending_inputs": self._pending_inputs}
+    def __getstate__(self) -> tuple[Fitted, dict[str, np.ndarray]]:
+        return self._model, self.snapshot()
+
+    def __setstate__(self, state: tuple[Fitted, dict[str, np.ndarray]]) -> None:
+        Engine.__init__(self, state[0])
+        self.restore(state[1])
+
+    def _window(self) -> dict[str, np.ndarray]:
+        rows = {name: getattr(self._history, name) for name in ("y", "u", "v", "z", "surprise")}
+        return rows | self._history.checks._asdict() | {"pending_inputs": self._pending_inputs}
+
+    def _since_version_2(self) -> dict[str, np.ndarray]:
+        history = self._history
+        return {"absence": history.absence, "counts": history.counts, "filters": history.bank.filters}
 
     def _start(self, guess: Array) -> None:
-        self._memory.z[-len(guess) :] = guess
+        self._history.z[-len(guess) :] = guess
+        self._history.counts[[SINCE_START, CALM]] = 0
         self._enter(0)
 
     def _enter(self, length: int) -> None:
         model, window = self._model, self._model.windows[length]
-        self._length = length
-        self._context = kernel.Context(
-            length, model.variance(window), window, workspace_for(window), model.constants, self._memory
+        self._length, self._work = length, workspace_for(window)
+        self._handle = handle_of(
+            Context(length, model.variance(window), window, self._work, model.constants, self._history, self._scratch)
         )
-        self._handle = handle_of(self._context)
 
     def _advance(self, outcome: int) -> None:
         if outcome & kernel.LOST:
-            self._memory.surprise[:] = 1
+            self._history.surprise[:] = 1
             self._start(self._model.lift.lifted_states(np.zeros((1, self._states)))[0])
         elif self._length < self._horizon:
             self._enter(self._length + 1)
 
     def _status(self, outcome: int, flags: monitor.Flags) -> str:
-        events = [word for bit, word in ((kernel.INEXACT, "inexact"), (kernel.LOST, "lost")) if outcome & bit]
+        events = [word for bit, word in _EVENTS if outcome & bit]
         if outcome & kernel.FLAGGED:
             events.append(monitor.status_text(flags, self._channels))
+        if self._lab_flags:
+            events += [f"{word}:{self._model.columns.states[state]}" for word, state in sorted(self._lab_flags)]
+            self._lab_flags = set()
         return ";".join(events) or "ok"
 
     def _first_step(self, *arguments: Any) -> int:
@@ -149,27 +215,11 @@ class Engine:
         return self._step(*arguments)
 
     def _step_by_solver(self, solver: Solver, handle: Handle, y: Array, u: Array, *out: Any) -> int:
-        layout, length, theta = self._model.problem.gram.layout, self._length, np.empty_like(self._context.work.theta)
+        layout, length, theta = self._model.layout, self._length, np.empty_like(self._work.theta)
         missing = before_solving(handle, y, u, self._flags, theta)
         y, u, v, prior = np.split(theta, np.cumsum([(length + 1) * layout.y, length * layout.u, length * layout.v]))
         z = solver.solve(
-            Window(y.reshape(-1, layout.y), u.reshape(length, layout.u), v.reshape(length, layout.v), prior)
+            Window(y.reshape(length + 1, layout.y), u.reshape(length, layout.u), v.reshape(length, layout.v), prior)
         )
-        self._memory.z[:] = np.concatenate([self._memory.z[len(z) :], z])
+        self._history.z[:] = np.concatenate([self._history.z[len(z) :], z])
         return after_solving(handle, missing, *out)
-
-
-def _vector(values: Any, names: tuple[str, ...], argument: str) -> Array:
-    # A pandas Series with names is a mapping too, and its order may differ from the model's.
-    if hasattr(values, "keys") and (isinstance(values, Mapping) or any(isinstance(key, str) for key in values.keys())):  # noqa: SIM118
-        absent = [name for name in names if name not in values]
-        if absent:
-            raise KmheError(f"{argument} has no value for {', '.join(absent)}. Give one, or NaN if it is missing.")
-        values = [values[name] for name in names]
-    try:
-        vector = np.array(values, dtype=float, ndmin=1)
-    except (TypeError, ValueError) as error:
-        raise KmheError(f"{argument} must hold numbers ({error}). Give NaN for a missing value.") from None
-    if vector.shape != (len(names),):
-        raise KmheError(f"{argument} has the shape {vector.shape}; it needs {len(names)} values: {', '.join(names)}.")
-    return vector

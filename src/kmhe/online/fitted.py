@@ -1,19 +1,28 @@
 """A fitted soft sensor as a plain value: all that estimating needs."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Indices
 from kmhe.mhe.condensing import Condensed, CondensedWindows
+from kmhe.mhe.hankel import Layout
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem
+from kmhe.online.context import Constants
 from kmhe.online.details import Details
-from kmhe.online.kernel import Constants
+from kmhe.online.drift import KEPT_ROWS, Drift, usual_drift
 from kmhe.online.monitor import Limits
+from kmhe.online.uncertainty import Doubts, no_doubts
 from kmhe.records.record import Columns, Period, Scaling
+
+_DAY, _USUAL_ROWS_A_DAY = 86400.0, 48.0
+_OLDEST_LAB_DAYS, _LEAST_STRIDE = 30, 8
+_START_SIZE = 5.0
+_LEAST_VARIANCE = 1e-12
 
 
 class Calibration(NamedTuple):
@@ -24,6 +33,9 @@ class Calibration(NamedTuple):
     plausible: Array  # (2, n_z)
     upset_at: float
     limits: Limits
+    doubts: Doubts | None = None  # version 1 of the model file has none of these three
+    drift: Drift | None = None
+    cycles: Indices | None = None  # (n_y,) rows from one reading to the next
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,29 +47,51 @@ class Fitted:
     scaling: Scaling
     bounds: Array  # (2, n_x) in plant units
     lift: Lift
-    problem: Problem
+    windows: CondensedWindows  # the problem, with what has been computed from it
     calibration: Calibration
     details: Details
 
     def with_details(self, **changes: Any) -> Self:
         return replace(self, details=replace(self.details, **changes))
 
-    @cached_property
-    def windows(self) -> CondensedWindows:
-        return CondensedWindows(self.problem)
+    @property
+    def problem(self) -> Problem:
+        return self.windows.problem
+
+    @property
+    def layout(self) -> Layout:
+        return self.problem.gram.layout
+
+    @property
+    def _rows_a_day(self) -> float:
+        return _DAY / self.period.length if self.period and self.period.in_seconds else _USUAL_ROWS_A_DAY
+
+    @property
+    def past_stride(self) -> int:
+        """Of the estimates that are kept thinly, so that they reach back far enough for a late lab result."""
+        return max(_LEAST_STRIDE, math.ceil(_OLDEST_LAB_DAYS * self._rows_a_day / (KEPT_ROWS - 2)))
 
     @cached_property
     def constants(self) -> Constants:
+        layout, calibration = self.layout, self.calibration
+        variance = np.maximum(calibration.variance, _LEAST_VARIANCE)
+        low, high = calibration.plausible
         return Constants(
             scheduler=self.lift.scheduler,
             kronecker=self.lift.kronecker,
-            limits=self.calibration.limits,
+            readout=self.lift.readout,
+            limits=calibration.limits,
+            cycles=np.ones(layout.y, np.int64) if calibration.cycles is None else calibration.cycles,
             channel_scale=np.hstack([self.scaling.sensors, self.scaling.inputs]),
             state_scale=np.vstack([*self.scaling.states, self.bounds]),
-            plausible=self.calibration.plausible,
-            upset_at=self.calibration.upset_at,
+            # A start lies near zero, and must not itself call for a restart.
+            plausible=np.array([np.minimum(low, -_START_SIZE), np.maximum(high, _START_SIZE)]),
+            upset_at=calibration.upset_at,
             variance_unit=self.problem.weights.alpha / self.problem.gram.columns,
-            usual_disagreement=self.calibration.usual_disagreement,
+            usual_disagreement=calibration.usual_disagreement,
+            usual_variance=variance,
+            doubts=calibration.doubts or no_doubts(layout.y, layout.u, len(variance)),
+            drift=calibration.drift or usual_drift(variance, layout.y + layout.u, max(self._rows_a_day, 4)),
         )
 
     def variance(self, window: Condensed) -> Array:

@@ -1,191 +1,206 @@
-"""The online step in one compiled call: window, scheduler, checks, solver and standard deviations."""
-
-from typing import NamedTuple
+"""The online step: window, scheduler, checks, solver, standard deviations and lab correction."""
 
 import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.active_set import Workspace, impute, missing_effect, optimise
+from kmhe.mhe.active_set import impute, missing_effect, optimise
 from kmhe.mhe.algebra import copy, dot, multiply
-from kmhe.mhe.condensing import Condensed
-from kmhe.mhe.network import Network, forward
-from kmhe.online import monitor
-from kmhe.online.monitor import CheckState, Flags, Limits
+from kmhe.mhe.bank import advance
+from kmhe.mhe.network import forward
+from kmhe.mhe.readout import read
+from kmhe.online import drift, monitor, uncertainty
+from kmhe.online.context import CALM, CALM_NEEDED, SINCE_START, STEP, Context, History
+from kmhe.online.monitor import Flags
+from kmhe.online.uncertainty import PEAK, RECENT, USUAL_PEAK
 
 # Bits of a step's outcome.
-FLAGGED, INEXACT, LOST = 1, 2, 4
-_SURPRISE_MEMORY, _LARGEST_SURPRISE = 1 / 8, 100.0
-_PEAK_MEMORY, _USUAL_PEAK = 1 / 500, 4.0
-
-
-class Constants(NamedTuple):
-    scheduler: Network
-    kronecker: bool
-    limits: Limits
-    channel_scale: Array  # rows: mean and standard deviation of the sensors, then the inputs
-    state_scale: Array  # rows: mean, standard deviation, lower and upper bound, in plant units
-    plausible: Array  # rows: low and high of the lifted state; past them the window starts again
-    upset_at: float  # a surprise from which the estimator's memory is not to be trusted
-    variance_unit: float  # turns the problem's covariance into the record's
-    usual_disagreement: Array  # (sensors,) root mean square on the validation record; inf if unknown
-
-
-class Memory(NamedTuple):
-    """The latest rows, oldest first and flat. A window is the tail of each."""
-
-    y: Array
-    u: Array
-    v: Array
-    z: Array  # the N latest estimates; at a start, the guess
-    surprise: Array  # running mean square of the sensors' disagreement, 1 when usual; and its fading peak
-    checks: CheckState
-    scratch: Array
-
-
-class Context(NamedTuple):
-    """All that a step needs at one window length."""
-
-    length: int
-    variance: Array  # (n_x,) with every sensor present
-    window: Condensed
-    work: Workspace
-    constants: Constants
-    memory: Memory
+FLAGGED, INEXACT, LOST, UNSAMPLED = 1, 2, 4, 8
+FIRST_CALM = 48  # rows without surprise before an upset can restart the window
+_CALM_THAT_FORGIVES = 20  # times the calm needed
 
 
 @compiled_in_place
-def _push(history: Array, size: int) -> int:
-    """Drop the oldest row and return where the new one starts."""
-    copy(history[size:], history)
-    return len(history) - size
+def _push(rows: Array, size: int) -> int:
+    """Drop the oldest row, and return where the new one starts."""
+    copy(rows[size:], rows)
+    return len(rows) - size
 
 
 @compiled_in_place
 def _take_inputs(context: Context, u_prev: Array, flags: Flags) -> None:
-    constants, memory = context.constants, context.memory
+    """And schedule on them. The readout's part of v waits for the newest readings."""
+    constants, history = context.constants, context.history
     scale, lifted, sensors = constants.channel_scale, context.window.reconstruction.shape[1], len(flags) - len(u_prev)
-    u = memory.u[_push(memory.u, len(u_prev)) :]
+    u = history.u[_push(history.u, len(u_prev)) :]
     for i in range(len(u)):
         u[i] = (u_prev[i] - scale[0, sensors + i]) / scale[1, sensors + i]
-    monitor.screen_inputs(constants.limits, memory.checks, u, flags)
-    if len(memory.v):
-        v, p = memory.v[_push(memory.v, len(memory.v) * lifted // len(memory.z)) :], memory.scratch[0]
-        copy(memory.z[-lifted:], p)
+    monitor.screen_inputs(constants.limits, history.checks, u, flags)
+    v, p = history.v[_push(history.v, len(history.v) * lifted // len(history.z)) :], context.scratch.network[0]
+    scheduled = len(v) - len(constants.readout.bias)
+    if scheduled:
+        copy(history.z[-lifted:], p)
         copy(u, p[lifted:])
-        forward(constants.scheduler, memory.scratch)
+        forward(constants.scheduler, context.scratch.network)
         if constants.kronecker:
-            for i in range(len(v)):
+            for i in range(scheduled):
                 v[i] = p[i // len(u)] * u[i % len(u)]
         else:
-            copy(p[: len(v)], v)
+            copy(p[:scheduled], v)
 
 
 @compiled_in_place
-def fill_theta(memory: Memory, length: int, lifted: int, theta: Array) -> None:
+def fill_theta(history: History, length: int, lifted: int, theta: Array) -> None:
     """θ = (y, u, v, z̄) of the latest window. A growing window finds the guess where the prior will stand."""
-    horizon, at = len(memory.z) // lifted, 0
-    for history, rows in ((memory.y, horizon + 1), (memory.u, horizon), (memory.v, horizon)):
-        tail = history[(horizon - length) * (len(history) // rows) :]
+    horizon, at = len(history.z) // lifted, 0
+    for signal, rows in ((history.y, horizon + 1), (history.u, horizon), (history.v, horizon)):
+        tail = signal[(horizon - length) * (len(signal) // rows) :]
         copy(tail, theta[at:])
         at += len(tail)
     first = max(horizon - 1 - length, 0) * lifted
-    copy(memory.z[first : first + lifted], theta[at:])
+    copy(history.z[first : first + lifted], theta[at:])
 
 
 @compiled_in_place
-def _checked_theta(context: Context, y: Array, flags: Flags) -> int:
-    """Fill and impute θ, leaving out spikes. If many sensors disagree, it is the plant that moved, and all are kept."""
-    window, work, memory, limits = context.window, context.work, context.memory, context.constants.limits
-    most, refused, leniency = max(1, len(y) // 8), 0, np.sqrt(max(memory.surprise[0], 1.0))
-    while True:
-        fill_theta(memory, context.length, window.reconstruction.shape[1], work.theta)
-        missing = impute(window.precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
+def _complete_theta(context: Context, precision: Array) -> int:
+    """Fill θ and impute what is missing. Returns how many entries were."""
+    work = context.work
+    fill_theta(context.history, context.length, context.window.reconstruction.shape[1], work.theta)
+    return impute(precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
+
+
+@compiled_in_place
+def _leave_out_spikes(context: Context, y: Array, flags: Flags) -> int:
+    """Refuse the reading that the rest of the window explains worst, until none is a spike. Returns the missing.
+
+    If over an eighth of the sensors would be refused, it is the plant that moved, and all are taken back.
+    """
+    window, work, checks, limits = context.window, context.work, context.history.checks, context.constants.limits
+    leniency, most = np.sqrt(max(context.history.surprise[RECENT], 1.0)), max(1, len(y) // 8)
+    for refused in range(most + 2):
+        missing = _complete_theta(context, window.checking_precision)
         copy(work.theta, work.rough_theta)
-        multiply(window.disagreement, work.rough_theta, memory.checks.disagreement)
-        worst = monitor.worst_sensor(limits, memory.checks, leniency)
+        multiply(window.disagreement, work.rough_theta, checks.disagreement)
+        worst = monitor.worst_sensor(limits, checks, leniency)
         if worst < 0 or refused > most or context.length == 0:
-            return missing
-        refused += 1
-        if refused <= most:
+            break
+        if refused < most:
             y[worst], flags[worst] = np.nan, monitor.SPIKE
-            continue
-        for i in range(len(y)):
-            held = memory.checks.held[i]
-            if flags[i] == monitor.SPIKE and not monitor.beyond(
-                held, limits.low[i], limits.high[i], monitor.ABSURD_MARGIN
-            ):
-                y[i], flags[i] = held, monitor.OUTSIDE
+        else:
+            monitor.take_back_spikes(limits, checks, y, flags)
+    return missing
 
 
 @compiled_in_place
-def _deviations(context: Context, missing: int, std: Array) -> None:
-    constants, work, surprise = context.constants, context.work, context.memory.surprise
-    disagreement, usual, variance = context.memory.checks.disagreement, constants.usual_disagreement, context.variance
-    square = 0.0
-    for i in range(len(usual)):
-        square += min((disagreement[i] / usual[i]) ** 2, _LARGEST_SURPRISE)
-    surprise[0] += _SURPRISE_MEMORY * (square / len(usual) - surprise[0])
-    surprise[1] = max((1 - _PEAK_MEMORY) * surprise[1], surprise[0])
-    widening = max(1.0, surprise[0], surprise[1] / _USUAL_PEAK)  # An upset leaves errors behind in the slow states.
-    for i in range(len(std)):
-        std[i] = variance[i] * widening
-    if missing:
-        effect, lifted = work.missing_vector[:missing], context.window.reconstruction.shape[1]
-        gain, which, factor = context.window.gain, work.missing, work.missing_factor
-        for i in range(len(std)):
-            missing_effect(gain[lifted + i], which, factor, effect)
-            std[i] += constants.variance_unit * dot(effect, effect)
-    scale = constants.state_scale
-    for i in range(len(std)):
-        std[i] = np.sqrt(std[i]) * scale[1, i]
+def _read_out(context: Context, sensors: int, inputs: int) -> None:
+    """Filter the newest readings, and finish v. The bank starts at the second row, when the first input is known."""
+    readout, history = context.constants.readout, context.history
+    row = history.bank.row
+    for back in range(1 if history.counts[SINCE_START] == 2 else 0, -1, -1):
+        copy(history.y[len(history.y) - (back + 1) * sensors :][:sensors], row)
+        copy(history.u[len(history.u) - inputs :], row[sensors:])
+        advance(readout.bank, history.bank, back == 1)
+    late = history.v[len(history.v) - len(readout.bias) :]
+    read(readout, history.bank.filters.reshape(-1), context.scratch.readout, late)
 
 
 @compiled_in_place
 def prepare(context: Context, sensors: Array, u_prev: Array, flags: Flags) -> int:
     """Take one row, in plant units, into the window. Returns how many entries of θ are missing."""
-    constants, memory = context.constants, context.memory
-    if context.length:
+    constants, history, length = context.constants, context.history, context.length
+    history.counts[STEP] += 1
+    history.counts[SINCE_START] += 1
+    if length:
         _take_inputs(context, u_prev, flags)
     else:
         for i in range(len(sensors), len(flags)):
             flags[i] = monitor.OK
-    y, scale = memory.y[_push(memory.y, len(sensors)) :], constants.channel_scale
+    y, scale = history.y[_push(history.y, len(sensors)) :], constants.channel_scale
     for i in range(len(y)):
         y[i] = (sensors[i] - scale[0, i]) / scale[1, i]
-    monitor.screen_sensors(constants.limits, memory.checks, y, flags)
-    missing = _checked_theta(context, y, flags)
-    if context.length:
-        monitor.track_drift(constants.limits, memory.checks, flags)
+    monitor.screen_sensors(constants.limits, constants.cycles, history.checks, y, flags)
+    missing = _leave_out_spikes(context, y, flags)
+    copy(context.work.theta[length * len(y) :][: len(y)], context.scratch.readings)
+    copy(history.checks.held[len(y) :], context.scratch.readings[len(y) :])
+    if length:
+        monitor.track_drift(constants.limits, history.checks, y, flags)
+        if len(constants.readout.bias):
+            _read_out(context, len(y), len(u_prev))
+            missing = _complete_theta(context, context.window.precision)
     return missing
 
 
 @compiled_in_place
+def _variances(context: Context, missing: int, variance: Array) -> bool:
+    """Returns whether the readings lie where the lab has not sampled."""
+    constants, work, history, window = context.constants, context.work, context.history, context.window
+    surprise, sensors = history.surprise, len(history.absence)
+    uncertainty.track_surprise(history.checks.disagreement, constants.usual_disagreement, surprise)
+    widening = max(1.0, surprise[RECENT], surprise[PEAK] / USUAL_PEAK)  # An upset leaves errors in the slow states.
+    for i in range(len(variance)):
+        variance[i] = context.variance[i] * widening
+    if missing:
+        effect, lifted = work.missing_vector[:missing], window.reconstruction.shape[1]
+        for i in range(len(variance)):
+            missing_effect(window.gain[lifted + i], work.missing, work.missing_factor, effect)
+            variance[i] += constants.variance_unit * dot(effect, effect)
+    uncertainty.add_start(constants.doubts, history.counts[SINCE_START], variance)
+    uncertainty.add_absence(constants.doubts, history.y[len(history.y) - sensors :], history.absence, variance)
+    return uncertainty.add_unsampled(constants.doubts, context.scratch.readings, variance)
+
+
+@compiled_in_place
+def _upset_has_passed(context: Context, flags: Flags) -> bool:
+    """Only an upset that follows a calm counts, and each doubles the calm needed. So restarts cannot loop."""
+    counts, surprise = context.history.counts, context.history.surprise
+    if surprise[PEAK] <= context.constants.upset_at:
+        counts[CALM] += surprise[RECENT] < USUAL_PEAK
+        if counts[CALM] > _CALM_THAT_FORGIVES * counts[CALM_NEEDED]:
+            counts[CALM_NEEDED] = FIRST_CALM
+        return False
+    if counts[CALM] < counts[CALM_NEEDED]:
+        counts[CALM] = 0
+        return False
+    for flag in flags[len(context.history.absence) :]:
+        if flag == monitor.OUTSIDE:
+            return False
+    counts[CALM], counts[CALM_NEEDED] = 0, 2 * counts[CALM_NEEDED]
+    return True
+
+
+@compiled_in_place
+def _follow_lab(context: Context, x: Array, variance: Array) -> None:
+    constants, history = context.constants, context.history
+    step, upset, ratio = history.counts[STEP], max(history.surprise[PEAK] / USUAL_PEAK - 1, 0.0), 0.0
+    for i in range(len(x)):
+        ratio += variance[i] / constants.usual_variance[i]
+    doubt = max(ratio / len(x) - 1 - upset, 0.0)
+    drift.remember(constants.drift, history.past, step, x, context.scratch.readings, upset, doubt)
+    if history.correction.step[0]:
+        drift.correct(constants.drift, history.past, history.correction, step, x, variance)
+
+
+@compiled_in_place
 def report(context: Context, missing: int, x: Array, std: Array, flags: Flags) -> int:
-    """Turn the newest lifted estimate into plant units."""
-    reconstruction, scale, plausible = (
-        context.window.reconstruction,
-        context.constants.state_scale,
-        context.constants.plausible,
-    )
-    z = context.memory.z[-reconstruction.shape[1] :]
+    """Turn the newest lifted estimate into plant units. Returns the outcome."""
+    reconstruction, constants = context.window.reconstruction, context.constants
+    z, scale = context.history.z[-reconstruction.shape[1] :], constants.state_scale
     multiply(reconstruction, z, x)
-    for i in range(len(x)):  # The clamp removes rounding only: the solver has met the bounds.
+    outcome = UNSAMPLED if _variances(context, missing, std) else 0
+    _follow_lab(context, x, std)
+    for i in range(len(x)):  # The solver has met the bounds, but for rounding and the lab's correction.
         x[i] = min(max(x[i] * scale[1, i] + scale[0, i], scale[2, i]), scale[3, i])
-    _deviations(context, missing, std)
-    flagged, sensors = False, len(context.constants.usual_disagreement)
-    lost = context.memory.surprise[1] > context.constants.upset_at
-    for i in range(len(flags)):
-        flagged |= flags[i] != monitor.OK
-        lost &= i < sensors or flags[i] != monitor.OUTSIDE  # Start again once the upset has passed.
-    for i in range(len(z)):
-        lost |= not plausible[0, i] <= z[i] <= plausible[1, i]
-    return FLAGGED * flagged + LOST * lost
+        std[i] = np.sqrt(std[i]) * scale[1, i]
+    if monitor.any_flag(flags):
+        outcome += FLAGGED
+    if _upset_has_passed(context, flags) or not monitor.all_within(z, constants.plausible):
+        outcome += LOST
+    return outcome
 
 
 @compiled_in_place
 def step(context: Context, sensors: Array, u_prev: Array, x: Array, std: Array, flags: Flags) -> int:
     missing = prepare(context, sensors, u_prev, flags)
-    z = context.memory.z[_push(context.memory.z, context.window.reconstruction.shape[1]) :]
-    inexact = optimise(context.window, context.work, missing, z) < 0
-    return report(context, missing, x, std, flags) + INEXACT * inexact
+    z = context.history.z[_push(context.history.z, context.window.reconstruction.shape[1]) :]
+    is_exact = optimise(context.window, context.work, missing, z) >= 0
+    return report(context, missing, x, std, flags) + (0 if is_exact else INEXACT)

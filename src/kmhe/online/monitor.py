@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
 
 Flags = NDArray[np.uint8]
@@ -58,17 +58,23 @@ def beyond(value: float, low: float, high: float, widths: float) -> bool:
 
 
 @compiled_in_place
-def screen_sensors(limits: Limits, checks: CheckState, y: Array, flags: Flags) -> None:
-    """Flag the readings, and set to NaN those that cannot be true."""
+def screen_sensors(limits: Limits, cycles: Indices, checks: CheckState, y: Array, flags: Flags) -> None:
+    """Flag the readings, and set to NaN those that cannot be true.
+
+    A sensor that reads once in a cycle of several rows is not flagged for being blank or held in between.
+    """
     low, high, stuck, held, repeats = limits.low, limits.high, limits.stuck, checks.held, checks.repeats
     frozen = 0
     for i in range(len(y)):
         if not np.isfinite(y[i]):
-            y[i], flags[i] = np.nan, MISSING
+            repeats[i] += cycles[i] > 1
+            y[i], flags[i] = np.nan, OK if cycles[i] > 1 and repeats[i] < cycles[i] else MISSING
             continue
         repeats[i] = repeats[i] + 1 if y[i] == held[i] else 0
         held[i] = y[i]
-        if beyond(y[i], low[i], high[i], ABSURD_MARGIN):
+        if cycles[i] > 1 and int(repeats[i]) % cycles[i] and repeats[i] <= stuck[i]:
+            y[i], flags[i] = np.nan, OK
+        elif beyond(y[i], low[i], high[i], ABSURD_MARGIN):
             y[i], flags[i] = np.nan, SPIKE
         elif repeats[i] > stuck[i]:
             flags[i] = STUCK
@@ -108,7 +114,7 @@ def worst_sensor(limits: Limits, checks: CheckState, leniency: float) -> int:
 
 
 @compiled_in_place
-def track_drift(limits: Limits, checks: CheckState, flags: Flags) -> None:
+def track_drift(limits: Limits, checks: CheckState, y: Array, flags: Flags) -> None:
     """A lasting disagreement may be the plant's doing, so it is flagged but the sensor is used."""
     disagreement, refusals, drift, spike, most = (
         checks.disagreement,
@@ -120,9 +126,34 @@ def track_drift(limits: Limits, checks: CheckState, flags: Flags) -> None:
     for i in range(len(drift)):
         if flags[i] == SPIKE:
             refusals[i] += 1
-        elif flags[i] == OK or flags[i] == OUTSIDE:
+        elif not np.isnan(y[i]) and flags[i] != STUCK:
             drift[i] += DRIFT_MEMORY * (min(max(disagreement[i], -spike[i]), spike[i]) - drift[i])
             if abs(disagreement[i]) <= spike[i]:
                 refusals[i] = 0
             if abs(drift[i]) > most[i] or refusals[i] >= _MOST_REFUSALS:
                 flags[i] = DRIFT
+
+
+@compiled_in_place
+def take_back_spikes(limits: Limits, checks: CheckState, y: Array, flags: Flags) -> None:
+    """All but the absurd ones."""
+    for i in range(len(y)):
+        if flags[i] == SPIKE and not beyond(checks.held[i], limits.low[i], limits.high[i], ABSURD_MARGIN):
+            y[i], flags[i] = checks.held[i], OUTSIDE
+
+
+@compiled_in_place
+def any_flag(flags: Flags) -> bool:
+    found = False
+    for flag in flags:
+        found |= flag != OK
+    return found
+
+
+@compiled_in_place
+def all_within(values: Array, limits: Array) -> bool:
+    """Not so for NaN."""
+    within = True
+    for i in range(len(values)):
+        within &= limits[0, i] <= values[i] <= limits[1, i]
+    return within

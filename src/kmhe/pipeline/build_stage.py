@@ -1,44 +1,47 @@
-"""Stage `build`: one model file from a lift, a Hankel record and weights."""
+"""Stage `build`: one checked model file from a lift, a Hankel record and weights."""
 
 from dataclasses import replace
-from itertools import zip_longest
+from functools import partial
 
-from kmhe.fitting.bounds import resolve_bounds
-from kmhe.fitting.building import Signals, build
-from kmhe.fitting.calibration import calibrate, replay
-from kmhe.fitting.completion import completed
-from kmhe.fitting.detectability import detectability
-from kmhe.fitting.linear_tuning import tune_linear
-from kmhe.mhe.lift import Lift
-from kmhe.online.details import Details
-from kmhe.online.provenance import Provenance
+from kmhe.fitting.checking import Candidate
+from kmhe.fitting.methods import LINEAR, Learned
+from kmhe.fitting.route import finished, study_of
+from kmhe.fitting.study import Fold, with_later_rows
 from kmhe.pipeline.methods import pipeline_method
-from kmhe.pipeline.outputs import Folders, StoredLift, file_hash, read_lift, read_record
+from kmhe.pipeline.outputs import Folders, file_hash, read_history, read_lift, read_record
 from kmhe.pipeline.params import Params
-from kmhe.records.record import Scaling
 from kmhe.storage.model_file import write_model
 
 
 def build_model(params: Params, folders: Folders, method: str) -> None:
-    offline, validation = read_record(folders.record("offline")), read_record(folders.record("validation"))
-    columns, scaling, bounds = offline.columns, Scaling.of(offline.episodes), params.build.bounds
+    """A model that does far worse on its own record than on the validation record gives way to the linear one."""
+    entry, bounds = pipeline_method(method), params.build.bounds
     if bounds is None and params.data.source == "simulated":
         bounds = {"*": (0, None)}
-    signals = Signals(columns, offline.period, scaling, resolve_bounds(bounds, columns.states))
-    entry = pipeline_method(method)
-    hankel_path = folders.record(entry.hankel_record)
-    hankel = completed(read_record(hankel_path).episodes, scaling)
-
-    stored = StoredLift(Lift.identity(len(columns.states)), [], Provenance())
+    offline, hankel, validation = (
+        read_record(folders.record(name)) for name in ("offline", entry.hankel_record, "validation")
+    )
+    study = replace(study_of(offline, bounds), episodes=hankel.episodes)
+    learned = None
     if entry.settings:
-        stored = read_lift(folders.lift(method), columns)
-    tuning, *_ = tunings = entry.tunings(params)
-    if entry.method.searches_weights:
-        fold = (hankel, completed(validation.episodes, scaling, states=False))
-        tuning = tune_linear([fold], [option.horizon for option in tunings])
+        stored = read_lift(folders.lift(method), offline.columns)
+        learned = Learned(stored.lift, stored.trajectories, stored.provenance)
+        study = replace(study, signals=replace(study.signals, scaling=stored.scaling))
+    fold = with_later_rows(study, validation.episodes)
 
-    lifted = [stored.lift(episode, z) for episode, z in zip_longest(hankel, stored.trajectories)]
-    files = {**stored.provenance.data_files, "hankel": file_hash(hankel_path)}
-    found, provenance = detectability(hankel, columns.states), replace(stored.provenance, data_files=files)
-    model = build(signals, stored.lift, lifted, Details(method, tuning, detectability=found, provenance=provenance))
-    write_model(calibrate(model, replay(model, validation.episodes), offline.episodes), folders.model(method))
+    fallback = [] if entry.method is LINEAR else [partial(_candidate, params, fold, LINEAR.name, None)]
+    model = finished([partial(_candidate, params, fold, method, learned), *fallback], fold, read_history(folders))
+    files = {**model.details.provenance.data_files, "hankel": file_hash(folders.record(entry.hankel_record))}
+    write_model(
+        model.with_details(provenance=replace(model.details.provenance, data_files=files)), folders.model(method)
+    )
+    for note in model.details.notes:
+        print(f"Note: {note}")
+
+
+def _candidate(params: Params, fold: Fold, name: str, learned: Learned | None) -> Candidate:
+    entry = pipeline_method(name)
+    # A trained lift brings its scaling, and the paper scales both of its methods on the training record.
+    view = fold.as_scaled if learned or entry.hankel_record != "offline" else entry.method.view(fold)
+    model = entry.method.model(view, entry.method.tuned([fold], entry.tunings(params)), learned)
+    return Candidate(model, [(fold, model)], entry.method.closed_loop)

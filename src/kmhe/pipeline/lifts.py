@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
-from kmhe.fitting.completion import completed
-from kmhe.records.record import Episode, Scaling
+from kmhe.fitting.building import Signals
+from kmhe.fitting.methods import KOOPMAN, PAPER
+from kmhe.fitting.route import study_of
+from kmhe.fitting.study import Study, with_later_rows
+from kmhe.records.record import Episode, Record
 from kmhe.training.methods import Trained, train_koopman, train_paper
 from kmhe.training.runner import Supervision
 from kmhe.training.settings import KoopmanSettings, PaperSettings
@@ -11,16 +14,24 @@ from kmhe.training.settings import KoopmanSettings, PaperSettings
 
 def train_lift(
     settings: KoopmanSettings | PaperSettings,
-    records: Mapping[str, Sequence[Episode]],
+    offline: Record,
+    others: Mapping[str, Sequence[Episode]],
     supervision: Supervision | None = None,
-) -> Trained:
-    """`records` are in plant units, under the pipeline's names; `test` is optional."""
-    scaling = Scaling.of(records["offline"])
-    scaled = {
-        name: completed(episodes, scaling, states=isinstance(settings, PaperSettings) or name == "offline")
-        for name, episodes in records.items()
-    }
-    parts = (scaled["offline"], scaled["validation"], scaled.get("test", []), supervision)
+) -> tuple[Trained, Signals]:
+    """`others` are in plant units, under the pipeline's names; `test` is optional. Returns the lift's scaling too."""
+    fold = with_later_rows(study_of(offline), others["validation"])
+    view = (PAPER if isinstance(settings, PaperSettings) else KOOPMAN).view(fold)
+
+    def scaled(name: str, *, filled: bool) -> list[Episode]:
+        if name not in others:
+            return []
+        return Study(view.signals, others[name], offline.composite_rows).everything.as_scaled.training(filled=filled)
+
     if isinstance(settings, PaperSettings):
-        return train_paper(settings, max(scaled["hankel_training"], key=lambda episode: episode.rows), *parts)
-    return train_koopman(settings, *parts)
+        hankel, *parts = (scaled(name, filled=True) for name in ("hankel_training", "validation", "test"))
+        longest = max(hankel, key=lambda episode: episode.rows)
+        return train_paper(settings, longest, view.training(), parts[0], parts[1], supervision), view.signals
+    validation, test = (
+        scaled(name, filled=any(span > 1 for span in offline.composite_rows)) for name in ("validation", "test")
+    )
+    return train_koopman(settings, view.training(), validation, test, supervision), view.signals

@@ -14,7 +14,7 @@ from kmhe.errors import KmheError
 from kmhe.files import atomic_path
 from kmhe.mhe.lift import Lift
 from kmhe.online.provenance import Provenance
-from kmhe.records.record import Columns, Episode, Period, Record, joined, separated
+from kmhe.records.record import Columns, Episode, Period, Record, Scale, Scaling, joined, separated
 from kmhe.storage.archive import read_archive, write_archive
 from kmhe.storage.details import from_json
 from kmhe.storage.model_file import lift_contents, lift_of
@@ -119,16 +119,21 @@ class StoredLift(NamedTuple):
     lift: Lift
     trajectories: Sequence[Array]
     provenance: Provenance
+    scaling: Scaling
 
 
 def write_lift(path: Path, stored: StoredLift) -> None:
     header, arrays = lift_contents(stored.lift)
     header |= {"provenance": asdict(stored.provenance), "episodes": len(stored.trajectories)}
     arrays |= {f"trajectory_{number}": z.astype(np.float32) for number, z in enumerate(stored.trajectories)}
+    arrays |= {f"scale_{role}": np.array(scale) for role, scale in stored.scaling._asdict().items()}
     write_archive(path, "lift", LIFT_VERSION, header, arrays)
 
 
 def read_lift(path: Path, columns: Columns) -> StoredLift:
     header, arrays = read_archive(path, "lift", LIFT_VERSION)
     trajectories = [arrays[f"trajectory_{number}"].astype(float) for number in range(header["episodes"])]
-    return StoredLift(lift_of(header, arrays, columns), trajectories, from_json(Provenance, header["provenance"]))
+    scaling = Scaling(*(Scale(*arrays[f"scale_{role}"]) for role in Scaling._fields))
+    return StoredLift(
+        lift_of(header, arrays, columns), trajectories, from_json(Provenance, header["provenance"]), scaling
+    )

@@ -27,7 +27,7 @@ def train(params: Params, folders: Folders, method: str) -> None:
 
     with tracked_run(f"train {method}", params=asdict(settings), tags=tags, outlives_outage=True) as run:
         supervision = Supervision(True, lambda epoch, metrics: run.log_metrics(metrics, step=epoch), checkpoints)
-        trained = train_lift(settings, records, supervision)
+        trained, signals = train_lift(settings, read_record(folders.record("offline")), records, supervision)
         run.log_metrics(
             {name: value for name, value in trained.metrics.items() if name.startswith(("test_", "seconds"))}
         )
@@ -35,5 +35,5 @@ def train(params: Params, folders: Folders, method: str) -> None:
         digest = hashlib.sha256(b"".join(array.tobytes() for array in lift_contents(trained.lift)[1].values()))
         provenance = Provenance(data_files=hashes, training=asdict(settings), lift_sha256=digest.hexdigest()[:16])
         run.describe({}, {"lift_sha256": str(provenance.lift_sha256)})
-    write_lift(folders.lift(method), StoredLift(trained.lift, trained.trajectories, provenance))
+    write_lift(folders.lift(method), StoredLift(trained.lift, trained.trajectories, provenance, signals.scaling))
     shutil.rmtree(checkpoints, ignore_errors=True)

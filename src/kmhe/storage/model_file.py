@@ -1,25 +1,30 @@
-"""The model file, format version 1. docs/formats.md describes it."""
+"""The model file, format version 2. docs/formats.md describes it."""
 
 import hashlib
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from kmhe.arrays import Array
+from kmhe.mhe.bank import Bank
+from kmhe.mhe.condensing import CondensedWindows
 from kmhe.mhe.hankel import Gram, Layout, check_horizon
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.network import Network
 from kmhe.mhe.problem import Problem, Weights
+from kmhe.mhe.readout import Readout, no_readout
+from kmhe.online.drift import Drift
 from kmhe.online.fitted import Calibration, Fitted
 from kmhe.online.monitor import Limits
+from kmhe.online.uncertainty import Doubts
 from kmhe.records.record import Columns, Period, Scale, Scaling
 from kmhe.storage.archive import damaged, read_archive, write_archive
 from kmhe.storage.details import details_from_json, details_to_json
 
-KIND, VERSION = "model", 1
+KIND, VERSION = "model", 2
 _NETWORKS = ("lifter", "scheduler")
 _WEIGHT_MATRICES = ("guess", "prior", "state", "sensor")
 
@@ -74,7 +79,54 @@ def contents(model: Fitted) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         **{f"weight_{name}": getattr(problem.weights, name) for name in _WEIGHT_MATRICES},
         **{f"limit_{name}": limit for name, limit in calibration.limits._asdict().items()},
     }
+    # What version 2 adds comes last and only where it is there, so that a model of version 1 keeps its fingerprint.
+    readout = model.lift.readout if model.lift.readout.outputs else None
+    for prefix, part in (
+        ("readout", readout),
+        ("doubts", calibration.doubts),
+        ("drift", calibration.drift),
+        ("cycles", calibration.cycles),
+    ):
+        arrays |= {} if part is None else _members(prefix, part)
     return header, arrays
+
+
+def _members(prefix: str, part: Any) -> dict[str, np.ndarray]:
+    if not isinstance(part, tuple):
+        return {prefix: np.asarray(part)}
+    fields = zip(part._fields, part, strict=True)  # type: ignore[attr-defined]
+    return {key: array for name, value in fields for key, array in _members(f"{prefix}_{name}", value).items()}
+
+
+def _readout_of(arrays: dict[str, np.ndarray], channels: int, states: int) -> Readout:
+    if "readout_bias" not in arrays:
+        return no_readout()
+    lags, *filters = (arrays[f"readout_bank_{name}"] for name in Bank._fields)
+    bank = Bank(int(lags), *(np.array(array, float, order="C") for array in filters))
+    empty = no_readout()._asdict()
+    parts = (np.array(arrays[f"readout_{name}"], empty[name].dtype, order="C") for name in Readout._fields[1:])
+    readout = Readout(bank, *parts)
+    readout.check(channels)
+    if readout.outputs != states:
+        raise ValueError("its readout does not fit its states")
+    return readout
+
+
+def _doubts_of(arrays: dict[str, np.ndarray], sensors: int, channels: int, states: int) -> Doubts | None:
+    if "doubts_after_start" not in arrays:
+        return None
+    starts, lost, unsampled = (len(arrays[f"doubts_{name}"]) for name in ("after_start", "sensor_lost", "unsampled"))
+    shapes = ((starts, states), (lost and sensors, states), (sensors,), (unsampled, channels + 1), (states,))
+    return Doubts(*(_checked(arrays, f"doubts_{n}", *shape) for n, shape in zip(Doubts._fields, shapes, strict=True)))
+
+
+def _drift_of(arrays: dict[str, np.ndarray], channels: int, states: int) -> Drift | None:
+    if "drift_spans" not in arrays:
+        return None
+    directions = len(arrays["drift_directions"])
+    features = max(len(arrays["drift_spans"]), directions + 3)
+    shapes = ((features,), (features, states), (directions, channels), (states,), (states,), (states, states))
+    return Drift(*(_checked(arrays, f"drift_{n}", *shape) for n, shape in zip(Drift._fields, shapes, strict=True)))
 
 
 def fingerprint(model: Fitted) -> str:
@@ -103,10 +155,10 @@ def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
     array = partial(_checked, arrays)
     columns = Columns(**{role: tuple(names) for role, names in header["columns"].items()})
     n_u, n_y, n_x = len(columns.inputs), len(columns.sensors), len(columns.states)
-    lift = lift_of(header, arrays, columns)
+    lift = replace(lift_of(header, arrays, columns), readout=_readout_of(arrays, n_y + n_u, n_x))
     n_z = lift.reconstruction.shape[1]
     layout, horizon = (
-        Layout(n_y, n_z, n_u, lift.scheduler.outputs * (n_u if lift.kronecker else 1)),
+        Layout(n_y, n_z, n_u, lift.scheduler.outputs * (n_u if lift.kronecker else 1) + lift.readout.outputs),
         int(header["horizon"]),
     )
     check_horizon(horizon, layout)
@@ -121,6 +173,7 @@ def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
     weights = Weights(guess, prior, state, sensor, float(header["input_weight"]), float(header["alpha_weight"]))
     scaling = Scaling(*(Scale(*array(f"scale_{role}", 2, len(getattr(columns, role)))) for role in Scaling._fields))
     bounds = array("bounds", 2, n_x)
+    lower, upper = scaling.states.apply(bounds)
     limits = Limits(*(array(f"limit_{name}", n_y + n_u * (name in ("low", "high"))) for name in Limits._fields))
     return Fitted(
         columns,
@@ -128,13 +181,16 @@ def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
         scaling,
         bounds,
         lift,
-        Problem(gram, weights, lift.reconstruction, *scaling.states.apply(bounds)),
+        CondensedWindows(Problem(gram, weights, lift.reconstruction, lower, upper, lift.readout.outputs)),
         Calibration(
             array("variance", n_x),
             array("usual_disagreement", n_y),
             array("plausible", 2, n_z),
             float(array("upset_at")),
             limits,
+            _doubts_of(arrays, n_y, n_y + n_u, n_x),
+            _drift_of(arrays, n_y + n_u, n_x),
+            array("cycles", n_y).clip(1, 2**31).astype(np.int64) if "cycles" in arrays else None,
         ),
         details_from_json(header["details"]),
     )

@@ -1,11 +1,13 @@
 """The method `koopman`: train the lift on the estimator's own error, in closed loop."""
 
+import math
 from typing import Any, NamedTuple
 
 import lightning
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils.data import DataLoader
 
 from kmhe.arrays import Array
@@ -18,6 +20,7 @@ from kmhe.training.soap import Soap
 _WARM_UP_UPDATES, _DECAYING_SHARE = 50, 0.7
 _GAIN_RATE, _RECONSTRUCTION_RATE = 0.3, 0.02  # relative to the networks' learning rate
 _LIFTER_WEIGHT = 0.01
+_LATENT_WEIGHT, _LATENT_SIZE = 0.003, 4.0
 _SCORED_ROWS = 672
 
 
@@ -44,30 +47,45 @@ class KoopmanModule(lightning.LightningModule):
     inputs: Tensor
     sensors: Tensor
     states: Tensor
+    present: Tensor  # false in the row after each episode
     starts: Tensor
     passed: Tensor  # the latest lifted estimate of each row
+    best_weights: Tensor
+    best_epoch: Tensor  # its validation loss and its number
     first_guess: Tensor  # regression of z on y, which is what a window of one row gives
 
     def __init__(self, settings: KoopmanSettings, episodes: list[Episode]) -> None:
-        """The episodes are standardised and complete."""
+        """The episodes are standardised, and complete but for some of their states."""
         super().__init__()
         self.settings = settings
         u, y, x = (torch.tensor(block).float() for block in joined_with_gaps(episodes))
-        present = y.isfinite().all(dim=1)
-        lengths = [episode.rows for episode in episodes]  # Half of the rows are in episodes that hold a whole rollout.
+        lengths = [episode.rows for episode in episodes]
+        present = torch.cat([torch.arange(rows + 1) < rows for rows in lengths])
+        # Half of the rows are in episodes that hold a whole rollout.
         self.rollout = min(settings.rollout, int(np.median(np.repeat(lengths, lengths))) - 1)
         if self.rollout < 1:
             raise KmheError("The method koopman needs episodes of two rows or more. Check the time column.")
         starts = present.unfold(0, self.rollout + 1, 1).all(dim=1).nonzero()[:, 0]
-        for name, buffer in {"inputs": u, "sensors": y, "states": x, "starts": starts}.items():
+        for name, buffer in {"inputs": u, "sensors": y, "states": x, "present": present, "starts": starts}.items():
             self.register_buffer(name, buffer, persistent=False)
 
         self.observer = Observer(settings, u.shape[1], y.shape[1], x.shape[1])
-        pairs = (present[:-1] & present[1:]).nonzero()[:, 0]
+        labelled = x.isfinite().all(dim=1)
+        pairs = (labelled[:-1] & labelled[1:]).nonzero()[:, 0]
+        linear = regression(torch.cat([u[pairs], y[pairs]], dim=1), y[pairs + 1])
+        self.to_sensors = nn.Parameter(torch.cat([torch.zeros(sum(self.observer.sizes[:2]), y.shape[1]), linear]))
         self.observer.start_linear(x[pairs], u[pairs], y[pairs + 1], x[pairs + 1])
-        first_guess = regression(y[present], torch.nn.functional.pad(x[present], (0, settings.latent_size)))
+        first_guess = regression(y[labelled], torch.nn.functional.pad(x[labelled], (0, settings.latent_size)))
         self.register_buffer("first_guess", first_guess)
         self.register_buffer("passed", with_ones(y) @ first_guess)
+        # Buffers, so that a checkpoint keeps them.
+        self.register_buffer("best_weights", parameters_to_vector(self.observer.parameters()).detach())
+        self.register_buffer("best_epoch", torch.tensor([math.inf, 0.0]))
+
+    def _sensor_error(self, batch: Rollouts, path: Tensor, v: Tensor) -> Tensor:
+        """Of predicting each reading from the row before. The sensors are dense where lab values are few."""
+        known = torch.cat([torch.cat([batch.z[None], path[:-1]]), v, batch.u[:-1], batch.y[:-1]], dim=2)
+        return estimation_error(with_ones(known) @ self.to_sensors, batch.y[1:])
 
     def _draw(self, count: int) -> tuple[Tensor, Rollouts]:
         rows = self.starts[torch.randint(len(self.starts), (count,))] + torch.arange(self.rollout + 1)[:, None]
@@ -98,28 +116,46 @@ class KoopmanModule(lightning.LightningModule):
     def training_step(self, _update: int) -> Tensor:
         rows, batch = self._draw(self.settings.batch_size)
         spoiled = self._rehearse_trouble(batch)
-        path, reconstruction = self.observer(batch.z, batch.u, batch.y), self.observer.reconstruction
+        (path, v), reconstruction = self.observer(batch.z, batch.u, batch.y), self.observer.reconstruction
         self.passed[rows[1:, spoiled:]] = path[:, spoiled:].detach()
-        estimates = path @ reconstruction.T
-        loss = estimation_error(estimates, batch.x[1:])
+        loss = estimation_error(path @ reconstruction.T, batch.x[1:])
         self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=1)
+        if self.settings.sensor_weight and batch.y.numel():
+            loss = loss + self.settings.sensor_weight * self._sensor_error(batch, path, v)
+
+        # Nothing else keeps a latent from wandering off with a constant, which a start cannot know.
+        loss = (
+            loss
+            + _LATENT_WEIGHT * (path[-1, spoiled:, len(reconstruction) :].abs() - _LATENT_SIZE).relu().sum(1).mean()
+        )
 
         # ψ learns to give a state the latents that the estimator would hold there, and D to undo ψ.
-        x, z = estimates[-1].detach(), path[-1].detach()
+        x, z = (path[-1] @ reconstruction.T).detach(), path[-1].detach()
         lifted = self.observer.lift(x)
         return loss + _LIFTER_WEIGHT * ((lifted - z).square().mean() + (lifted @ reconstruction.T - x).square().mean())
 
     def on_train_epoch_start(self) -> None:
-        present = self.sensors.isfinite().all(dim=1)
-        self.first_guess = regression(self.sensors[present], self.passed[present])
+        self.first_guess = regression(self.sensors[self.present], self.passed[self.present])
 
-    def _scored(self, name: str, batch: tuple[Tensor, ...]) -> None:
+    def _scored(self, name: str, batch: tuple[Tensor, ...]) -> Tensor:
         u, y, x = batch
-        path = self.observer(with_ones(y[0]) @ self.first_guess, u, y)
-        self.log(name, estimation_error(path @ self.observer.reconstruction.T, x[1:]), batch_size=1)
+        path, _ = self.observer(with_ones(y[0]) @ self.first_guess, u, y)
+        loss = estimation_error(path @ self.observer.reconstruction.T, x[1:])
+        self.log(name, loss, batch_size=1)
+        return loss
 
     def validation_step(self, batch: tuple[Tensor, ...]) -> None:
-        self._scored("validation_loss", batch)
+        """Stop early when the loss has not fallen for `patience` epochs."""
+        loss = self._scored("validation_loss", batch)
+        if loss < self.best_epoch[0]:
+            self.best_epoch = torch.tensor([loss, self.current_epoch])
+            self.best_weights = parameters_to_vector(self.observer.parameters()).detach()
+        elif self.current_epoch - self.best_epoch[1] >= self.settings.patience:
+            self.trainer.should_stop = True
+
+    def on_train_end(self) -> None:
+        if self.best_epoch[0].isfinite():
+            vector_to_parameters(self.best_weights, self.observer.parameters())
 
     def test_step(self, batch: tuple[Tensor, ...]) -> None:
         self._scored("test_loss", batch)
@@ -128,7 +164,7 @@ class KoopmanModule(lightning.LightningModule):
         s, observer = self.settings, self.observer
         groups = [
             {"params": [*observer.scheduler.parameters(), *observer.lifter.parameters()]},
-            {"params": [observer.gain], "lr": _GAIN_RATE * s.learning_rate},
+            {"params": [observer.gain, self.to_sensors], "lr": _GAIN_RATE * s.learning_rate},
             {"params": [observer.reconstruction_change], "lr": _RECONSTRUCTION_RATE * s.learning_rate},
         ]
         optimiser = {"soap": Soap, "adam": torch.optim.AdamW}[s.optimiser](
@@ -151,14 +187,16 @@ class KoopmanModule(lightning.LightningModule):
         return DataLoader([_side_by_side(pieces)], batch_size=None, collate_fn=tuple)  # type: ignore[arg-type]
 
     @torch.no_grad()
-    def trajectory(self, episode: Episode) -> Array:
-        """(T, n_z): the closed loop's lifted estimates, which replace the noisy states in the Hankel matrices."""
-        u, y, _ = _side_by_side([episode])
-        first = with_ones(y[0]) @ self.first_guess
-        path = [first[None]]
-        for start in range(0, episode.rows - 1, 4096):
-            path.append(self.observer(path[-1][-1], u[start : start + 4097], y[start : start + 4097]))
-        return torch.cat(path)[:, 0].double().numpy()
+    def trajectories(self, episodes: list[Episode]) -> list[Array]:
+        """(T, n_z) each: the closed loop's lifted estimates, which replace the noisy states in the Hankel matrices."""
+        paths = []
+        for episode in episodes:
+            u, y, _ = _side_by_side([episode])
+            path = [(with_ones(y[0]) @ self.first_guess)[None]]
+            for start in range(0, episode.rows - 1, 4096):
+                path.append(self.observer(path[-1][-1], u[start : start + 4097], y[start : start + 4097])[0])
+            paths.append(torch.cat(path)[:, 0].double().numpy())
+        return paths
 
 
 def _side_by_side(episodes: list[Episode]) -> tuple[Tensor, ...]:

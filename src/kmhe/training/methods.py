@@ -34,7 +34,7 @@ def train_koopman(
             torch.manual_seed(settings.seed)
             module = KoopmanModule(settings, list(training))
             metrics = run(module, list(training), list(validation), list(test), supervision or Supervision())
-        return Trained(module.observer.export(), [module.trajectory(episode) for episode in training], metrics)
+        return Trained(module.observer.export(), module.trajectories(list(training)), metrics)
     finally:
         torch.set_num_threads(threads)
 

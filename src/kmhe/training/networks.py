@@ -25,15 +25,11 @@ class Dense(nn.Module):
             self.weights.append(nn.init.uniform_(weight, -(inputs**-0.5), inputs**-0.5))
             inputs = width
 
-    def split_weights(self) -> list[tuple[Tensor, Tensor]]:
-        return [(weight[:, :-1].contiguous(), weight[:, -1].contiguous()) for weight in self.weights]
-
-    def forward(self, values: Tensor, weights: list[tuple[Tensor, Tensor]] | None = None) -> Tensor:
-        """A loop over time passes `split_weights()` in, so that the split is differentiated once."""
+    def forward(self, values: Tensor) -> Tensor:
         if math.isfinite(self.limit):
             values = values.clamp(-self.limit, self.limit)
-        for (weight, bias), activation in zip(weights or self.split_weights(), self.activations, strict=True):
-            values = _ACTIVATIONS[activation](functional.linear(values, weight, bias))
+        for weight, activation in zip(self.weights, self.activations, strict=True):
+            values = _ACTIVATIONS[activation](functional.linear(values, weight[:, :-1].contiguous(), weight[:, -1]))
         return values
 
     def export(self, *, with_constant: bool = False) -> Network:

@@ -7,10 +7,8 @@ from torch.nn import functional
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.network import GLU, LINEAR, SILU
 from kmhe.training.networks import Dense
+from kmhe.training.recursion import INPUT_LIMIT, Recursion
 from kmhe.training.settings import KoopmanSettings
-
-_INPUT_LIMIT = 6.0  # standard deviations
-_STATE_LIMIT = 100.0  # keeps an unstable rollout early in training finite
 
 
 def with_ones(rows: Tensor) -> Tensor:
@@ -31,9 +29,9 @@ class Observer(nn.Module):
         super().__init__()
         latent, hidden = settings.latent_size, settings.hidden_size
         self.sizes = (states + latent, settings.scheduling_size, inputs + sensors + 1)
-        self.lifter = Dense(states, [(hidden // 2, SILU), (latent, LINEAR)] if latent else [], _INPUT_LIMIT)
+        self.lifter = Dense(states, [(hidden // 2, SILU), (latent, LINEAR)] if latent else [], INPUT_LIMIT)
         layers = [(hidden, GLU), (settings.scheduling_size, SILU)] if settings.scheduling_size else []
-        self.scheduler = Dense(states + latent + inputs, layers, _INPUT_LIMIT)
+        self.scheduler = Dense(states + latent + inputs, layers, INPUT_LIMIT)
         self.gain = nn.Parameter(torch.zeros(sum(self.sizes), states + latent))
         self.reconstruction_change = nn.Parameter(torch.zeros(states, states + latent))
 
@@ -55,18 +53,14 @@ class Observer(nn.Module):
     def lift(self, x: Tensor) -> Tensor:
         return torch.cat([x, self.lifter(x)], dim=-1) if self.lifter.activations else x
 
-    def forward(self, z: Tensor, u: Tensor, y: Tensor) -> Tensor:
-        """z (batch, n_z) at row 0, and u and y (rows, batch, n), to z at the rows after the first."""
+    def forward(self, z: Tensor, u: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """z (batch, n_z) at row 0, and u and y (rows, batch, n), to z at the later rows, and the v before each."""
         lifted, scheduled, _ = self.sizes
-        feedback, weights = self.gain[: lifted + scheduled], self.scheduler.split_weights()
         driven = with_ones(torch.cat([u[:-1], y[1:]], dim=2)) @ self.gain[lifted + scheduled :]
-        path = []
-        for inputs, drive in zip(u[:-1], driven, strict=True):
-            if scheduled:
-                z = torch.cat([z, self.scheduler(torch.cat([z, inputs], dim=1), weights)], dim=1)
-            z = functional.hardtanh(torch.addmm(drive, z, feedback), -_STATE_LIMIT, _STATE_LIMIT)
-            path.append(z)
-        return torch.stack(path)
+        first, second = self.scheduler.weights or (torch.zeros(0, lifted + u.shape[2] + 1), torch.zeros(0, 1))
+        fixed = with_ones(u[:-1].clamp(-INPUT_LIMIT, INPUT_LIMIT)) @ first[:, lifted:].T
+        weights = (first[:, :lifted].T, second[:, :-1].T, second[:, -1], self.gain[: lifted + scheduled])
+        return Recursion.apply(z, fixed, driven, *weights)
 
     def export(self) -> Lift:
         reconstruction = self.reconstruction.detach().double().numpy()

@@ -1,0 +1,83 @@
+"""Weigh several predictors of each state, and make one Hankel estimator of their sum.
+
+The readout's regressions enter as scheduled inputs. The sum is then linear in (z, u, v, y), so Hankel matrices of its
+own estimates span exactly its behaviour, as those of `koopman` do.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import nnls
+
+from kmhe.arrays import Array
+from kmhe.fitting.building import build
+from kmhe.fitting.evidence import Prior
+from kmhe.fitting.methods import Learned
+from kmhe.fitting.regression import readout_of
+from kmhe.fitting.study import Fold
+from kmhe.mhe.hankel import Lifted
+from kmhe.mhe.lift import Lift
+from kmhe.mhe.network import LINEAR, Layer, network_of
+from kmhe.mhe.tuning import Slacks
+from kmhe.online.details import Details
+from kmhe.online.fitted import Fitted
+
+MEMORY, BLEND = "memory", "blend"
+_DOUBT = 0.5  # Held-out errors are few, so each predictor is taken to have this much error of its own besides.
+_LEAST_WEIGHT = 0.08
+
+
+def weigh(residuals: Array) -> Array:
+    """From held-out residuals (predictors, rows, n_x) to weights (predictors, n_x). A state's add up to 1."""
+    weights = np.zeros(residuals.shape[::2])
+    for state in range(residuals.shape[2]):
+        errors = residuals[:, ~np.isnan(residuals[:, :, state]).any(axis=0), state]
+        products = errors @ errors.T + 1e-12 * np.eye(len(errors))
+        root = np.linalg.cholesky(products + _DOUBT * np.diag(products.diagonal()))
+        found = nnls(root.T, np.linalg.solve(root, np.ones(len(root))))[0]
+        weights[:, state] = np.where(found >= _LEAST_WEIGHT * found.sum(), found, 0)
+    return weights / weights.sum(axis=0)
+
+
+def blend(fold: Fold, weights: Mapping[Prior, Array], horizon: int, learned: Learned | None = None) -> Fitted:
+    """`learned` is a `koopman` lift, which gets the weight that the priors leave."""
+    study, view = fold.study, fold.uncentred
+    scale, share, rows = view.own.states, sum(weights.values()), np.flatnonzero(study.usable & ~fold.held)
+    terms = [
+        (state, by_state[state] / scale.std[state], fold.regression(prior, state))
+        for prior, by_state in weights.items()
+        for state in np.flatnonzero(by_state).tolist()
+    ]
+    bias = -share * scale.mean / scale.std
+    read = np.tile(bias, (len(study.usable), 1))
+    for state, weight, regression in terms:
+        read[rows, state] += weight * regression(study.features, rows)
+
+    lifted = []
+    for at, (episode, run) in enumerate(zip(view.training(filled=False), fold.stretches, strict=True)):
+        z, v = read[run], np.roll(read[run], -1, axis=0)  # An episode's last v is in no window.
+        if learned:
+            own = learned.lift(episode, learned.trajectories[at])
+            z, v = np.hstack([z + (1 - share) * (own.z @ learned.lift.reconstruction.T), own.z]), np.hstack([own.v, v])
+        lifted.append(Lifted(episode.sensors, z, episode.inputs, v))
+    if learned:
+        lift, details = (
+            _with_states_first(learned.lift, lifted),
+            Details(BLEND, Slacks(horizon), provenance=learned.provenance),
+        )
+    else:
+        # The readings serve only to check each other, and a short record tells less of how they go together.
+        sensor = 1e-4 + 0.1 * (horizon + 1) * len(study.signals.columns.sensors) / len(rows)
+        lift, details = Lift.identity(len(bias)), Details(MEMORY, Slacks(horizon, prior=1.0, sensor=sensor))
+    return build(view.signals, replace(lift, readout=readout_of(study.features, terms, bias)), lifted, details)
+
+
+def _with_states_first(lift: Lift, lifted: list[Lifted]) -> Lift:
+    """For z = [x; the lift's own z]. A guess of x is lifted by regression."""
+    states, z = len(lift.reconstruction), np.concatenate([episode.z for episode in lifted])
+    lifter = np.linalg.lstsq(np.column_stack([z[:, :states], np.ones(len(z))]), z[:, states:], rcond=1e-3)[0]
+    layers, weights = lift.scheduler.layers.copy(), lift.scheduler.weights
+    layers[0, 0] += states
+    scheduler = lift.scheduler._replace(layers=layers, weights=np.pad(weights, (states * layers[0, 1], 0)))
+    return Lift(network_of([Layer(lifter, LINEAR)]), scheduler, np.eye(states, z.shape[1]), True, kronecker=False)

@@ -1,0 +1,30 @@
+"""Blocked folds. Neighbouring rows are alike, so a model is tested on whole stretches that it has not seen."""
+
+import numpy as np
+
+from kmhe.fitting.splitting import require_lab_rows
+from kmhe.fitting.study import Fold, Study
+
+_FOLDS, _FOLDS_OF_FEW, _FEW_VALUES = 4, 5, 500
+_LONG_RECORD, _MANY_STATES = 20_000, 8
+_BLOCKS_OF_LARGE = 12  # of which every fourth is held out
+
+
+def is_large(study: Study) -> bool:
+    """So that one fold tells enough, and each costs much."""
+    return sum(study.lengths) > _LONG_RECORD or len(study.spans) > _MANY_STATES
+
+
+def blocks_of(labelled: np.ndarray, count: int) -> np.ndarray:
+    """The block of each row, each block with as many labelled rows as the next."""
+    return np.minimum((np.cumsum(labelled) - labelled) * count // max(labelled.sum(), 1), count - 1)
+
+
+def blocked_folds(study: Study) -> list[Fold]:
+    """The latest comes first."""
+    require_lab_rows(int(study.labelled.sum()))
+    if is_large(study):
+        return [Fold(study, blocks_of(study.labelled, _BLOCKS_OF_LARGE) % 4 == 3)]
+    count = _FOLDS_OF_FEW if study.labelled.sum() < _FEW_VALUES else _FOLDS
+    blocks = blocks_of(study.labelled, count)
+    return [Fold(study, blocks == block) for block in reversed(range(count))]

@@ -1,0 +1,82 @@
+"""How large a model's errors are, and what makes them larger: all that `std` is computed from."""
+
+import numpy as np
+import pandas as pd
+
+from kmhe.arrays import Array
+from kmhe.fitting.slow_sensors import ages
+from kmhe.fitting.study import Study
+from kmhe.mhe.condensing import late_entries
+from kmhe.online.engine import Engine
+from kmhe.online.fitted import Fitted
+from kmhe.records.record import Episode, joined
+
+_FEWEST_PAIRS = 200
+_STARTS, _START_POWERS, _WARM_ROWS = 8, 10, 4096
+_LOST_ROWS = 1000
+
+
+def error_variance(model: Fitted, residuals: Array) -> tuple[Array, np.ndarray]:
+    """A residual is the estimate's error minus the lab's noise, and only the first belongs in `std`.
+
+    Lab noise is taken to be independent from row to row. The error is then the part of the residual that persists to
+    the next row, plus what the newest readings bring in. Sparse lab values cannot tell the two apart; the second
+    result marks those states.
+    """
+    products, squares = pd.DataFrame(residuals[1:] * residuals[:-1]), pd.DataFrame(residuals**2)
+    # As for Student's t, few values leave the variance itself in doubt.
+    whole = (squares.mean() * (1 + 4 / squares.count())).fillna(1.0).to_numpy()
+    window, layout, horizon = model.windows.full, model.layout, model.problem.horizon
+    newest = np.concatenate([horizon * layout.y + np.arange(layout.y), late_entries(model.problem, horizon)])
+    gain = window.gain[layout.z : layout.z + len(whole), newest]
+    innovation = np.linalg.inv(window.precision[np.ix_(newest, newest)]) * model.constants.variance_unit
+    own = np.maximum(products.mean().to_numpy(), 0) + ((gain @ innovation) * gain).sum(axis=1)
+    # Where the lab's share is small, leaving it in costs little and covers errors that do not persist.
+    separable = (products.count().to_numpy() >= _FEWEST_PAIRS) & (own < 0.5 * whole)
+    return np.where(separable, own, whole), ~separable
+
+
+def _estimates(model: Fitted, episode: Episode) -> Array:
+    return model.scaling.states.apply(Engine(model).run(episode.inputs, episode.sensors).x)
+
+
+def after_start(model: Fitted, study: Study) -> Array:
+    """`Doubts.after_start`: how far an estimator that has just started is from one that has been running."""
+    episode = max(study.episodes, key=lambda episode: episode.rows).cut(0, _WARM_ROWS)
+    warm, squares = _estimates(model, episode), np.full((_STARTS, 2**_START_POWERS - 1, len(study.spans)), np.nan)
+    for rows, start in zip(squares, np.linspace(0.2, 0.8, _STARTS) * episode.rows, strict=True):
+        cold = _estimates(model, episode.cut(int(start), int(start) + len(rows)))
+        rows[: len(cold)] = (cold - warm[int(start) :][: len(cold)]) ** 2
+    by_age = np.split(squares.swapaxes(0, 1), 2 ** np.arange(1, _START_POWERS) - 1)
+    variances = np.array([pd.DataFrame(rows.reshape(-1, warm.shape[1])).mean().fillna(0) for rows in by_age])
+    # Where the record is made of many starts, as of batches, the held-out errors contain theirs already.
+    return variances / np.sqrt(len(study.episodes))
+
+
+def sensor_lost(model: Fitted, study: Study) -> tuple[Array, Array]:
+    """`Doubts.sensor_lost` and `usual_absence`. The problem itself accounts for all that a readout does not see."""
+    absence = np.minimum(np.isnan(joined(study.as_read).sensors).mean(axis=0), 0.999)
+    losses = np.zeros((len(absence) if model.lift.readout.outputs else 0, len(study.spans)))
+    episode = max(study.as_read, key=lambda episode: episode.rows).cut(-_LOST_ROWS)
+    plain = _estimates(model, episode)
+    for sensor, loss in enumerate(losses):
+        without = episode._replace(sensors=np.where(np.arange(len(absence)) == sensor, np.nan, episode.sensors))
+        loss[:] = np.mean((_estimates(model, without) - plain) ** 2, axis=0)
+    return losses, absence
+
+
+def between_readings(model: Fitted, study: Study) -> Array:
+    """(n_y, n_x): the variance that the lab values miss, by being taken when a slow sensor has just read.
+
+    Leaving a reading out shows what a whole cycle without one costs, and the cost is taken to grow evenly with age.
+    """
+    cycles, episode = model.constants.cycles, max(study.as_read, key=lambda episode: episode.rows).cut(-_WARM_ROWS)
+    missed = np.zeros((len(cycles), len(study.spans)))
+    for sensor in np.flatnonzero(cycles > 1).tolist():
+        age = np.concatenate([ages(each.sensors[:, [sensor]])[:, 0] for each in study.as_read]) % cycles[sensor]
+        rows, sensors = np.flatnonzero(~np.isnan(episode.sensors[:, sensor]))[2::3], episode.sensors.copy()
+        if (older := age.mean() - age[study.labelled].mean()) > 0 and len(rows):
+            sensors[rows, sensor] = np.nan
+            change = (_estimates(model, episode._replace(sensors=sensors)) - _estimates(model, episode))[rows]
+            missed[sensor] = np.mean(change**2, axis=0) * older / cycles[sensor]
+    return missed * (np.array(study.spans) == 1)

@@ -1,0 +1,65 @@
+"""What a healthy sensor and normal operation look like: the thresholds behind `status`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from kmhe.arrays import Array
+from kmhe.online.engine import Engine
+from kmhe.online.fitted import Fitted
+from kmhe.online.monitor import DRIFT_MEMORY, RANGE_MARGIN
+from kmhe.records.record import Episode, joined
+
+_SHORTEST_STUCK_RUN = 8
+_WIDEST_MARGIN = 1.0  # in widths of the training range
+_PROBED_ROWS = 64
+
+
+def disagreement_limits(replays: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Each sensor's usual disagreement, and the limits of a spike and of a drift, wide enough for every replay."""
+    tables = [pd.DataFrame(rows[~np.isnan(rows).all(axis=1)]) for rows in replays]
+    usual = np.fmax.reduce([np.sqrt((table**2).mean()).to_numpy() for table in tables])
+    usual = np.maximum(np.nan_to_num(usual, nan=np.inf), 1e-3)
+    spike = np.fmax.reduce([8 * usual, *(3 * table.abs().quantile(0.999).to_numpy() for table in tables)])
+    running = (
+        table.clip(-spike, spike, axis=1).ewm(alpha=DRIFT_MEMORY, adjust=False, ignore_na=True)
+        for table in map(_from_rest, tables)
+    )
+    return usual, spike, np.fmax.reduce([usual, *(2 * means.mean().abs().max().to_numpy() for means in running)])
+
+
+def _from_rest(table: pd.DataFrame) -> pd.DataFrame:
+    """The estimator's running mean starts at zero."""
+    return pd.DataFrame(np.pad(table.to_numpy(), ((1, 0), (0, 0))))
+
+
+def stuck_limits(episodes: Sequence[Episode]) -> Array:
+    repeats = [_longest_repeat(column) for column in joined(episodes).sensors.T]
+    return np.maximum(3.0 * np.array(repeats, float), _SHORTEST_STUCK_RUN)
+
+
+def _longest_repeat(values: Array) -> int:
+    values = values[~np.isnan(values)]
+    return int(np.diff(np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)).max(initial=1)) - 1
+
+
+def normal_ranges(model: Fitted, episodes: Sequence[Episode], error: Array) -> Array:
+    """(2, channels) in plant units: the record's range, and more for a column that hardly moves the estimates.
+
+    Leaving the range is worth a flag once it shifts some estimate by its usual `error`, which is in plant units.
+    """
+    whole, sensors = joined(episodes), len(model.columns.sensors)
+    channels = np.hstack([whole.sensors, whole.inputs])
+    low, high = np.fmin.reduce(channels), np.fmax.reduce(channels)
+    longest = max(episodes, key=lambda episode: episode.rows)
+    probe = np.hstack([longest.sensors, longest.inputs])[longest.rows // 2 :][:_PROBED_ROWS]
+
+    def estimates(rows: Array) -> Array:
+        return Engine(model).run(rows[:, sensors:], rows[:, :sensors]).x
+
+    plain, steps = estimates(probe), np.diag(RANGE_MARGIN * (high - low))
+    shifts = np.array([np.max(np.abs(estimates(probe + step) - plain).mean(axis=0) / error) for step in steps])
+    margins = np.clip(RANGE_MARGIN / np.maximum(shifts, 1e-9), RANGE_MARGIN, _WIDEST_MARGIN)
+    more = (high - low) * (margins - RANGE_MARGIN) / (1 + 2 * RANGE_MARGIN)
+    return np.array([low - more, high + more])

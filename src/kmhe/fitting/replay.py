@@ -1,0 +1,53 @@
+"""Run a model over a study's rows as it would run in service, and compare it with the lab."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kmhe.arrays import Array
+from kmhe.fitting.study import Study
+from kmhe.online.engine import Engine
+from kmhe.online.fitted import Fitted
+from kmhe.scoring import step_errors
+
+_LEAD_IN_ROWS = 3000  # three times the longest running mean of a mean
+
+
+class Replay(NamedTuple):
+    """For each row of the study, in its units; NaN where nothing was estimated."""
+
+    x: Array
+    disagreement: Array
+
+    def residuals(self, study: Study) -> Array:
+        return study.whole.states - study.as_estimated(self.x)
+
+    def errors(self, study: Study) -> Array:
+        """At each row that was estimated and has a lab value."""
+        rows = study.labelled & ~np.isnan(self.x[:, 0])
+        return step_errors(study.as_estimated(self.x)[rows], study.whole.states[rows])
+
+    def error(self, study: Study) -> float:
+        errors = self.errors(study)
+        return float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
+
+
+def replay(study: Study, models: Sequence[tuple[Fitted, np.ndarray]]) -> Replay:
+    """Each model estimates the rows that are marked for it, after enough earlier ones to be warm."""
+    x, disagreement = (np.full(block.shape, np.nan) for block in (study.whole.states, study.whole.sensors))
+    starts = np.cumsum([0, *study.lengths]).tolist()
+    for model, wanted in models:
+        engine = None
+        for episode, read, offset in zip(study.episodes, study.as_read, starts, strict=False):
+            if not len(rows := np.flatnonzero(wanted[offset : offset + episode.rows])):
+                continue
+            if engine:
+                engine.restart()
+            engine, first = engine or Engine(model), max(rows[0] - _LEAD_IN_ROWS, 0)
+            batch = engine.run(*episode.cut(first, rows[-1] + 1)[:2], traced=True)
+            x[offset + rows] = study.signals.scaling.states.apply(batch.x[rows - first])
+            disagreement[offset + rows] = np.where(
+                np.isnan(read.sensors[rows]), np.nan, batch.disagreement[rows - first]
+            )
+    return Replay(x, disagreement)

@@ -1,0 +1,67 @@
+"""All that the compiled step reads and changes."""
+
+from typing import NamedTuple
+
+from kmhe.arrays import Array, Indices
+from kmhe.mhe.active_set import Workspace
+from kmhe.mhe.bank import BankState
+from kmhe.mhe.condensing import Condensed
+from kmhe.mhe.network import Network
+from kmhe.mhe.readout import Readout, ReadoutScratch
+from kmhe.online.drift import Correction, Drift, Past
+from kmhe.online.monitor import CheckState, Limits
+from kmhe.online.uncertainty import Doubts
+
+# The entries of `History.counts`, all in rows.
+STEP, SINCE_START, CALM, CALM_NEEDED = range(4)
+
+
+class Constants(NamedTuple):
+    scheduler: Network
+    kronecker: bool
+    readout: Readout
+    limits: Limits
+    cycles: Indices  # (sensors,) rows from one reading to the next
+    channel_scale: Array  # rows: mean and standard deviation of the sensors, then the inputs
+    state_scale: Array  # rows: mean, standard deviation, lower and upper bound, in plant units
+    plausible: Array  # rows: low and high of the lifted state; past them the window starts again
+    upset_at: float  # a surprise from which the estimator's memory is not to be trusted
+    variance_unit: float  # turns the problem's covariance into the record's
+    usual_disagreement: Array  # (sensors,) root mean square on held-out rows; inf if unknown
+    usual_variance: Array  # (n_x,)
+    doubts: Doubts
+    drift: Drift
+
+
+class History(NamedTuple):
+    """The latest rows are oldest first and flat. A window is the tail of each."""
+
+    y: Array
+    u: Array
+    v: Array
+    z: Array  # the N latest estimates; at a start, the guess
+    surprise: Array
+    absence: Array  # (sensors,) the running share of rows in which each is missing
+    counts: Indices
+    checks: CheckState
+    bank: BankState
+    past: Past
+    correction: Correction
+
+
+class Scratch(NamedTuple):
+    network: Array
+    readout: ReadoutScratch
+    readings: Array  # the newest sensors and inputs, with no value missing
+
+
+class Context(NamedTuple):
+    """For one window length."""
+
+    length: int
+    variance: Array  # (n_x,) with every sensor present
+    window: Condensed
+    work: Workspace
+    constants: Constants
+    history: History
+    scratch: Scratch

@@ -1,0 +1,71 @@
+"""The variance of an estimate: that of the held-out errors, and more wherever this row is less sure than those were."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kmhe.arrays import Array
+from kmhe.jit import compiled_in_place
+from kmhe.mhe.algebra import add_scaled, dot
+from kmhe.online.drift import UPSET_ROWS
+
+_SURPRISE_MEMORY, _LARGEST_SURPRISE = 1 / 8, 100.0
+_ABSENCE_MEMORY = 1 / 8
+USUAL_PEAK = 4.0
+RECENT, PEAK = range(2)  # of a surprise
+
+
+class Doubts(NamedTuple):
+    """Variances to add, in standardised units. An array with no rows adds nothing."""
+
+    after_start: Array  # (n, n_x): entry j holds from 2^j − 1 rows after a start
+    sensor_lost: Array  # (n_y, n_x) once a sensor has been missing for a while
+    usual_absence: Array  # (n_y,) the share of rows in which it was missing in training
+    unsampled: Array  # (n, channels + 1): directions that the lab values hardly cover, each with its constant
+    per_distance: Array  # (n_x,) for each unit by which the squared distance along those exceeds their number
+
+
+def no_doubts(sensors: int, inputs: int, states: int) -> Doubts:
+    none = np.zeros((0, states))
+    return Doubts(none, none, np.zeros(sensors), np.zeros((0, sensors + inputs + 1)), np.zeros(states))
+
+
+@compiled_in_place
+def track_surprise(disagreement: Array, usual: Array, surprise: Array) -> None:
+    """The running mean square of the sensors' disagreement, 1 when usual, and its fading peak."""
+    square = 0.0
+    for i in range(len(usual)):
+        square += min((disagreement[i] / usual[i]) ** 2, _LARGEST_SURPRISE)
+    surprise[RECENT] += _SURPRISE_MEMORY * (square / max(len(usual), 1) - surprise[RECENT])
+    surprise[PEAK] = max((1 - 1 / UPSET_ROWS) * surprise[PEAK], surprise[RECENT])
+
+
+@compiled_in_place
+def add_start(doubts: Doubts, rows: int, variance: Array) -> None:
+    """`rows` counts from 1 at a start."""
+    for j in range(len(doubts.after_start)):
+        if rows >> j == 1:
+            add_scaled(variance, 1.0, doubts.after_start[j])
+
+
+@compiled_in_place
+def add_absence(doubts: Doubts, y: Array, absence: Array, variance: Array) -> None:
+    for i in range(len(doubts.sensor_lost)):
+        absence[i] += _ABSENCE_MEMORY * (np.isnan(y[i]) - absence[i])
+        unusual = (absence[i] - doubts.usual_absence[i]) / (1 - doubts.usual_absence[i])
+        if unusual > 0.01:
+            add_scaled(variance, unusual, doubts.sensor_lost[i])
+        absence[i] *= absence[i] > 1e-9  # or it would end up denormal, which is slow
+
+
+@compiled_in_place
+def add_unsampled(doubts: Doubts, readings: Array, variance: Array) -> bool:
+    """Returns whether it doubles a standard deviation."""
+    excess, doubled = 0.0, False
+    for direction in doubts.unsampled:
+        excess += (dot(readings, direction) + direction[-1]) ** 2 - 1
+    if excess > 0:
+        for i in range(len(variance)):
+            doubled |= excess * doubts.per_distance[i] > 3 * variance[i]
+            variance[i] += excess * doubts.per_distance[i]
+    return doubled

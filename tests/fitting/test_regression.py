@@ -1,0 +1,86 @@
+"""The fixed lift and its Gaussian process, against scipy, scikit-learn and dense algebra."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import approx_fprime
+from scipy.signal import lfilter
+from sklearn.gaussian_process.kernels import Matern
+from systems import columns_of, nonlinear_run
+
+from kmhe.fitting import evidence, regression
+from kmhe.fitting.blending import blend, weigh
+from kmhe.fitting.route import study_of
+from kmhe.fitting.study import PRIORS
+from kmhe.mhe.bank import BEND, PRESENT, SLOPE
+from kmhe.online.engine import Engine
+from kmhe.records.record import Record
+
+
+def study_with_holes(share):
+    episodes = [nonlinear_run(rows, seed)[0] for seed, rows in enumerate((300, 200))]
+    for episode in episodes:
+        episode.sensors[np.random.default_rng(0).random(episode.sensors.shape) < share] = np.nan
+    return study_of(Record(columns_of(episodes[0]), tuple(episodes)))
+
+
+def test_the_bank_holds_differences_lags_and_running_means():
+    study = study_with_holes(0)
+    features, y = study.features, pd.Series(study.whole.sensors[:300, 0])
+    bank = features.bank
+    filters = (features.values / features.inverse_std + features.mean).reshape(-1, *bank.shape)[:300, :, 0]
+    once = lfilter([bank.rates[1]], [1, bank.rates[1] - 1], y)
+    expected = {SLOPE: y.diff(), BEND: y.diff().diff(), PRESENT + 7: y.shift(7), PRESENT + bank.lags + 3: once}
+    expected[PRESENT + bank.lags + 4] = lfilter([bank.rates[1]], [1, bank.rates[1] - 1], once)
+    for row, values in expected.items():
+        np.testing.assert_allclose(filters[100:, row], values[100:], atol=1e-5)
+
+
+def test_the_kernel_is_materns():
+    a, b = np.random.default_rng(0).normal(size=(2, 7, 3))
+    np.testing.assert_allclose(evidence.matern(a, b), Matern(np.sqrt(3), nu=1.5)(a, b))
+
+
+@pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: prior.name)
+def test_the_likelihoods_gradient(prior, monkeypatch):
+    def compare(cost, mean, spread):
+        at = mean + 0.3 * np.random.default_rng(0).normal(size=len(mean))
+        differences.append(cost(at)[1] - approx_fprime(at, lambda logs: cost(logs)[0], 1e-6))
+        return mean
+
+    study, rows, differences = study_with_holes(0), np.arange(0, 500, 11), []
+    monkeypatch.setattr(evidence, "most_probable", compare)
+    values = study.features.values[rows].astype(float)
+    evidence.learn_sizes(study.features, values, study.whole.states[rows, 1], study.times[rows], prior)
+    assert np.abs(differences).max() < 5e-3
+
+
+def test_whitening_equals_the_dense_cholesky_factor():
+    rng = np.random.default_rng(0)
+    times, columns, variances, spans = np.cumsum(rng.uniform(1, 9, 40)), rng.normal(size=(40, 3)), [0.5, 2], [4.0, 90]
+    drifts = [v * np.exp(-np.abs(times[:, None] - times) / span) for v, span in zip(variances, spans, strict=True)]
+    covariance, whitened = sum(drifts) + 0.1 * np.eye(40), columns.copy()
+    last = regression._whiten(whitened, times, np.array(variances), np.array(spans), 0.1)
+    np.testing.assert_allclose(whitened, np.linalg.solve(np.linalg.cholesky(covariance), columns), atol=1e-10)
+    np.testing.assert_allclose(last[1], drifts[1][-1] @ np.linalg.solve(covariance, columns), atol=1e-10)
+
+
+@pytest.mark.parametrize("horizon", [1, 3])
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_the_hankel_estimator_reproduces_the_regressions(horizon, missing):
+    study, weights = study_with_holes(missing), {PRIORS[0]: np.array([0.3, 1.0]), PRIORS[2]: np.array([0.7, 0.0])}
+    model, rows = blend(study.everything, weights, horizon), np.arange(301, 500)
+    expected = [
+        sum(
+            share[state] * study.everything.regression(prior, state)(study.features, rows)
+            for prior, share in weights.items()
+        )
+        for state in range(2)
+    ]
+    estimates = study.signals.scaling.states.apply(Engine(model).run(*study.episodes[1][:2]).x[1:])
+    np.testing.assert_allclose(estimates, np.transpose(expected), atol=2e-3)
+
+
+def test_each_state_gets_its_own_weights():
+    residuals = np.random.default_rng(0).normal(size=(3, 4000, 2)) * np.array([[1, 9], [1, 1], [9, 9]])[:, None]
+    np.testing.assert_allclose(weigh(residuals), [[0.5, 0], [0.5, 1], [0, 0]], atol=0.03)
