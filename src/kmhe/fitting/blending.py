@@ -26,6 +26,7 @@ from kmhe.online.fitted import Fitted
 MEMORY, BLEND = "memory", "blend"
 _DOUBT = 0.5  # Held-out errors are few, so each predictor is taken to have this much error of its own besides.
 _LEAST_WEIGHT = 0.08
+_BLOCKS, _LEAST_VALUES = 5, 8
 
 
 def weigh(residuals: Array) -> Array:
@@ -33,7 +34,11 @@ def weigh(residuals: Array) -> Array:
     weights = np.zeros(residuals.shape[::2])
     for state in range(residuals.shape[2]):
         errors = residuals[:, ~np.isnan(residuals[:, :, state]).any(axis=0), state]
-        products = errors @ errors.T + 1e-12 * np.eye(len(errors))
+        products = 1e-9 * np.eye(len(errors))
+        # Each block has an equal say, so one upset cannot decide. It votes without its mean too, which may be drift.
+        for block in np.array_split(errors, max(min(_BLOCKS, errors.shape[1] // _LEAST_VALUES), 1), axis=1):
+            for votes in (block, block - block.mean(axis=1, keepdims=True)) if block.size else ():
+                products += votes @ votes.T / (np.median((votes**2).sum(axis=1)) + 1e-300)
         root = np.linalg.cholesky(products + _DOUBT * np.diag(products.diagonal()))
         found = nnls(root.T, np.linalg.solve(root, np.ones(len(root))))[0]
         weights[:, state] = np.where(found >= _LEAST_WEIGHT * found.sum(), found, 0)

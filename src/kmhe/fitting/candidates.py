@@ -44,6 +44,10 @@ class Candidates:
             _ = fold.filled
         folds = self.folds[:_TUNING_FOLDS]
         horizons = min((horizons_for(LINEAR.view(fold).training()) for fold in self.folds), key=len)
+        # A slow sensor must be in the window more than once, which lab values taken at its readings cannot show.
+        cycles = self.study.signals.cycles
+        least = 2 * cycles.max() if cycles is not None and cycles.max(initial=1) > 1 else 1
+        horizons = [horizon for horizon in horizons if horizon >= least] or horizons[-1:]
         tuning = LINEAR.tuned(folds, [Slacks(n) for n in ([self._horizon] if self._horizon else horizons)], _TIE)
         return self._on_all(lambda fold: LINEAR.model(LINEAR.view(fold), tuning), "linear")
 
@@ -70,7 +74,7 @@ class Candidates:
             return self.memory()
         options = {"memory": self._blended(readouts), "koopman": lifted, "blend": self._blended([*readouts, lifted])}
         self.tried |= {name: self._armse(x) for name, x in options.items()}
-        errors = [Replay(x, x).error(self.study) for x in options.values()]
+        errors = [Replay(x).error(self.study) for x in options.values()]
         makers = (
             self.memory,
             self.koopman,
@@ -131,13 +135,13 @@ class Candidates:
         return Candidate(final, list(zip(self.folds, tested, strict=True)))
 
     def _residuals(self, estimates: Iterable[Array]) -> Array:
-        return np.array([Replay(x, x).residuals(self.study)[self.study.labelled] for x in estimates])
+        return np.array([Replay(x).residuals(self.study)[self.study.labelled] for x in estimates])
 
     def _blended(self, estimates: Sequence[Array]) -> Array:
         return np.einsum("ps,prs->rs", weigh(self._residuals(estimates)), estimates)
 
     def _armse(self, x: Array) -> float:
-        return float(Replay(x, x).errors(self.study).mean())
+        return float(Replay(x).errors(self.study).mean())
 
     def _counted(self, jobs: Sequence[Item], label: str) -> Iterator[Item]:
         self._bar.reset(len(jobs))

@@ -1,35 +1,25 @@
 """From a built model to a checked one. What it reports is what the estimator did with every check switched on."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.fitting import intervals
-from kmhe.fitting.drift_sizes import learn_drift
+from kmhe.fitting.calibration import calibrated
 from kmhe.fitting.limits import disagreement_limits, normal_ranges, stuck_limits
 from kmhe.fitting.replay import Replay, replay
-from kmhe.fitting.sampling import unsampled
-from kmhe.fitting.study import Fold, Study
-from kmhe.online.details import Validation
+from kmhe.fitting.study import Fold
 from kmhe.online.fitted import Fitted
 from kmhe.online.monitor import Limits
-from kmhe.online.uncertainty import Doubts
 from kmhe.records.record import Scale
 from kmhe.scoring import state_errors
-from kmhe.tables.names import listed
 
 _UPSET = 36.0  # the sensors disagree six times as much as usual
 _HARM = 1.02
 _FAR_WORSE, _NEGLIGIBLE_ERROR = 2.0, 0.01
-_LEAST_WIDENING = 0.04  # so that `std` doubles at nine times the spread of the lab's rows, or sooner
-_NOTABLE = 0.1
 _RULES = {
     "spike": "Spikes are not refused",
     "stuck": "Stuck sensors are not set aside",
@@ -115,63 +105,6 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
     result = Checked(final, runs[0].error(study), runs[1].error(study))
     if not result.is_sound:
         notes.append("The model does far worse on its own record than on held-out rows, so those errors are reported.")
-    folds = [fold for fold, _ in candidate.by_fold]
-    model = _calibrated(final, with_rules(final, rules), learning, runs[0 if result.is_sound else 1], folds)
+    by_fold = [(fold, with_rules(model, rules)) for fold, model in candidate.by_fold] if result.is_sound else []
+    model = calibrated(final, with_rules(final, rules), learning, runs[0 if result.is_sound else 1], by_fold)
     return result._replace(model=model.with_details(notes=(*notes, *model.details.notes)))
-
-
-def _calibrated(plain: Fitted, model: Fitted, learning: Fold, run: Replay, folds: Sequence[Fold]) -> Fitted:
-    study, scale = learning.study, model.scaling.states
-    in_study = study.signals.scaling.states
-    residuals = run.residuals(study) * in_study.std / scale.std
-    variance, includes_lab_noise = intervals.error_variance(model, residuals)
-    unseen = intervals.between_readings(plain, study)
-    matters = (unseen > _NOTABLE * variance).sum(axis=1) > 0
-    extra = unseen[matters].sum(axis=0)
-    missed, channels = unsampled(learning), Scale(*model.constants.channel_scale)
-    slopes, constants = missed.directions[:, :-1], missed.directions[:, -1]
-    doubts = Doubts(
-        intervals.after_start(plain, study),
-        *intervals.sensor_lost(plain, study),
-        np.column_stack([slopes * channels.std, constants + slopes @ channels.mean]).copy(order="C"),
-        np.maximum(missed.per_distance * (in_study.std / scale.std) ** 2, _LEAST_WIDENING * variance) * missed.states,
-    )
-    drift = learn_drift(study, residuals, scale.apply(in_study.undo(study.as_estimated(run.x))), variance)
-    calibration = model.calibration._replace(variance=variance + extra, doubts=doubts, drift=drift)
-    validation = _validation(study, run, folds, residuals, includes_lab_noise)
-    notes = list(missed.notes)
-    if matters.any():
-        validation = _with_more_error(validation, extra, scale.std)
-        notes.append(
-            f"The lab mostly samples just after a reading of {listed(list(compress(model.columns.sensors, matters)))}. "
-            "In the rows between readings the estimates are less sure, and the errors reported here allow for that. "
-            "If such a column is a setting that truly stays put, list it among the inputs."
-        )
-    return replace(model, calibration=calibration).with_details(validation=validation, notes=tuple(notes))
-
-
-def _with_more_error(validation: Validation, variance: Array, std: Array) -> Validation:
-    pairs = zip(validation.rmse.items(), np.sqrt(variance) * std, strict=True)
-    rmse = {name: None if error is None else math.hypot(error, more) for (name, error), more in pairs}
-    return replace(validation, armse=math.hypot(validation.armse, np.sqrt(variance.mean())), rmse=rmse)
-
-
-def _validation(study: Study, run: Replay, folds: Sequence[Fold], residuals: Array, noisy: np.ndarray) -> Validation:
-    states, labels = study.signals.columns.states, np.where(np.isnan(run.x), np.nan, study.whole.states)
-    mean = np.zeros_like(labels)
-    for fold in folds:
-        mean[fold.held] = pd.DataFrame(fold.labels).mean().fillna(0)
-    last = pd.DataFrame(study.whole.states).ffill().shift().to_numpy()
-
-    def by_state(estimates: Array) -> dict[str, float | None]:
-        errors = state_errors(estimates, labels) * study.signals.scaling.states.std
-        return {name: float(e) if np.isfinite(e) else None for name, e in zip(states, errors, strict=True)}
-
-    errors = np.sqrt(pd.DataFrame(residuals**2).mean(axis=1)).dropna()
-    return Validation(
-        armse=float(errors.mean()) if len(errors) else 0.0,
-        rmse=by_state(study.as_estimated(run.x)),
-        rmse_of_mean=by_state(mean),
-        rmse_of_last=by_state(last),
-        std_includes_lab_noise=tuple(compress(states, noisy)),
-    )

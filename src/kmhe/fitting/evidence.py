@@ -66,7 +66,8 @@ def surprise(kernel: Array, labels: Array) -> tuple[float, Array]:
     inverse += np.tril(inverse, -1).T
     dual = inverse @ labels
     value = 0.5 * np.vdot(labels, dual) + np.log(factor.diagonal()).sum()
-    return float(value), 0.5 * (inverse - np.outer(dual, dual))
+    gradient: Array = 0.5 * (inverse - np.outer(dual, dual))
+    return float(value), gradient
 
 
 def most_probable(cost: Callable[[Array], tuple[float, Array]], mean: Array, spread: Array) -> Array:

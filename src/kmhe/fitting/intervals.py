@@ -13,6 +13,7 @@ from kmhe.records.record import Episode, joined
 
 _FEWEST_PAIRS = 200
 _STARTS, _START_POWERS, _WARM_ROWS = 8, 10, 4096
+_VALUES_FOR_QUANTILE = 40
 _LOST_ROWS = 1000
 
 
@@ -80,3 +81,13 @@ def between_readings(model: Fitted, study: Study) -> Array:
             change = (_estimates(model, episode._replace(sensors=sensors)) - _estimates(model, episode))[rows]
             missed[sensor] = np.mean(change**2, axis=0) * older / cycles[sensor]
     return missed * (np.array(study.spans) == 1)
+
+
+def coverage_factors(scores: Array) -> Array:
+    """What to multiply each state's variance by, so that 95% of these residuals, in standard deviations, are covered.
+
+    Real errors are not normal: a few large ones inflate the variance. With few values, the variance is the surer guide.
+    """
+    table = pd.DataFrame(np.abs(scores))
+    factors = np.maximum((table.quantile(0.95).fillna(1.96).to_numpy() / 1.96) ** 2, 1e-6)
+    return factors ** (table.count() / (table.count() + _VALUES_FOR_QUANTILE)).to_numpy()

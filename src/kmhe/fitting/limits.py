@@ -14,6 +14,7 @@ from kmhe.records.record import Episode, joined
 _SHORTEST_STUCK_RUN = 8
 _WIDEST_MARGIN = 1.0  # in widths of the training range
 _PROBED_ROWS = 64
+_SHORT_RECORD = 200  # rows
 
 
 def disagreement_limits(replays: Sequence[Array]) -> tuple[Array, Array, Array]:
@@ -26,7 +27,10 @@ def disagreement_limits(replays: Sequence[Array]) -> tuple[Array, Array, Array]:
         table.clip(-spike, spike, axis=1).ewm(alpha=DRIFT_MEMORY, adjust=False, ignore_na=True)
         for table in map(_from_rest, tables)
     )
-    return usual, spike, np.fmax.reduce([usual, *(2 * means.mean().abs().max().to_numpy() for means in running)])
+    largest = np.fmax.reduce([means.mean().abs().max().to_numpy() for means in running])
+    # Where a healthy sensor's disagreement wanders, it will wander further than a record shows, above all a short one.
+    further = np.maximum(largest / usual, 1) * (1 + _SHORT_RECORD / max(len(tables[0]), 1))
+    return usual, spike, np.fmax(usual, 2 * largest * further)
 
 
 def _from_rest(table: pd.DataFrame) -> pd.DataFrame:

@@ -18,7 +18,8 @@ class Replay(NamedTuple):
     """For each row of the study, in its units; NaN where nothing was estimated."""
 
     x: Array
-    disagreement: Array
+    std: Array = np.zeros(0)
+    disagreement: Array = np.zeros(0)
 
     def residuals(self, study: Study) -> Array:
         return study.whole.states - study.as_estimated(self.x)
@@ -35,7 +36,8 @@ class Replay(NamedTuple):
 
 def replay(study: Study, models: Sequence[tuple[Fitted, np.ndarray]]) -> Replay:
     """Each model estimates the rows that are marked for it, after enough earlier ones to be warm."""
-    x, disagreement = (np.full(block.shape, np.nan) for block in (study.whole.states, study.whole.sensors))
+    _, sensors, states = study.whole
+    x, std, disagreement = (np.full(block.shape, np.nan) for block in (states, states, sensors))
     starts = np.cumsum([0, *study.lengths]).tolist()
     for model, wanted in models:
         engine = None
@@ -47,7 +49,8 @@ def replay(study: Study, models: Sequence[tuple[Fitted, np.ndarray]]) -> Replay:
             engine, first = engine or Engine(model), max(rows[0] - _LEAD_IN_ROWS, 0)
             batch = engine.run(*episode.cut(first, rows[-1] + 1)[:2], traced=True)
             x[offset + rows] = study.signals.scaling.states.apply(batch.x[rows - first])
+            std[offset + rows] = batch.std[rows - first] / study.signals.scaling.states.std
             disagreement[offset + rows] = np.where(
                 np.isnan(read.sensors[rows]), np.nan, batch.disagreement[rows - first]
             )
-    return Replay(x, disagreement)
+    return Replay(x, std, disagreement)

@@ -1,0 +1,91 @@
+"""Give a checked model its standard deviations, its way of using lab results, and its reported errors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from kmhe.arrays import Array
+from kmhe.fitting import intervals
+from kmhe.fitting.drift_sizes import learn_drift
+from kmhe.fitting.replay import Replay, replay
+from kmhe.fitting.sampling import unsampled
+from kmhe.fitting.study import Fold, Study
+from kmhe.online.details import Validation
+from kmhe.online.fitted import Fitted
+from kmhe.online.uncertainty import Doubts
+from kmhe.records.record import Scale
+from kmhe.scoring import state_errors
+from kmhe.tables.names import listed
+
+_LEAST_WIDENING = 0.04  # so that `std` doubles at nine times the spread of the lab's rows, or sooner
+_NOTABLE = 0.1  # of the variance
+
+
+def calibrated(
+    plain: Fitted, model: Fitted, learning: Fold, run: Replay, by_fold: Sequence[tuple[Fold, Fitted]]
+) -> Fitted:
+    """`plain` is the model without its checks, and `run` is what the folds' models estimated with theirs."""
+    study, scale = learning.study, model.scaling.states
+    in_study, missed = study.signals.scaling.states, unsampled(learning)
+    residuals = run.residuals(study) * in_study.std / scale.std
+    variance, includes_lab_noise = intervals.error_variance(model, residuals)
+    drift = learn_drift(study, residuals, scale.apply(in_study.undo(study.as_estimated(run.x))), variance)
+    per_distance = np.maximum(missed.per_distance * (in_study.std / scale.std) ** 2, _LEAST_WIDENING * variance)
+    starts, (losses, absence) = intervals.after_start(plain, study), intervals.sensor_lost(plain, study)
+
+    def with_intervals(target: Fitted, variance: Array, starts: Array) -> Fitted:
+        unit, channels = (scale.std / target.scaling.states.std) ** 2, Scale(*target.constants.channel_scale)
+        slopes, constants = missed.directions[:, :-1], missed.directions[:, -1]
+        directions = np.column_stack([slopes * channels.std, constants + slopes @ channels.mean]).copy(order="C")
+        doubts = Doubts(starts * unit, losses * unit, absence, directions, per_distance * missed.states * unit)
+        return replace(target, calibration=target.calibration._replace(variance=variance * unit, doubts=doubts))
+
+    std = replay(study, [(with_intervals(tested, variance, starts), fold.held) for fold, tested in by_fold]).std
+    factors = np.where(includes_lab_noise, intervals.coverage_factors(run.residuals(study) / std), 1.0)
+    unseen = intervals.between_readings(plain, study)
+    matters = (unseen > _NOTABLE * variance).sum(axis=1) > 0
+    extra = unseen[matters].sum(axis=0)
+    model = with_intervals(model, variance * factors + extra, starts * np.minimum(factors, 1))
+
+    validation = _validation(study, run, [fold for fold, _ in by_fold], residuals, includes_lab_noise)
+    notes = list(missed.notes)
+    if matters.any():
+        validation = _with_more_error(validation, extra, scale.std)
+        notes.append(
+            f"The lab mostly samples just after a reading of {listed(list(compress(model.columns.sensors, matters)))}. "
+            "In the rows between readings the estimates are less sure, and the errors reported here allow for that. "
+            "If such a column is a setting that truly stays put, list it among the inputs."
+        )
+    model = replace(model, calibration=model.calibration._replace(drift=drift))
+    return model.with_details(validation=validation, notes=tuple(notes))
+
+
+def _with_more_error(validation: Validation, variance: Array, std: Array) -> Validation:
+    pairs = zip(validation.rmse.items(), np.sqrt(variance) * std, strict=True)
+    rmse = {name: None if error is None else math.hypot(error, more) for (name, error), more in pairs}
+    return replace(validation, armse=math.hypot(validation.armse, np.sqrt(variance.mean())), rmse=rmse)
+
+
+def _validation(study: Study, run: Replay, folds: Sequence[Fold], residuals: Array, noisy: np.ndarray) -> Validation:
+    states, labels = study.signals.columns.states, np.where(np.isnan(run.x), np.nan, study.whole.states)
+    mean = np.zeros_like(labels)
+    for fold in folds:
+        mean[fold.held] = pd.DataFrame(fold.labels).mean().fillna(0)
+    last = pd.DataFrame(study.whole.states).ffill().shift().to_numpy()
+
+    def by_state(estimates: Array) -> dict[str, float | None]:
+        errors = state_errors(estimates, labels) * study.signals.scaling.states.std
+        return {name: float(e) if np.isfinite(e) else None for name, e in zip(states, errors, strict=True)}
+
+    errors = np.sqrt(pd.DataFrame(residuals**2).mean(axis=1)).dropna()
+    return Validation(
+        armse=float(errors.mean()) if len(errors) else 0.0,
+        rmse=by_state(study.as_estimated(run.x)),
+        rmse_of_mean=by_state(mean),
+        rmse_of_last=by_state(last),
+        std_includes_lab_noise=tuple(compress(states, noisy)),
+    )
