@@ -35,9 +35,10 @@ def weigh(residuals: Array) -> Array:
     for state in range(residuals.shape[2]):
         errors = residuals[:, ~np.isnan(residuals[:, :, state]).any(axis=0), state]
         products = 1e-9 * np.eye(len(errors))
-        # Each block has an equal say, so one upset cannot decide. It votes without its mean too, which may be drift.
+        # Each block has an equal say, so one upset cannot decide. It votes without its mean and by its changes too:
+        # a predictor that chases a drift does well on a block between two that it knows, and badly afterwards.
         for block in np.array_split(errors, max(min(_BLOCKS, errors.shape[1] // _LEAST_VALUES), 1), axis=1):
-            for votes in (block, block - block.mean(axis=1, keepdims=True)) if block.size else ():
+            for votes in (block, block - block.mean(axis=1, keepdims=True), np.diff(block)) if block.size else ():
                 products += votes @ votes.T / (np.median((votes**2).sum(axis=1)) + 1e-300)
         root = np.linalg.cholesky(products + _DOUBT * np.diag(products.diagonal()))
         found = nnls(root.T, np.linalg.solve(root, np.ones(len(root))))[0]

@@ -56,7 +56,7 @@ class Engine:
         self._channels = columns.sensors + columns.inputs
         self._sensor_shape, self._input_shape, self._states = (layout.y,), (layout.u,), len(columns.states)
         self._flags = np.zeros(len(self._channels), np.uint8)
-        self._labs = LabResults(model.constants.drift, model.past_stride)
+        self._labs = LabResults(model.constants.drift, model.constants.usual_variance, model.past_stride)
         self._lab_flags: set[tuple[str, int]] = set()  # for the next status
         self._history = History(
             y=np.zeros((horizon + 1) * layout.y),

@@ -11,7 +11,9 @@ from kmhe.online.drift import FEATURE_LIMIT, Drift
 _WILD, _WILD_FOR_MODEL = 6.0, 3.0  # standard deviations of the corrected estimate's error, and of the plain one's
 _AGREEMENT = 3.0  # two wild results agree if their surprises are within this factor
 _TREND_MEMORY, _CLEAR_TREND = 0.3, 1.2  # a running mean of surprises; chance gives it a standard deviation of 0.42
-_FACTOR_MEMORY, _LARGEST_SQUARE, _LEAST_FACTOR = 0.05, 16.0, 0.5
+_FACTOR_MEMORY, _LARGEST_SQUARE = 0.1, 16.0
+_HEAVY_TAIL = 1.2  # standard deviations from which a surprise is put down to more noise than usual
+_LASTING_TREND, _LASTING_JUMP = 0.15, 0.5  # shares of a change's variance that go to the slowest offset
 
 
 class Sample(NamedTuple):
@@ -25,16 +27,17 @@ class Posterior(NamedTuple):
     step: float
     mean: Array  # (features·n_x,)
     covariance: Array
-    factors: Array  # (n_x,) running mean square of the surprises, in standard deviations
+    factors: Array  # (n_x,) running mean square of the surprises over what `std` foretold; at least 1
     trends: Array  # their running mean
     suspects: Array  # the surprise of a wild result that waits for another; else 0
 
 
 class LabFilter:
-    """With `adapts` off, it is the exact Gaussian update."""
+    """`variance` is what `std` shows without results. With `adapts` off, it is the exact Gaussian update."""
 
-    def __init__(self, drift: Drift, *, adapts: bool = True) -> None:
+    def __init__(self, drift: Drift, variance: Array, *, adapts: bool = True) -> None:
         self._drift, self._adapts, (features, states) = drift, adapts, drift.variances.shape
+        self._variance = variance
         prior, sizes = np.zeros((features, states, features, states)), np.sqrt(drift.variances)
         prior[range(features), :, range(features)] = sizes[:, :, None] * drift.correlation * sizes[:, None]
         self._prior, self._spans = prior.reshape(features * states, -1), np.repeat(drift.spans, states)
@@ -47,9 +50,6 @@ class LabFilter:
             "figi->fgi", (self._prior - posterior.covariance).reshape(features, states, features, states)
         )
         return gained * (2 - np.eye(features))[:, :, None]
-
-    def shown_factors(self, posterior: Posterior) -> Array:
-        return np.maximum(posterior.factors, _LEAST_FACTOR)
 
     def updated(self, before: Posterior, sample: Sample) -> tuple[Posterior, list[int]]:
         """The posterior after a sample that is no older than `before`, and the states whose value was set aside."""
@@ -65,44 +65,46 @@ class LabFilter:
         return after, wild
 
     def _absorb(self, posterior: Posterior, sample: Sample, i: int, h: Array) -> bool:
-        drift, covariance, own = self._drift, posterior.covariance, slice(i, None, len(sample.values))
-        usual = drift.variances[: drift.offsets, i].sum() + drift.own_noise[i]
-        noise = drift.noise[i] + sample.past[-1] * usual
+        drift, covariance, states = self._drift, posterior.covariance, len(sample.values)
+        own, usual = slice(i, None, states), drift.variances[: drift.offsets, i].sum() + drift.own_noise[i]
+        noise, kept = drift.noise[i] + sample.past[-1] * usual, 1.0
         surprise, spread = sample.values[i] - sample.past[i] - h @ posterior.mean[own], h @ covariance[own, own] @ h
-        kept = 1.0
         if sample.sides[i]:
             surprise, kept = _beyond_limit(surprise, spread + noise, sample.sides[i])
         if self._adapts:
-            jump = self._jump(posterior, i, surprise, spread + noise, usual + noise, censored=bool(sample.sides[i]))
-            if jump is None:
-                return False
-            slowest = (drift.offsets - 1) * len(sample.values) + i
-            covariance[slowest, slowest] += jump
-            spread += jump
+            score = surprise / math.sqrt(spread + noise)
+            is_wild = score**2 > _WILD**2 * posterior.factors[i] and surprise**2 > _WILD_FOR_MODEL**2 * (usual + noise)
+            suspect, posterior.suspects[i] = posterior.suspects[i], 0.0
+            if is_wild and suspect and 1 / _AGREEMENT < surprise / suspect < _AGREEMENT:
+                change, lasting = surprise**2, _LASTING_JUMP
+            else:
+                change, lasting = 0.0 if is_wild else _trend(posterior, i, score, surprise), _LASTING_TREND
+                if not sample.sides[i] and (suspect or not is_wild):  # One wild result says nothing of the others.
+                    shown = self._variance[i] / (h**2 @ drift.variances[:, i] + drift.own_noise[i])
+                    _note_square(posterior, i, score**2 / min(shown * (1 + h[drift.offsets] ** 2), 1.0))
+                if is_wild:
+                    posterior.suspects[i] = surprise
+                    return False
+            for offset, share in ((1, 1 - lasting), (drift.offsets - 1, lasting)):
+                covariance[offset * states + i, offset * states + i] += share * change
+            spread, noise = spread + change, noise if change else noise * max((score / _HEAVY_TAIL) ** 2, 1.0)
         column = h @ covariance[own]
         posterior.mean[:] += column * (surprise / (spread + noise))
         covariance -= np.outer(column, column * (kept / (spread + noise)))
         return True
 
-    def _jump(
-        self, posterior: Posterior, i: int, surprise: float, variance: float, plain: float, *, censored: bool
-    ) -> float | None:
-        """The variance of a change that training never showed, or None if the result is not to be believed yet."""
-        factor, suspect = max(posterior.factors[i], 1.0), posterior.suspects[i]
-        score = surprise / math.sqrt(variance)
-        is_wild = abs(score) > _WILD * math.sqrt(factor) and abs(surprise) > _WILD_FOR_MODEL * math.sqrt(plain)
-        posterior.suspects[i] = 0.0
-        if is_wild and suspect and 1 / _AGREEMENT < surprise / suspect < _AGREEMENT:
-            return surprise**2
-        if not censored and (suspect or not is_wild):  # One wild result alone says nothing of the others.
-            square = min(score**2, _LARGEST_SQUARE * factor)
-            posterior.factors[i] += _FACTOR_MEMORY * (square - posterior.factors[i])
-        if is_wild:
-            posterior.suspects[i] = surprise
-            return None
-        posterior.trends[i] += _TREND_MEMORY * (min(max(score, -2.5), 2.5) - posterior.trends[i])
-        is_trend = abs(posterior.trends[i]) > _CLEAR_TREND and posterior.trends[i] * score > 0
-        return min(posterior.trends[i] ** 2 * variance, surprise**2) if is_trend else 0.0
+
+def _trend(posterior: Posterior, i: int, score: float, surprise: float) -> float:
+    """The variance of a change that training never showed, once the surprises keep to one side."""
+    trends = posterior.trends
+    trends[i] += _TREND_MEMORY * (min(max(score / math.sqrt(posterior.factors[i]), -2.5), 2.5) - trends[i])
+    is_clear = abs(trends[i]) > _CLEAR_TREND and trends[i] * score > 0
+    return surprise**2 * min((trends[i] / score) ** 2 * posterior.factors[i], 1.0) if is_clear else 0.0
+
+
+def _note_square(posterior: Posterior, i: int, square: float) -> None:
+    factor = posterior.factors[i]
+    posterior.factors[i] = max(factor + _FACTOR_MEMORY * (min(square, _LARGEST_SQUARE * factor) - factor), 1.0)
 
 
 def _beyond_limit(limit: float, variance: float, side: float) -> tuple[float, float]:

@@ -17,9 +17,9 @@ Key = tuple[float, int]  # the middle of the sampling period, and its length
 
 
 class LabResults:
-    def __init__(self, drift: Drift, stride: int) -> None:
+    def __init__(self, drift: Drift, variance: Array, stride: int) -> None:
         self.past, self.correction = empty_past(drift, stride), no_correction(drift)
-        self._drift = drift
+        self._drift, self._variance = drift, variance
         self._filter: LabFilter | None = None  # made with the first result: it grows with the square of the states
         self._settled: Posterior | None = None  # after the samples that are no longer open
         self._keys: list[Key] = []
@@ -66,7 +66,7 @@ class LabResults:
 
     def _refilter(self, first: int) -> dict[Key, list[int]]:
         """Go through the samples from this one on, and hand the outcome to the compiled step."""
-        self._filter = self._filter or LabFilter(self._drift)
+        self._filter = self._filter or LabFilter(self._drift, self._variance)
         if first and self._keys[first - 1] not in self._after:
             first = 0
         posterior, wild = self._after[self._keys[first - 1]] if first else self._settled or self._filter.start, {}
@@ -79,7 +79,7 @@ class LabResults:
         self.correction.step[0] = np.ceil(posterior.step)
         self.correction.means[:] = posterior.mean.reshape(self.correction.means.shape)
         self.correction.known[:] = self._filter.known(posterior)
-        self.correction.factors[:] = self._filter.shown_factors(posterior)
+        self.correction.factors[:] = posterior.factors
         return wild
 
     def _settle(self, now: int) -> None:
@@ -101,7 +101,7 @@ class LabResults:
         self.past.rows[self.past.steps > 0] = arrays["past_rows"]
         states = len(self._drift.noise)
         if "settled_step" in arrays:
-            self._filter = LabFilter(self._drift)
+            self._filter = LabFilter(self._drift, self._variance)
             step, *blocks = (arrays[f"settled_{name}"] for name in Posterior._fields)
             shapes = (np.shape(block) for block in self._filter.start[1:])
             self._settled = Posterior(float(step), *map(np.reshape, blocks, shapes))

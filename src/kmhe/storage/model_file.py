@@ -124,7 +124,7 @@ def _drift_of(arrays: dict[str, np.ndarray], channels: int, states: int) -> Drif
     if "drift_spans" not in arrays:
         return None
     directions = len(arrays["drift_directions"])
-    features = max(len(arrays["drift_spans"]), directions + 3)
+    features = max(len(arrays["drift_spans"]), directions + 4)
     shapes = ((features,), (features, states), (directions, channels), (states,), (states,), (states, states))
     return Drift(*(_checked(arrays, f"drift_{n}", *shape) for n, shape in zip(Drift._fields, shapes, strict=True)))
 
