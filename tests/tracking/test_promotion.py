@@ -8,6 +8,7 @@ import pytest
 import tank
 
 import kmhe
+from kmhe.mhe.condensing import CondensedWindows
 from kmhe.model import parts_of
 from kmhe.online.provenance import Provenance
 from kmhe.pipeline import promotion
@@ -44,7 +45,7 @@ def learned(model):
 
 def amplified(model, factor):
     lift, problem = (replace(part, reconstruction=factor * part.reconstruction) for part in (model.lift, model.problem))
-    return learned(replace(model, lift=lift, problem=problem))
+    return learned(replace(model, lift=lift, windows=CondensedWindows(problem)))
 
 
 def promote(model):
