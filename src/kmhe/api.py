@@ -103,7 +103,7 @@ def fit(
         options=options,
     )
     fitted = fit_record(record, bounds=bounds, method=method, horizon=horizon, seed=seed, progress=progress)
-    return Model(fitted.with_details(reading=record.reading))
+    return Model(fitted)
 
 
 def load(source: str | os.PathLike[str]) -> Model:

@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from kmhe.online.engine import Engine, Result
@@ -70,32 +71,50 @@ class Model:
         """
         return Estimator(self, initial)
 
-    def estimate(self, frame: "Tables", initial: Values | None = None, **reading: Any) -> "pd.DataFrame":
-        """Estimate every row of a table, each from itself and earlier rows. No state column is read.
+    def estimate(
+        self,
+        frame: "Tables",
+        initial: Values | None = None,
+        *,
+        labs: "Tables | None" = None,
+        lab_delay: Any = None,
+        lab_reported: str | Sequence[str] | None = None,
+        **reading: Any,
+    ) -> "pd.DataFrame":
+        """Estimate every row of a table, each from itself and earlier rows. No state column is read but from `labs`.
 
         Args:
             frame: The inputs and sensors by name, and usually a time column. Rows may be in any order.
                 It may have any form that `kmhe.fit` takes.
             initial: A guess of the first states, as for `estimator`.
-            reading: `time`, `missing`, `where`, `batch`, `zone`, `long`, `good` and `on_change`, as for `kmhe.fit`.
-                By default those of the fit.
+            labs: Lab results to correct the estimates with: sampling times and any of the states. It may be `frame`.
+                A result acts from the first row at which it is known, and never on the row of its own sample.
+            lab_delay: How long after sampling a result is known: "6h", a timedelta, or a number in the unit of a
+                numeric time column (in rows, with no time column). By default at once.
+            lab_reported: Instead of a delay, the column(s) of `labs` with the time at which each result was known.
+            reading: `time`, `missing`, `where`, `batch`, `zone`, `long`, `good`, `on_change`, `lab_time`, `lab_values`
+                and `composite`, as for `kmhe.fit`. By default those of the fit.
 
         Returns:
             One row for each row in: the time, the states by name, `<state>_std` and `status`. Where signals have
             their own times, as in a long table, one row for each period.
 
         Raises:
-            KmheError: If a column is absent, or a cell is neither a number nor a missing value.
+            KmheError: If a column is absent, a cell is neither a number nor a missing value, or the times of `labs`
+                cannot be compared with those of `frame`.
 
         Example:
             >>> list(model.estimate(today).columns)
             ['time', 'NH4', 'NO3', 'NH4_std', 'NO3_std', 'status']
+            >>> lab = today[["time"]][::24].assign(NH4=12.0)
+            >>> corrected = model.estimate(today, labs=lab, lab_delay="6h")
         """
         from kmhe.live.frames import estimate_frame  # pandas takes a while, and `step` does without it
+        from kmhe.live.lab_source import labs_given
         from kmhe.tables.options import reading_options
 
-        time = reading.pop("time", None)
-        return estimate_frame(self._fitted, frame, initial, time=time, options=reading_options(**reading))
+        time, given = reading.pop("time", None), labs_given(labs, lab_delay, lab_reported)
+        return estimate_frame(self._fitted, frame, initial, time=time, options=reading_options(**reading), labs=given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, whole or not at all.

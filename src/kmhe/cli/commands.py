@@ -52,7 +52,6 @@ def fit(arguments: Namespace) -> None:
         seed=arguments.seed,
         progress=True,
     )
-    model = model.with_details(reading=record.reading)
     write_model(model, arguments.out)
     print(fit_summary(model))
 

@@ -7,6 +7,8 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.live.intake import Intake
+from kmhe.live.lab_desk import LabDesk
+from kmhe.live.lab_source import Labs
 from kmhe.live.planning import Plan, check_plan, make_plan
 from kmhe.live.stream import Stream, output_frame
 from kmhe.online.fitted import Fitted
@@ -28,6 +30,7 @@ class Estimated(NamedTuple):
     runs: np.ndarray
     batches: np.ndarray | None
     plan: Plan
+    desk: LabDesk | None
 
 
 def estimate_frame(
@@ -37,12 +40,13 @@ def estimate_frame(
     *,
     time: Wanted | None = None,
     options: ReadingOptions | None = None,
+    labs: Labs | None = None,
 ) -> pd.DataFrame:
     """Time, states, `<state>_std` and `status`. A wide frame gives one row for each, in its order and with its index.
 
-    Rows are estimated in time order, each from itself and earlier ones. No state column is read.
+    Rows are estimated in time order, each from itself and earlier ones. No state column is read but from `labs`.
     """
-    intake = Intake(model, frame, options, time)
+    intake = Intake(model, frame, options, time, labs=labs)
     result = estimated(intake, list(intake.rows()), initial).frame
     if isinstance(frame, pd.DataFrame) and result.index.names == frame.index.names:
         return result.drop(columns=[name for name in frame.index.names if name in result and name not in frame])
@@ -63,9 +67,14 @@ def estimated(intake: Intake, sheets: list[Sheet], initial: Any = None) -> Estim
     plan = make_plan(model.period, stamps, runs, head.source)
     check_plan(model, head, plan, stamps, runs, digests, batch)
     stream = Stream(model, initial, intake.on_change)
-    numbers, status = stream.feed(readings[plan.rows], plan)
+    fed = plan
+    if intake.labs:
+        fed = stream.open_desk().lay_out(plan, stamps, batches)
+        stream.open_desk().enter(intake.labs, stamps, len(readings))
+    numbers, status = stream.feed(readings[plan.rows], fed)
     stream.report(head.source)
     back = np.argsort(plan.rows)
     shown = [sheet.shown(batch) for sheet in sheets]
     cells = pd.concat([own.set_axis(shown[0].columns, axis=1) for own in shown], ignore_index=len(shown) > 1)
-    return Estimated(output_frame(model, cells, numbers[back], status[back]), sheets, stamps, runs, batches, plan)
+    frame = output_frame(model, cells, numbers[back], status[back])
+    return Estimated(frame, sheets, stamps, runs, batches, plan, stream.desk)

@@ -8,6 +8,7 @@ import numpy as np
 
 from kmhe.errors import KmheError
 from kmhe.live.checkpoint import Progress
+from kmhe.live.lab_source import Labs, LabSource
 from kmhe.online.fitted import Fitted
 from kmhe.records.gathering import Tail, gathered, needs_gathering
 from kmhe.records.timeline import spoken
@@ -35,6 +36,7 @@ class Intake:
         *,
         seen: Progress | None = None,
         states: Sequence[str] = (),
+        labs: Labs | None = None,
     ) -> None:
         columns, self._seen = model.columns, seen
         self.model, self.names, self._states = model, (*columns.inputs, *columns.sensors), states
@@ -54,6 +56,7 @@ class Intake:
         select(self.shapes.asked.on_change, self.names, "The model's inputs and sensors")
         self._tables = open_tables(given, self.options.missing, growing=seen is not None)
         self.source = " and ".join(table.source for table in self._tables[:3])
+        self.labs = labs and LabSource(model, labs, self.shapes.asked, self.shapes.time, seen is not None)
         self.sheets: list[Sheet] = []  # as they were read, unless the table was streamed
         self.tail: Tail | None = None  # set once the rows have been gathered from signals with their own times
 
@@ -75,6 +78,8 @@ class Intake:
                 yield sheet
         elif tables:
             yield from self._from_sheets(tables)
+        if self.labs:
+            self.shapes.share_options(self.labs.shapes)
         self.shapes.finish()
         for note in dict.fromkeys(self.shapes.notes):
             log.warning("%s", note)

@@ -24,6 +24,7 @@ class Plan(NamedTuple):
     rows: np.ndarray
     steps: Array  # periods since the row before
     marks: np.ndarray
+    times: Array  # NaN with no time
 
     def cut(self, which: slice | np.ndarray) -> "Plan":
         return Plan(*(column[which] for column in self))
@@ -38,11 +39,12 @@ def make_plan(
     groups = rows_by_run(runs)
     own = sampling_period([stamps.values[rows] for rows in groups], stamps.in_seconds) if stamps else None
     length = period.length if stamps and period and period.in_seconds == stamps.in_seconds else None
-    plans, has_gaps = [Plan(np.empty(0, dtype=int), np.empty(0), np.empty(0, dtype=np.int8))], False
+    plans, has_gaps = [Plan(np.empty(0, dtype=int), np.empty(0), np.empty(0, dtype=np.int8), np.empty(0))], False
     for number, rows in enumerate(groups):
         carried = continues and number == 0
         own_rows = rows[int(carried) :]
-        plan = Plan(own_rows - int(continues), np.ones(len(own_rows)), np.zeros(len(own_rows), dtype=np.int8))
+        count = len(own_rows)
+        plan = Plan(own_rows - int(continues), np.ones(count), np.zeros(count, dtype=np.int8), np.full(count, np.nan))
         if stamps:
             line = arrange(stamps._replace(values=stamps.values[rows]), length or own)
             late = int(np.argmax(line.order == 0)) if carried else 0
@@ -51,7 +53,7 @@ def make_plan(
             # Rows with no time keep their places, so that a table in order stays in order.
             plan.rows[timed] = rows[order.astype(int)] - int(continues)
             plan.marks[timed] = np.where(np.arange(len(order)) < late, LATE, changes * CLOCK_CHANGE)
-            plan.marks[~timed] = NO_TIME
+            plan.marks[~timed], plan.times[:] = NO_TIME, stamps.values[plan.rows + int(continues)]
             if length:
                 plan.steps[timed] = gaps / length
             has_gaps |= bool(own and (gaps[1:] > 1.5 * own).any())

@@ -1,8 +1,10 @@
 """Feed a table's rows to an estimator: in time order, across gaps, and at the model's own period."""
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
+from kmhe.live.lab_desk import LabDesk
 from kmhe.live.planning import CLOCK_CHANGE, NEW_RUN, NO_TIME, Plan
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
@@ -56,7 +59,23 @@ class Stream:
         self._on_change = np.zeros(len(measured(model)), dtype=bool) if on_change is None else on_change
         self._rows = 0
         self._stale: Counter[str] = Counter()  # the rows with no fresh estimate, by cause
+        self.desk: LabDesk | None = None
         self._begin()
+
+    def open_desk(self) -> LabDesk:
+        """From now on it can take lab results, and the plans that it is fed must be laid out by the desk."""
+        self.desk = self.desk or LabDesk(self.model, self.estimator.oldest_lab)
+        return self.desk
+
+    def _next_run(self, time: float) -> None:
+        """The window starts anew. What the lab has shown still holds, unless that lies in the new run's future."""
+        earlier = self.estimator
+        self._begin()
+        if self.desk and self.desk.overlaps(time):
+            self.estimator.skip(earlier.steps)
+        elif self.desk:
+            self.estimator.follow(earlier)
+            self.estimator.skip(self.desk.periods_before(time))
 
     def _begin(self) -> None:
         model, scaling = self.model, self.model.scaling
@@ -87,12 +106,14 @@ class Stream:
         for rows in np.split(usable, np.flatnonzero(plan.marks[usable] == NEW_RUN)):
             if len(rows):
                 if plan.marks[rows[0]] == NEW_RUN:
-                    self._begin()
+                    self._next_run(plan.times[rows[0]])
                 numbers[rows], status[rows] = self._feed_run(readings[rows], plan.cut(rows))
         return numbers, status
 
     def report(self, source: str) -> None:
-        """Say so if most of the rows that were fed got no estimate from fresh readings."""
+        """Say so if most of the rows that were fed got no fresh estimate, and which lab results went unused."""
+        if self.desk:
+            self.desk.close()
         if 2 * (count := self._stale.total()) > self._rows:
             causes = ", ".join(f"{rows:,} {cause}" for cause, rows in self._stale.most_common() if rows)
             log.warning(
@@ -102,7 +123,7 @@ class Stream:
     def _feed_run(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
         moved, astray, grid, slots = self.sampler.take(readings, plan.steps)
         due = moved > 0
-        fresh, flags = self._estimate(grid, slots, slots[np.isfinite(moved[due]) & (moved[due] > MOST_BRIDGED)])
+        fresh, flags = self._estimate(grid, slots, moved[due], plan.times[due])
         # A row that comes before the next sample is due keeps the latest estimate.
         numbers = np.vstack([self.latest, fresh])[np.cumsum(due)]
         self.latest = numbers[-1].copy()
@@ -118,21 +139,31 @@ class Stream:
             words[which] = noted(item, words[which])
         return numbers, words
 
-    def _estimate(self, grid: Array, slots: np.ndarray, after_gaps: np.ndarray) -> tuple[Array, np.ndarray]:
+    def _estimate(self, grid: Array, slots: np.ndarray, moved: Array, times: Array) -> tuple[Array, np.ndarray]:
         numbers, status = np.empty((len(grid), len(self.latest))), np.empty(len(grid), dtype=object)
         split = len(self.model.columns.inputs)
         off, frozen, started = self.watch.check(grid)
         blind = np.asarray(np.isnan(grid[:, split:] if self.model.columns.sensors else grid).all(axis=1))
         grid[off] = np.nan  # the model knows nothing of a plant that is off
-        restarts = np.union1d(after_gaps, np.flatnonzero(started)).tolist()
-        for at, (start, stop) in enumerate(zip([0, *restarts], [*restarts, len(grid)], strict=True)):
-            if at:
-                self.estimator.restart()
-            if stop > start:
-                batch = self.estimator.run(grid[start:stop, :split].copy(), grid[start:stop, split:].copy())
-                numbers[start:stop], status[start:stop] = np.hstack([batch.x, batch.std]), batch.status
+        skipped, engine, desk = np.zeros(len(grid), np.int64), self.estimator, self.desk if len(grid) else None
+        skipped[slots] = np.where(np.isfinite(moved) & (moved > MOST_BRIDGED), moved - 1, 0)
+        restarts, arrivals = started | (skipped > 0), {}
+        if desk:
+            steps = engine.steps + np.cumsum(skipped + 1)
+            following = np.searchsorted(slots, np.arange(len(grid)))  # the row that ends a short gap dates its steps
+            times = times[following] - desk.period * (slots[following] - np.arange(len(grid)))
+            arrivals = desk.arrivals(times, np.where(off | frozen, -steps, steps), slots)
+        for start, stop in pairwise(sorted({0, *np.flatnonzero(restarts).tolist(), *arrivals, len(grid)})):
+            if restarts[start]:
+                engine.restart(skipped[start])
+            if desk and start in arrivals:
+                desk.hand_over(engine, arrivals[start])
+            batch = engine.run(grid[start:stop, :split].copy(), grid[start:stop, split:].copy())
+            numbers[start:stop], status[start:stop] = np.hstack([batch.x, batch.std]), batch.status
+        if desk:
+            desk.shown(numbers)
         status[frozen] = noted("shutdown", status[frozen])
-        status[off] = "shutdown"
+        status[off] = [";".join(["shutdown", *re.findall(r"(?:^|;)(lab-[^;]*)", words)]) for words in status[off]]
         down = (off | frozen)[slots]
         self._stale.update({"shutdown": int(down.sum()), "with no reading": int((blind[slots] & ~down).sum())})
         return numbers[slots], status[slots]

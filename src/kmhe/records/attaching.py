@@ -9,6 +9,8 @@ from kmhe.records.labs import LabResults
 from kmhe.records.record import Period
 from kmhe.records.timeline import passes_apart
 
+NEAR = 0.6  # periods between a sample and its row, at most
+
 
 def nearest(grid: Array, times: Array) -> tuple[np.ndarray, Array]:
     """For each time, the nearest place in `grid` and its distance. The earlier wins a tie."""
@@ -49,7 +51,7 @@ def attach(
         if len(among):
             found, distance[own] = nearest(times[among], sampled)
             rows[own] = among[found]
-    close = distance <= 0.6 * period.length
+    close = distance <= NEAR * period.length
     order = np.flatnonzero(close)[np.argsort(distance[close], kind="stable")]
     order = order[np.isnan(values[rows[order], results.state[order]])]
     used = order[~pd.DataFrame({"row": rows[order], "state": results.state[order]}).duplicated().to_numpy()]

@@ -94,6 +94,13 @@ def passes_apart(wall: Array, values: Array) -> Array:
     return times
 
 
+def past_repeated_hour(wall: Array) -> Array:
+    """Local times, with those in an hour that may be repeated put at its end, as either pass may be meant."""
+    hours = wall // HOUR * HOUR
+    sundays = np.unique(hours[(wall // DAY % 7 == 3) & (np.abs(wall) < 1e10)]).tolist()
+    return np.where(np.isin(hours, [hour for hour in sundays if _is_change(hour, _REPEATED)]), hours + HOUR, wall)
+
+
 def _steps(times: Array | list[Array]) -> Array:
     runs = times if isinstance(times, list) else [times]
     steps = np.concatenate([[], *(np.diff(np.unique(run[~np.isnan(run)])) for run in runs)])

@@ -331,6 +331,12 @@ class Shapes:
 
         return is_bad
 
+    def share_options(self, other: "Shapes") -> None:
+        """Count the tables that `other` has read with the same options, so that each option needs only one of them."""
+        self._columns = other._columns | self._columns  # noqa: SLF001
+        self._judges = other._judges | self._judges  # noqa: SLF001
+        self.notes += other.notes
+
     def finish(self) -> None:
         """Refuse options that name a column which no table has, and note what the columns of quality said."""
         names = list(dict.fromkeys(name for columns in self._columns.values() for name in columns))
