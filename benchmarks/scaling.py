@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import kmhe
 from benchmarks.common import FOLDERS, episodes, machine, publish
+from benchmarks.floor import floor
 from kmhe.evaluation.trials import make_trials, score_model
 from kmhe.fitting.building import Signals, build
 from kmhe.fitting.rebuilding import rebuild
@@ -21,6 +22,7 @@ from kmhe.mhe.tuning import Slacks
 from kmhe.model import parts_of
 from kmhe.online.details import Details
 from kmhe.online.fitted import Fitted
+from kmhe.records.record import Episode
 from kmhe.storage.model_file import read_model
 
 
@@ -58,12 +60,20 @@ def fit_on(rows: int) -> dict[str, object]:
     }
     table: pd.DataFrame = simulate("wet", rows, 1).table()[sum(roles.values(), [])]
     began = time.perf_counter()
-    method = parts_of(kmhe.fit(table, **roles)).details.method
+    model = parts_of(kmhe.fit(table, **roles))
+    seconds, (inputs, sensors) = (
+        time.perf_counter() - began,
+        (table[roles[role]].to_numpy() for role in ("inputs", "sensors")),
+    )
+    trial = Episode(inputs, sensors, table[roles["states"]].to_numpy()).cut(0, 5000)
+    step = 1e6 * float(np.median(score_model(model, [trial]).step_seconds))
     return {
         "rows of 10 columns": rows,
-        "fit, s": time.perf_counter() - began,
+        "fit, s": seconds,
         "peak memory, MB": peak_megabytes(),
-        "kept": method,
+        "kept": model.details.method,
+        "median step, µs": step,
+        "over its floor": step / (1e6 * float(np.median(floor(model)))),
     }
 
 

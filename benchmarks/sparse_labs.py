@@ -1,8 +1,11 @@
-"""`kmhe.fit` on the plant's offline record with lab values in only every 97th row."""
+"""`kmhe.fit` on the plant's offline record with about one lab sample a day: at a moving hour, or always at nine."""
 
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import kmhe
 from benchmarks.common import episodes, publish, weather_trials
@@ -11,35 +14,40 @@ from kmhe.evaluation.trials import score, starter
 from kmhe.mbr.columns import COLUMNS
 from kmhe.mbr.simulation import Run
 from kmhe.model import parts_of
+from kmhe.online.engine import Engine
 from kmhe.records.record import Episode, Scaling
 
-
-def sparse(episode: Episode) -> Episode:
-    return episode._replace(states=np.where(np.arange(episode.rows)[:, None] % 97, np.nan, episode.states))
+SCHEDULES = {"every 97th row": (97, 0), "daily at 09:00": (96, 36)}
 
 
-def main() -> None:
-    offline, trials, rows = episodes("offline")[0], weather_trials(), []
-    table, std = Run(sparse(offline), offline.states).table(), Scaling.of([offline]).states.std
+def sparse(episode: Episode, schedule: str) -> Episode:
+    every, first = SCHEDULES[schedule]
+    return episode._replace(states=np.where(np.arange(episode.rows)[:, None] % every == first, episode.states, np.nan))
+
+
+def measure(schedule: str) -> list[dict[str, object]]:
+    offline, trials = episodes("offline")[0], weather_trials()
+    training, std = sparse(offline, schedule), Scaling.of([offline]).states.std
     roles = {"inputs": COLUMNS.inputs, "sensors": COLUMNS.sensors, "states": COLUMNS.states, "bounds": {"*": (0, None)}}
-    methods = {
-        "windowed ridge regression": lambda: windowed_ridge(
-            sparse(offline), sparse(episodes("validation")[0]), Scaling.of([sparse(offline)])
-        )[0],
-        "`kmhe fit --method linear`": lambda: starter(parts_of(kmhe.fit(table, **roles, method="linear"))),
-        "`kmhe fit`": lambda: starter(parts_of(kmhe.fit(table, **roles, progress=True))),
-    }
-    for name, make in methods.items():
-        began, start = time.perf_counter(), make()
-        seconds = time.perf_counter() - began
-        rows.append(
-            {"method": name}
-            | {w: score(start, runs, std).armse.mean() for w, runs in trials.items()}
-            | {"fit, s": seconds}
-        )
-        print(rows[-1], flush=True)
-    publish("sparse_labs", rows)
+    ridge = windowed_ridge(training, sparse(episodes("validation")[0], schedule), Scaling.of([training]))[0]
+    began, model = time.perf_counter(), parts_of(kmhe.fit(Run(training, offline.states).table(), **roles))
+    seconds, batches = time.perf_counter() - began, [Engine(model).run(*trial[:2]) for trial in trials["dry"]]
+    print(schedule, f"{seconds:.0f} s", model.details.tried, *model.details.notes, sep="\n", flush=True)
+    covered = [
+        np.abs(batch.x - trial.states) <= 1.96 * batch.std for batch, trial in zip(batches, trials["dry"], strict=True)
+    ]
+    rows: list[dict[str, object]] = [
+        {"lab values": schedule, "method": name}
+        | {w: score(start, runs, std).armse.mean() for w, runs in trials.items()}
+        for name, start in {
+            "windowed ridge regression": ridge,
+            f"`kmhe fit`, {model.details.method}": starter(model),
+        }.items()
+    ]
+    rows[-1]["covered, dry"] = f"{np.mean(covered):.0%}"
+    return rows
 
 
 if __name__ == "__main__":
-    main()
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), threadpool_limits, (1,)) as pool:
+        publish("sparse_labs", [row for rows in pool.map(measure, SCHEDULES) for row in rows])

@@ -1,12 +1,12 @@
 """The time of `estimator.step` from Python, beside other solvers and the floor, all in one run on one thread."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import FOLDERS, episodes, machine, publish
+from benchmarks.floor import floor, seconds_of
 from benchmarks.general_solvers import Daqp, Osqp
 from benchmarks.nonlinear_mhe import nonlinear_mhe
 from kmhe.arrays import Array
@@ -61,33 +61,10 @@ class Recorder(CondensedSolver):
         return z
 
 
-def seconds_of(call: Callable[[object], object], arguments: Sequence[object]) -> Array:
-    seconds = []
-    for argument in arguments:
-        began = time.perf_counter()
-        call(argument)
-        seconds.append(time.perf_counter() - began)
-    return np.array(seconds[1:])  # The first call sets up.
-
-
 def solver_times(solver: Solver, solved: Sequence[tuple[Window, Array, int]]) -> tuple[Array, str]:
     answers = []
     seconds = seconds_of(lambda window: answers.append(solver.solve(window)), [window for window, _, _ in solved])
     return seconds, f"differs by {np.abs(np.array(answers) - [z for _, z, _ in solved]).max():.0e}"
-
-
-def floor(model: Fitted) -> Array:
-    """The scheduler's layers, K·θ for the last lifted state, and D·z, by BLAS. No bound is even checked."""
-    window, layers = model.windows.full, model.lift.scheduler.layers
-    matrices = [np.ones((outputs, inputs), np.float32) for inputs, outputs, _ in layers]
-    matrices += [window.gain[: model.problem.gram.layout.z], window.reconstruction]
-    products = [(m.dot, np.ones(m.shape[1], m.dtype), np.empty(len(m), m.dtype)) for m in matrices]
-
-    def multiply(_: object) -> None:
-        for dot, vector, out in products:
-            dot(vector, out)
-
-    return seconds_of(multiply, range(5000))
 
 
 def main() -> None:

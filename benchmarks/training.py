@@ -10,18 +10,20 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import FOLDERS, episodes, publish, weather_trials
 from kmhe.evaluation.trials import score_model
-from kmhe.fitting.building import Signals, build
-from kmhe.fitting.calibration import calibrate, replay
-from kmhe.fitting.linear_tuning import tune_linear
+from kmhe.fitting.building import build
+from kmhe.fitting.checking import Candidate, checked
+from kmhe.fitting.methods import KOOPMAN, LINEAR, Method
+from kmhe.fitting.route import study_of
+from kmhe.fitting.study import with_later_rows
+from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mbr.simulation import simulate
-from kmhe.mhe.lift import Lift
 from kmhe.mhe.tuning import Slacks
 from kmhe.online.details import Details
 from kmhe.online.fitted import Fitted
 from kmhe.online.provenance import Provenance
 from kmhe.pipeline.outputs import StoredLift, read_lift, write_lift
 from kmhe.pipeline.params import load_params
-from kmhe.records.record import Episode, Scaling
+from kmhe.records.record import Episode, Record
 from kmhe.storage.model_file import read_model
 from kmhe.tracking.runs import tracked_run
 from kmhe.training.methods import train_koopman
@@ -31,34 +33,31 @@ from kmhe.training.settings import KoopmanSettings
 ABLATION_EPOCHS = 15
 
 
-class Study:
-    """Models of one offline record."""
+class Models:
+    """Of one offline record."""
 
     def __init__(self, offline: Episode, validation: Episode) -> None:
-        like = read_model(FOLDERS.model("koopman"))
-        self.signals = Signals(like.columns, like.period, Scaling.of([offline]), like.bounds)
-        self.offline, self.validation, self.scaled = offline, validation, self.signals.scaling.apply(offline)
+        self.fold = with_later_rows(study_of(Record(COLUMNS, (offline,), PERIOD), {"*": (0, None)}), [validation])
 
-    def _finished(self, lift: Lift, lifted: object, slacks: Slacks, method: str) -> Fitted:
-        model = build(self.signals, lift, [lifted], Details(method, slacks))
-        return calibrate(model, replay(model, [self.validation]), [self.offline])
+    def _checked(self, model: Fitted, method: Method) -> Fitted:
+        return checked(Candidate(model, [(self.fold, model)], method.closed_loop), self.fold).model
 
     def linear(self) -> Fitted:
-        fold, lift = ([self.scaled], [self.signals.scaling.apply(self.validation)]), Lift.identity(60)
-        return self._finished(
-            lift, lift(self.scaled), tune_linear([fold], load_params().build.linear.horizons), "linear"
-        )
+        tuning = LINEAR.tuned([self.fold], [Slacks(horizon) for horizon in load_params().build.linear.horizons])
+        return self._checked(LINEAR.model(self.fold.centred, tuning), LINEAR)
 
     def koopman(
         self, settings: KoopmanSettings, *, rows: int | None = None, noisy: bool = False, horizon: int = 1
     ) -> Fitted:
-        path = FOLDERS.work / "benchmarks" / f"{run_key(settings, [self.scaled])}.lift"
+        signals, (scaled,) = self.fold.uncentred.signals, self.fold.uncentred.training()
+        path = FOLDERS.work / "benchmarks" / f"{run_key(settings, [scaled])}.lift"
         if not path.exists():
-            trained = train_koopman(settings, [self.scaled], supervision=Supervision(progress=True))
-            write_lift(path, StoredLift(trained.lift, trained.trajectories, Provenance()))
-        lift, (states,), _ = read_lift(path, self.signals.columns)
-        lifted = lift(self.scaled.cut(0, rows), None if noisy else states[:rows])
-        return self._finished(lift, lifted, replace(load_params().build.koopman, horizon=horizon), "koopman")
+            trained = train_koopman(settings, [scaled], supervision=Supervision(progress=True))
+            write_lift(path, StoredLift(trained.lift, trained.trajectories, Provenance(), signals.scaling))
+        lift, (states,), *_ = read_lift(path, COLUMNS)
+        lifted = lift(scaled.cut(0, rows), None if noisy else states[:rows])
+        details = Details(KOOPMAN.name, replace(load_params().build.koopman, horizon=horizon))
+        return self._checked(build(signals, lift, [lifted], details), KOOPMAN)
 
 
 trials = cache(weather_trials)
@@ -77,14 +76,14 @@ def row(name: str, model: Fitted, linear: dict[str, float], settings: KoopmanSet
 
 
 def main() -> None:
-    params, wet = load_params(), Study(episodes("offline")[0], episodes("validation")[0])
+    params, wet = load_params(), Models(episodes("offline")[0], episodes("validation")[0])
     default, linear = params.train.koopman, errors(read_model(FOLDERS.model("linear")))
     rows = [row(f"seed {default.seed}", read_model(FOLDERS.model("koopman")), linear, default)]
     for settings in (replace(default, seed=default.seed + more) for more in (1, 2)):
         rows.append(row(f"seed {settings.seed}", wet.koopman(settings), linear, settings))
     publish("seeds", rows)
 
-    dry = Study(
+    dry = Models(
         *(simulate("dry", run.steps, run.seed).recorded for run in (params.data.offline, params.data.validation))
     )
     dry_errors = errors(dry_linear := dry.linear())

@@ -9,9 +9,17 @@ from benchmarks.rivals.recurrent import small_gru
 from benchmarks.rivals.ridge import windowed_ridge
 from kmhe.evaluation.trials import score, starter
 from kmhe.mhe.tuning import tuning_fields
+from kmhe.online.fitted import Fitted
 from kmhe.pipeline.params import load_params
 from kmhe.storage.model_file import read_model
-from kmhe.tracking.runs import tracked_run
+from kmhe.tracking.runs import finished_run, tracked_run
+
+
+def training_seconds(model: Fitted) -> float:
+    run = finished_run("kmhe", "lift_sha256", str(model.details.provenance.lift_sha256))
+    if run is None:
+        raise SystemExit("MLflow does not hold the run that trained koopman. Make it with: dvc repro --force train")
+    return run.data.metrics["seconds"]
 
 
 def main() -> None:
@@ -22,7 +30,7 @@ def main() -> None:
         "koopman": lambda: (starter(koopman), tuning_fields(koopman.details.tuning)),
         "windowed ridge regression": lambda: windowed_ridge(*records),
         "Kalman filter, fitted linear model": lambda: fitted_kalman(*records),
-        "GRU": lambda: small_gru(*records, koopman.details.provenance.training_seconds),
+        "GRU": lambda: small_gru(*records, training_seconds(koopman)),
         "extended Kalman filter, true equations": lambda: extended_kalman(*records, load_params().data.noise),
     }
     rows, baseline = [], {}

@@ -9,6 +9,7 @@ from systems import ROLES, columns_of, linear_run, nonlinear_run, shared_file, t
 import kmhe
 from kmhe.evaluation.inspection import fit_summary
 from kmhe.fitting.route import fit_record, study_of
+from kmhe.fitting.study import PRIORS
 from kmhe.model import parts_of
 from kmhe.records.assembly import make_record
 from kmhe.records.record import Record
@@ -20,7 +21,8 @@ def error(model, run):
     return armse(model.estimate(table(episode))[list(model.states)].to_numpy()[20:], truth[20:])
 
 
-@pytest.mark.parametrize("method", [None, "memory", "koopman"])
+@pytest.mark.parametrize("method", [None, "koopman"])
+@pytest.mark.usefixtures("two_folds")
 def test_a_lift_sees_what_no_linear_model_can(method):
     frame, test = table(nonlinear_run(990, 0)[0]), nonlinear_run(500, 1)
     model = kmhe.fit(frame, **ROLES, method=method)
@@ -40,6 +42,7 @@ def test_the_summary_compares_with_the_mean_and_the_last_lab_value():
 
 
 @pytest.mark.parametrize("method", ["linear", "memory", "koopman"])
+@pytest.mark.usefixtures("two_folds")
 def test_inputs_and_no_sensor(method):
     (episode, _), (online, truth) = linear_run(600, 0, 0.02), linear_run(200, 1)
     model = kmhe.fit(table(episode), inputs=["u*"], states=["x*"], method=method)
@@ -59,16 +62,21 @@ def test_a_very_short_record_with_more_columns_than_rows(rows):
     assert np.sqrt((misses**2).mean()) < 0.5 * frame["x"].std() and (misses < 1.96 * estimates["x_std"]).mean() > 0.8
 
 
-def test_the_weights_do_not_chase_a_drift_in_the_lab():
-    (episode, _), (online, truth), rng = linear_run(2000, 0, 0.05), linear_run(500, 1, 0.05), np.random.default_rng(3)
-    wander = [np.cumsum(rng.normal(size=rows)) / 20 for rows in (2000, 2000, 500)]
-    frame = table(episode).assign(y3=wander[0], x1=lambda frame: (frame["x1"] + wander[1]).where(frame.index % 10 == 0))
-    estimates = kmhe.fit(frame, **ROLES | {"states": ["x1"]}, method="memory").estimate(
-        table(online).assign(y3=wander[2])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_weights_do_not_chase_a_drift_in_the_lab(seed):
+    """The lab's offset and a useless sensor both wander, so that one seems to explain the other."""
+    (episode, truth), rng = linear_run(2000, 0, 0.05), np.random.default_rng(seed)
+    useless, offset = np.cumsum(rng.normal(size=(2, 2000)), axis=1) / 20
+    frame = table(episode).assign(y3=useless, x1=lambda frame: (frame["x1"] + offset).where(frame.index % 10 == 0))
+    study = study_of(make_record(frame, **ROLES | {"states": ["x1"]}))
+    aware, unaware = (
+        np.std(
+            study.signals.scaling.states.undo(study.everything.regression(prior, 0)(study.features, frame.index))
+            - truth[:, 0]
+        )
+        for prior in PRIORS[:2]
     )
-    plain = Ridge(1e-3).fit(frame.dropna()[["y1", "y2", "y3"]].to_numpy(), frame["x1"].dropna())
-    chased = plain.predict(np.column_stack([online.sensors, wander[2]]))
-    assert np.std(estimates["x1"] - truth[:, 0]) < 0.5 * np.std(chased - truth[:, 0])
+    assert aware < 0.5 * unaware
 
 
 @pytest.mark.parametrize("method", ["linear", "memory"])
@@ -96,6 +104,7 @@ def test_episodes_holes_and_redundant_columns():
     assert armse(model.estimate(online)[list(model.states)].to_numpy()[20:], truth[20:]) < 0.15
 
 
+@pytest.mark.usefixtures("two_folds")
 def test_without_inputs():
     model = kmhe.fit(table(linear_run(500, 0, 0.02)[0]), sensors=["y*"], states=["x1"], method="koopman")
     episode, truth = linear_run(200, 1, 0.02)

@@ -94,6 +94,7 @@ def case(name, method):
 
 
 @pytest.mark.parametrize("method", ["linear", "memory", "koopman"])
+@pytest.mark.usefixtures("two_folds")
 def test_a_lab_that_always_samples_at_nine(method):
     details, estimates = case("lab-at-nine", method)
     assert rmse(estimates["error"]) < (0.2 if method == "koopman" else 0.12)

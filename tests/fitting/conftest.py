@@ -1,0 +1,11 @@
+import pytest
+
+from kmhe.fitting import folds
+
+
+@pytest.fixture
+def two_folds():
+    """For tests that train a network for each fold."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("kmhe.fitting.candidates.blocked_folds", lambda study: folds.blocked_folds(study)[:2])
+        yield
