@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from sklearn.gaussian_process.kernels import Matern
 from systems import columns_of, nonlinear_run
 
-from kmhe.fitting import evidence, regression
+from kmhe.fitting import evidence, lab_drift
 from kmhe.fitting.blending import blend, weigh
 from kmhe.fitting.route import study_of
 from kmhe.fitting.study import PRIORS
@@ -55,14 +55,16 @@ def test_the_likelihoods_gradient(prior, monkeypatch):
     assert np.abs(differences).max() < 5e-3
 
 
-def test_whitening_equals_the_dense_cholesky_factor():
+def test_the_drifts_recursions_equal_dense_algebra():
     rng = np.random.default_rng(0)
     times, columns, variances, spans = np.cumsum(rng.uniform(1, 9, 40)), rng.normal(size=(40, 3)), [0.5, 2], [4.0, 90]
     drifts = [v * np.exp(-np.abs(times[:, None] - times) / span) for v, span in zip(variances, spans, strict=True)]
     covariance, whitened = sum(drifts) + 0.1 * np.eye(40), columns.copy()
-    last = regression._whiten(whitened, times, np.array(variances), np.array(spans), 0.1)
+    last = lab_drift.whiten(whitened, times, np.array(variances), np.array(spans), 0.1)
     np.testing.assert_allclose(whitened, np.linalg.solve(np.linalg.cholesky(covariance), columns), atol=1e-10)
     np.testing.assert_allclose(last[1], drifts[1][-1] @ np.linalg.solve(covariance, columns), atol=1e-10)
+    smoothed = lab_drift.smoothed(columns[:, 0], times, np.array(variances), np.array(spans), 0.1)
+    np.testing.assert_allclose(smoothed, sum(drifts) @ np.linalg.solve(covariance, columns[:, 0]), atol=1e-10)
 
 
 @pytest.mark.parametrize("horizon", [1, 3])

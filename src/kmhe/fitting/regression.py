@@ -9,7 +9,7 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from kmhe.arrays import Array, Indices
 from kmhe.fitting.evidence import CONSTANT_VARIANCE, Prior, Sizes, learn_sizes, matern
 from kmhe.fitting.features import Features
-from kmhe.jit import compiled
+from kmhe.fitting.lab_drift import smoothed, whiten
 from kmhe.mhe.readout import Readout
 
 _VALUES_FOR_SIZES, _PER_CHANNEL = (256, 448), 8
@@ -30,6 +30,7 @@ class Regression(NamedTuple):
     centres: Array  # (m, d)
     amplitudes: Array  # (m,)
     doubt: Array  # the posterior variance at `probe_rows`
+    drift: Array  # rows: the times of the lab values, and what drift adds to the regression there
 
     def __call__(self, features: Features, rows: Indices) -> Array:
         out = np.empty(len(rows))
@@ -79,6 +80,7 @@ def regress(features: Features, ranges: Array, labels: Labels, prior: Prior, see
             np.zeros((0, 0)),
             np.zeros(0),
             np.zeros(_PROBES),
+            np.zeros((2, 1)),
         )
     labels = labels._replace(values=(labels.values - mean) / std)
     labels = labels.some(min(_MOST_VALUES, _MOST_COMPOSITE_ROWS // labels.span + 1), rng)
@@ -109,6 +111,7 @@ def regress(features: Features, ranges: Array, labels: Labels, prior: Prior, see
     smooth = matern(probes @ projection.T, centres) @ to_amplitudes
     at_probes = np.hstack([np.full((_PROBES, 1), constant[0, 0]), probes * linear, smooth])
     doubt = (solve_triangular(root, at_probes.T, lower=True) ** 2).sum(axis=0) + sizes.smooth - (smooth**2).sum(axis=1)
+    drift = smoothed(labels.values - design @ weights, labels.times, sizes.drift, sizes.drift_spans, sizes.noise)
     limits = ranges[:, used] + prior.reach * np.ptp(ranges[:, used], axis=0) * [[-1], [1]]
     return Regression(
         used,
@@ -118,6 +121,7 @@ def regress(features: Features, ranges: Array, labels: Labels, prior: Prior, see
         centres,
         to_amplitudes @ on_smooth,
         std**2 * doubt,
+        np.array([labels.times, std * (drift - _LASTING_DRIFT * recent)]),
     )
 
 
@@ -146,7 +150,7 @@ def _weights(design: Array, labels: Labels, few: np.ndarray, sizes: Sizes) -> tu
 
     def solve(rows: np.ndarray | slice, noise: float) -> tuple[Array, float, Array]:
         both = np.column_stack([design[rows], labels.values[rows]])
-        drifts = _whiten(both, labels.times[rows], sizes.drift, sizes.drift_spans, noise)
+        drifts = whiten(both, labels.times[rows], sizes.drift, sizes.drift_spans, noise)
         gram = both.T @ both
         root = cholesky(gram[:-1, :-1] + np.eye(len(gram) - 1), lower=True)
         weights = cho_solve((root, True), gram[:-1, -1])
@@ -160,27 +164,6 @@ def _weights(design: Array, labels: Labels, few: np.ndarray, sizes: Sizes) -> tu
     blocks = residuals[: len(few) // int(stride) * int(stride)].reshape(-1, int(stride)).mean(axis=1)
     lasting = stride * np.mean(np.diff(blocks) ** 2) / max(np.mean(np.diff(residuals[few]) ** 2), 1e-300)
     return solve(slice(None), sizes.noise * float(np.clip(lasting, 1, stride)))
-
-
-@compiled
-def _whiten(columns: Array, times: Array, variances: Array, spans: Array, noise: float) -> Array:
-    """Replace each column by its innovations under two drifts and noise. Returns the drifts' last estimates."""
-    drifts = np.zeros((2, columns.shape[1]))
-    fast, both, slow = variances[0], 0.0, variances[1]  # their covariance
-    for k in range(len(columns)):
-        passed = times[k] - times[max(k - 1, 0)]
-        a, b = np.exp(-passed / spans[0]), np.exp(-passed / spans[1])
-        fast, slow = variances[0] + a * a * (fast - variances[0]), variances[1] + b * b * (slow - variances[1])
-        both *= a * b
-        total = fast + 2 * both + slow + noise
-        to_fast, to_slow, scale = (fast + both) / total, (slow + both) / total, 1 / np.sqrt(total)
-        for j in range(columns.shape[1]):
-            innovation = columns[k, j] - a * drifts[0, j] - b * drifts[1, j]
-            drifts[0, j] = a * drifts[0, j] + to_fast * innovation
-            drifts[1, j] = b * drifts[1, j] + to_slow * innovation
-            columns[k, j] = innovation * scale
-        fast, both, slow = fast - to_fast**2 * total, both - to_fast * to_slow * total, slow - to_slow**2 * total
-    return drifts
 
 
 def readout_of(features: Features, terms: Sequence[tuple[int, float, Regression]], bias: Array) -> Readout:

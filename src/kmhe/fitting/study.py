@@ -126,13 +126,14 @@ class Fold:
 
     @cached_property
     def filled(self) -> Episode:
-        """With the states between the lab values inferred from the readings, on the rows that it learns from."""
+        """With the states between the lab values inferred from them and the readings, on the rows that it learns from."""
         study, states = self.study, self.labels.copy()
         states[:, np.array(study.spans) > 1] = np.nan  # A composite sample is no row's value.
         holes = np.isnan(states) & (study.usable & ~self.held)[:, None]
         for state in np.flatnonzero(holes.any(axis=0)).tolist():
             rows = np.flatnonzero(holes[:, state])
-            states[rows, state] = self.regression(PRIORS[0], state)(study.features, rows)
+            regression = self.regression(PRIORS[0], state)
+            states[rows, state] = regression(study.features, rows) + np.interp(study.times[rows], *regression.drift)
         return study.whole._replace(states=states)
 
     @cached_property
