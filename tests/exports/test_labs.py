@@ -8,6 +8,7 @@ import pytest
 import tank
 from scipy.stats import norm
 
+import kmhe
 from kmhe.errors import KmheError
 from kmhe.evaluation.table_scores import score_table
 from kmhe.records.assembly import make_record
@@ -182,3 +183,14 @@ def test_a_composite_is_scored_against_the_mean_before_it():
     assert score_table(tank.fitted(), [HISTORY, lab])["rmse"]["NH4"] > 10 * errors.std()
     with pytest.raises(KmheError, match="Give a length such as 24h"):
         record(lab, composite="8")
+
+
+def test_a_fit_on_composites_estimates_each_moment():
+    plant, today = tank.record(2000, 0), tank.record(200)
+    lab = plant[STATES].rolling(8).mean().assign(time=plant["time"])[7::8]
+
+    def error(**options):
+        model = kmhe.fit([plant.drop(columns=STATES), lab], **tank.ROLES, method="linear", horizon=3, **options)
+        return (model.estimate(today)["NH4"] - today["NH4"])[10:].std()
+
+    assert error(composite="2h") < 0.3 * error()

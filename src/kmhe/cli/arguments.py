@@ -44,7 +44,7 @@ def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
     raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH, such as NH4=0:50 or 'S_*=0:'")
 
 
-def _reading_options(parser: argparse.ArgumentParser, *, states: bool = False) -> None:
+def _reading_options(parser: argparse.ArgumentParser, *, states: bool = False, excludes: bool = True) -> None:
     """With `states`, for a command that reads lab values."""
     group = parser.add_argument_group("reading tables (options with ... can be repeated)")
 
@@ -65,7 +65,18 @@ def _reading_options(parser: argparse.ArgumentParser, *, states: bool = False) -
             "--lab-values", "[STATE=]KIND", "whether the values are all real, or held or interpolated between samples"
         )
         repeatable("--composite", "[STATE=]SPAN", "a value is the mean over this span before its time, such as 24h")
+    if states and excludes:
         repeatable("--exclude", "FROM..TO", "leave out this stretch of time; either end may be empty")
+
+
+def _lab_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("correcting the estimates with lab results")
+    group.add_argument(
+        "--labs", action="append", metavar="LAB_TABLE", help="sampling times and any states; may be TABLE; repeatable"
+    )
+    known = group.add_mutually_exclusive_group()
+    known.add_argument("--lab-delay", metavar="LENGTH", help="from sampling until a result is known (default: 0)")
+    known.add_argument("--lab-reported", metavar="COL[,COL]", help="the time at which each result was known")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -136,7 +147,8 @@ def _parser() -> argparse.ArgumentParser:
     for reader in (estimate, evaluate):
         reader.add_argument("model", metavar="MODEL", help=_MODEL)
         reader.add_argument("tables", nargs="+", metavar="TABLE", help=_TABLE)
-        _reading_options(reader, states=reader is evaluate)
+        _lab_options(reader)
+        _reading_options(reader, states=True, excludes=reader is evaluate)
     estimate.add_argument("--resume", metavar="STATE_FILE", help="continue from the last call with this file, or start")
     estimate.add_argument("--out", required=True, metavar="FILE", help=_OUT)
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of text")

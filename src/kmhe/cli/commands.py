@@ -71,6 +71,7 @@ def _check_model_path(out: Path) -> None:
 
 def estimate(arguments: Namespace) -> None:
     from kmhe.live.files import estimate_file
+    from kmhe.live.lab_source import labs_given
     from kmhe.loading import load_fitted
 
     check_apart(arguments.out, [arguments.model])
@@ -81,6 +82,7 @@ def estimate(arguments: Namespace) -> None:
         resume=arguments.resume,
         options=_options(arguments),
         time=arguments.time,
+        labs=labs_given(arguments.labs, arguments.lab_delay, arguments.lab_reported),
     )
     if arguments.out != "-" and sys.stderr.isatty():
         print(f"Wrote {rows:,} row(s) to {arguments.out}.", file=sys.stderr)
@@ -88,11 +90,13 @@ def estimate(arguments: Namespace) -> None:
 
 def evaluate(arguments: Namespace) -> None:
     from kmhe.evaluation.table_scores import report, score_table
+    from kmhe.live.lab_source import labs_given
     from kmhe.loading import load_fitted
 
     model = load_fitted(arguments.model)
+    labs = labs_given(arguments.labs, arguments.lab_delay, arguments.lab_reported)
     scores = score_table(
-        model, arguments.tables, time=arguments.time, options=_options(arguments), exclude=arguments.exclude
+        model, arguments.tables, time=arguments.time, options=_options(arguments), exclude=arguments.exclude, labs=labs
     )
     print(json.dumps(scores, indent=2, allow_nan=False) if arguments.json else report(scores))
 

@@ -11,12 +11,13 @@ from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.live.frames import Estimated, estimated
 from kmhe.live.intake import Intake
+from kmhe.live.lab_source import RUN_MARK, Labs
 from kmhe.live.planning import NO_TIME
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.attaching import attach
 from kmhe.records.exclusions import Exclusions, excluded
-from kmhe.records.labs import composite_rows, lab_results, state_values
+from kmhe.records.labs import LabResults, composite_rows, lab_results, state_values
 from kmhe.records.record import Period
 from kmhe.records.runs import conflicts, reading_digests
 from kmhe.records.sampling import MOST_BRIDGED
@@ -41,10 +42,11 @@ def score_table(
     time: Wanted | None = None,
     options: ReadingOptions | None = None,
     exclude: Exclusions = (),
+    labs: Labs | None = None,
 ) -> dict[str, Any]:
     """Figures ready for JSON. States with no true value are left out; errors by state are in plant units."""
     states = model.columns.states
-    intake = Intake(model, table, options, time, states=states)
+    intake = Intake(model, table, options, time, states=states, labs=labs)
     warm_up = Engine(model)  # loading compiled code is no part of a step
     warm_up.run(model.scaling.inputs.mean[None].copy(), model.scaling.sensors.mean[None].copy())
     sheets = list(intake.rows())
@@ -72,7 +74,7 @@ def score_table(
     def by_state(values: np.ndarray) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))
 
-    return {
+    scores = {
         "rows": rows,
         "armse": float(armse(estimates, truth, std)),
         "armse_of_mean": float(armse(np.broadcast_to(mean, truth.shape), truth, std)),
@@ -84,6 +86,24 @@ def score_table(
         "values": by_state(counts),
         "not_scored": [name for name in states if name not in names],
     }
+    if found.desk:
+        last = _last_known(found, model)[:, scored]
+        scores["armse_of_last"] = float(armse(last, truth, std))
+        scores["rmse_of_last"] = by_state(np.sqrt(np.nanmean((last - truth) ** 2, axis=0)))
+        scores["lab_results"] = len(found.desk.used())
+    return scores
+
+
+def _last_known(found: Estimated, model: Fitted) -> Array:
+    """For each row, the values of the newest samples whose results were known. Before any, the training mean."""
+    assert found.desk is not None
+    last = np.tile(model.scaling.states.mean, (len(found.frame), 1))
+    plan = found.plan.cut(found.plan.marks < NO_TIME)
+    for state, own in found.desk.used().groupby("state"):
+        newest = own[own["step"] == own["step"].cummax()]
+        at = np.searchsorted(newest["acted"], plan.times, "right") - 1
+        last[plan.rows[at >= 0], state] = newest["value"].to_numpy()[at[at >= 0]]  # type: ignore[index]
+    return last
 
 
 def _truth(intake: Intake, found: Estimated, exclude: Exclusions, notes: list[str]) -> Array:
@@ -101,10 +121,16 @@ def _truth(intake: Intake, found: Estimated, exclude: Exclusions, notes: list[st
         known = np.nan_to_num(times[own])
         truth[own], sides[own] = state_values(sheet, states, known, order[kept], ticks[kept], options, notes, readings)
         start = own.stop
+    batches = np.full(count, "", dtype=object) if found.batches is None else found.batches
+    near = period if period and stamps else Period(usual_step(times, False) or 0.0, False)
     if labs := [sheet for sheet in holding(intake.sheets, states) if not any(sheet is own for own in found.sheets)]:
         results = lab_results(labs, states, stamps, options, notes)
-        batches = np.full(count, "", dtype=object) if found.batches is None else found.batches
-        near = period or Period(usual_step(times, False) or 0.0, False)
+        notes += attach(results, times, found.runs, batches, near, truth, sides)
+    if found.desk and intake.labs:  # A state that the tables lack is scored on its lab results, as last reported.
+        book = found.desk.book.table.drop_duplicates(["batch", "sampled", "state"], keep="last")
+        book = book[np.isnan(truth).all(axis=0)[book["state"]]].assign(source=intake.labs.source)
+        book["batch"] = ["" if batch.startswith(RUN_MARK) else batch for batch in book["batch"]]
+        results = LabResults(*(book[name].to_numpy() for name in LabResults._fields))
         notes += attach(results, times, found.runs, batches, near, truth, sides)
     truth[excluded(times, stamps, exclude, options.zone, notes)] = np.nan
     down = found.frame["status"].str.contains(r"(?:^|;)shutdown(?:;|$)").to_numpy()[:, None]
@@ -137,9 +163,11 @@ def _as_sampled(
 def report(scores: dict[str, Any]) -> str:
     """The figures of `score_table` as text."""
     width = max(map(len, ["state", *scores["rmse"]]))
-    lines = [f"{'state':<{width}}  {'RMSE':>10}  {'of the mean':>11}  {'in 95% interval':>15}  {'values':>7}"]
+    last = {name: f"{rmse:>17.4g}  " for name, rmse in scores.get("rmse_of_last", {}).items()}
+    heading = "of the last value  " if last else ""
+    lines = [f"{'state':<{width}}  {'RMSE':>10}  {'of the mean':>11}  {heading}{'in 95% interval':>15}  {'values':>7}"]
     lines += [
-        f"{name:<{width}}  {rmse:>10.4g}  {scores['rmse_of_mean'][name]:>11.4g}  "
+        f"{name:<{width}}  {rmse:>10.4g}  {scores['rmse_of_mean'][name]:>11.4g}  {last.get(name, '')}"
         f"{scores['coverage_by_state'][name]:>15.1%}  {scores['values'][name]:>7}"
         for name, rmse in scores["rmse"].items()
     ]
@@ -149,6 +177,9 @@ def report(scores: dict[str, Any]) -> str:
         f"The 95% intervals hold {scores['coverage']:.1%} of the true values.",
         f"{scores['rows']:,} rows, at {1e6 * scores['seconds_per_step']:,.0f} µs a step.",
     ]
+    if last:
+        count, held = scores["lab_results"], scores["armse_of_last"]
+        lines.insert(-2, f"{count:,} lab results were used. Holding the last one that was known gives {held:.4g}.")
     if scores["not_scored"]:
         lines.append(f"Not scored, for lack of true values: {listed(scores['not_scored'])}.")
     return "\n".join(lines)

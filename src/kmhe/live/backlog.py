@@ -88,6 +88,8 @@ class Backlog:
                 self.unfinished = {str(name): cells.tolist()[0] for name, cells in sheet.frame.items()}
             elif len(sheet.frame):
                 self._add(sheet)
+        self.length = self.count  # without a row that the last table left behind
+        self.stamps: Stamps | None = None  # of the planned rows
 
     def _add(self, sheet: Sheet) -> None:
         readings, times, batch = numeric(sheet.frame, self.names), sheet.times, self.intake.options.batch
@@ -119,6 +121,9 @@ class Backlog:
         """The columns of time and batch, as the table has them."""
         return pd.concat(self._cells, ignore_index=True) if self._cells else pd.DataFrame(columns=self.shown)
 
+    def batches(self) -> np.ndarray | None:
+        return np.concatenate(self._batches) if self._batches else None
+
     def plan(self, path: str) -> tuple[Plan, np.ndarray, Progress]:
         """Return the plan for the new rows, those rows in the order of output, and what will have been seen then."""
         seen = replace(self.seen, tail=self.intake.tail, codes=self.intake.shapes.codes)
@@ -134,9 +139,9 @@ class Backlog:
             return make_plan(None, None, rows, self.source), rows, seen
         times = stacked(self._times, self.source) if self._times else None
         self._times, self._digests, self._known_as = [], [], []
-        stamps = None if times is None else self._stamps(times, rows)
+        stamps = self.stamps = None if times is None else self._stamps(times, rows)
         readings = np.concatenate(self._readings)[rows]
-        batches = np.concatenate(self._batches)[rows] if self._batches else None
+        batches = None if (labels := self.batches()) is None else labels[rows]
         continues = seen.time is not None if stamps else bool(seen.batches) and batches is not None
         runs = self._runs(stamps, readings, batches, continues)
         plan = make_plan(self.model.period, stamps, runs, self.source, continues)

@@ -18,7 +18,7 @@ from kmhe.storage.archive import damaged, read_archive, write_archive
 
 KIND, VERSION = "state", 2
 LOCK_SECONDS = 60.0
-_PARTS = ("estimator", "stream")
+_PARTS = ("estimator", "stream", "desk")
 
 
 @dataclass
@@ -62,7 +62,11 @@ class Checkpoint:
     output: Output
     latest: np.ndarray
     estimator: dict[str, np.ndarray]
+    # Since version 2:
     stream: dict[str, np.ndarray] = field(default_factory=dict)
+    desk: dict[str, np.ndarray] = field(default_factory=dict)  # the lab results, and when each estimate was made
+    labs: dict[str, Any] = field(default_factory=dict)  # the part of that which is no array
+    flagged: int = 0  # of all rows, those whose status is not "ok"
 
     def save(self, path: Path) -> None:
         header = asdict(self)
@@ -83,7 +87,9 @@ class Checkpoint:
             seen.tail = Tail(**header["seen"]["tail"]) if seen.tail else None
             if header["version"] == 1 and seen.history[0]:
                 seen.untimed, seen.unzoned = seen.time is None, seen.time_kind == "local"
-            return cls(header["model"], header["states"], header["pacer"], seen, output, latest, *parts)
+            labs, flagged = header.get("labs", {}), header.get("flagged", 0)
+            first = header["model"], header["states"], header["pacer"], seen, output, latest
+            return cls(*first, **dict(zip(_PARTS, parts, strict=True)), labs=labs, flagged=flagged)
         except (KeyError, TypeError) as error:
             raise damaged(path, KIND, error) from None
 

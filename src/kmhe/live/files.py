@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO
@@ -16,8 +16,10 @@ from kmhe.errors import KmheError
 from kmhe.live.backlog import Backlog, DiskMatrix
 from kmhe.live.checkpoint import KIND, Checkpoint, Output, Progress, commit, digest_of, opened, relative
 from kmhe.live.intake import Intake
+from kmhe.live.lab_source import Labs
 from kmhe.live.planning import Plan
 from kmhe.live.stream import Stream, noted, output_frame, output_names
+from kmhe.live.takeover import Rehearsal, successor
 from kmhe.online.fitted import Fitted
 from kmhe.records.timeline import SampleClock
 from kmhe.storage.archive import damaged
@@ -38,6 +40,7 @@ def estimate_file(
     missing: Sequence[str] = (),
     time: Wanted | None = None,
     options: ReadingOptions | None = None,
+    labs: Labs | None = None,
     allow_new_model: bool = False,
 ) -> int:
     """Write the estimates for `table` to `out`, and return the number of rows written.
@@ -48,31 +51,47 @@ def estimate_file(
     suffix_of(out)
     paths = [Path(table)] if isinstance(table, str | os.PathLike) else [Path(path) for path in table]
     options = (options or ReadingOptions()).updated(ReadingOptions(listed_values(missing)))
-    check_apart(out, [*paths, resume])
+    read = [*paths, *(labs.paths if labs else ())]
+    check_apart(out, [*read, resume])
     state = None if resume is None else Path(resume)
     if state:
-        check_apart(state, paths)
+        check_apart(state, read)
     with opened(state) if state else nullcontext() as before, TemporaryFile() as scratch:
         _check_model(model, before, state, allow_new_model)
         earlier_calls = before.seen if before else Progress()
-        intake = Intake(model, paths, options, time, seen=earlier_calls if state else None)
+        intake = Intake(model, paths, options, time, seen=earlier_calls if state else None, labs=labs)
         backlog = Backlog(intake, earlier_calls, scratch)
         if not state and not backlog.count:
             raise KmheError(f"{intake.source}: has no rows of data.")
         stream = _stream(model, before, state, intake.on_change)
         plan, rows, seen = backlog.plan(relative(paths[0], state) if state else "")
         is_new = before is not None and before.model != fingerprint(model)
+        if is_new and len(rows) and (labs or len(stream.open_desk().book.table)):
+            with TemporaryFile() as second:
+
+                def read_again() -> Backlog:
+                    return Backlog(Intake(model, paths, options, time, seen=fresh), fresh, second)
+
+                fresh = Progress(
+                    untimed=earlier_calls.untimed, unzoned=earlier_calls.unzoned, time_order=seen.time_order
+                )
+                rehearsal = Rehearsal(stream, read_again, backlog, plan)
+                plan = _with_labs(stream, backlog, plan, seen)
+                rehearsal.run()
+        elif state or labs:
+            plan = _with_labs(stream, backlog, plan, seen)
         frames = _frames(stream, backlog, plan, rows, is_new)
         if not state:
             write_chunks(frames, out)
             return len(rows)
 
         def checkpoint(output: Output) -> Checkpoint:
-            if before and not len(rows):  # a new model takes over only with its first row
-                return Checkpoint(**{**vars(before), "seen": seen, "output": output})
+            if before and is_new and not len(rows):  # a new model takes over only with its first row
+                return replace(before, seen=seen, output=output)
             states, pacer = list(model.columns.states), list(astuple(stream.sampler.clock))
-            snapshot = stream.estimator.snapshot()
-            return Checkpoint(fingerprint(model), states, pacer, seen, output, stream.latest, snapshot, stream.memory())
+            parts = stream.estimator.snapshot(), stream.memory(), *stream.open_desk().snapshot()
+            flagged = stream.flagged + (before.flagged if before else 0)
+            return Checkpoint(fingerprint(model), states, pacer, seen, output, stream.latest, *parts, flagged)
 
         if str(out) == "-":
             write_chunks(frames, out)
@@ -81,6 +100,7 @@ def estimate_file(
         columns = output_names(model, backlog.shown)
         earlier = _rows_to_keep(before.output, Path(out), state, columns if len(rows) else None) if before else 0
         if before and earlier and not len(rows):
+            stream.report(backlog.source)
             checkpoint(before.output).save(state)
             return 0
 
@@ -105,13 +125,20 @@ def _stream(model: Fitted, before: Checkpoint | None, state: Path | None, on_cha
             stream = Stream(model, None, on_change)
             stream.estimator.restore(before.estimator)
             stream.recall(before.stream)
+            stream.open_desk().restore(before.labs, before.desk)
             stream.sampler.clock, stream.latest = SampleClock(*before.pacer), before.latest
             return stream
-        last = dict(zip(before.states, before.latest.tolist(), strict=False))
-        guess = np.array([last.get(name, np.nan) for name in model.columns.states])
-        return Stream(model, np.where(np.isnan(guess), model.scaling.states.mean, guess), on_change)
-    except (KeyError, TypeError, ValueError) as error:
+        return successor(model, before, on_change)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
         raise damaged(str(state), KIND, error) from None
+
+
+def _with_labs(stream: Stream, backlog: Backlog, plan: Plan, seen: Progress) -> Plan:
+    """Also with no lab table, since a later call may bring results for these rows."""
+    desk = stream.open_desk()
+    plan = desk.lay_out(plan, backlog.stamps, backlog.batches(), backlog.seen.history[0])
+    desk.enter(backlog.intake.labs, backlog.stamps, backlog.length, seen.history[0] - backlog.length)
+    return plan
 
 
 def _rows_to_keep(last: Output, out: Path, state: Path, columns: list[str] | None) -> int:

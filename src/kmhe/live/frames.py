@@ -67,11 +67,10 @@ def estimated(intake: Intake, sheets: list[Sheet], initial: Any = None) -> Estim
     plan = make_plan(model.period, stamps, runs, head.source)
     check_plan(model, head, plan, stamps, runs, digests, batch)
     stream = Stream(model, initial, intake.on_change)
-    fed = plan
     if intake.labs:
-        fed = stream.open_desk().lay_out(plan, stamps, batches)
+        plan = stream.open_desk().lay_out(plan, stamps, batches)
         stream.open_desk().enter(intake.labs, stamps, len(readings))
-    numbers, status = stream.feed(readings[plan.rows], fed)
+    numbers, status = stream.feed(readings[plan.rows], plan)
     stream.report(head.source)
     back = np.argsort(plan.rows)
     shown = [sheet.shown(batch) for sheet in sheets]

@@ -7,10 +7,10 @@ import pandas as pd
 
 WAITING, SET_ASIDE = 0, -1  # in place of a step
 MOST_RESULTS = 50_000  # that wait from call to call, and as many that are done with
-KEY = ["batch", "sampled", "state", "reported"]
+_KEY = ["batch", "sampled", "state", "reported"]
 _GIVEN = {"sampled": float, "state": int, "reported": float, "value": float, "side": float, "span": int, "known": float}
-# The step of its sample, how far that is in time, and what was estimated there without results and with them.
-_OUTCOME = {"step": WAITING, "distance": np.nan, "plain": np.nan, "shown": np.nan, "std": np.nan}
+# The step of its sample and how far that is in time; when it acted; the estimate there, without results and with them.
+_OUTCOME = {"step": WAITING} | dict.fromkeys(("distance", "acted", "plain", "shown", "std"), np.nan)
 
 
 class LabBook:
@@ -25,8 +25,8 @@ class LabBook:
         results = results.astype({"batch": object}).assign(**_OUTCOME)
         is_old = (results["sampled"] <= self.forgotten_until) & (results["batch"] == "")
         both = pd.concat([known, results[~is_old]], ignore_index=True)
-        both = both[~both.duplicated([*KEY, "value", "side", "span"])]
-        both = both[~both.duplicated(KEY, keep="last")]
+        both = both[~both.duplicated([*_KEY, "value", "side", "span"])]
+        both = both[~both.duplicated(_KEY, keep="last")]
         self.table = both.reset_index(drop=True)
         late = max(int(is_old.sum()) - self.forgotten, 0)
         self.forgotten += late

@@ -38,6 +38,7 @@ class LabDesk:
         self.rows, self.book = RowLog(len(model.columns.states), oldest), LabBook()
         self.like: Stamps | None = None
         self.period, self._source = 1.0, "The lab results"
+        self.since = 0  # the steps that only rehearsed another model's rows
         self._notes: list[str] = []
         self._unused: Counter[str] = Counter()
         self._own: dict[str, Any] = {}  # the book's columns, while rows are fed
@@ -50,10 +51,10 @@ class LabDesk:
         return self.like is not None and self.like.kind in ("local", "utc")
 
     def lay_out(self, plan: Plan, stamps: Stamps | None, batches: np.ndarray | None, before: int = 0) -> Plan:
-        """Call it with all rows that are about to be fed. With no stamps, `before` rows came before the table's."""
+        """Call it with all rows that are about to be fed. With no stamps, `before` rows came before them."""
         period = self._model.period
         if stamps is None:
-            plan = plan._replace(times=before + 1.0 + plan.rows)
+            plan = plan._replace(times=before + 1.0 + np.arange(len(plan.rows)))
         else:
             stamps = as_dates(stamps) if period and period.in_seconds else stamps
             self.like = stamps._replace(values=np.empty(0))
@@ -141,7 +142,7 @@ class LabDesk:
             arrivals.setdefault(place, []).append((at, step))
         return arrivals
 
-    def hand_over(self, engine: Engine, results: list[tuple[int, int]]) -> None:
+    def hand_over(self, engine: Engine, results: list[tuple[int, int]], time: float) -> None:
         own, states = self._own, len(self._model.columns.states)
         samples: dict[tuple[int, int], dict[int, int]] = {}
         for at, step in results:
@@ -161,7 +162,7 @@ class LabDesk:
             if (plain := engine.uncorrected(age, span)) is None:
                 self._unused[_LOST] += len(entries)
             else:
-                own["step"][entries], own["plain"][entries] = step, plain[places]
+                own["step"][entries], own["acted"][entries], own["plain"][entries] = step, time, plain[places]
                 self._handed += entries
 
     def _outranks(self, at: int, step: int) -> bool:
@@ -181,6 +182,11 @@ class LabDesk:
             found = self.rows.shown_at(own["step"][handed], own["span"][handed], own["state"][handed])
             own["shown"][handed], own["std"][handed] = found.T
 
+    def used(self) -> pd.DataFrame:
+        """The results that have acted, in the order in which they did."""
+        table = self.book.table
+        return table[table["step"] > 0].sort_values(["acted", "step", "reported"], kind="stable")
+
     def close(self) -> None:
         """Say what went unused."""
         self.book.table = pd.DataFrame(self._own)
@@ -193,13 +199,18 @@ class LabDesk:
                 )
         self._notes, self._unused = [], Counter()
 
-    def snapshot(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def snapshot(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         if lost := self.book.trim():
             log.warning("%s: %d result(s) that wait are not saved. Give them again later.", self._source, lost)
         batches, arrays = self.book.snapshot()
-        header = {"runs": list(map(astuple, self.rows.runs)), "batches": batches, "period": self.period}
+        header = {
+            "runs": list(map(astuple, self.rows.runs)),
+            "batches": batches,
+            "period": self.period,
+            "since": self.since,
+        }
         arrays |= {f"rows_{name}": array for name, array in self.rows.snapshot().items()}
-        return header | {"clock": self.like[1:] if self.like else None}, arrays
+        return arrays, header | {"clock": self.like[1:] if self.like else None}
 
     def restore(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], *, with_rows: bool = True) -> None:
         """A state of version 1 has nothing to restore."""
@@ -208,4 +219,5 @@ class LabDesk:
             self.like = Stamps(np.empty(0), *header["clock"]) if header["clock"] else None
             self.period, self.rows.runs = float(header["period"]), [Run(*run) for run in header["runs"]]
             if with_rows:
+                self.since = int(header["since"])
                 self.rows.restore({name.removeprefix("rows_"): array for name, array in arrays.items()})

@@ -1,8 +1,10 @@
 """A caller's lab tables, as results on the sensors' clock, each with the time from which it is known."""
 
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +35,11 @@ class Labs(NamedTuple):
     tables: Tables
     delay: Any = None  # from sampling until a result is known
     reported: Wanted | None = None  # or the column(s) of the time at which it was
+
+    @property
+    def paths(self) -> list[Path]:
+        given = self.tables if isinstance(self.tables, list | tuple) else [self.tables]
+        return [Path(table) for table in given if isinstance(table, str | os.PathLike)]
 
 
 def labs_given(tables: Tables | None, delay: Any = None, reported: Wanted | None = None) -> Labs | None:

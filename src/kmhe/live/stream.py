@@ -57,7 +57,7 @@ class Stream:
     def __init__(self, model: Fitted, initial: Any = None, on_change: np.ndarray | None = None) -> None:
         self.model, self._initial = model, initial
         self._on_change = np.zeros(len(measured(model)), dtype=bool) if on_change is None else on_change
-        self._rows = 0
+        self._rows = self.flagged = 0
         self._stale: Counter[str] = Counter()  # the rows with no fresh estimate, by cause
         self.desk: LabDesk | None = None
         self._begin()
@@ -108,7 +108,13 @@ class Stream:
                 if plan.marks[rows[0]] == NEW_RUN:
                     self._next_run(plan.times[rows[0]])
                 numbers[rows], status[rows] = self._feed_run(readings[rows], plan.cut(rows))
+        self.flagged += int((status != "ok").sum())
         return numbers, status
+
+    def forget_tally(self) -> None:
+        """The rows so far were a rehearsal."""
+        self._rows, self._stale, self.flagged = 0, Counter(), 0
+        self.open_desk().since = self.estimator.steps
 
     def report(self, source: str) -> None:
         """Say so if most of the rows that were fed got no fresh estimate, and which lab results went unused."""
@@ -157,7 +163,7 @@ class Stream:
             if restarts[start]:
                 engine.restart(skipped[start])
             if desk and start in arrivals:
-                desk.hand_over(engine, arrivals[start])
+                desk.hand_over(engine, arrivals[start], times[start])
             batch = engine.run(grid[start:stop, :split].copy(), grid[start:stop, split:].copy())
             numbers[start:stop], status[start:stop] = np.hstack([batch.x, batch.std]), batch.status
         if desk:
