@@ -76,3 +76,7 @@ live:
   table: null  # a growing file, or folder of files, of inputs and sensors
   out: data/live/estimates.csv
   state: data/live/estimator.state
+  labs: null  # a growing file, or folder of files, of lab results; they correct the estimates and check the model
+  lab_delay: null  # from sampling until a result is known, such as 6h
+  lab_reported: null  # or the column of the time at which it was
+  retrain_on_alarm: false  # start retrain when the error has left what validation promised

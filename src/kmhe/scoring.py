@@ -4,6 +4,8 @@ import numpy as np
 
 from kmhe.arrays import Array
 
+Z_95 = 1.959964  # standard deviations on either side of a 95% interval
+
 
 def _root_mean_square(values: Array, axis: int) -> Array:
     known = ~np.isnan(values)

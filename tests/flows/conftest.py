@@ -118,6 +118,13 @@ def template(tmp_path_factory):
 
 
 @pytest.fixture
+def empty_project(tmp_path, monkeypatch):
+    project = _enter(monkeypatch, tmp_path)
+    yield project
+    project.kill_all()
+
+
+@pytest.fixture
 def project(template, tmp_path, monkeypatch):
     project = _enter(monkeypatch, shutil.copytree(template, tmp_path / "my plant"))
     yield project

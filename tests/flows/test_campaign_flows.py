@@ -13,6 +13,7 @@ from unittest import mock
 
 import httpx
 import pytest
+import tank
 from distributed import Client
 
 import kmhe
@@ -215,3 +216,36 @@ def test_training_and_live_estimates_outlive_mlflow_on_the_server_of_a_profile(p
     output = project.run("retrain", status=1, **down)
     assert "'train koopman' goes on" in output and "is kept as data/retrain/models/chosen.kmhe" in output
     assert kmhe.load("data/retrain/models/chosen.kmhe").states == kmhe.load(registry.CHAMPION).states
+
+
+def test_a_drift_raises_the_alarm_and_retraining_cures_it(empty_project, prefect):
+    project, plant = empty_project, tank.record(850)
+    plant.loc[plant.index % 3 > 0, tank.ROLES["states"]] = float("nan")
+    plant.loc[360, "NH4"] *= 10  # one wild result
+    plant.loc[420:, "NH4"] += 0.3  # the drift, which no sensor shows
+    live = {"table": "plant.csv", "labs": "plant.csv", "lab_delay": "1h", "retrain_on_alarm": True}
+    project.configure(data={"source": "tables", "tables": {"path": "recent.csv", **tank.ROLES}}, live=live)
+
+    def run_until(stop):
+        plant[280:stop].to_csv("plant.csv", index=False)
+        plant[stop - 280 : stop].to_csv("recent.csv", index=False)
+        output = project.run("live", **prefect)
+        return output, project.runs("kmhe live")[0].data.metrics
+
+    registry.make_champion(
+        registry.register_model(parts_of(kmhe.fit(plant[:280], **tank.ROLES, method="linear"))), "A test."
+    )
+
+    output, sound = run_until(420)
+    assert "Alarm" not in output and sound["alarm"] == 0 and sound["error_ratio/NH4"] < 1.5
+    assert sound["coverage"] > 0.8 and 0 < sound["flagged_share"] < 0.1 and sound["lab_results"] == 2 * 45
+
+    output, drifted = run_until(700)
+    assert "Alarm: the model's error in NH4" in output and "error in NO3" not in output and drifted["alarm"] == 1
+    assert drifted["rmse_uncorrected/NH4"] == pytest.approx(0.3, rel=0.1) and drifted["rmse/NH4"] < 0.15
+    assert "replaces version 1" in output and registry.champion_version() != "1"
+
+    output, cured = run_until(850)
+    assert "Alarm" not in output and "Retraining" not in output and "made its own lab correction" in output
+    assert cured["alarm"] == 0 and cured["error_ratio/NH4"] < 1.5 and cured["rmse_uncorrected/NH4"] < 0.03
+    assert len(project.runs("kmhe live")) == 2

@@ -17,6 +17,7 @@ from kmhe.errors import KmheError
 from kmhe.live import checkpoint
 from kmhe.live import files as live
 from kmhe.live.files import estimate_file
+from kmhe.live.lab_source import Labs
 from kmhe.model import parts_of
 from kmhe.storage.model_file import read_model
 from kmhe.tables import reading as tables
@@ -257,8 +258,9 @@ def test_a_moved_state_file_carries_on(tmp_path, stored):
 def test_a_version_2_state_of_a_long_table_carries_on(tmp_path):
     os.chdir(shutil.copytree(FIXTURE.with_name("state_v2"), tmp_path / "moved"))
     model = read_model(FIXTURE / "tank.kmhe")
+    labs = Labs("lab.csv", "1h")  # the state holds a result that has acted, and one that waits
     assert estimate_file(model, "in.csv", "out.csv", resume="state") == 10
-    estimate_file(model, "in.csv", "whole.csv")
+    estimate_file(model, "in.csv", "whole.csv", labs=labs)
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), pd.read_csv("whole.csv"), rtol=1e-8)
 
 

@@ -165,15 +165,24 @@ def test_the_served_model_equals_the_library_and_requests_share_no_state():
         httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=600, trust_env=False) as web,
     ):
 
-        def post(frame):
+        def post(frame, **params):
             rows = json.loads(frame.to_json(orient="split", index=False, date_format="iso", double_precision=15))
-            return web.post("/invocations", json={"dataframe_split": rows})
+            return web.post("/invocations", json={"dataframe_split": rows} | ({"params": params} if params else {}))
 
         while not answers(web):
             assert server.poll() is None
             time.sleep(0.3)
         with ThreadPoolExecutor(4) as pool:
             responses = list(pool.map(post, frames * 3))
+        plant = tank.record(40)
+        plant["NH4"] = (plant["NH4"] + 0.02).astype(object).where(plant.index % 5 == 0, None)
+        plant.loc[15, "NH4"] = "<12"
+        reported = plant.assign(lab_reported=plant["time"] + pd.Timedelta("1h"))
+        asked = [post(plant), post(reported), post(plant, lab_delay="1h"), post(reported, labs=True)]
+        plain, corrected = model.estimate(plant), model.estimate(plant, labs=plant, lab_delay="1h")
+        for response, expected in zip(asked, [plain, plain, corrected, corrected], strict=True):
+            assert [row["NH4"] for row in response.json()["predictions"]] == pytest.approx(expected["NH4"], rel=1e-9)
+        assert post(frames[0], labs=True).status_code == 400
         example = web.post("/invocations", json=json.loads((stored / "serving_input_example.json").read_text()))
         assert len(example.json()["predictions"]) == 3
         for faulty, named in ((frames[0].drop(columns="pH"), "pH"), (frames[0].assign(time="soon"), "time")):

@@ -22,15 +22,13 @@ from kmhe.records.record import Period
 from kmhe.records.runs import conflicts, reading_digests
 from kmhe.records.sampling import MOST_BRIDGED
 from kmhe.records.timeline import usual_step
-from kmhe.scoring import armse
+from kmhe.scoring import Z_95, armse
 from kmhe.tables.frames import Tables
 from kmhe.tables.names import Wanted, listed
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.reading import numeric
 from kmhe.tables.sheets import holding
 from kmhe.tables.stamps import as_dates
-
-_Z_95 = 1.959964
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +67,7 @@ def score_table(
     estimates, truth = estimates[:, scored], truth[:, scored]
     mean, std = (column[scored] for column in model.scaling.states)
     counts = (~np.isnan(truth)).sum(axis=0)
-    inside = np.abs(estimates - truth) <= _Z_95 * result[[f"{name}_std" for name in names]].to_numpy()
+    inside = np.abs(estimates - truth) <= Z_95 * result[[f"{name}_std" for name in names]].to_numpy()
 
     def by_state(values: np.ndarray) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))
@@ -102,7 +100,7 @@ def _last_known(found: Estimated, model: Fitted) -> Array:
     for state, own in found.desk.used().groupby("state"):
         newest = own[own["step"] == own["step"].cummax()]
         at = np.searchsorted(newest["acted"], plan.times, "right") - 1
-        last[plan.rows[at >= 0], state] = newest["value"].to_numpy()[at[at >= 0]]  # type: ignore[index]
+        last[plan.rows[at >= 0], state] = newest["value"].to_numpy()[at[at >= 0]]
     return last
 
 

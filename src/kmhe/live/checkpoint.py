@@ -79,7 +79,7 @@ class Checkpoint:
         header, arrays = read_archive(path, KIND, VERSION)
         try:
             latest = arrays.pop("latest")
-            parts = [
+            estimator, stream, desk = [
                 {name.removeprefix(f"{part}."): array for name, array in arrays.items() if name.startswith(f"{part}.")}
                 for part in _PARTS
             ]
@@ -89,7 +89,7 @@ class Checkpoint:
                 seen.untimed, seen.unzoned = seen.time is None, seen.time_kind == "local"
             labs, flagged = header.get("labs", {}), header.get("flagged", 0)
             first = header["model"], header["states"], header["pacer"], seen, output, latest
-            return cls(*first, **dict(zip(_PARTS, parts, strict=True)), labs=labs, flagged=flagged)
+            return cls(*first, estimator, stream, desk, labs, flagged)
         except (KeyError, TypeError) as error:
             raise damaged(path, KIND, error) from None
 

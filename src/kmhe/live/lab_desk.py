@@ -21,7 +21,7 @@ from kmhe.records.attaching import NEAR
 from kmhe.records.timeline import usual_step
 from kmhe.tables.stamps import Stamps, as_dates
 
-_ROUNDING = 1e-6  # of a period
+_ROUNDING, _WRITTEN_ROUNDING = 1e-6, 1e-3  # of a period; the second for plain numbers, such as days with six decimals
 _EARLY = "were sampled before the first estimate that is kept"
 _NO_ROW = "have no sensor row near in time"
 _OFF = "were sampled in a shutdown"
@@ -54,7 +54,7 @@ class LabDesk:
         """Call it with all rows that are about to be fed. With no stamps, `before` rows came before them."""
         period = self._model.period
         if stamps is None:
-            plan = plan._replace(times=before + 1.0 + np.arange(len(plan.rows)))
+            plan = plan._replace(times=before + 1 + np.arange(len(plan.rows), dtype=float))
         else:
             stamps = as_dates(stamps) if period and period.in_seconds else stamps
             self.like = stamps._replace(values=np.empty(0))
@@ -69,7 +69,7 @@ class LabDesk:
         runs, is_new = self.rows.runs, np.zeros(len(self.book.table), bool)
         if source and (runs or stamps):
             self._source, stamps = source.source, stamps or self.like
-            results = source.results(Rows(stamps, count, before, runs[-1].number if runs else 0), self._notes)
+            results = source.results(Rows(stamps, count, before, self.rows.runs_of_rows(count)), self._notes)
             is_new, self._unused[_LOST] = self.book.enter(results)
         table = self.book.table
         self._own = own = {str(name): column.to_numpy(copy=True) for name, column in table.items()}
@@ -79,7 +79,8 @@ class LabDesk:
         self._taken[waiting] = np.where(is_astray, -np.inf, own["sampled"][waiting] + shift)
         end = runs[-1].last + runs[-1].shift + NEAR * self.period if runs else -np.inf
         self._unused[_AHEAD] = int((is_new[waiting] & ~(self._taken[waiting] <= end)).sum())
-        due = own["known"][waiting] + shift - _ROUNDING * self.period
+        rounding = _ROUNDING if self.like and self.like.in_seconds else _WRITTEN_ROUNDING
+        due = own["known"][waiting] + shift - rounding * self.period
         order = np.lexsort((own["reported"][waiting], self._taken[waiting], due))
         self._queue, self._due = waiting[order], due[order]
         self._best = {}

@@ -65,7 +65,7 @@ class Rows(NamedTuple):
     stamps: Stamps | None
     length: int
     before: int  # with no time column, the rows of earlier calls that it no longer holds
-    last_run: int
+    runs: np.ndarray  # for each row its run's number, or −1 for one that an earlier call has estimated
 
 
 class LabSource:
@@ -137,7 +137,7 @@ class LabSource:
 
     def _with_runs(self, sheet: Sheet, rows: Rows, like: Stamps) -> Sheet | None:
         """Where the clock restarts, a result in the plant's own table belongs to the run of its row."""
-        if len(sheet.frame) != rows.length or not rows.length or not all(map(sheet.holds, self._measured)):
+        if len(sheet.frame) != rows.length or (rows.runs < 0).all() or not all(map(sheet.holds, self._measured)):
             return None
         assert sheet.times is not None
         stamps, batches = (
@@ -145,11 +145,13 @@ class LabSource:
             sheet.batches(self.shapes.options.batch),
         )
         runs = run_numbers(stamps, reading_digests(numeric(sheet.frame, self._measured)), batches)
-        if runs.max() < len(set([""] if batches is None else batches)) and (
+        first = int(np.argmax(rows.runs >= 0))
+        runs = np.where(rows.runs >= 0, rows.runs, runs + rows.runs[first] - runs[first])
+        if np.ptp(runs) < len(set([""] if batches is None else batches)) and (
             batches is not None or like.kind in ("local", "utc")
         ):
             return None
-        marks = pd.Series(runs + rows.last_run - runs.max(), sheet.frame.index).map(lambda run: f"{RUN_MARK}{run}")
+        marks = pd.Series(runs, sheet.frame.index).map(lambda run: f"{RUN_MARK}{run}")
         return replace(sheet, frame=sheet.frame.assign(**{_RUN_COLUMN: marks.array}))
 
     def _reported(self, table: pd.DataFrame, like: Stamps, notes: list[str]) -> pd.DataFrame:

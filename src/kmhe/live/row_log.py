@@ -27,13 +27,14 @@ class RowLog:
     def __init__(self, states: int, oldest: int) -> None:
         self.oldest = oldest
         self.runs: list[Run] = []
+        self._latest: list[tuple[np.ndarray, int]] = []  # the rows of each run in the last plan
         self.times, self.steps = np.empty(0), np.empty(0, np.int64)  # on the line; a step in a shutdown is negated
         self.shown = np.empty((0, 2 * states), np.float32)  # the estimates and deviations of the last of those
 
     def lay_out(self, plan: Plan, batches: np.ndarray | None, period: float) -> Plan:
         """Enter the runs of rows that are about to be estimated. Returns the plan with its times on the line."""
         usable, line = np.flatnonzero(plan.marks < NO_TIME), plan.times.copy()
-        self.runs = self.runs[-_MOST_RUNS:]
+        self.runs, self._latest = self.runs[-_MOST_RUNS:], []
         for rows in filter(len, np.split(usable, np.flatnonzero(plan.marks[usable] == NEW_RUN))):
             times, before = plan.times[rows], self.runs[-1] if self.runs else None
             if before is None or plan.marks[rows[0]] == NEW_RUN:
@@ -43,10 +44,20 @@ class RowLog:
                 batch = "" if batches is None else str(batches[plan.rows[rows[0]]])
                 self.runs.append(Run(before.number + 1 if before else 0, batch, first, first, shift))
             run = self.runs[-1]
+            self._latest.append((plan.rows[rows], run.number))
             # An hour that daylight saving repeats stands still on the line.
             line[rows] = np.maximum(np.maximum.accumulate(times), run.last) + run.shift
             run.last = max(run.last, float(times.max()))
         return plan._replace(times=line)
+
+    def runs_of_rows(self, count: int) -> np.ndarray:
+        """For each row of the last plan's table the number of its run, or −1 for a row that was not in the plan."""
+        numbers = np.full(count, -1)
+        for rows, number in self._latest:
+            numbers[rows[rows < count]] = number
+        if count and self.runs and not self._latest:
+            numbers[-1] = self.runs[-1].number
+        return numbers
 
     def add(self, times: Array, steps: np.ndarray) -> None:
         """Before those steps are made."""

@@ -111,6 +111,11 @@ class Stream:
         self.flagged += int((status != "ok").sum())
         return numbers, status
 
+    def drop_guess(self) -> None:
+        """Before the first row."""
+        self._initial = None
+        self._begin()
+
     def forget_tally(self) -> None:
         """The rows so far were a rehearsal."""
         self._rows, self._stale, self.flagged = 0, Counter(), 0

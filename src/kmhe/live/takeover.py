@@ -48,6 +48,7 @@ class Rehearsal:
         self._plan = old.cut(slice(max(stop - min(stream.estimator.oldest_lab, _MOST_ROWS), 0), max(stop, 0)))
         if count := len(self._plan.rows):
             number, desk.rows.runs = desk.rows.runs[-1].number if desk.rows.runs else 0, []
+            stream.drop_guess()  # it is for the first new row
             before = new.seen.history[0] - count
             self._plan = desk.lay_out(self._plan, self._backlog.stamps, self._backlog.batches(), before)
             for back, run in enumerate(reversed(desk.rows.runs)):

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field, PositiveInt
+from pydantic import AfterValidator, Field, PositiveInt, model_validator
 
 from kmhe.pipeline.section import Section, Share
 
@@ -53,3 +53,15 @@ class Live(Section):
     table: Path | None = None
     out: Path = Path("data/live/estimates.csv")
     state: Path = Path("data/live/estimator.state")
+    labs: Path | None = None
+    lab_delay: str | float | None = None
+    lab_reported: str | None = None
+    retrain_on_alarm: bool = False
+
+    @model_validator(mode="after")
+    def _labs_can_be_used(self) -> "Live":
+        if self.lab_delay is not None and self.lab_reported:
+            raise ValueError("lab_delay and lab_reported both say when a result is known; give one")
+        if self.labs is None and (self.lab_delay is not None or self.lab_reported or self.retrain_on_alarm):
+            raise ValueError("lab_delay, lab_reported and retrain_on_alarm need labs, the file of lab results")
+        return self

@@ -44,6 +44,10 @@ class ReadingOptions:
         changes["missing"] = (*self.missing, *newer.missing)
         return replace(self, **changes)
 
+    def beyond(self, usual: "ReadingOptions") -> "ReadingOptions":
+        """What this sets otherwise than `usual`. Only an option that is asked for must name a column that is there."""
+        return ReadingOptions(**{name: value for name, value in vars(self).items() if value != vars(usual)[name]})
+
 
 def reading_options(**given: Any) -> ReadingOptions:
     """Options from what the command line, Python or params.yaml gives: one value or a list, a mapping or NAME=VALUE."""

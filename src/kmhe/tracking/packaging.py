@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 from mlflow import MlflowClient
 from mlflow.models import ModelSignature
-from mlflow.types.schema import AnyType, ColSpec, Schema
+from mlflow.types.schema import AnyType, ColSpec, ParamSchema, ParamSpec, Schema
 
 from kmhe import sources
 from kmhe.errors import notes_hidden
+from kmhe.live.requests import lab_columns
 from kmhe.live.stream import measured, output_names
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import write_model
@@ -69,10 +70,13 @@ def _contents(model: Fitted) -> Iterator[dict[str, Any]]:
 
 def _signature(model: Fitted) -> ModelSignature:
     times = [ColSpec(AnyType(), name, required=False) for name in model.columns.time]
+    # Of any type, so that "<0.1" can be sent, and so that no request fails on a column that it does not ask to be read.
+    labs = [ColSpec(AnyType(), name, required=False) for name in lab_columns(model)]
     *numbers, status = output_names(model, ())
     return ModelSignature(
-        Schema([*(ColSpec("double", name) for name in measured(model)), *times]),
+        Schema([*(ColSpec("double", name) for name in measured(model)), *times, *labs]),
         Schema([*(ColSpec("double", name) for name in numbers), ColSpec("string", status), *times]),
+        ParamSchema([ParamSpec("labs", "boolean", False), ParamSpec("lab_delay", "string", "")]),
     )
 
 

@@ -9,7 +9,8 @@ from mlflow.models import set_model
 from mlflow.pyfunc import PythonModel
 
 from kmhe.errors import KmheError, notes_hidden
-from kmhe.model import Model
+from kmhe.live.requests import answer
+from kmhe.model import Model, parts_of
 from kmhe.storage.model_file import read_model
 
 
@@ -24,7 +25,7 @@ class SoftSensor(PythonModel):
 
     def predict(self, context: Any, model_input: pd.DataFrame, params: dict[str, Any] | None = None) -> pd.DataFrame:
         try:
-            return self._model.estimate(model_input)
+            return answer(parts_of(self._model), model_input, params or {})
         except KmheError as error:  # answered with status 400
             raise MlflowException.invalid_parameter_value(str(error)) from None
 
