@@ -26,7 +26,7 @@ Item = TypeVar("Item")
 _TIE = 0.02  # about what held-out rows can resolve
 _TUNING_FOLDS, _TRIAL_FOLDS = 2, 2
 _HOPELESS = 1.15  # times the readout's error, on every state
-_STATES_FOR_ONE_PRIOR = 8
+_FEW_STATES = 8
 _ROWS_FOR_LIFT, _ROWS_PER_ENTRY = 400, 5
 
 
@@ -68,25 +68,25 @@ class Candidates:
         return self._blend(weigh(self._residuals(self._readouts.values())), with_lift=False)
 
     def best(self) -> Candidate:
-        """The readout, the learned lift or both. One that adds under 2% is left out, which makes the step quicker."""
+        """The readout, the learned lift or both. What adds next to nothing is left out, for a quicker step."""
         readouts = list(self._readouts.values())
         if (lifted := self._lifted(self._blended(readouts))) is None:
             return self.memory()
         options = {"memory": self._blended(readouts), "koopman": lifted, "blend": self._blended([*readouts, lifted])}
         self.tried |= {name: self._armse(x) for name, x in options.items()}
-        errors = [Replay(x).error(self.study) for x in options.values()]
-        makers = (
-            self.memory,
-            self.koopman,
-            lambda: self._blend(weigh(self._residuals([*readouts, lifted])), with_lift=True),
-        )
-        return next(make for make, error in zip(makers, errors, strict=True) if error <= (1 + _TIE) * min(errors))()
+        without_lift, lift_alone, both = (Replay(x).error(self.study) for x in options.values())
+        weights = weigh(self._residuals([*readouts, lifted]))
+        # A readout's step grows with the states. With few, the blend is kept for being surer than either part.
+        is_dear = len(self.study.spans) > _FEW_STATES
+        if weights[-1].min() == 1 or (is_dear and lift_alone <= (1 + _TIE) * both):
+            return self.koopman()
+        return self.memory() if without_lift <= (1 + _TIE) * both else self._blend(weights, with_lift=True)
 
     @cached_property
     def _readouts(self) -> dict[Prior, Array]:
         """Each prior's held-out estimates."""
         study, states = self.study, range(len(self.study.spans))
-        priors = PRIORS if len(states) <= _STATES_FOR_ONE_PRIOR else PRIORS[:1]
+        priors = PRIORS if len(states) <= _FEW_STATES else PRIORS[:1]
         found = {prior: np.full(study.whole.states.shape, np.nan) for prior in priors}
         jobs = [(prior, fold, state) for prior in priors for fold in self.folds for state in states]
         for prior, fold, state in self._counted(jobs, "regressions"):

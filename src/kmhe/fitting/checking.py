@@ -9,7 +9,7 @@ import numpy as np
 
 from kmhe.errors import KmheError
 from kmhe.fitting.calibration import calibrated
-from kmhe.fitting.limits import disagreement_limits, normal_ranges, stuck_limits
+from kmhe.fitting.limits import disagreement_limits, leeway, normal_ranges, stuck_limits
 from kmhe.fitting.replay import Replay, replay
 from kmhe.fitting.study import Fold
 from kmhe.online.fitted import Fitted
@@ -71,9 +71,12 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
     tests = [(model, fold.held) for fold, model in candidate.by_fold]
     plain = replay(study, tests), replay(study, [(final, ~learning.held)])
     error = np.nan_to_num(state_errors(study.as_estimated(plain[0].x), study.whole.states), nan=1.0)
-    ranges = normal_ranges(final, study.episodes, np.maximum(error, 1e-9) * study.signals.scaling.states.std)
+    slack = leeway(final, study.episodes, np.maximum(error, 1e-9) * study.signals.scaling.states.std)
+    ranges = normal_ranges(study.episodes, slack)
     # A model that is tested on other rows than its own is judged by those alone, which are more like the ones to come.
     usual, spike, drift = disagreement_limits([run.disagreement for run in plain[: 1 if learning.held.any() else 2]])
+    if final.lift.readout.outputs:  # It does not lean on the sensors that it only checks.
+        drift = drift * slack[: len(drift)]
     stuck = np.maximum(stuck_limits(study.episodes), 3.0 * final.constants.cycles)
 
     def with_rules(model: Fitted, rules: Sequence[str]) -> Fitted:

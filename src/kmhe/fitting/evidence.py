@@ -20,6 +20,7 @@ from kmhe.fitting.features import CHANGE, LAG, NOW, Features
 CONSTANT_VARIANCE = 4.0
 _JITTER = 1e-6
 _ITERATIONS = 20
+_USUAL_CHANNELS = 12
 _SLOW_DRIFTS = 5  # in the record's length
 _FAST_DRIFT = 3  # lab intervals, before the values are seen
 
@@ -131,6 +132,7 @@ def learn_sizes(features: Features, values: Array, labels: Array, times: Array, 
 
     # Each is a (mean, spread): noise, smooth part, the drifts and the fast one's span; then the relevances.
     scalars = [(-2.5, 3), (-1.5, 2), (-3, 2), (-2, 2), (np.log(_FAST_DRIFT * length / len(labels)), 1)]
-    of_linear = [*[(0, prior.channel_spread)] * channels, *[(0, prior.filter_spread)] * groups, (-1, 2)]
+    channel_spread = prior.channel_spread * np.clip(np.sqrt(channels / _USUAL_CHANNELS), 1, 2)  # of many, few matter
+    of_linear = [*[(0, channel_spread)] * channels, *[(0, prior.filter_spread)] * groups, (-1, 2)]
     of_metric = [*[(0, 1)] * (channels + groups), (0, 1.5)]
     return sizes(most_probable(cost, *np.array([*scalars, *of_linear, *of_metric], float).T))

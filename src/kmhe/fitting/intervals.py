@@ -13,7 +13,7 @@ from kmhe.records.record import Episode, joined
 
 _FEWEST_PAIRS = 200
 _STARTS, _START_POWERS, _WARM_ROWS = 8, 10, 4096
-_VALUES_FOR_QUANTILE = 40
+_VALUES_FOR_QUANTILE, _BLOCKS, _LEAST_BLOCK = 60, 20, 4
 _LOST_ROWS = 1000
 
 
@@ -84,10 +84,17 @@ def between_readings(model: Fitted, study: Study) -> Array:
 
 
 def coverage_factors(scores: Array) -> Array:
-    """What to multiply each state's variance by, so that 95% of these residuals, in standard deviations, are covered.
+    """What to multiply each state's variance by, given the held-out residuals in standard deviations.
 
-    Real errors are not normal: a few large ones inflate the variance. With few values, the variance is the surer guide.
+    Real errors are not normal, so their 95% quantile has a say beside their variance. And errors that last for long
+    stretches come from changes in the plant, of which a record shows few, and of which later ones may be larger.
     """
-    table = pd.DataFrame(np.abs(scores))
-    factors = np.maximum((table.quantile(0.95).fillna(1.96).to_numpy() / 1.96) ** 2, 1e-6)
-    return factors ** (table.count() / (table.count() + _VALUES_FOR_QUANTILE)).to_numpy()
+    factors = np.ones(scores.shape[1])
+    for state, column in enumerate(scores.T):
+        if (count := len(values := column[~np.isnan(column)])) >= 4 * _LEAST_BLOCK and np.any(values):
+            size = max(count // _BLOCKS, _LEAST_BLOCK)
+            means = values[: count // size * size].reshape(-1, size).mean(axis=1)
+            lasting = max((size * np.mean(means**2) / np.mean(values**2) - 1) / (size - 1), 0)
+            by_quantile = max((np.quantile(np.abs(values), 0.95) / 1.96) ** 2, 1e-6)
+            factors[state] = by_quantile ** (count / (count + _VALUES_FOR_QUANTILE)) * (1 + 2 * lasting)
+    return factors

@@ -12,7 +12,7 @@ from kmhe.online.monitor import DRIFT_MEMORY, RANGE_MARGIN
 from kmhe.records.record import Episode, joined
 
 _SHORTEST_STUCK_RUN = 8
-_WIDEST_MARGIN = 1.0  # in widths of the training range
+_MOST_LEEWAY = 10.0
 _PROBED_ROWS = 64
 _SHORT_RECORD = 200  # rows
 
@@ -48,22 +48,29 @@ def _longest_repeat(values: Array) -> int:
     return int(np.diff(np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)).max(initial=1)) - 1
 
 
-def normal_ranges(model: Fitted, episodes: Sequence[Episode], error: Array) -> Array:
-    """(2, channels) in plant units: the record's range, and more for a column that hardly moves the estimates.
+def leeway(model: Fitted, episodes: Sequence[Episode], error: Array) -> Array:
+    """(channels,) from 1 to 10: how many tenths of its range a channel must move to shift an estimate by `error`.
 
-    Leaving the range is worth a flag once it shifts some estimate by its usual `error`, which is in plant units.
+    A channel that hardly moves the estimates is worth a flag only when it is that much further off. In plant units.
     """
-    whole, sensors = joined(episodes), len(model.columns.sensors)
-    channels = np.hstack([whole.sensors, whole.inputs])
-    low, high = np.fmin.reduce(channels), np.fmax.reduce(channels)
-    longest = max(episodes, key=lambda episode: episode.rows)
+    longest, sensors = max(episodes, key=lambda episode: episode.rows), len(model.columns.sensors)
     probe = np.hstack([longest.sensors, longest.inputs])[longest.rows // 2 :][:_PROBED_ROWS]
 
     def estimates(rows: Array) -> Array:
         return Engine(model).run(rows[:, sensors:], rows[:, :sensors]).x
 
-    plain, steps = estimates(probe), np.diag(RANGE_MARGIN * (high - low))
+    plain, steps = estimates(probe), np.diag(RANGE_MARGIN * np.ptp(_ranges(episodes), axis=0))
     shifts = np.array([np.max(np.abs(estimates(probe + step) - plain).mean(axis=0) / error) for step in steps])
-    margins = np.clip(RANGE_MARGIN / np.maximum(shifts, 1e-9), RANGE_MARGIN, _WIDEST_MARGIN)
-    more = (high - low) * (margins - RANGE_MARGIN) / (1 + 2 * RANGE_MARGIN)
-    return np.array([low - more, high + more])
+    return 1 / np.clip(shifts, 1 / _MOST_LEEWAY, 1)
+
+
+def normal_ranges(episodes: Sequence[Episode], leeway: Array) -> Array:
+    """(2, channels) in plant units: the record's range, widened so that `outside` begins `leeway` tenths beyond it."""
+    ranges = _ranges(episodes)
+    return ranges + np.ptp(ranges, axis=0) * RANGE_MARGIN * (leeway - 1) / (1 + 2 * RANGE_MARGIN) * [[-1], [1]]
+
+
+def _ranges(episodes: Sequence[Episode]) -> Array:
+    whole = joined(episodes)
+    channels = np.hstack([whole.sensors, whole.inputs])
+    return np.array([np.fmin.reduce(channels), np.fmax.reduce(channels)])

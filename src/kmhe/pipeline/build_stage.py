@@ -21,12 +21,14 @@ def build_model(params: Params, folders: Folders, method: str) -> None:
     offline, hankel, validation = (
         read_record(folders.record(name)) for name in ("offline", entry.hankel_record, "validation")
     )
-    study = replace(study_of(offline, bounds), episodes=hankel.episodes)
-    learned = None
+    study, learned = study_of(offline, bounds), None
     if entry.settings:
         stored = read_lift(folders.lift(method), offline.columns)
         learned = Learned(stored.lift, stored.trajectories, stored.provenance)
-        study = replace(study, signals=replace(study.signals, scaling=stored.scaling))
+        signals = replace(study.signals, scaling=stored.scaling)
+    else:  # The paper scales both of its methods on the training record.
+        signals = study.everything.centred.signals if entry.of_paper else study.signals
+    study = replace(study, signals=signals, episodes=hankel.episodes)
     fold = with_later_rows(study, validation.episodes)
 
     fallback = [] if entry.method is LINEAR else [partial(_candidate, params, fold, LINEAR.name, None)]
@@ -41,7 +43,6 @@ def build_model(params: Params, folders: Folders, method: str) -> None:
 
 def _candidate(params: Params, fold: Fold, name: str, learned: Learned | None) -> Candidate:
     entry = pipeline_method(name)
-    # A trained lift brings its scaling, and the paper scales both of its methods on the training record.
-    view = fold.as_scaled if learned or entry.hankel_record != "offline" else entry.method.view(fold)
+    view = fold.as_scaled if learned or entry.of_paper else entry.method.view(fold)
     model = entry.method.model(view, entry.method.tuned([fold], entry.tunings(params)), learned)
     return Candidate(model, [(fold, model)], entry.method.closed_loop)
