@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,7 @@ from kmhe.training.methods import train_koopman, train_paper
 from kmhe.training.networks import Dense
 from kmhe.training.paper import PaperModule
 from kmhe.training.products import inner
+from kmhe.training.recursion import Recursion
 from kmhe.training.runner import Supervision
 from kmhe.training.settings import KoopmanSettings, PaperSettings
 
@@ -88,3 +91,34 @@ def test_the_hankel_estimator_reproduces_the_trained_loop(horizon):
     model = build(signals, lift, [lift(record, path)], Details("koopman", Slacks(horizon, 100, *[1e-9] * 4)))
     estimates = Engine(model).run(record.inputs, record.sensors).x
     np.testing.assert_allclose(estimates[500:], path[500:] @ lift.reconstruction.T, atol=2e-3)
+
+
+@pytest.mark.parametrize("hidden", [0, 4])
+def test_the_recursions_gradient_equals_finite_differences(hidden):
+    torch.manual_seed(0)
+    scheduled = hidden // 2
+    shapes = [
+        (2, 3),
+        (5, 2, 2 * hidden),
+        (5, 2, 3),
+        (3, 2 * hidden),
+        (hidden, scheduled),
+        (scheduled,),
+        (3 + scheduled, 3),
+    ]
+    tensors = [
+        torch.randn(shape, dtype=torch.double) * size
+        for shape, size in zip(shapes, (5, 1, 40, 1, 1, 1, 1), strict=True)
+    ]
+    assert torch.autograd.gradcheck(Recursion.apply, [tensor.requires_grad_() for tensor in tensors])
+
+
+def test_training_stops_early_and_keeps_the_best_epoch():
+    """The training record's states have the wrong sign, so learning them only does harm."""
+    validation, losses = nonlinear_run(300, 1)[0], []
+    training = nonlinear_run(600, 0)[0]
+    training.states[:, 1] *= -1
+    watch = Supervision(on_epoch=lambda _, metrics: losses.append(metrics["validation_loss"]))
+    trained = train_koopman(replace(KOOPMAN, epochs=12, patience=2), [training], [validation], [validation], watch)
+    assert len(losses) == np.argmin(losses) + 3 < 12
+    assert trained.metrics["test_loss"] == pytest.approx(min(losses), rel=0.01) and losses[-1] > 1.02 * min(losses)

@@ -15,7 +15,6 @@ from kmhe.training.settings import KoopmanSettings, PaperSettings
 _ROWS_PER_EPOCH, _EPOCHS, _EPOCHS_OF_SMALL = 900, (4, 40), 7
 _UPDATES_OF_SMALL = (40, 100)  # in an epoch
 _STOPPING_BLOCKS = 16  # of which two decide when to stop
-_FEW_LAB_ROWS, _SENSOR_WEIGHT = 0.25, 0.0
 _PAPER_UPDATES, _PAPER_HANKEL_ROWS = 1000, 2000
 
 
@@ -27,8 +26,6 @@ def require_torch(method: str) -> None:
 def koopman_settings(study: Study) -> KoopmanSettings:
     epochs = int(np.clip(sum(study.lengths) // _ROWS_PER_EPOCH, *_EPOCHS))
     settings = KoopmanSettings(seed=study.seed, epochs=epochs)
-    if study.labelled.mean() < _FEW_LAB_ROWS:
-        settings = replace(settings, sensor_weight=_SENSOR_WEIGHT)
     if is_large(study):
         return settings
     small = replace(settings, batch_size=48, learning_rate=0.012, latent_size=12, hidden_size=32, scheduling_size=16)

@@ -126,7 +126,7 @@ class Fold:
 
     @cached_property
     def filled(self) -> Episode:
-        """With the states between the lab values inferred from them and the readings, on the rows that it learns from."""
+        """With the states between lab values inferred from those and the readings, where it learns."""
         study, states = self.study, self.labels.copy()
         states[:, np.array(study.spans) > 1] = np.nan  # A composite sample is no row's value.
         holes = np.isnan(states) & (study.usable & ~self.held)[:, None]

@@ -77,7 +77,7 @@ class LabResults:
             if at >= cached:
                 self._after.pop(self._keys[at - cached], None)
         self.correction.step[0] = np.ceil(posterior.step)
-        self.correction.means[:] = posterior.mean.reshape(self.correction.means.shape)
+        self.correction.means[:] = self._filter.means(posterior)
         self.correction.known[:] = self._filter.known(posterior)
         self.correction.factors[:] = posterior.factors
         return wild

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import lightning
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils.data import DataLoader
 
@@ -72,8 +72,6 @@ class KoopmanModule(lightning.LightningModule):
         self.observer = Observer(settings, u.shape[1], y.shape[1], x.shape[1])
         labelled = x.isfinite().all(dim=1)
         pairs = (labelled[:-1] & labelled[1:]).nonzero()[:, 0]
-        linear = regression(torch.cat([u[pairs], y[pairs]], dim=1), y[pairs + 1])
-        self.to_sensors = nn.Parameter(torch.cat([torch.zeros(sum(self.observer.sizes[:2]), y.shape[1]), linear]))
         self.observer.start_linear(x[pairs], u[pairs], y[pairs + 1], x[pairs + 1])
         first_guess = regression(y[labelled], torch.nn.functional.pad(x[labelled], (0, settings.latent_size)))
         self.register_buffer("first_guess", first_guess)
@@ -81,11 +79,6 @@ class KoopmanModule(lightning.LightningModule):
         # Buffers, so that a checkpoint keeps them.
         self.register_buffer("best_weights", parameters_to_vector(self.observer.parameters()).detach())
         self.register_buffer("best_epoch", torch.tensor([math.inf, 0.0]))
-
-    def _sensor_error(self, batch: Rollouts, path: Tensor, v: Tensor) -> Tensor:
-        """Of predicting each reading from the row before. The sensors are dense where lab values are few."""
-        known = torch.cat([torch.cat([batch.z[None], path[:-1]]), v, batch.u[:-1], batch.y[:-1]], dim=2)
-        return estimation_error(with_ones(known) @ self.to_sensors, batch.y[1:])
 
     def _draw(self, count: int) -> tuple[Tensor, Rollouts]:
         rows = self.starts[torch.randint(len(self.starts), (count,))] + torch.arange(self.rollout + 1)[:, None]
@@ -116,12 +109,10 @@ class KoopmanModule(lightning.LightningModule):
     def training_step(self, _update: int) -> Tensor:
         rows, batch = self._draw(self.settings.batch_size)
         spoiled = self._rehearse_trouble(batch)
-        (path, v), reconstruction = self.observer(batch.z, batch.u, batch.y), self.observer.reconstruction
+        path, reconstruction = self.observer(batch.z, batch.u, batch.y), self.observer.reconstruction
         self.passed[rows[1:, spoiled:]] = path[:, spoiled:].detach()
         loss = estimation_error(path @ reconstruction.T, batch.x[1:])
         self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=1)
-        if self.settings.sensor_weight and batch.y.numel():
-            loss = loss + self.settings.sensor_weight * self._sensor_error(batch, path, v)
 
         # Nothing else keeps a latent from wandering off with a constant, which a start cannot know.
         loss = (
@@ -139,7 +130,7 @@ class KoopmanModule(lightning.LightningModule):
 
     def _scored(self, name: str, batch: tuple[Tensor, ...]) -> Tensor:
         u, y, x = batch
-        path, _ = self.observer(with_ones(y[0]) @ self.first_guess, u, y)
+        path = self.observer(with_ones(y[0]) @ self.first_guess, u, y)
         loss = estimation_error(path @ self.observer.reconstruction.T, x[1:])
         self.log(name, loss, batch_size=1)
         return loss
@@ -164,7 +155,7 @@ class KoopmanModule(lightning.LightningModule):
         s, observer = self.settings, self.observer
         groups = [
             {"params": [*observer.scheduler.parameters(), *observer.lifter.parameters()]},
-            {"params": [observer.gain, self.to_sensors], "lr": _GAIN_RATE * s.learning_rate},
+            {"params": [observer.gain], "lr": _GAIN_RATE * s.learning_rate},
             {"params": [observer.reconstruction_change], "lr": _RECONSTRUCTION_RATE * s.learning_rate},
         ]
         optimiser = {"soap": Soap, "adam": torch.optim.AdamW}[s.optimiser](
@@ -194,7 +185,7 @@ class KoopmanModule(lightning.LightningModule):
             u, y, _ = _side_by_side([episode])
             path = [(with_ones(y[0]) @ self.first_guess)[None]]
             for start in range(0, episode.rows - 1, 4096):
-                path.append(self.observer(path[-1][-1], u[start : start + 4097], y[start : start + 4097])[0])
+                path.append(self.observer(path[-1][-1], u[start : start + 4097], y[start : start + 4097]))
             paths.append(torch.cat(path)[:, 0].double().numpy())
         return paths
 

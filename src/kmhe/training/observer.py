@@ -53,8 +53,8 @@ class Observer(nn.Module):
     def lift(self, x: Tensor) -> Tensor:
         return torch.cat([x, self.lifter(x)], dim=-1) if self.lifter.activations else x
 
-    def forward(self, z: Tensor, u: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """z (batch, n_z) at row 0, and u and y (rows, batch, n), to z at the later rows, and the v before each."""
+    def forward(self, z: Tensor, u: Tensor, y: Tensor) -> Tensor:
+        """z (batch, n_z) at row 0, and u and y (rows, batch, n), to z at the rows after the first."""
         lifted, scheduled, _ = self.sizes
         driven = with_ones(torch.cat([u[:-1], y[1:]], dim=2)) @ self.gain[lifted + scheduled :]
         first, second = self.scheduler.weights or (torch.zeros(0, lifted + u.shape[2] + 1), torch.zeros(0, 1))

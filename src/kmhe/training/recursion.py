@@ -1,4 +1,4 @@
-"""The observer's loop over time, with its gradient written out. Autograd's bookkeeping takes five times the work.
+"""The observer's loop over time, with its gradient written out. Autograd's bookkeeping would take longer than the work.
 
     h = glu(clamp(z)·W₁ + c),   v = silu(h·W₂ + b),   z⁺ = clamp([z, v]·K + d)
 
@@ -28,10 +28,10 @@ def _flat(rows: np.ndarray) -> np.ndarray:
 
 
 class Recursion(torch.autograd.Function):
-    """From z (batch, n_z), c and d (rows, batch, n), W₁, W₂, b and K to z⁺ and v, each (rows, batch, n)."""
+    """From z (batch, n_z), c and d (rows, batch, n), W₁, W₂, b and K to z⁺ (rows, batch, n_z)."""
 
     @staticmethod
-    def forward(ctx: Any, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, *tensors: Tensor) -> Tensor:
         z, c, d, first, second, bias, gain = (np.ascontiguousarray(tensor.detach().numpy()) for tensor in tensors)
         (rows, batch, lifted), hidden = d.shape, len(second)
         path = np.zeros((rows + 1, batch, len(gain)), d.dtype)  # [z, v]
@@ -46,12 +46,12 @@ class Recursion(torch.autograd.Function):
             np.multiply(sums, outer_gates[k], out=path[k, :, lifted:])
             z = path[k + 1, :, :lifted] = _clamped(path[k] @ gain + d[k], STATE_LIMIT)
         ctx.kept = (path, h, gates, outer_gates, first, second, gain)
-        return torch.tensor(path[1:, :, :lifted]), torch.tensor(path[:-1, :, lifted:])
+        return torch.tensor(path[1:, :, :lifted])
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
         path, h, gates, outer_gates, first, second, gain = ctx.kept
-        by_d, by_outer = (np.array(gradient.numpy(), order="C") for gradient in gradients)
+        by_d, by_outer = np.array(gradients[0].numpy(), order="C"), np.empty_like(outer_gates)
         (rows, batch, hidden), lifted = h.shape, gain.shape[1]
         z, v = path[:, :, :lifted], path[:-1, :, lifted:]
         free, seen = np.abs(z[1:]) < STATE_LIMIT, np.abs(z) < INPUT_LIMIT
@@ -60,7 +60,7 @@ class Recursion(torch.autograd.Function):
         first_back, second_back, gain_back = (np.ascontiguousarray(matrix.T) for matrix in (first, second, gain))
         for k in reversed(range(rows)):
             through_gain = np.multiply(by_d[k] + by_z, free[k], out=by_d[k]) @ gain_back
-            by_h = np.multiply(by_outer[k] + through_gain[:, lifted:], silu_slope[k], out=by_outer[k]) @ second_back
+            by_h = np.multiply(through_gain[:, lifted:], silu_slope[k], out=by_outer[k]) @ second_back
             np.multiply(by_h, gates[k], out=by_c[k, :, :hidden])
             np.multiply(by_h, gate_slope[k], out=by_c[k, :, hidden:])
             by_z = through_gain[:, :lifted] + (by_c[k] @ first_back) * seen[k]

@@ -41,7 +41,6 @@ class KoopmanSettings:
     latent_size: int = 20
     hidden_size: int = 128
     scheduling_size: int = 64
-    sensor_weight: float = 0.0  # of predicting the next readings, beside the error in the states
     # Shares of each batch that rehearse trouble.
     cold_starts: float = 0.05
     wrong_starts: float = 0.05
@@ -50,8 +49,6 @@ class KoopmanSettings:
 
     def __post_init__(self) -> None:
         shares = ("cold_starts", "wrong_starts", "wrong_inputs", "extrapolations")
-        require_positive(
-            self, may_be_zero=("seed", "weight_decay", "sensor_weight", "latent_size", "scheduling_size", *shares)
-        )
+        require_positive(self, may_be_zero=("seed", "weight_decay", "latent_size", "scheduling_size", *shares))
         if sum(getattr(self, share) for share in shares) > 0.5:
             raise KmheError(f"{', '.join(shares)} add up to more than 0.5; lower them")
