@@ -76,7 +76,7 @@ def most_probable(cost: Callable[[Array], tuple[float, Array]], mean: Array, spr
 
     def objective(scaled: Array) -> tuple[float, Array]:
         value, gradient = cost(mean + spread * scaled)
-        return value + 0.5 * scaled @ scaled, spread * gradient + scaled
+        return value + 0.5 * float(scaled @ scaled), spread * gradient + scaled
 
     options, bounds = {"maxiter": _ITERATIONS, "ftol": 1e-4}, [(-5, 5)] * len(mean)
     return mean + spread * minimize(objective, 0 * mean, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x

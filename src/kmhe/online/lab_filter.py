@@ -14,7 +14,7 @@ _TREND_MEMORY, _CLEAR_TREND = 0.3, 1.2  # a running mean of surprises; chance gi
 _FACTOR_MEMORY, _LARGEST_SQUARE = 0.1, 16.0
 _USEFULNESS_KEPT, _BENEFIT_OF_DOUBT = 0.95, 2.0
 _HEAVY_TAIL = 1.2  # standard deviations from which a surprise is put down to more noise than usual
-_LASTING_TREND, _LASTING_JUMP = 0.15, 0.5  # shares of a change's variance that go to the slowest offset
+_LASTING_TREND, _LASTING_JUMP = 0.25, 0.5  # shares of a change's variance that go to the slowest offset
 
 
 class Sample(NamedTuple):
@@ -43,14 +43,8 @@ class LabFilter:
         prior, sizes = np.zeros((features, states, features, states)), np.sqrt(drift.variances)
         prior[range(features), :, range(features)] = sizes[:, :, None] * drift.correlation * sizes[:, None]
         self._prior, self._spans = prior.reshape(features * states, -1), np.repeat(drift.spans, states)
-        self.start = Posterior(
-            0.0,
-            np.zeros(features * states),
-            self._prior,
-            np.ones(states),
-            *np.zeros((2, states)),
-            np.zeros((2, states)),
-        )
+        mean, trends, suspects, usefulness = map(np.zeros, (features * states, states, states, (2, states)))
+        self.start = Posterior(0.0, mean, self._prior, np.ones(states), trends, suspects, usefulness)
 
     def known(self, posterior: Posterior) -> Array:
         """`Correction.known`."""
@@ -124,9 +118,9 @@ class LabFilter:
 def _trend(posterior: Posterior, i: int, score: float, surprise: float) -> float:
     """The variance of a change that training never showed, once the surprises keep to one side."""
     trends = posterior.trends
-    trends[i] += _TREND_MEMORY * (min(max(score / math.sqrt(posterior.factors[i]), -2.5), 2.5) - trends[i])
+    trends[i] += _TREND_MEMORY * (min(max(score, -2.5), 2.5) - trends[i])
     is_clear = abs(trends[i]) > _CLEAR_TREND and trends[i] * score > 0
-    return surprise**2 * min((trends[i] / score) ** 2 * posterior.factors[i], 1.0) if is_clear else 0.0
+    return surprise**2 * min((trends[i] / score) ** 2, 1.0) if is_clear else 0.0
 
 
 def _note_square(posterior: Posterior, i: int, square: float) -> None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 _MOMENTUM, _MEMORY, _REFRESH_EVERY = 0.9, 0.99, 20
+_LARGEST_STEP = 2.0
 
 
 class Soap(torch.optim.Optimizer):
@@ -48,4 +49,6 @@ def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
     state["mean"].lerp_(gradient, 1 - _MOMENTUM)
     state["square"].lerp_((left.T @ gradient @ right).square(), 1 - _MEMORY)
     mean = left.T @ state["mean"] @ right / (1 - _MOMENTUM**updates)
-    return left @ (mean / ((state["square"] / (1 - _MEMORY**updates)).sqrt() + 1e-12)) @ right.T
+    step = mean / ((state["square"] / (1 - _MEMORY**updates)).sqrt() + 1e-12)
+    # A new basis can give momentum to a direction that has no history of squares, and with it a step of any size.
+    return left @ step.clamp(-_LARGEST_STEP, _LARGEST_STEP) @ right.T
