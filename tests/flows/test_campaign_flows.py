@@ -204,7 +204,7 @@ def test_retraining_ends_in_a_decision_and_rollback_is_one_command(project, pref
 def test_training_and_live_estimates_outlive_mlflow_on_the_server_of_a_profile(project, prefect, closed_port):
     address = prefect["PREFECT_API_URL"]
     Path("profiles.toml").write_text(f'active = "plant"\n[profiles.plant]\nPREFECT_API_URL = "{address}"')
-    project.configure(live={"table": "plant.csv"})
+    project.configure(live={"table": "plant.csv", "labs": "plant.csv", "retrain_on_alarm": True})
     table, home = simulate(steps=30, seed=9).table(), {"PREFECT_HOME": prefect["PREFECT_HOME"]}
     table[:20].to_csv("plant.csv", index=False)
     assert "Starting Prefect" not in project.run("live", **home)

@@ -174,3 +174,29 @@ def test_the_commands(capsys):
     assert main(["estimate", "m.kmhe", "in.csv", "--labs", "lab.csv", "--out", "lab.csv"]) == 1
     assert main(["evaluate", "m.kmhe", "in.csv", "--labs", "in.csv"]) == 0
     assert "of the last value" in capsys.readouterr().out
+
+
+def test_one_long_table_holds_readings_and_results():
+    wide = PLANT.drop(columns=STATES).join(LAB[STATES])
+    long = wide.melt("time", var_name="tag").dropna().sort_values("time", kind="stable")
+    for stop in (2, 50, 51, 170, len(long)):
+        found = call(long[:stop], long[:stop])
+    assert found == unbroken(wide, LAB)
+
+
+def test_a_repeated_hour_lets_no_result_act_early():
+    utc = pd.date_range("2024-11-02 20:00", periods=60, freq="15min", tz="America/Chicago")
+    plant = PLANT[:60].assign(time=utc.tz_localize(None))
+    lab = plant[["time", "NH4"]][25:26]  # 01:15 in its second pass
+    for stop in (22, 26, 60):
+        found = call(plant[:stop], lab, None)
+    plain = unbroken(plant, None)
+    assert found == unbroken(plant, lab, None) and found[:29] == plain[:29] and found[29] != plain[29]
+
+
+def test_a_result_from_a_shutdown_is_not_used(caplog):
+    plant = PLANT.copy()
+    plant.loc[40:69, ["air", "DO", "pH"]] = 0
+    found = unbroken(plant, LAB.loc[[58]])
+    assert "shutdown;lab-unmatched:NH4;lab-unmatched:NO3" in found[67]
+    assert found[68:] == unbroken(plant, None)[68:] and "2 result(s) were sampled in a shutdown" in caplog.text

@@ -1,6 +1,8 @@
 """Hands each lab result to the estimator at the first row at which it is known, and accounts for the others."""
 
 import logging
+import math
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import astuple
@@ -62,7 +64,7 @@ class LabDesk:
                 self.period = period.length
             else:
                 self.period = usual_step([self.rows.times, plan.times], stamps.in_seconds) or self.period
-        return self.rows.lay_out(plan, batches, self.period)
+        return self.rows.lay_out(plan, batches, self.period, self.is_dated)
 
     def enter(self, source: LabSource | None, stamps: Stamps | None, count: int, before: int = 0) -> None:
         """Take the lab's tables, and queue all results that wait. The other arguments describe the plant's table."""
@@ -71,6 +73,8 @@ class LabDesk:
             self._source, stamps = source.source, stamps or self.like
             results = source.results(Rows(stamps, count, before, self.rows.runs_of_rows(count)), self._notes)
             is_new, self._unused[_LOST] = self.book.enter(results)
+        elif source:
+            self._notes.append(f"{source.source}: was not used, since there is no row yet. Give it again later.")
         table = self.book.table
         self._own = own = {str(name): column.to_numpy(copy=True) for name, column in table.items()}
         waiting = np.flatnonzero(own["step"] == WAITING)
@@ -86,6 +90,7 @@ class LabDesk:
         self._best = {}
         for at in np.flatnonzero(own["step"] > 0).tolist():
             self._outranks(at, own["step"][at])
+        self._unused[_FARTHER] = 0  # an earlier call has counted those
 
     def _shifts(self, batches: np.ndarray, sampled: Array) -> tuple[Array, np.ndarray]:
         """For each result, from its run's clock to the line, or NaN with no run yet. Also whether its run missed it."""
@@ -123,7 +128,7 @@ class LabDesk:
     def overlaps(self, time: float) -> bool:
         """Whether the run that begins at this time ran, by its dates, before the last one ended."""
         runs = self.rows.runs
-        at = int(np.searchsorted([run.first + run.shift for run in runs], time + self.period / 2)) - 1
+        at = bisect_left(runs, time + self.period / 2, key=lambda run: run.first + run.shift) - 1
         return self.is_dated and at > 0 and runs[at].first < runs[at - 1].last
 
     def arrivals(self, times: Array, steps: np.ndarray, slots: np.ndarray) -> dict[int, list[tuple[int, int]]]:
@@ -169,7 +174,8 @@ class LabDesk:
     def _outranks(self, at: int, step: int) -> bool:
         """Of the results for one row and state, the nearest in time counts, as it was last reported."""
         own = self._own
-        key, rank = (step, own["state"][at]), (-own["distance"][at], np.nan_to_num(own["reported"][at]))
+        key, reported = (step, own["state"][at]), own["reported"][at]
+        rank = (-own["distance"][at], -math.inf if math.isnan(reported) else reported)
         best = self._best.get(key, rank)
         self._unused[_FARTHER] += rank[0] != best[0]
         self._best[key] = max(rank, best)

@@ -31,7 +31,7 @@ class RowLog:
         self.times, self.steps = np.empty(0), np.empty(0, np.int64)  # on the line; a step in a shutdown is negated
         self.shown = np.empty((0, 2 * states), np.float32)  # the estimates and deviations of the last of those
 
-    def lay_out(self, plan: Plan, batches: np.ndarray | None, period: float) -> Plan:
+    def lay_out(self, plan: Plan, batches: np.ndarray | None, period: float, is_dated: bool) -> Plan:
         """Enter the runs of rows that are about to be estimated. Returns the plan with its times on the line."""
         usable, line = np.flatnonzero(plan.marks < NO_TIME), plan.times.copy()
         self.runs, self._latest = self.runs[-_MOST_RUNS:], []
@@ -39,7 +39,7 @@ class RowLog:
             times, before = plan.times[rows], self.runs[-1] if self.runs else None
             if before is None or plan.marks[rows[0]] == NEW_RUN:
                 first, shift = float(times[0]), before.shift if before else 0.0
-                if before and first <= before.last:
+                if before and (first < before.last or (first == before.last and not is_dated)):
                     shift += before.last + period - first
                 batch = "" if batches is None else str(batches[plan.rows[rows[0]]])
                 self.runs.append(Run(before.number + 1 if before else 0, batch, first, first, shift))
