@@ -193,7 +193,8 @@ class Estimator:
             >>> estimator = model.estimator()
             >>> before = [estimator.step({"DO": 5.0, "pH": 7.0}, {"air": 50.0}) for _ in range(5)][-1]
             >>> estimator.add_lab({"NH4": before.x[0] + 0.02}, age=1)
-            >>> bool(estimator.step({"DO": 5.0, "pH": 7.0}, {"air": 50.0}).x[0] > before.x[0])
+            >>> after = estimator.step({"DO": 5.0, "pH": 7.0}, {"air": 50.0})
+            >>> bool(after.x[0] > before.x[0] and after.std[0] < before.std[0])
             True
         """
         self._engine.add_lab(values, age, span)

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import tank
 from sklearn.linear_model import Ridge
 from systems import ROLES, columns_of, linear_run, nonlinear_run, shared_file, table
 
@@ -159,3 +160,9 @@ def test_real_records_against_the_rival(name):
     shared_file("records/index.json")
     task = Task(name, sparse=True, validation=True)
     assert ours(task)["kmhe"] < rival(task)["rival"]
+
+
+def test_the_default_keeps_the_linear_model_on_a_linear_plant():
+    model = parts_of(kmhe.fit(tank.record(350, 0), **tank.ROLES))
+    assert model.details.tried["linear"] < min(error for name, error in model.details.tried.items() if "memory" in name)
+    assert model.details.method == "linear"

@@ -18,6 +18,7 @@ from kmhe.fitting.linear_tuning import horizons_for
 from kmhe.fitting.methods import KOOPMAN, LINEAR, PAPER, Learned
 from kmhe.fitting.replay import Replay, replay
 from kmhe.fitting.study import PRIORS, Fold, Study
+from kmhe.mhe.hankel import MOST_HORIZON
 from kmhe.mhe.tuning import PaperWeights, Slacks
 from kmhe.online.fitted import Fitted
 
@@ -27,6 +28,7 @@ _TIE = 0.02  # about what held-out rows can resolve
 _TUNING_FOLDS, _TRIAL_FOLDS = 2, 2
 _HOPELESS = 1.15  # times the readout's error, on every state
 _FEW_STATES = 8
+_CLEARLY, _QUICK_HORIZON = 0.9, 12
 _ROWS_FOR_LIFT, _ROWS_PER_ENTRY = 400, 5
 
 
@@ -39,11 +41,12 @@ class Candidates:
         self.notes: list[str] = []
         self._learned: Callable[[Fold], Learned] = cache(self._train_koopman)
 
-    def linear(self) -> Candidate:
+    def linear(self, longest: int = MOST_HORIZON) -> Candidate:
         for fold in self._counted([*self.folds, self.study.everything], "filling in between lab values"):
             _ = fold.filled
         folds = self.folds[:_TUNING_FOLDS]
         horizons = min((horizons_for(LINEAR.view(fold).training()) for fold in self.folds), key=len)
+        horizons = [horizon for horizon in horizons if horizon <= longest]
         # A slow sensor must be in the window more than once, which lab values taken at its readings cannot show.
         cycles = self.study.signals.cycles
         least = 2 * cycles.max() if cycles is not None and cycles.max(initial=1) > 1 else 1
@@ -68,19 +71,33 @@ class Candidates:
         return self._blend(weigh(self._residuals(self._readouts.values())), with_lift=False)
 
     def best(self) -> Candidate:
-        """The readout, the learned lift or both. What adds next to nothing is left out, for a quicker step."""
+        """The readout, the learned lift or both, unless `linear` is better. What adds next to nothing is left out, for a quicker step."""
         readouts = list(self._readouts.values())
         if (lifted := self._lifted(self._blended(readouts))) is None:
-            return self.memory()
+            return self._linear_if_better(self._blended(readouts)) or self.memory()
         options = {"memory": self._blended(readouts), "koopman": lifted, "blend": self._blended([*readouts, lifted])}
         self.tried |= {name: self._armse(x) for name, x in options.items()}
         without_lift, lift_alone, both = (Replay(x).error(self.study) for x in options.values())
+        if linear := self._linear_if_better(options["blend"]):
+            return linear
         weights = weigh(self._residuals([*readouts, lifted]))
         # A readout's step grows with the states. With few, the blend is kept for being surer than either part.
         is_dear = len(self.study.spans) > _FEW_STATES
         if weights[-1].min() == 1 or (is_dear and lift_alone <= (1 + _TIE) * both):
             return self.koopman()
         return self.memory() if without_lift <= (1 + _TIE) * both else self._blend(weights, with_lift=True)
+
+    def _linear_if_better(self, rival: Array) -> Candidate | None:
+        """On a plant that is linear and has a lab value in most rows, nothing beats it."""
+        if len(self.study.spans) > _FEW_STATES or self.study.labelled.mean() < 0.5:
+            return None
+        try:
+            linear = self.linear(_QUICK_HORIZON)
+        except KmheError:  # The record is too short for it.
+            return None
+        run = replay(self.study, [(model, fold.held) for fold, model in linear.by_fold])
+        self.tried[LINEAR.name] = self._armse(run.x)
+        return linear if run.error(self.study) < _CLEARLY * Replay(rival).error(self.study) else None
 
     @cached_property
     def _readouts(self) -> dict[Prior, Array]:

@@ -138,18 +138,15 @@ class Engine:
 
     def uncorrected(self, age: int, span: int = 1) -> Array | None:
         """What was estimated for such a sample before lab results corrected it. None if no result for it is in use."""
-        sample = self._labs._samples.get((self.steps - age - (span - 1) / 2, span))  # noqa: SLF001
-        if sample is None:
-            return None
-        mean, std = self._model.scaling.states
-        return np.clip(sample.past[: self._states] * std + mean, *self._model.bounds)
+        scaled = self._labs.uncorrected(self.steps, age, span)
+        return None if scaled is None else np.clip(self._model.scaling.states.undo(scaled), *self._model.bounds)
 
     def flag_unmatched(self, state: int) -> None:
         self._lab_flags.add(("lab-unmatched", int(state)))
 
     def follow(self, earlier: "Engine") -> None:
         """Make this new engine go on with the steps and lab results of the one before, as for the next batch."""
-        self._labs, self._lab_flags = earlier._labs, earlier._lab_flags  # noqa: SLF001
+        self._labs, self._lab_flags = earlier._labs, earlier._lab_flags  # noqa: SLF001 - of its own class
         self._history = self._history._replace(past=self._labs.past, correction=self._labs.correction)
         self._history.counts[STEP] = earlier.steps
         self._enter(0)

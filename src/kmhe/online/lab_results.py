@@ -16,6 +16,10 @@ _LEAST_COVERED = 0.5  # of a composite sample's period
 Key = tuple[float, int]  # the middle of the sampling period, and its length
 
 
+def _key(now: int, age: int, span: int) -> Key:
+    return now - age - (span - 1) / 2, span
+
+
 class LabResults:
     def __init__(self, drift: Drift, variance: Array, stride: int) -> None:
         self.past, self.correction = empty_past(drift, stride), no_correction(drift)
@@ -33,7 +37,7 @@ class LabResults:
 
     def add(self, now: int, values: Array, sides: Array, age: int, span: int) -> list[tuple[str, int]]:
         """Values are standardised. Returns a word and a state for each value that was not used."""
-        key, given = (now - age - (span - 1) / 2, span), ~np.isnan(values)
+        key, given = _key(now, age, span), ~np.isnan(values)
         sample = self._samples.get(key) or self._empty_sample(key, now, age)
         if sample is None or (self._settled and sample.step < self._settled.step):
             return [("lab-unmatched", i) for i in np.flatnonzero(given).tolist()]
@@ -48,6 +52,11 @@ class LabResults:
         wild = self._refilter(bisect_left(self._keys, key))[key]
         self._settle(now)
         return [("lab-outlier", i) for i in wild if changed[i]]
+
+    def uncorrected(self, now: int, age: int, span: int) -> Array | None:
+        """The plain estimate that an open sample was compared with."""
+        sample = self._samples.get(_key(now, age, span))
+        return None if sample is None else sample.past[: len(sample.values)]
 
     def _empty_sample(self, key: Key, now: int, age: int) -> Sample | None:
         """With what was estimated when it was taken, if anything was."""
@@ -72,6 +81,7 @@ class LabResults:
         posterior, wild = self._after[self._keys[first - 1]] if first else self._settled or self._filter.start, {}
         cached = max(_CACHED_BYTES // posterior.covariance.nbytes, 2)
         for at, key in enumerate(self._keys[first:], first):
+            factors = posterior.factors
             posterior, wild[key] = self._filter.updated(posterior, self._samples[key])
             self._after[key] = posterior
             if at >= cached:
@@ -79,7 +89,7 @@ class LabResults:
         self.correction.step[0] = np.ceil(posterior.step)
         self.correction.means[:] = self._filter.means(posterior)
         self.correction.known[:] = self._filter.known(posterior)
-        self.correction.factors[:] = posterior.factors
+        self.correction.factors[:] = np.minimum(factors, posterior.factors)  # One surprise alone widens nothing.
         return wild
 
     def _settle(self, now: int) -> None:

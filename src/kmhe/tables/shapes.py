@@ -333,8 +333,8 @@ class Shapes:
 
     def share_options(self, other: "Shapes") -> None:
         """Count the tables that `other` has read with the same options, so that each option needs only one of them."""
-        self._columns = other._columns | self._columns  # noqa: SLF001
-        self._judges = other._judges | self._judges  # noqa: SLF001
+        self._columns = other._columns | self._columns  # noqa: SLF001 - of its own class
+        self._judges = other._judges | self._judges  # noqa: SLF001 - of its own class
         self.notes += other.notes
 
     def finish(self) -> None:
