@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-import tank
 from sklearn.linear_model import Ridge
 from systems import ROLES, columns_of, linear_run, nonlinear_run, shared_file, table
 
@@ -163,6 +162,6 @@ def test_real_records_against_the_rival(name):
 
 
 def test_the_default_keeps_the_linear_model_on_a_linear_plant():
-    model = parts_of(kmhe.fit(tank.record(350, 0), **tank.ROLES))
+    model = parts_of(kmhe.fit(table(linear_run(350, 0, 0.01)[0]), **ROLES))
     assert model.details.tried["linear"] < min(error for name, error in model.details.tried.items() if "memory" in name)
     assert model.details.method == "linear"

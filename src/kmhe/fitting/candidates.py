@@ -71,7 +71,7 @@ class Candidates:
         return self._blend(weigh(self._residuals(self._readouts.values())), with_lift=False)
 
     def best(self) -> Candidate:
-        """The readout, the learned lift or both, unless `linear` is better. What adds next to nothing is left out, for a quicker step."""
+        """The readout, the learned lift or both, unless `linear` is better. What adds next to nothing is left out."""
         readouts = list(self._readouts.values())
         if (lifted := self._lifted(self._blended(readouts))) is None:
             return self._linear_if_better(self._blended(readouts)) or self.memory()
