@@ -73,8 +73,7 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
     error = np.nan_to_num(state_errors(study.as_estimated(plain[0].x), study.whole.states), nan=1.0)
     slack = leeway(final, study.episodes, np.maximum(error, 1e-9) * study.signals.scaling.states.std)
     ranges = normal_ranges(study.episodes, slack)
-    # A model that is tested on other rows than its own is judged by those alone, which are more like the ones to come.
-    usual, spike, drift = disagreement_limits([run.disagreement for run in plain[: 1 if learning.held.any() else 2]])
+    usual, spike, drift = disagreement_limits([run.disagreement for run in plain])
     if final.lift.readout.outputs:  # It does not lean on the sensors that it only checks.
         drift = drift * slack[: len(drift)]
     stuck = np.maximum(stuck_limits(study.episodes), 3.0 * final.constants.cycles)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import copy, dot
+from kmhe.mhe.algebra import add_scaled, copy, dot
 
 KEPT_ROWS = 8192  # of each ring
 UPSET_ROWS = 500.0  # how long an upset's trace lasts
@@ -58,7 +58,8 @@ class Correction(NamedTuple):
     means: Array  # (features, n_x)
     known: Array  # (features, features, n_x): the prior's covariance less the posterior's; off the diagonal, twice
     factors: Array  # (n_x,) how the results' surprises compare with what was expected
-    features: Array  # (features + 1, n_x) scratch
+    shared: Array  # (features,) scratch, as is the next
+    sums: Array  # (3, n_x)
 
 
 def empty_past(drift: Drift, stride: int) -> Past:
@@ -69,7 +70,7 @@ def empty_past(drift: Drift, stride: int) -> Past:
 def no_correction(drift: Drift) -> Correction:
     features, states = drift.variances.shape
     blocks = (np.zeros((features, states)), np.zeros((features, features, states)), np.ones(states))
-    return Correction(np.zeros(1, np.int64), *blocks, np.zeros((features + 1, states)))
+    return Correction(np.zeros(1, np.int64), *blocks, np.zeros(features), np.zeros((3, states)))
 
 
 @compiled_in_place
@@ -88,22 +89,24 @@ def remember(drift: Drift, past: Past, step: int, x: Array, readings: Array, ups
 @compiled_in_place
 def correct(drift: Drift, past: Past, correction: Correction, step: int, x: Array, variance: Array) -> None:
     """Add the expected error to x, and shrink its variance by the share that the results explain."""
-    h, count, row = correction.features, len(drift.spans), past.rows[0, step % KEPT_ROWS]
-    offsets, prior = count - len(drift.directions) - 2, h[count]
+    row, known, last = past.rows[0, step % KEPT_ROWS], correction.known, len(drift.spans) - 1
+    h, prior, explained, with_last = correction.shared, correction.sums[0], correction.sums[1], correction.sums[2]
+    offsets = last - len(drift.directions) - 1
     copy(drift.own_noise, prior)
-    for f in range(count):
-        fading = np.exp((correction.step[0] - step) / drift.spans[f])
-        shared = 1.0 if f < offsets else row[len(x) + f - offsets]
-        for i in range(len(x)):
-            value = min(max(row[i], -FEATURE_LIMIT), FEATURE_LIMIT) if f == count - 1 else shared
-            prior[i] += value * value * drift.variances[f, i]
-            h[f, i] = fading * value
-            x[i] += h[f, i] * correction.means[f, i]
     for i in range(len(x)):
-        variance[i] *= correction.factors[i] / prior[i]
-    for f in range(count):
+        explained[i] = with_last[i] = 0.0
+    for f in range(last):  # All but the last feature are the same for every state.
+        value = 1.0 if f < offsets else row[len(x) + f - offsets]
+        h[f] = value * np.exp((correction.step[0] - step) / drift.spans[f])
+        add_scaled(prior, value * value, drift.variances[f])
+        add_scaled(x, h[f], correction.means[f])
+        add_scaled(with_last, h[f], known[last, f])
         for g in range(f + 1):
-            for i in range(len(x)):
-                prior[i] -= h[f, i] * h[g, i] * correction.known[f, g, i]
+            add_scaled(explained, h[f] * h[g], known[f, g])
+    fading = np.exp((correction.step[0] - step) / drift.spans[last])
     for i in range(len(x)):
-        variance[i] *= max(prior[i], drift.own_noise[i])
+        estimate = min(max(row[i], -FEATURE_LIMIT), FEATURE_LIMIT)
+        own, whole = fading * estimate, prior[i] + estimate * estimate * drift.variances[last, i]
+        left = whole - explained[i] - own * (with_last[i] + own * known[last, last, i])
+        x[i] += own * correction.means[last, i]
+        variance[i] *= correction.factors[i] * max(left, drift.own_noise[i]) / whole

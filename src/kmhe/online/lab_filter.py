@@ -49,10 +49,9 @@ class LabFilter:
     def known(self, posterior: Posterior) -> Array:
         """`Correction.known`."""
         features, states = self._drift.variances.shape
-        gained = np.einsum(
-            "figi->fgi", (self._prior - posterior.covariance).reshape(features, states, features, states)
-        )
-        return gained * (2 - np.eye(features))[:, :, None]
+        shape = (features, states, features, states)
+        prior, left = (np.einsum("figi->fgi", matrix.reshape(shape)) for matrix in (self._prior, posterior.covariance))
+        return (prior - left) * (2 - np.eye(features))[:, :, None]
 
     def means(self, posterior: Posterior) -> Array:
         """`Correction.means`: the posterior's, scaled down as far as corrections have lately been of no use."""
@@ -63,7 +62,10 @@ class LabFilter:
         """The posterior after a sample that is no older than `before`, and the states whose value was set aside."""
         drift, states = self._drift, len(sample.values)
         fading = np.exp((before.step - sample.step) / self._spans)
-        covariance = self._prior + fading[:, None] * (before.covariance - self._prior) * fading
+        covariance = before.covariance - self._prior
+        covariance *= fading
+        covariance *= fading[:, None]
+        covariance += self._prior
         after = Posterior(sample.step, fading * before.mean, covariance, *(array.copy() for array in before[3:]))
         wild, h = [], np.concatenate([np.ones(drift.offsets), sample.past[states:]])
         for i in np.flatnonzero(~np.isnan(sample.values)).tolist():
