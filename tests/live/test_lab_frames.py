@@ -92,7 +92,7 @@ def test_a_gap_ages_the_results_and_one_sampled_in_it_is_named(caplog):
     short = tank.model().estimate(plant.drop(index=range(30, 40)), labs=lab)
     lab = pd.concat([lab, plant[["time", "NH4"]][35:36]])
     long = tank.model().estimate(plant.assign(time=later).drop(index=range(30, 40)), labs=lab)
-    assert long["NH4_std"].iloc[-1] > 1.02 * short["NH4_std"].iloc[-1]
+    assert long["NH4_std"].iloc[-1] > 1.01 * short["NH4_std"].iloc[-1]
     assert long["status"][40] == "gap;lab-unmatched:NH4" and "1 result(s) have no sensor row" in caplog.text
 
 

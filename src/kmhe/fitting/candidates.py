@@ -81,9 +81,10 @@ class Candidates:
         if linear := self._linear_if_better(options["blend"]):
             return linear
         weights = weigh(self._residuals([*readouts, lifted]))
-        # A readout's step grows with the states. With few, the blend is kept for being surer than either part.
+        # With many states a readout's step takes twenty times as long, so it must clearly pay. With few, the blend
+        # is kept for being surer than either part.
         is_dear = len(self.study.spans) > _FEW_STATES
-        if weights[-1].min() == 1 or (is_dear and lift_alone <= (1 + _TIE) * both):
+        if weights[-1].min() == 1 or (is_dear and both > _CLEARLY * lift_alone):
             return self.koopman()
         return self.memory() if without_lift <= (1 + _TIE) * both else self._blend(weights, with_lift=True)
 
