@@ -22,11 +22,8 @@ def require_lab_rows(count: int) -> None:
         )
 
 
-def split(episodes: Sequence[Episode], share: float, lead_in: int = 0) -> tuple[list[Episode], list[Episode]]:
-    """The earlier episodes, and the later ones that hold `share` of the rows with a lab value.
-
-    The later part begins `lead_in` rows early, without their lab values, so that an estimator is warm when scored.
-    """
+def split(episodes: Sequence[Episode], share: float) -> tuple[list[Episode], list[Episode]]:
+    """The earlier episodes, and the later ones that hold `share` of the rows with a lab value."""
     labelled = _lab_rows(episodes)
     require_lab_rows(len(labelled))
     cut = int(labelled[-max(round(share * len(labelled)), 1) - 1]) + 1
@@ -35,8 +32,6 @@ def split(episodes: Sequence[Episode], share: float, lead_in: int = 0) -> tuple[
         if cut > 0:
             earlier.append(episode.cut(0, cut))
         if cut < episode.rows:
-            states = episode.states.copy()
-            states[: max(cut, 0)] = np.nan
-            later.append(episode._replace(states=states).cut(max(cut - lead_in, 0)))
+            later.append(episode.cut(max(cut, 0)))
         cut -= episode.rows
     return earlier, later
