@@ -17,8 +17,9 @@ run: dvc-ready
 	@$(BIN)/python -m kmhe.pipeline results
 	@echo '         These commands need: source $(BIN)/activate'
 
+# By default the files with the fewest tests would run last, and those are the slowest.
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .

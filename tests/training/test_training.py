@@ -10,12 +10,13 @@ from kmhe.mhe.network import GLU, LINEAR, RELU, SILU
 from kmhe.mhe.tuning import Slacks
 from kmhe.online.details import Details
 from kmhe.online.engine import Engine
+from kmhe.training.koopman import KoopmanModule
 from kmhe.training.methods import train_koopman, train_paper
 from kmhe.training.networks import Dense
 from kmhe.training.paper import PaperModule
 from kmhe.training.products import inner
 from kmhe.training.recursion import Recursion
-from kmhe.training.runner import Supervision
+from kmhe.training.runner import Supervision, run
 from kmhe.training.settings import KoopmanSettings, PaperSettings
 
 PAPER = PaperSettings(epochs=4, horizon=2, lifted_size=5, scheduling_size=2, lifter_layers=(8,), scheduler_layers=(8,))
@@ -115,10 +116,15 @@ def test_the_recursions_gradient_equals_finite_differences(hidden):
 
 def test_training_stops_early_and_keeps_the_best_epoch():
     """The training record's states have the wrong sign, so learning them only does harm."""
-    validation, losses = nonlinear_run(300, 1)[0], []
-    training = nonlinear_run(600, 0)[0]
+    validation, training = nonlinear_run(300, 1)[0], nonlinear_run(600, 0)[0]
     training.states[:, 1] *= -1
-    watch = Supervision(on_epoch=lambda _, metrics: losses.append(metrics["validation_loss"]))
-    trained = train_koopman(replace(KOOPMAN, epochs=12, patience=2), [training], [validation], [validation], watch)
+    torch.manual_seed(0)
+    module, losses, gains = KoopmanModule(replace(KOOPMAN, epochs=12, patience=2), [training]), [], []
+
+    def note(_epoch, metrics):
+        losses.append(metrics["validation_loss"])
+        gains.append(module.observer.gain.detach().clone())
+
+    run(module, [training], [validation], [], Supervision(on_epoch=note))
     assert len(losses) == np.argmin(losses) + 3 < 12
-    assert trained.metrics["test_loss"] == pytest.approx(min(losses), rel=0.01) and losses[-1] > 1.02 * min(losses)
+    assert module.observer.gain.equal(gains[np.argmin(losses)]) and not module.observer.gain.equal(gains[-1])
