@@ -11,7 +11,7 @@ from kmhe.experiments import in_copy, project_folder
 from kmhe.fitting.splitting import split
 from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mbr.simulation import simulate
-from kmhe.pipeline.outputs import Folders, write_record
+from kmhe.pipeline.outputs import Folders, read_test, write_record
 from kmhe.pipeline.params import Data, Params, Tables
 from kmhe.records.assembly import make_record
 from kmhe.records.record import Record
@@ -29,7 +29,8 @@ def make_data(params: Params, folders: Folders) -> None:
     shutil.rmtree(folders.trials, ignore_errors=True)
     for name, record in records.items():
         write_record(folders.record(name), record, continues=name in continuing)
-    for name, record in trials.items():
+    # A user's tables are tried on their test rows, with the rows before to warm the estimator up, as in service.
+    for name, record in (trials or {"test": read_test(folders)}).items():
         write_record(folders.trials / f"{name}.parquet", record)
 
 
@@ -76,4 +77,4 @@ def _from_tables(tables: Tables) -> _Made:
     records = {name: replace(record, episodes=tuple(episodes)) for name, episodes in parts.items()}
     cuts = {"validation": (earlier, offline, validation), "test": (record.episodes, earlier, test)}
     continuing = tuple(name for name, (whole, first, second) in cuts.items() if len(first) + len(second) > len(whole))
-    return _Made(records, {"test": records["test"]}, continuing)
+    return _Made(records, {}, continuing)
