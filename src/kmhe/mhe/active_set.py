@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
-from kmhe.jit import compiled, compiled_in_place
+from kmhe.jit import compiled, compiled_in_place, packed
 from kmhe.mhe.algebra import add_scaled, copy, dot, extend_cholesky, multiply, solve_lower, solve_upper
 from kmhe.mhe.condensing import Condensed, CondensedWindows
 from kmhe.mhe.problem import Problem, Window
@@ -187,5 +187,5 @@ class CondensedSolver:
         condensed = self._windows[len(window.u)]
         work, z = workspace_for(condensed), np.empty_like(window.prior)
         work.theta[:] = np.concatenate([block.ravel() for block in window])
-        self.active_bounds = _solve(condensed, work, z)
+        self.active_bounds = _solve(packed(condensed), packed(work), z)
         return z

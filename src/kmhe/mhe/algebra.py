@@ -15,13 +15,23 @@ def dot(a: Array, b: Array) -> float:
 
 
 @compiled_in_place
+def square(x: float) -> float:
+    """Compiled, x**2 is a loop, which keeps the loop around it from vectorising."""
+    return x * x
+
+
+@compiled_in_place
+def clamp(x: float, low: float, high: float) -> float:
+    return min(max(x, low), high)
+
+
+@compiled_in_place
 def exp_of_minus(x: float) -> float:
     """To 1e-7 for |x| ≤ 24, as (Taylor series of exp(−x/64))⁶⁴: unlike a call to exp, it vectorises."""
     t = x * (-1 / 64)
     e = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720 + t * (1 / 5040)))))))
-    for _ in range(6):
-        e *= e
-    return e
+    eighth_power = square(square(square(e)))
+    return square(square(square(eighth_power)))
 
 
 @compiled_in_place

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled, compiled_in_place
 from kmhe.mhe.active_set import impute
-from kmhe.mhe.algebra import copy, multiply
+from kmhe.mhe.algebra import clamp, copy, multiply
 
 # The rows of a bank's state. The lags follow the present, and then each rate has a running mean and a mean of that.
 SLOPE, BEND, PRESENT = range(3)
@@ -59,7 +59,7 @@ def advance(bank: Bank, state: BankState, first: bool) -> None:
         for i in range(len(row)):
             row[i] += expected[i]
         for i in state.missing[:count]:
-            row[i] = min(max(row[i], bank.limits[0, i]), bank.limits[1, i])
+            row[i] = clamp(row[i], bank.limits[0, i], bank.limits[1, i])
     for lag in range(means - 1, PRESENT - 1, -1):
         copy(row if first or lag == PRESENT else filters[lag - 1], filters[lag])
     for i in range(len(row)):

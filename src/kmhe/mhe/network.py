@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmhe.arrays import Array
-from kmhe.jit import compiled, compiled_in_place
-from kmhe.mhe.algebra import add_scaled, copy, exp_of_minus
+from kmhe.jit import compiled, compiled_in_place, packed
+from kmhe.mhe.algebra import add_scaled, clamp, copy, exp_of_minus
 
 LINEAR, RELU, SILU, GLU = range(4)
 
@@ -48,7 +48,7 @@ class Network(NamedTuple):
     def __call__(self, rows: Array) -> Array:
         out = np.empty((len(rows), self.outputs))
         if self.outputs:
-            _forward_rows(self, np.ascontiguousarray(rows, dtype=float), self.scratch(), out)
+            _forward_rows(packed(self), np.ascontiguousarray(rows, dtype=float), self.scratch(), out)
         return out
 
 
@@ -60,7 +60,7 @@ def network_of(layers: Sequence[Layer] = (), limit: float = np.inf) -> Network:
 
 @compiled_in_place
 def _sigmoid(x: float) -> float:
-    return 1 / (1 + exp_of_minus(min(max(x, -24.0), 24.0)))
+    return 1 / (1 + exp_of_minus(clamp(x, -24.0, 24.0)))
 
 
 @compiled_in_place
@@ -86,7 +86,7 @@ def forward(network: Network, scratch: Array) -> None:
     """Read the input from the start of scratch[0], and leave the output there."""
     values, sums, used, layers, limit = scratch[0], scratch[1], scratch[2], network.layers, network.limit
     for i in range(layers[0, 0]):
-        values[i] = min(max(values[i], -limit), limit)
+        values[i] = clamp(values[i], -limit, limit)
     start = 0
     for layer in range(len(layers)):
         height, width, activation = layers[layer, 0], layers[layer, 1], layers[layer, 2]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import dot, exp_of_minus, multiply
+from kmhe.mhe.algebra import clamp, dot, exp_of_minus, multiply, square
 from kmhe.mhe.bank import Bank
 
 
@@ -73,9 +73,10 @@ def readout_scratch(readout: Readout) -> ReadoutScratch:
 
 @compiled_in_place
 def read(readout: Readout, filters: Array, scratch: ReadoutScratch, out: Array) -> None:
-    (features, projected, kernel), scale, size = scratch, readout.scale, readout.centres.shape[1]
+    features, projected, kernel = scratch.features, scratch.projected, scratch.kernel
+    scale, size = readout.scale, readout.centres.shape[1]
     for i in range(len(features)):
-        features[i] = min(max((filters[readout.used[i]] - scale[0, i]) * scale[1, i], scale[2, i]), scale[3, i])
+        features[i] = clamp((filters[readout.used[i]] - scale[0, i]) * scale[1, i], scale[2, i], scale[3, i])
     multiply(readout.weights, features, projected)
     for i in range(len(out)):
         out[i] = projected[i] + readout.bias[i]
@@ -85,7 +86,7 @@ def read(readout: Readout, filters: Array, scratch: ReadoutScratch, out: Array) 
         for j in range(size):
             place, centres = projected[len(out) + term * size + j], readout.centres[term, j]
             for m in range(len(kernel)):
-                kernel[m] += (place - centres[m]) ** 2
+                kernel[m] += square(place - centres[m])
         for m in range(len(kernel)):
             distance = min(np.sqrt(kernel[m]), 24.0)
             kernel[m] = (1 + distance) * exp_of_minus(distance)

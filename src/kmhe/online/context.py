@@ -9,7 +9,7 @@ from kmhe.mhe.condensing import Condensed
 from kmhe.mhe.network import Network
 from kmhe.mhe.readout import Readout, ReadoutScratch
 from kmhe.online.drift import Correction, Drift, Past
-from kmhe.online.monitor import CheckState, Limits
+from kmhe.online.monitor import CheckState, Flags, Limits
 from kmhe.online.uncertainty import Doubts
 
 # The entries of `History.counts`, all in rows.
@@ -65,3 +65,16 @@ class Context(NamedTuple):
     constants: Constants
     history: History
     scratch: Scratch
+
+
+class Rows(NamedTuple):
+    """What goes into steps and what comes out, with a row for each step."""
+
+    sensors: Array
+    u_prev: Array
+    x: Array
+    std: Array
+    flags: Flags  # of the sensors, then the inputs
+    outcomes: Flags
+    lifted: Array  # this and the next have no columns unless asked for
+    disagreement: Array

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import add_scaled, copy, dot
+from kmhe.mhe.algebra import add_scaled, clamp, copy, dot
 
 KEPT_ROWS = 8192  # of each ring
 UPSET_ROWS = 500.0  # how long an upset's trace lasts
@@ -79,7 +79,7 @@ def remember(drift: Drift, past: Past, step: int, x: Array, readings: Array, ups
     copy(x, row)
     row[len(x)], row[-1], past.steps[0, step % KEPT_ROWS] = np.sqrt(upset), doubt, step
     for j in range(len(drift.directions)):
-        row[len(x) + 1 + j] = min(max(dot(drift.directions[j], readings), -FEATURE_LIMIT), FEATURE_LIMIT)
+        row[len(x) + 1 + j] = clamp(dot(drift.directions[j], readings), -FEATURE_LIMIT, FEATURE_LIMIT)
     if step % past.stride == 0:
         slot = step // past.stride % KEPT_ROWS
         copy(row, past.rows[1, slot])
@@ -105,7 +105,7 @@ def correct(drift: Drift, past: Past, correction: Correction, step: int, x: Arra
             add_scaled(explained, h[f] * h[g], known[f, g])
     fading = np.exp((correction.step[0] - step) / drift.spans[last])
     for i in range(len(x)):
-        estimate = min(max(row[i], -FEATURE_LIMIT), FEATURE_LIMIT)
+        estimate = clamp(row[i], -FEATURE_LIMIT, FEATURE_LIMIT)
         own, whole = fading * estimate, prior[i] + estimate * estimate * drift.variances[last, i]
         left = whole - explained[i] - own * (with_last[i] + own * known[last, last, i])
         x[i] += own * correction.means[last, i]

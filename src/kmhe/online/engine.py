@@ -9,13 +9,13 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
+from kmhe.jit import packed, unchecked
 from kmhe.mhe.active_set import workspace_for
 from kmhe.mhe.bank import bank_state
 from kmhe.mhe.problem import Solver, Window
 from kmhe.mhe.readout import readout_scratch
 from kmhe.online import kernel, monitor
-from kmhe.online.calling import Handle, after_solving, before_solving, direct_step, handle_of, run
-from kmhe.online.context import CALM, SINCE_START, STEP, Context, History, Scratch
+from kmhe.online.context import CALM, SINCE_START, STEP, Context, History, Rows, Scratch
 from kmhe.online.fitted import Fitted
 from kmhe.online.lab_results import LabResults
 from kmhe.online.values import Values, some_of, vector
@@ -55,7 +55,9 @@ class Engine:
         columns, layout, horizon, readout = model.columns, model.layout, model.problem.horizon, model.lift.readout
         self._channels = columns.sensors + columns.inputs
         self._sensor_shape, self._input_shape, self._states = (layout.y,), (layout.u,), len(columns.states)
-        self._flags = np.zeros(len(self._channels), np.uint8)
+        self._row = row = self._rows(np.zeros((1, layout.y)), np.zeros((1, layout.u)))  # for `step`, as are its views
+        self._y, self._u, self._x, self._std = row.sensors[0], row.u_prev[0], row.x[0], row.std[0]
+        self._packed_row, self._outcome = packed(row), row.outcomes.data
         self._labs = LabResults(model.constants.drift, model.constants.usual_variance, model.past_stride)
         self._lab_flags: set[tuple[str, int]] = set()  # for the next status
         self._history = History(
@@ -74,7 +76,7 @@ class Engine:
         self._scratch = Scratch(model.lift.scheduler.scratch(), readout_scratch(readout), np.zeros(len(self._channels)))
         self._horizon = horizon
         self._pending_inputs = np.full(layout.u, np.nan)
-        self._step: Callable[..., int] = self._first_step
+        self._step: Callable[[Context, Rows], object] = self._first_step
         guess = np.zeros(self._states)
         if initial is not None:
             guess = model.scaling.states.apply(vector(initial, columns.states, "initial"))
@@ -91,36 +93,33 @@ class Engine:
         return self._labs.oldest
 
     def step(self, y: Values, u_prev: Values | None = None) -> Result:
-        if not (type(y) is np.ndarray and y.shape == self._sensor_shape and y.dtype is _FLOAT and y.flags.carray):
+        if not (type(y) is np.ndarray and y.shape == self._sensor_shape and y.dtype is _FLOAT):
             y = vector(y, self._model.columns.sensors, "y")
-        u = u_prev
-        if not (type(u) is np.ndarray and u.shape == self._input_shape and u.dtype is _FLOAT and u.flags.carray):
-            u = np.full(self._input_shape, np.nan) if u is None else vector(u, self._model.columns.inputs, "u_prev")
-        x, std = np.empty(self._states), np.empty(self._states)
-        outcome = self._step(self._handle, y, u, x, std, self._flags)
+        u: Any = u_prev
+        if not (type(u) is np.ndarray and u.shape == self._input_shape and u.dtype is _FLOAT):
+            u = np.nan if u is None else vector(u, self._model.columns.inputs, "u_prev")
+        self._y[...] = y
+        self._u[...] = u
+        self._step(self._context, self._packed_row)
+        outcome, status = self._outcome[0], "ok"
         if outcome or self._length < self._horizon or self._lab_flags:
             self._advance(outcome)
-            return Result(x, std, self._status(outcome, self._flags))
-        return tuple.__new__(Result, (x, std, "ok"))  # Result(...) costs a twentieth of the step
+            status = self._status(outcome, self._row.flags[0])
+        return tuple.__new__(Result, (self._x.copy(), self._std.copy(), status))  # Result(...) takes 5% of a step
 
     def run(self, inputs: Array, sensors: Array, *, traced: bool = False) -> Batch:
         """Many rows of a record. Row k's input acts after row k, so the last is kept for the next call."""
-        rows, sensors = len(sensors), np.array(sensors, float, order="C")
         u_prev = np.array(np.vstack([self._pending_inputs, inputs]), float, order="C")
-        x, std = np.empty((2, rows, self._states))
-        flags, outcomes = np.zeros((rows, len(self._channels)), np.uint8), np.zeros(rows, np.uint8)
-        layout, done = self._model.layout, 0
-        lifted, disagreement = np.empty((rows, layout.z * traced)), np.empty((rows, layout.y * traced))
-        while done < rows:
-            part = slice(done, rows if self._length == self._horizon else done + 1)
-            blocks: list[np.ndarray] = [sensors, u_prev, x, std, flags, outcomes, lifted, disagreement]
-            done += run(self._handle, *(block[part] for block in blocks))
-            self._advance(outcomes[done - 1])
+        rows, count, done = self._rows(np.array(sensors, float, order="C"), u_prev, traced), len(sensors), 0
+        while done < count:
+            part = slice(done, count if self._length == self._horizon else done + 1)
+            done += kernel.run(self._context, packed(Rows._make(block[part] for block in rows)))
+            self._advance(rows.outcomes[done - 1])
         self._pending_inputs = u_prev[-1].copy()
-        status = ["ok"] * rows
-        for k in np.flatnonzero(outcomes | (np.arange(rows) < bool(self._lab_flags))).tolist():
-            status[k] = self._status(outcomes[k], flags[k])
-        return Batch(x, std, status, lifted, disagreement)
+        status = ["ok"] * count
+        for k in np.flatnonzero(rows.outcomes | (np.arange(count) < bool(self._lab_flags))).tolist():
+            status[k] = self._status(rows.outcomes[k], rows.flags[k])
+        return Batch(rows.x, rows.std, status, rows.lifted, rows.disagreement)
 
     def add_lab(self, values: Values, age: int = 0, span: int = 1, sides: Array | None = None) -> None:
         """Take results in plant units, sampled `age` steps before the latest. They act from the next step on.
@@ -201,6 +200,19 @@ class Engine:
         history = self._history
         return {"absence": history.absence, "counts": history.counts, "filters": history.bank.filters}
 
+    def _rows(self, sensors: Array, u_prev: Array, traced: bool = False) -> Rows:
+        count, layout = len(sensors), self._model.layout
+        return Rows(
+            sensors=sensors,
+            u_prev=u_prev,
+            x=np.empty((count, self._states)),
+            std=np.empty((count, self._states)),
+            flags=np.zeros((count, len(self._channels)), np.uint8),
+            outcomes=np.zeros(count, np.uint8),
+            lifted=np.empty((count, layout.z * traced)),
+            disagreement=np.empty((count, layout.y * traced)),
+        )
+
     def _start(self, guess: Array) -> None:
         self._history.z[-len(guess) :] = guess
         self._history.counts[[SINCE_START, CALM]] = 0
@@ -209,7 +221,7 @@ class Engine:
     def _enter(self, length: int) -> None:
         model, window = self._model, self._model.windows[length]
         self._length, self._work = length, workspace_for(window)
-        self._handle = handle_of(
+        self._context = packed(
             Context(length, model.variance(window), window, self._work, model.constants, self._history, self._scratch)
         )
 
@@ -229,16 +241,16 @@ class Engine:
             self._lab_flags = set()
         return ";".join(events) or "ok"
 
-    def _first_step(self, *arguments: Any) -> int:
-        self._step = direct_step(arguments)
-        return self._step(*arguments)
+    def _first_step(self, context: Context, row: Rows) -> None:
+        self._step = unchecked(kernel.run, context, row)
+        self._step(context, row)
 
-    def _step_by_solver(self, solver: Solver, handle: Handle, y: Array, u: Array, *out: Any) -> int:
+    def _step_by_solver(self, solver: Solver, context: Context, row: Rows) -> None:
         layout, length, theta = self._model.layout, self._length, np.empty_like(self._work.theta)
-        missing = before_solving(handle, y, u, self._flags, theta)
+        missing = kernel.before_solving(context, row, theta)
         y, u, v, prior = np.split(theta, np.cumsum([(length + 1) * layout.y, length * layout.u, length * layout.v]))
         z = solver.solve(
             Window(y.reshape(length + 1, layout.y), u.reshape(length, layout.u), v.reshape(length, layout.v), prior)
         )
         self._history.z[:] = np.concatenate([self._history.z[len(z) :], z])
-        return after_solving(handle, missing, *out)
+        kernel.after_solving(context, row, missing)

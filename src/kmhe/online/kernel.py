@@ -3,14 +3,14 @@
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.jit import compiled_in_place
+from kmhe.jit import compiled, compiled_in_place
 from kmhe.mhe.active_set import impute, missing_effect, optimise
-from kmhe.mhe.algebra import copy, dot, multiply
+from kmhe.mhe.algebra import clamp, copy, dot, multiply
 from kmhe.mhe.bank import advance
 from kmhe.mhe.network import forward
 from kmhe.mhe.readout import read
 from kmhe.online import drift, monitor, uncertainty
-from kmhe.online.context import CALM, CALM_NEEDED, SINCE_START, STEP, Context, History
+from kmhe.online.context import CALM, CALM_NEEDED, SINCE_START, STEP, Context, History, Rows
 from kmhe.online.monitor import Flags
 from kmhe.online.uncertainty import PEAK, RECENT, USUAL_PEAK
 
@@ -189,7 +189,7 @@ def report(context: Context, missing: int, x: Array, std: Array, flags: Flags) -
     outcome = UNSAMPLED if _variances(context, missing, std) else 0
     _follow_lab(context, x, std)
     for i in range(len(x)):  # The solver has met the bounds, but for rounding and the lab's correction.
-        x[i] = min(max(x[i] * scale[1, i] + scale[0, i], scale[2, i]), scale[3, i])
+        x[i] = clamp(x[i] * scale[1, i] + scale[0, i], scale[2, i], scale[3, i])
         std[i] = np.sqrt(std[i]) * scale[1, i]
     if monitor.any_flag(flags):
         outcome += FLAGGED
@@ -198,9 +198,32 @@ def report(context: Context, missing: int, x: Array, std: Array, flags: Flags) -
     return outcome
 
 
-@compiled_in_place
-def step(context: Context, sensors: Array, u_prev: Array, x: Array, std: Array, flags: Flags) -> int:
-    missing = prepare(context, sensors, u_prev, flags)
-    z = context.history.z[_push(context.history.z, context.window.reconstruction.shape[1]) :]
-    is_exact = optimise(context.window, context.work, missing, z) >= 0
-    return report(context, missing, x, std, flags) + (0 if is_exact else INEXACT)
+@compiled
+def run(context: Context, rows: Rows) -> int:
+    """Step through the rows until they end or the window must start again. Returns the rows done."""
+    history, lifted = context.history, context.window.reconstruction.shape[1]
+    for k in range(len(rows.sensors)):
+        missing = prepare(context, rows.sensors[k], rows.u_prev[k], rows.flags[k])
+        z = history.z[_push(history.z, lifted) :]
+        is_exact = optimise(context.window, context.work, missing, z) >= 0
+        outcome = report(context, missing, rows.x[k], rows.std[k], rows.flags[k])
+        rows.outcomes[k] = outcome if is_exact else outcome + INEXACT
+        if rows.lifted.shape[1]:
+            copy(z, rows.lifted[k])
+            copy(history.checks.disagreement, rows.disagreement[k])
+        if outcome & LOST:
+            return k + 1
+    return len(rows.sensors)
+
+
+@compiled
+def before_solving(context: Context, row: Rows, theta: Array) -> int:
+    """The part of a step before another solver takes over; θ keeps NaN where a value is missing."""
+    missing = prepare(context, row.sensors[0], row.u_prev[0], row.flags[0])
+    fill_theta(context.history, context.length, context.window.reconstruction.shape[1], theta)
+    return missing
+
+
+@compiled
+def after_solving(context: Context, row: Rows, missing: int) -> None:
+    row.outcomes[0] = report(context, missing, row.x[0], row.std[0], row.flags[0])

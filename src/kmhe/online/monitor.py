@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
+from kmhe.mhe.algebra import clamp
 
 Flags = NDArray[np.uint8]
 
@@ -127,7 +128,7 @@ def track_drift(limits: Limits, checks: CheckState, y: Array, flags: Flags) -> N
         if flags[i] == SPIKE:
             refusals[i] += 1
         elif not np.isnan(y[i]) and flags[i] != STUCK:
-            drift[i] += DRIFT_MEMORY * (min(max(disagreement[i], -spike[i]), spike[i]) - drift[i])
+            drift[i] += DRIFT_MEMORY * (clamp(disagreement[i], -spike[i], spike[i]) - drift[i])
             if abs(disagreement[i]) <= spike[i]:
                 refusals[i] = 0
             if abs(drift[i]) > most[i] or refusals[i] >= _MOST_REFUSALS:

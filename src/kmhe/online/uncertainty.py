@@ -6,7 +6,7 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import add_scaled, dot
+from kmhe.mhe.algebra import add_scaled, dot, square
 from kmhe.online.drift import UPSET_ROWS
 
 _SURPRISE_MEMORY, _LARGEST_SURPRISE = 1 / 8, 100.0
@@ -33,10 +33,10 @@ def no_doubts(sensors: int, inputs: int, states: int) -> Doubts:
 @compiled_in_place
 def track_surprise(disagreement: Array, usual: Array, surprise: Array) -> None:
     """The running mean square of the sensors' disagreement, 1 when usual, and its fading peak."""
-    square = 0.0
+    total = 0.0
     for i in range(len(usual)):
-        square += min((disagreement[i] / usual[i]) ** 2, _LARGEST_SURPRISE)
-    surprise[RECENT] += _SURPRISE_MEMORY * (square / max(len(usual), 1) - surprise[RECENT])
+        total += min(square(disagreement[i] / usual[i]), _LARGEST_SURPRISE)
+    surprise[RECENT] += _SURPRISE_MEMORY * (total / max(len(usual), 1) - surprise[RECENT])
     surprise[PEAK] = max((1 - 1 / UPSET_ROWS) * surprise[PEAK], surprise[RECENT])
 
 
@@ -63,7 +63,7 @@ def add_unsampled(doubts: Doubts, readings: Array, variance: Array) -> bool:
     """Returns whether it doubles a standard deviation."""
     excess, doubled = 0.0, False
     for direction in doubts.unsampled:
-        excess += (dot(readings, direction) + direction[-1]) ** 2 - 1
+        excess += square(dot(readings, direction) + direction[-1]) - 1
     if excess > 0:
         for i in range(len(variance)):
             doubled |= excess * doubts.per_distance[i] > 3 * variance[i]

@@ -1,0 +1,59 @@
+"""Join an entry and its helpers into one program, and optimise that once.
+
+These classes override parts of numba that are not public, which is why its versions are pinned.
+"""
+
+from typing import Any
+
+from llvmlite import binding as llvm
+from numba.core.codegen import JITCodeLibrary
+
+
+class HelperLibrary(JITCodeLibrary):
+    """Holds a helper as it was translated: not optimised, not linked, and with no machine code."""
+
+    is_inlined = False
+
+    def _optimize_functions(self, ll_module: Any) -> None:
+        pass
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+    @property
+    def callees(self) -> list[JITCodeLibrary]:
+        return self._linking_libraries
+
+    def link_into(self, program: llvm.ModuleRef) -> list[llvm.ValueRef]:
+        """Returns the functions that the program gains."""
+        program.link_in(self._final_module, preserve=True)
+        own = [function for function in self.get_defined_functions() if function.linkage == llvm.Linkage.external]
+        return [program.get_function(function.name) for function in own]
+
+
+class EntryLibrary(JITCodeLibrary):
+    _has_helpers = False
+
+    def finalize(self) -> None:
+        needed = self._linking_libraries
+        for library in needed:  # The list grows by what each helper calls.
+            if isinstance(library, HelperLibrary):
+                needed += [callee for callee in library.callees if callee not in needed]
+        helpers = [library for library in dict.fromkeys(needed) if isinstance(library, HelperLibrary)]
+        linked = [(helper, function) for helper in helpers for function in helper.link_into(self._final_module)]
+        for helper, function in linked:
+            function.linkage = "internal"  # so that the arguments it does not use can be dropped
+            function.add_function_attribute("alwaysinline" if helper.is_inlined else "noinline")
+        self._linking_libraries = [library for library in needed if library not in helpers]
+        self._has_helpers = bool(helpers)
+        super().finalize()
+
+    def _optimize_final_module(self) -> None:
+        if not self._has_helpers:
+            super()._optimize_final_module()
+            return
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization, options.slp_vectorization = True, False
+        options.loop_unrolling = False  # It doubles the time to compile, and the vectoriser unrolls what matters.
+        passes = llvm.create_pass_builder(self.codegen._tm, options)  # noqa: SLF001 - numba's choice of processor
+        passes.getModulePassManager().run(self._final_module, passes)

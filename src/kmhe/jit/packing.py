@@ -1,0 +1,114 @@
+"""Named tuples of arrays, handed to compiled code as one pointer.
+
+Numba passes a tuple as all its numbers, seven or more for each array, at every call. That is slow to compile and slow
+to call. Here they are written once into a table, and compiled code reads a field from it where it names that field.
+"""
+
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, models, register_model, unbox
+
+_WORD = ir.IntType(64)
+_SCALARS = ((bool | np.bool_, types.boolean), (int | np.integer, types.int64), (float | np.floating, types.float64))
+
+Record = TypeVar("Record", bound=tuple)
+Fields = tuple[tuple[str, types.Type, int], ...]  # name, type, and the first word in the table
+
+
+class _Table(types.Type):
+    def __init__(self, name: str, fields: Fields) -> None:
+        self.fields = fields
+        super().__init__(name)
+
+    @property
+    def key(self) -> tuple[str, Fields]:
+        return self.name, self.fields
+
+
+_table_type = cache(_Table)
+_array_type = cache(lambda dtype, dimensions: types.Array(numba.from_dtype(dtype), dimensions, "C"))
+
+
+class _Packed:
+    def __init__(self, value: Any) -> None:
+        self._arrays: list[np.ndarray] = []  # kept alive, since the table holds their addresses
+        words: list[int] = []
+        self._numba_type_ = self._write(value, words)
+        self._table = np.array(words, np.int64)
+        self.address = self._table.ctypes.data
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a table of addresses cannot be copied")
+
+    def _write(self, value: Any, words: list[int]) -> types.Type:
+        if isinstance(value, np.ndarray):
+            self._arrays.append(array := np.require(value, requirements=["C", "A"]))
+            words += [array.ctypes.data, *array.shape]
+            return _array_type(array.dtype, array.ndim)
+        for kind, scalar in _SCALARS:
+            if isinstance(value, kind):
+                words.append(int(np.float64(value).view(np.int64) if scalar is types.float64 else value))
+                return scalar
+        start, fields = len(words), []
+        for name, field in value._asdict().items():
+            first = len(words) - start
+            fields.append((name, self._write(field, words), first))
+        return _table_type(type(value).__name__, tuple(fields))
+
+
+def packed(value: Record) -> Record:
+    """What stands for a named tuple of arrays, numbers and such tuples, as an argument of a compiled function.
+
+    The arrays are shared, but for one that is not in C order: that is copied, so it must be a constant.
+    """
+    return cast(Record, _Packed(value))
+
+
+register_model(_Table)(models.OpaqueModel)
+
+
+@unbox(_Table)
+def _unbox(_: _Table, holder: Any, call: Any) -> NativeValue:
+    address = call.pyapi.object_getattr_string(holder, "address")
+    pointer = call.pyapi.long_as_voidptr(address)
+    call.pyapi.decref(address)
+    return NativeValue(pointer)
+
+
+@infer_getattr
+class _FieldTypes(AttributeTemplate):
+    key = _Table
+
+    def generic_resolve(self, table: _Table, name: str) -> types.Type | None:  # type: ignore[override]
+        return next((kind for field, kind, _ in table.fields if field == name), None)
+
+
+@lower_getattr_generic(_Table)
+def _read_field(context: Any, builder: Any, table: _Table, pointer: Any, name: str) -> Any:
+    kind, first = next((kind, first) for field, kind, first in table.fields if field == name)
+    words = builder.bitcast(pointer, _WORD.as_pointer())
+
+    def read(offset: int, form: ir.Type = _WORD) -> Any:
+        value = builder.load(builder.bitcast(builder.gep(words, [_WORD(first + offset)]), form.as_pointer()))
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so it may leave a loop
+        return value
+
+    if isinstance(kind, _Table):
+        return builder.bitcast(builder.gep(words, [_WORD(first)]), pointer.type)
+    if kind == types.boolean:
+        return builder.icmp_signed("!=", read(0), _WORD(0))
+    if not isinstance(kind, types.Array):
+        return read(0, context.get_value_type(kind))
+    array, shape = context.make_array(kind)(context, builder), [read(1 + axis) for axis in range(kind.ndim)]
+    strides = [_WORD(kind.dtype.bitwidth // 8)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    data = read(0, array.data.type)
+    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+    return array._getvalue()  # noqa: SLF001 - as in numba's guide to extending it
