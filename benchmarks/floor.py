@@ -22,7 +22,7 @@ def floor(model: Fitted) -> Array:
     """The products of the scheduler and the readout, K·θ for the last lifted state, and D·z, by BLAS."""
     window, layers = model.windows.full, model.lift.scheduler.layers
     matrices = [np.ones((outputs, inputs), np.float32) for inputs, outputs, _ in layers]
-    matrices += [window.gain[: model.problem.gram.layout.z], window.reconstruction]
+    matrices += [window.gain[: model.problem.gram.layout.z], model.problem.reconstruction]
     readout = model.lift.readout
     matrices += (
         [readout.weights, *(np.ascontiguousarray(term.T) for term in readout.centres)] if readout.outputs else []

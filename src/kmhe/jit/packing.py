@@ -12,7 +12,15 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, models, register_model, unbox
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
 
 _WORD = ir.IntType(64)
 _SCALARS = ((bool | np.bool_, types.boolean), (int | np.integer, types.int64), (float | np.floating, types.float64))
@@ -35,31 +43,31 @@ _table_type = cache(_Table)
 _array_type = cache(lambda dtype, dimensions: types.Array(numba.from_dtype(dtype), dimensions, "C"))
 
 
-class _Packed:
-    def __init__(self, value: Any) -> None:
-        self._arrays: list[np.ndarray] = []  # kept alive, since the table holds their addresses
-        words: list[int] = []
-        self._numba_type_ = self._write(value, words)
-        self._table = np.array(words, np.int64)
-        self.address = self._table.ctypes.data
+class _Packed(int):
+    """The address of a table. It keeps the table alive, and the arrays that this points to."""
 
-    def __reduce__(self) -> Any:
-        raise TypeError("a table of addresses cannot be copied")
+    kind: types.Type
+    arrays: list[np.ndarray]
 
-    def _write(self, value: Any, words: list[int]) -> types.Type:
-        if isinstance(value, np.ndarray):
-            self._arrays.append(array := np.require(value, requirements=["C", "A"]))
-            words += [array.ctypes.data, *array.shape]
-            return _array_type(array.dtype, array.ndim)
-        for kind, scalar in _SCALARS:
-            if isinstance(value, kind):
-                words.append(int(np.float64(value).view(np.int64) if scalar is types.float64 else value))
-                return scalar
-        start, fields = len(words), []
-        for name, field in value._asdict().items():
-            first = len(words) - start
-            fields.append((name, self._write(field, words), first))
-        return _table_type(type(value).__name__, tuple(fields))
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        raise TypeError("an address cannot be copied")
+
+
+def _write(value: Any, words: list[int], arrays: list[np.ndarray]) -> types.Type:
+    """Append the value to a table's words. An array takes its address and its shape."""
+    if isinstance(value, np.ndarray):
+        arrays.append(array := np.require(value, requirements=["C", "A"]))
+        words += [array.ctypes.data, *array.shape]
+        return _array_type(array.dtype, array.ndim)
+    for kind, scalar in _SCALARS:
+        if isinstance(value, kind):
+            words.append(int(np.float64(value).view(np.int64) if scalar is types.float64 else value))
+            return scalar
+    start, fields = len(words), []
+    for name, field in value._asdict().items():
+        first = len(words) - start
+        fields.append((name, _write(field, words, arrays), first))
+    return _table_type(type(value).__name__, tuple(fields))
 
 
 def packed(value: Record) -> Record:
@@ -67,18 +75,21 @@ def packed(value: Record) -> Record:
 
     The arrays are shared, but for one that is not in C order: that is copied, so it must be a constant.
     """
-    return cast(Record, _Packed(value))
+    words: list[int] = []
+    arrays: list[np.ndarray] = []
+    kind, table = _write(value, words, arrays), np.array(words, np.int64)
+    address = _Packed(table.ctypes.data)
+    address.kind, address.arrays = kind, [table, *arrays]
+    return cast(Record, address)
 
 
 register_model(_Table)(models.OpaqueModel)
+typeof_impl.register(_Packed)(lambda address, _: address.kind)
 
 
 @unbox(_Table)
-def _unbox(_: _Table, holder: Any, call: Any) -> NativeValue:
-    address = call.pyapi.object_getattr_string(holder, "address")
-    pointer = call.pyapi.long_as_voidptr(address)
-    call.pyapi.decref(address)
-    return NativeValue(pointer)
+def _unbox(_: _Table, address: Any, call: Any) -> NativeValue:
+    return NativeValue(call.pyapi.long_as_voidptr(address))
 
 
 @infer_getattr

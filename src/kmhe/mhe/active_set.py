@@ -1,5 +1,6 @@
 """The condensed solver: exact with missing entries and with active bounds."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,10 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled, compiled_in_place, packed
-from kmhe.mhe.algebra import add_scaled, copy, dot, extend_cholesky, multiply, solve_lower, solve_upper
+from kmhe.mhe.algebra import add_scaled, copy, dot, extend_cholesky, solve_lower, solve_upper
 from kmhe.mhe.condensing import Condensed, CondensedWindows
 from kmhe.mhe.problem import Problem, Window
+from kmhe.mhe.tiles import multiply
 
 _FEASIBLE = 1e-10
 
@@ -19,7 +21,6 @@ class Workspace(NamedTuple):
 
     theta: Array
     rough_theta: NDArray[np.float32]
-    rough_values: NDArray[np.float32]
     missing: Indices  # the entries of θ that are NaN
     missing_factor: Array  # Cholesky factor of their block of the precision
     missing_vector: Array
@@ -37,7 +38,6 @@ def workspace_for(window: Condensed) -> Workspace:
     return Workspace(
         theta=np.zeros(entries),
         rough_theta=np.zeros(entries, np.float32),
-        rough_values=np.zeros(len(window.rough_gain), np.float32),
         missing=np.zeros(entries, np.int64),
         missing_factor=np.empty((entries, entries)),
         missing_vector=np.zeros(entries),
@@ -81,11 +81,30 @@ def missing_effect(gain_row: Array, missing: Indices, factor: Array, out: Array)
 
 
 @compiled_in_place
+def _fill_free(window: Condensed, work: Workspace) -> bool:
+    """The optimum without bounds; before the window's end, only roughly. Returns whether a bound may be broken."""
+    theta, free, doubt, final = work.theta, work.free, work.doubt, window.lifted + window.states
+    lifted, earlier, earlier_doubt = free[: window.lifted], free[final:], doubt[final:]
+    multiply(window.lifted_gain, theta, lifted)
+    multiply(window.reconstruction, lifted, free[window.lifted : final])
+    copy(theta, work.rough_theta)
+    multiply(window.rough_gain, work.rough_theta, earlier)
+    length = math.sqrt(dot(theta, theta))
+    for i in range(len(earlier)):
+        earlier[i] *= window.rough_scale[0, i]
+        earlier_doubt[i] = window.rough_scale[1, i] * length
+    may_break = False
+    for i in range(len(free)):
+        may_break |= (free[i] - doubt[i] < window.lower[i]) | (free[i] + doubt[i] > window.upper[i])
+    return may_break
+
+
+@compiled_in_place
 def _most_violated(window: Condensed, work: Workspace, count: int) -> tuple[int, float]:
     """The output furthest past a bound (−1 if none) and the side. Only a row that may bind is computed in full."""
     free, doubt, shift, lower, upper = work.free, work.doubt, work.shift, window.lower, window.upper
     worst, row, side = _FEASIBLE, -1, 0.0
-    for i in range(window.reconstruction.shape[1], len(free)):
+    for i in range(window.lifted, len(free)):
         value = free[i] + shift[i]
         if value - doubt[i] >= lower[i] and value + doubt[i] <= upper[i]:
             continue
@@ -141,39 +160,37 @@ def _activate(window: Condensed, work: Workspace, count: int, row: int, side: fl
 
 
 @compiled_in_place
-def optimise(window: Condensed, work: Workspace, missing: int, z: Array) -> int:
-    """Write the optimum for the imputed θ into z, by Goldfarb and Idnani's dual active set.
-
-    Returns the number of active bounds, or −1 if rounding kept the method from finishing.
-    """
-    theta, free, doubt, shift, rough = work.theta, work.free, work.doubt, work.shift, work.rough_values
-    states, lifted = window.reconstruction.shape
-    final = lifted + states
-    multiply(window.gain, theta, free[:lifted])
-    multiply(window.reconstruction, free[:lifted], free[lifted:final])
-    copy(theta, work.rough_theta)
-    multiply(window.rough_gain, work.rough_theta, rough)
-    length, scale, earlier, earlier_doubt = np.sqrt(dot(theta, theta)), window.rough_scale, free[final:], doubt[final:]
-    for i in range(len(rough)):
-        earlier[i], earlier_doubt[i] = scale[0, i] * rough[i], scale[1, i] * length
-    for i in range(len(shift)):
-        shift[i] = 0.0
+def _meet_bounds(window: Condensed, work: Workspace, missing: int) -> int:
+    """Goldfarb and Idnani's dual active set. It leaves the optimum in `work.free`."""
+    for i in range(len(work.shift)):
+        work.shift[i] = 0.0
     count, outcome = 0, -1
-    for _ in range(10 * len(free)):
+    for _ in range(10 * len(work.free)):
         row, side = _most_violated(window, work, count)
         if row < 0:
             outcome = count
             break
         count = _activate(window, work, count, row, side, missing)
-    for i in range(lifted):
-        z[i] = free[i] + shift[i]
+    add_scaled(work.free, 1.0, work.shift)
     return outcome
 
 
+@compiled_in_place
+def optimise(window: Condensed, work: Workspace, missing: int, z: Array, x: Array) -> int:
+    """Write the optimum for the imputed θ into z, and D·z into x.
+
+    Returns the number of active bounds, or −1 if rounding kept the method from finishing.
+    """
+    active = _meet_bounds(window, work, missing) if _fill_free(window, work) else 0
+    copy(work.free[: len(z)], z)
+    copy(work.free[len(z) : len(z) + len(x)], x)
+    return active
+
+
 @compiled
-def _solve(window: Condensed, work: Workspace, z: Array) -> int:
+def _solve(window: Condensed, work: Workspace, z: Array, x: Array) -> int:
     missing = impute(window.precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
-    return optimise(window, work, missing, z)
+    return optimise(window, work, missing, z, x)
 
 
 class CondensedSolver:
@@ -187,5 +204,5 @@ class CondensedSolver:
         condensed = self._windows[len(window.u)]
         work, z = workspace_for(condensed), np.empty_like(window.prior)
         work.theta[:] = np.concatenate([block.ravel() for block in window])
-        self.active_bounds = _solve(packed(condensed), packed(work), z)
+        self.active_bounds = _solve(packed(condensed), packed(work), z, np.empty(condensed.states))
         return z

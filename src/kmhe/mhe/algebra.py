@@ -48,26 +48,6 @@ def add_scaled(target: Array, factor: float, source: np.ndarray) -> None:
 
 
 @compiled_in_place
-def multiply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    """out = matrix[:len(out)]·vector in the vector's precision, four rows at a time to share its loads."""
-    zero = vector.dtype.type(0)
-    whole = len(out) - len(out) % 4
-    for row in range(0, whole, 4):
-        a = b = c = d = zero
-        for i in range(len(vector)):
-            a += matrix[row, i] * vector[i]
-            b += matrix[row + 1, i] * vector[i]
-            c += matrix[row + 2, i] * vector[i]
-            d += matrix[row + 3, i] * vector[i]
-        out[row], out[row + 1], out[row + 2], out[row + 3] = a, b, c, d
-    for row in range(whole, len(out)):
-        a = zero
-        for i in range(len(vector)):
-            a += matrix[row, i] * vector[i]
-        out[row] = a
-
-
-@compiled_in_place
 def solve_lower(factor: Array, vector: Array) -> None:
     """vector ← L⁻¹·vector, where L is the leading block of `factor`."""
     for row in range(len(vector)):

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
-from kmhe.jit import compiled, compiled_in_place
+from kmhe.jit import compiled, compiled_in_place, packed
 from kmhe.mhe.active_set import impute
-from kmhe.mhe.algebra import clamp, copy, multiply
+from kmhe.mhe.algebra import clamp, copy, dot
 
 # The rows of a bank's state. The lags follow the present, and then each rate has a running mean and a mean of that.
 SLOPE, BEND, PRESENT = range(3)
@@ -51,9 +51,8 @@ def advance(bank: Bank, state: BankState, first: bool) -> None:
     for i in range(len(row)):
         holes |= np.isnan(row[i])
     if holes:
-        multiply(bank.transition, filters[PRESENT], expected)
         for i in range(len(row)):
-            expected[i] = 0.0 if first else expected[i]
+            expected[i] = 0.0 if first else dot(bank.transition[i], filters[PRESENT])
             row[i] -= expected[i]
         count = impute(bank.precision, row, state.missing, state.scratch[2:], state.scratch[1])
         for i in range(len(row)):
@@ -71,10 +70,15 @@ def advance(bank: Bank, state: BankState, first: bool) -> None:
             mean[i] = bank.start[j, i] * row[i] if first else mean[i] + rate * (source[i] - mean[i])
 
 
-@compiled
 def filter_rows(bank: Bank, state: BankState, readings: Array, out: NDArray[np.float32]) -> None:
     """The state after each row of one episode, flat."""
+    _filter_rows(packed(bank), packed(state), readings, out)
+
+
+@compiled
+def _filter_rows(bank: Bank, state: BankState, readings: Array, out: NDArray[np.float32]) -> None:
     for k in range(len(readings)):
         copy(readings[k], state.row)
         advance(bank, state, k == 0)
-        copy(state.filters.reshape(-1), out[k])
+        for i in range(out.shape[1]):
+            out[k, i] = state.filters.flat[i]

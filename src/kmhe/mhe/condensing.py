@@ -9,10 +9,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.mhe.problem import Problem
+from kmhe.mhe.tiles import Tiles, tiled
 
 
 class Condensed(NamedTuple):
@@ -20,15 +20,18 @@ class Condensed(NamedTuple):
 
     gain: Array  # K, (outputs, θ)
     gain_by_entry: Array  # Kᵀ
-    rough_gain: NDArray[np.int16]  # the rows of K before the window's end, small enough to stay in the cache
+    lifted_gain: Tiles  # the rows of K for ẑ
+    rough_gain: Tiles  # those before the window's end, in 16 bits so that they stay in the cache
     rough_scale: Array  # rows: the unit of each, and its error bound for each unit of ‖θ‖
-    disagreement: NDArray[np.float32]  # from θ to the newest readings' leave-one-out residuals, in standard deviations
+    disagreement: Tiles  # from θ to the newest readings' leave-one-out residuals, in standard deviations
     covariance: Array  # (outputs, outputs)
     precision: Array  # the inverse covariance of θ
     checking_precision: Array  # the same without the entries of v that depend on the newest readings
     lower: Array  # (outputs,)
     upper: Array
-    reconstruction: Array  # D
+    reconstruction: Tiles  # D
+    lifted: int  # n_z
+    states: int  # n_x
 
 
 def joint_covariance(problem: Problem, length: int) -> tuple[Array, Indices, Indices]:
@@ -100,15 +103,18 @@ def condense(problem: Problem, length: int) -> Condensed:
     return Condensed(
         gain=gain,
         gain_by_entry=np.ascontiguousarray(gain.T),
-        rough_gain=rough.astype(np.int16),
+        lifted_gain=tiled(gain[: z.shape[1]]),
+        rough_gain=tiled(rough.astype(np.int16)),
         rough_scale=np.array([unit, error]),
-        disagreement=(checking[newest] / np.sqrt(checking.diagonal()[newest, None])).astype(np.float32),
+        disagreement=tiled((checking[newest] / np.sqrt(checking.diagonal()[newest, None])).astype(np.float32)),
         covariance=outputs(with_all.T) - explained @ explained.T,
         precision=precision,
         checking_precision=checking,
         lower=bounds(problem.lower, -np.inf),
         upper=bounds(problem.upper, np.inf),
-        reconstruction=np.ascontiguousarray(reconstruction),
+        reconstruction=tiled(np.asarray(reconstruction, float)),
+        lifted=z.shape[1],
+        states=len(reconstruction),
     )
 
 
@@ -136,6 +142,6 @@ class CondensedWindows:
             return self._short[length]
         window = condense(self.problem, length)
         if self._kept_bytes < self._MOST_KEPT_BYTES:
-            self._kept_bytes += sum(array.nbytes for array in window)
+            self._kept_bytes += sum(np.asarray(field).nbytes for field in window)
             self._short[length] = window
         return window

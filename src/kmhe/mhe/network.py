@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled, compiled_in_place, packed
-from kmhe.mhe.algebra import add_scaled, clamp, copy, exp_of_minus
+from kmhe.mhe.algebra import clamp, copy, exp_of_minus
+from kmhe.mhe.tiles import Tiles, multiply, tiled
 
 LINEAR, RELU, SILU, GLU = range(4)
 
@@ -16,6 +17,14 @@ LINEAR, RELU, SILU, GLU = range(4)
 class Layer(NamedTuple):
     weight: np.ndarray  # (inputs + 1, outputs); the last row is the bias
     activation: int
+
+
+class TiledNetwork(NamedTuple):
+    """A `Network` as compiled code takes it."""
+
+    weights: Tiles
+    layers: NDArray[np.int64]
+    limit: float
 
 
 class Network(NamedTuple):
@@ -33,7 +42,14 @@ class Network(NamedTuple):
         return int(width // 2 if activation == GLU else width)
 
     def scratch(self) -> Array:
-        return np.zeros((3, self.layers[:, :2].max(initial=1) + 4))
+        return np.zeros((2, self.layers[:, :2].max(initial=1) + 1))
+
+    def tiled(self) -> TiledNetwork:
+        matrices, rest = [np.zeros((0, 0), np.float32)], self.weights
+        for inputs, outputs, _ in self.layers:
+            weight, rest = np.split(rest, [(inputs + 1) * outputs])
+            matrices.append(weight.reshape(inputs + 1, outputs).T)
+        return TiledNetwork(tiled(*matrices), self.layers, self.limit)
 
     def check(self, inputs: int) -> None:
         """Compiled code does not check its indices, so a stored network is checked once."""
@@ -48,7 +64,7 @@ class Network(NamedTuple):
     def __call__(self, rows: Array) -> Array:
         out = np.empty((len(rows), self.outputs))
         if self.outputs:
-            _forward_rows(packed(self), np.ascontiguousarray(rows, dtype=float), self.scratch(), out)
+            _forward_rows(packed(self.tiled()), np.ascontiguousarray(rows, dtype=float), self.scratch(), out)
         return out
 
 
@@ -64,35 +80,16 @@ def _sigmoid(x: float) -> float:
 
 
 @compiled_in_place
-def _dense(weight: np.ndarray, values: Array, used: Array, out: Array) -> None:
-    """out = values·weight + bias, four rows at a time, skipping those that a ReLU has switched off."""
-    copy(weight[-1], out)
-    count = 0
-    for i in range(len(values)):
-        used[count] = i
-        count += values[i] != 0
-    whole = count - count % 4
-    for n in range(0, whole, 4):
-        a, b, c, d = int(used[n]), int(used[n + 1]), int(used[n + 2]), int(used[n + 3])
-        va, vb, vc, vd = values[a], values[b], values[c], values[d]
-        for i in range(len(out)):
-            out[i] += va * weight[a, i] + vb * weight[b, i] + vc * weight[c, i] + vd * weight[d, i]
-    for n in range(whole, count):
-        add_scaled(out, values[int(used[n])], weight[int(used[n])])
-
-
-@compiled_in_place
-def forward(network: Network, scratch: Array) -> None:
+def forward(network: TiledNetwork, scratch: Array) -> None:
     """Read the input from the start of scratch[0], and leave the output there."""
-    values, sums, used, layers, limit = scratch[0], scratch[1], scratch[2], network.layers, network.limit
+    values, sums, layers, limit = scratch[0], scratch[1], network.layers, network.limit
     for i in range(layers[0, 0]):
         values[i] = clamp(values[i], -limit, limit)
     start = 0
     for layer in range(len(layers)):
         height, width, activation = layers[layer, 0], layers[layer, 1], layers[layer, 2]
-        stop = start + (height + 1) * width
-        _dense(network.weights[start:stop].reshape((height + 1, width)), values[:height], used, sums[:width])
-        start = stop
+        values[height] = 1.0  # for the bias
+        start += multiply(network.weights[start:], values[: height + 1], sums[:width])
         if activation == GLU:
             gates = sums[width // 2 :]
             for i in range(width // 2):
@@ -107,7 +104,7 @@ def forward(network: Network, scratch: Array) -> None:
 
 
 @compiled
-def _forward_rows(network: Network, rows: Array, scratch: Array, out: Array) -> None:
+def _forward_rows(network: TiledNetwork, rows: Array, scratch: Array, out: Array) -> None:
     for k in range(len(rows)):
         copy(rows[k], scratch[0])
         forward(network, scratch)

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import clamp, dot, exp_of_minus, multiply, square
+from kmhe.mhe.algebra import clamp, dot, exp_of_minus, square
 from kmhe.mhe.bank import Bank
+from kmhe.mhe.tiles import Tiles, multiply
 
 
 class Readout(NamedTuple):
@@ -72,12 +73,13 @@ def readout_scratch(readout: Readout) -> ReadoutScratch:
 
 
 @compiled_in_place
-def read(readout: Readout, filters: Array, scratch: ReadoutScratch, out: Array) -> None:
+def read(readout: Readout, weights: Tiles, filters: Array, scratch: ReadoutScratch, out: Array) -> None:
+    """`weights` are the readout's own, tiled."""
     features, projected, kernel = scratch.features, scratch.projected, scratch.kernel
     scale, size = readout.scale, readout.centres.shape[1]
     for i in range(len(features)):
-        features[i] = clamp((filters[readout.used[i]] - scale[0, i]) * scale[1, i], scale[2, i], scale[3, i])
-    multiply(readout.weights, features, projected)
+        features[i] = clamp((filters.flat[readout.used[i]] - scale[0, i]) * scale[1, i], scale[2, i], scale[3, i])
+    multiply(weights, features, projected)
     for i in range(len(out)):
         out[i] = projected[i] + readout.bias[i]
     for term in range(len(readout.targets)):

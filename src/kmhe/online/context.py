@@ -6,8 +6,9 @@ from kmhe.arrays import Array, Indices
 from kmhe.mhe.active_set import Workspace
 from kmhe.mhe.bank import BankState
 from kmhe.mhe.condensing import Condensed
-from kmhe.mhe.network import Network
+from kmhe.mhe.network import TiledNetwork
 from kmhe.mhe.readout import Readout, ReadoutScratch
+from kmhe.mhe.tiles import Tiles
 from kmhe.online.drift import Correction, Drift, Past
 from kmhe.online.monitor import CheckState, Flags, Limits
 from kmhe.online.uncertainty import Doubts
@@ -17,9 +18,10 @@ STEP, SINCE_START, CALM, CALM_NEEDED = range(4)
 
 
 class Constants(NamedTuple):
-    scheduler: Network
+    scheduler: TiledNetwork
     kronecker: bool
     readout: Readout
+    readout_weights: Tiles
     limits: Limits
     cycles: Indices  # (sensors,) rows from one reading to the next
     channel_scale: Array  # rows: mean and standard deviation of the sensors, then the inputs

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from kmhe.online.fitted import Fitted
 from kmhe.online.lab_results import LabResults
 from kmhe.online.values import Values, some_of, vector
 
-_FLOAT = np.dtype(float)
+_PLAIN_ARRAY = np.ndarray  # and no subclass, such as a masked array
+_new_tuple = tuple.__new__  # Result(...) would take a twentieth of a step
 _EVENTS = ((kernel.INEXACT, "inexact"), (kernel.LOST, "lost"), (kernel.UNSAMPLED, "unsampled"))
 _LAB_WORDS = ("lab-outlier", "lab-unmatched")
 
@@ -54,9 +55,9 @@ class Engine:
         self._model = model
         columns, layout, horizon, readout = model.columns, model.layout, model.problem.horizon, model.lift.readout
         self._channels = columns.sensors + columns.inputs
-        self._sensor_shape, self._input_shape, self._states = (layout.y,), (layout.u,), len(columns.states)
+        self._states = len(columns.states)
         self._row = row = self._rows(np.zeros((1, layout.y)), np.zeros((1, layout.u)))  # for `step`, as are its views
-        self._y, self._u, self._x, self._std = row.sensors[0], row.u_prev[0], row.x[0], row.std[0]
+        self._y, self._u, self._x, self._std = row.sensors[0].data, row.u_prev[0].data, row.x[0], row.std[0]
         self._packed_row, self._outcome = packed(row), row.outcomes.data
         self._labs = LabResults(model.constants.drift, model.constants.usual_variance, model.past_stride)
         self._lab_flags: set[tuple[str, int]] = set()  # for the next status
@@ -93,19 +94,22 @@ class Engine:
         return self._labs.oldest
 
     def step(self, y: Values, u_prev: Values | None = None) -> Result:
-        if not (type(y) is np.ndarray and y.shape == self._sensor_shape and y.dtype is _FLOAT):
-            y = vector(y, self._model.columns.sensors, "y")
-        u: Any = u_prev
-        if not (type(u) is np.ndarray and u.shape == self._input_shape and u.dtype is _FLOAT):
-            u = np.nan if u is None else vector(u, self._model.columns.inputs, "u_prev")
-        self._y[...] = y
-        self._u[...] = u
+        is_copied = type(y) is type(u_prev) is _PLAIN_ARRAY
+        if is_copied:
+            try:  # A memoryview takes only floats of its own shape, and checks that far quicker than Python could.
+                self._y[:], self._u[:] = y, u_prev
+            except ValueError:
+                is_copied = False
+        if not is_copied:
+            columns, row = self._model.columns, self._row
+            row.sensors[0] = vector(y, columns.sensors, "y")
+            row.u_prev[0] = np.nan if u_prev is None else vector(u_prev, columns.inputs, "u_prev")
         self._step(self._context, self._packed_row)
         outcome, status = self._outcome[0], "ok"
         if outcome or self._length < self._horizon or self._lab_flags:
             self._advance(outcome)
             status = self._status(outcome, self._row.flags[0])
-        return tuple.__new__(Result, (self._x.copy(), self._std.copy(), status))  # Result(...) takes 5% of a step
+        return _new_tuple(Result, (self._x.copy(), self._std.copy(), status))
 
     def run(self, inputs: Array, sensors: Array, *, traced: bool = False) -> Batch:
         """Many rows of a record. Row k's input acts after row k, so the last is kept for the next call."""
@@ -253,4 +257,5 @@ class Engine:
             Window(y.reshape(length + 1, layout.y), u.reshape(length, layout.u), v.reshape(length, layout.v), prior)
         )
         self._history.z[:] = np.concatenate([self._history.z[len(z) :], z])
+        self._x[:] = self._model.problem.reconstruction @ z
         kernel.after_solving(context, row, missing)

@@ -12,6 +12,7 @@ from kmhe.mhe.condensing import Condensed, CondensedWindows
 from kmhe.mhe.hankel import Layout
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem
+from kmhe.mhe.tiles import tiled
 from kmhe.online.context import Constants
 from kmhe.online.details import Details
 from kmhe.online.drift import KEPT_ROWS, Drift, usual_drift
@@ -77,9 +78,10 @@ class Fitted:
         variance = np.maximum(calibration.variance, _LEAST_VARIANCE)
         low, high = calibration.plausible
         return Constants(
-            scheduler=self.lift.scheduler,
+            scheduler=self.lift.scheduler.tiled(),
             kronecker=self.lift.kronecker,
             readout=self.lift.readout,
+            readout_weights=tiled(self.lift.readout.weights),
             limits=calibration.limits,
             cycles=np.ones(layout.y, np.int64) if calibration.cycles is None else calibration.cycles,
             channel_scale=np.hstack([self.scaling.sensors, self.scaling.inputs]),
@@ -96,7 +98,7 @@ class Fitted:
 
     def variance(self, window: Condensed) -> Array:
         """The calibrated variance, plus what a shorter window leaves open."""
-        states, lifted = window.reconstruction.shape
+        states, lifted = window.states, window.lifted
         extra = (
             window.covariance.diagonal()[: lifted + states] - self.windows.full.covariance.diagonal()[: lifted + states]
         )

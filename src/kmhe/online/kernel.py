@@ -5,10 +5,11 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.jit import compiled, compiled_in_place
 from kmhe.mhe.active_set import impute, missing_effect, optimise
-from kmhe.mhe.algebra import clamp, copy, dot, multiply
+from kmhe.mhe.algebra import clamp, copy, dot
 from kmhe.mhe.bank import advance
 from kmhe.mhe.network import forward
 from kmhe.mhe.readout import read
+from kmhe.mhe.tiles import multiply
 from kmhe.online import drift, monitor, uncertainty
 from kmhe.online.context import CALM, CALM_NEEDED, SINCE_START, STEP, Context, History, Rows
 from kmhe.online.monitor import Flags
@@ -31,7 +32,7 @@ def _push(rows: Array, size: int) -> int:
 def _take_inputs(context: Context, u_prev: Array, flags: Flags) -> None:
     """And schedule on them. The readout's part of v waits for the newest readings."""
     constants, history = context.constants, context.history
-    scale, lifted, sensors = constants.channel_scale, context.window.reconstruction.shape[1], len(flags) - len(u_prev)
+    scale, lifted, sensors = constants.channel_scale, context.window.lifted, len(flags) - len(u_prev)
     u = history.u[_push(history.u, len(u_prev)) :]
     for i in range(len(u)):
         u[i] = (u_prev[i] - scale[0, sensors + i]) / scale[1, sensors + i]
@@ -65,7 +66,7 @@ def fill_theta(history: History, length: int, lifted: int, theta: Array) -> None
 def _complete_theta(context: Context, precision: Array) -> int:
     """Fill θ and impute what is missing. Returns how many entries were."""
     work = context.work
-    fill_theta(context.history, context.length, context.window.reconstruction.shape[1], work.theta)
+    fill_theta(context.history, context.length, context.window.lifted, work.theta)
     return impute(precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
 
 
@@ -101,7 +102,7 @@ def _read_out(context: Context, sensors: int, inputs: int) -> None:
         copy(history.u[len(history.u) - inputs :], row[sensors:])
         advance(readout.bank, history.bank, back == 1)
     late = history.v[len(history.v) - len(readout.bias) :]
-    read(readout, history.bank.filters.reshape(-1), context.scratch.readout, late)
+    read(readout, context.constants.readout_weights, history.bank.filters, context.scratch.readout, late)
 
 
 @compiled_in_place
@@ -140,7 +141,7 @@ def _variances(context: Context, missing: int, variance: Array) -> bool:
     for i in range(len(variance)):
         variance[i] = context.variance[i] * widening
     if missing:
-        effect, lifted = work.missing_vector[:missing], window.reconstruction.shape[1]
+        effect, lifted = work.missing_vector[:missing], window.lifted
         for i in range(len(variance)):
             missing_effect(window.gain[lifted + i], work.missing, work.missing_factor, effect)
             variance[i] += constants.variance_unit * dot(effect, effect)
@@ -182,10 +183,9 @@ def _follow_lab(context: Context, x: Array, variance: Array) -> None:
 
 @compiled_in_place
 def report(context: Context, missing: int, x: Array, std: Array, flags: Flags) -> int:
-    """Turn the newest lifted estimate into plant units. Returns the outcome."""
-    reconstruction, constants = context.window.reconstruction, context.constants
-    z, scale = context.history.z[-reconstruction.shape[1] :], constants.state_scale
-    multiply(reconstruction, z, x)
+    """Turn the newest estimate, x, into plant units. Returns the outcome."""
+    constants = context.constants
+    z, scale = context.history.z[-context.window.lifted :], constants.state_scale
     outcome = UNSAMPLED if _variances(context, missing, std) else 0
     _follow_lab(context, x, std)
     for i in range(len(x)):  # The solver has met the bounds, but for rounding and the lab's correction.
@@ -201,11 +201,11 @@ def report(context: Context, missing: int, x: Array, std: Array, flags: Flags) -
 @compiled
 def run(context: Context, rows: Rows) -> int:
     """Step through the rows until they end or the window must start again. Returns the rows done."""
-    history, lifted = context.history, context.window.reconstruction.shape[1]
+    history, lifted = context.history, context.window.lifted
     for k in range(len(rows.sensors)):
         missing = prepare(context, rows.sensors[k], rows.u_prev[k], rows.flags[k])
         z = history.z[_push(history.z, lifted) :]
-        is_exact = optimise(context.window, context.work, missing, z) >= 0
+        is_exact = optimise(context.window, context.work, missing, z, rows.x[k]) >= 0
         outcome = report(context, missing, rows.x[k], rows.std[k], rows.flags[k])
         rows.outcomes[k] = outcome if is_exact else outcome + INEXACT
         if rows.lifted.shape[1]:
@@ -220,7 +220,7 @@ def run(context: Context, rows: Rows) -> int:
 def before_solving(context: Context, row: Rows, theta: Array) -> int:
     """The part of a step before another solver takes over; θ keeps NaN where a value is missing."""
     missing = prepare(context, row.sensors[0], row.u_prev[0], row.flags[0])
-    fill_theta(context.history, context.length, context.window.reconstruction.shape[1], theta)
+    fill_theta(context.history, context.length, context.window.lifted, theta)
     return missing
 
 

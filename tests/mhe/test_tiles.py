@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+from kmhe.jit import compiled
+from kmhe.mhe.tiles import multiply, tiled
+
+
+@compiled
+def two_products(tiles, vector, first, second):
+    multiply(tiles[multiply(tiles, vector, first) :], vector, second)
+
+
+@pytest.mark.parametrize(
+    ("stored", "summed"), [(float, float), (np.float32, float), (np.float32, np.float32), (np.int16, np.float32)]
+)
+def test_products_equal_numpys_and_write_nothing_else(stored, summed):
+    rng = np.random.default_rng(0)
+    for rows, more_rows, columns in rng.integers(0, [50, 50, 12], (200, 3)):
+        first, second = (rng.integers(-99, 99, (count, columns)).astype(stored) for count in (rows, more_rows))
+        vector, out = rng.integers(-99, 99, columns).astype(summed), np.full((2, 70), 0.5)
+        tiles = tiled(first, second)
+        two_products(tiles, vector, out[0, :rows], out[1, :more_rows])
+        np.testing.assert_array_equal(out[0], [*first @ vector, *[0.5] * (70 - rows)])
+        np.testing.assert_array_equal(out[1], [*second @ vector, *[0.5] * (70 - more_rows)])
+        assert not tiles.size or tiles.ctypes.data % 64 == 0
