@@ -92,13 +92,14 @@ def test_a_fix_in_kmhe_reaches_the_served_code(monkeypatch):
 
 
 def test_a_version_of_0_1_0_gets_todays_code_and_is_made_again_once_its_run_is_gone(tmp_path_factory, monkeypatch):
-    monkeypatch.chdir(tmp_path_factory.mktemp("released"))
-    with tarfile.open(Path(__file__).parents[1] / "released/store.tar.xz") as archive:
-        archive.extractall(filter="data")
-    model, (stored,) = kmhe.load(CHAMPION), Path("mlruns").glob("*/*/artifacts/model")
-    before = (stored / "artifacts/model.kmhe").read_bytes()
-    assert register_model(model) == "1" and (stored / "artifacts/model.kmhe").read_bytes() == before
-    assert (stored / "code/kmhe/model.py").read_text() == (sources.PACKAGE / "model.py").read_text()
+    for copy in ("released", "copy"):  # their runs have the same ids
+        monkeypatch.chdir(tmp_path_factory.mktemp(copy))
+        with tarfile.open(Path(__file__).parents[1] / "released/store.tar.xz") as archive:
+            archive.extractall(filter="data")
+        model, (stored,) = kmhe.load(CHAMPION), Path("mlruns").glob("*/*/artifacts/model")
+        before = (stored / "artifacts/model.kmhe").read_bytes()
+        assert register_model(model) == "1" and (stored / "artifacts/model.kmhe").read_bytes() == before
+        assert (stored / "code/kmhe/model.py").read_text() == (sources.PACKAGE / "model.py").read_text()
 
     connect().delete_run(connect().get_model_version("kmhe", "1").run_id)
     collect_garbage()

@@ -98,6 +98,18 @@ def test_artifacts_follow_a_move_of_the_project(folder, monkeypatch):
     assert not folder.exists()
 
 
+def test_a_run_that_goes_on_in_a_copy_of_the_project_leaves_the_original_alone(folder, monkeypatch):
+    def log(name):
+        Path(name).write_text("plot")
+        with started(key="abc") as run:
+            run.log_artifact(name)
+
+    log("first.txt")
+    monkeypatch.chdir(copy := shutil.copytree(folder, folder.with_name("copy")))
+    log("second.txt")
+    assert [len(list(project.glob("mlruns/**/*.txt"))) for project in (folder, copy)] == [1, 2]
+
+
 def test_an_unreachable_server_is_named_without_its_password(monkeypatch):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))

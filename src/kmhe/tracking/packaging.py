@@ -23,7 +23,7 @@ from kmhe.live.requests import lab_columns
 from kmhe.live.stream import measured, output_names
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import write_model
-from kmhe.tracking.store import as_global_store, experiment_id
+from kmhe.tracking.store import as_global_store, experiment_id, run_files
 
 MODEL_FILE, SERVED_MODULE = "artifacts/model.kmhe", "kmhe.tracking.served"
 # `mlflow gc` removes the files of deleted runs, so models belong to no run, nor to an experiment that has any.
@@ -49,7 +49,7 @@ def replace_code(client: MlflowClient, model: Fitted, run_id: str) -> None:
         folder = Path(scratch, "model")
         mlflow.pyfunc.save_model(str(folder), **contents)
         shutil.rmtree((folder / MODEL_FILE).parent)
-        client.log_artifacts(run_id, str(folder), "model")
+        run_files(client, run_id).log_artifacts(str(folder), "model")
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from mlflow.exceptions import MlflowException
 from kmhe import liveness
 from kmhe.errors import KmheError, warn
 from kmhe.experiments import experiment_name, project_folder
-from kmhe.tracking.store import ARTIFACTS, connect, experiment_id, explained
+from kmhe.tracking.store import ARTIFACTS, connect, experiment_id, explained, run_files
 
 EXPERIMENT = "kmhe"
 _PLAIN_NAME = re.compile(r"\w[\w.\- ]*(/\w[\w.\- ]*)*")
@@ -52,7 +52,7 @@ class Run:
         self._send(lambda client: client.log_batch(self.id, metrics=batch))
 
     def log_artifact(self, path: str | Path) -> None:
-        self._send(lambda client: client.log_artifact(self.id, str(path)))
+        self._send(lambda client: run_files(client, self.id).log_artifact(str(path)))
 
     def end(self, status: str) -> None:
         self._send(lambda client: client.set_terminated(self.id, status), last=True)

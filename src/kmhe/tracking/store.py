@@ -14,6 +14,8 @@ import requests
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
+from mlflow.store.artifact.artifact_repo import ArtifactRepository
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 from sqlalchemy.exc import SQLAlchemyError
 
 from kmhe.errors import KmheError
@@ -120,6 +122,11 @@ def experiment_id(client: MlflowClient, name: str) -> str:
         client.delete_experiment(experiment.experiment_id)
         return experiment_id(client, name)
     return experiment.experiment_id
+
+
+def run_files(client: MlflowClient, run_id: str) -> ArtifactRepository:
+    """The client's own methods remember a run's folder by its id, which a copy of the project shares."""
+    return get_artifact_repository(client.get_run(run_id).info.artifact_uri, tracking_uri=client.tracking_uri)
 
 
 def _follow_move(first_location: str) -> None:
