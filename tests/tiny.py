@@ -4,6 +4,7 @@ from ruamel.yaml import YAML
 
 SIZES = {"offline": 1500, "validation": 300, "test": 100, "hankel_training": 300, "hankel_estimation": 400}
 TINY = {f"data.{name}.steps": steps for name, steps in SIZES.items()} | {
+    "data.influent": "wet",  # in which a short validation record resembles the training record, so koopman is kept
     "data.evaluation": {"influents": ["dry"], "trials": 2, "steps": 40, "seed": 1000},
     "train.koopman.epochs": 2,
     "train.koopman.updates_per_epoch": 10,

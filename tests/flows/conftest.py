@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[2]
 SIZES = {"offline": 1500, "validation": 200, "test": 150, "hankel_training": 300, "hankel_estimation": 400}
 TINY = {
     "data": {name: {"steps": steps, "seed": seed} for seed, (name, steps) in enumerate(SIZES.items())}
-    | {"evaluation": {"influents": ["dry"], "trials": 2, "steps": 40}},
+    | {"influent": "wet", "evaluation": {"influents": ["dry"], "trials": 2, "steps": 40}},
     "train": {
         "koopman": {"epochs": 1, "updates_per_epoch": 10, "latent_size": 4, "hidden_size": 16, "scheduling_size": 4},
         "paper": {"epochs": 1, "horizon": 2, "lifted_size": 64, "lifter_layers": [16], "scheduler_layers": [8]},

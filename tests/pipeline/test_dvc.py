@@ -105,21 +105,23 @@ def test_an_experiment_logs_to_the_project_registers_nothing_and_can_be_compared
         return len(checkout.mlflow.search_model_versions())
 
     before, old = versions(), checkout.read("reports/metrics.json")
-    checkout.run("dvc", "exp", "run", "--temp", "--name", "stiff", "--set-param", "build.koopman.state=0.1")
-    logged = checkout.runs("tags.dvc_experiment = 'stiff' and params.state = '0.1' and tags.method = 'koopman'")
+    # No setting of koopman: so briefly trained, it may then give way to the linear model on one CPU and not on another.
+    settings = ("--set-param", "build.linear.horizons=[3]", "--set-param", "data.evaluation.seed=2000")
+    checkout.run("dvc", "exp", "run", "--temp", "--name", "other", *settings)
+    logged = checkout.runs("tags.dvc_experiment = 'other' and params.horizon = '3' and tags.method = 'linear'")
     assert len(logged) == 1 and versions() == before
     assert [file.path for file in checkout.mlflow.list_artifacts(logged[0].info.run_id)] == ["dry.png"]
 
-    plots = json.loads(checkout.run("dvc", "plots", "diff", "HEAD", "stiff", "--json"))
+    plots = json.loads(checkout.run("dvc", "plots", "diff", "HEAD", "other", "--json"))
     assert not plots.get("errors")
     for name, field in (("errors", "error"), ("trajectories", "estimate")):
         points = plots["data"][f"reports/curves/{name}.json"][0]["content"]["data"]["values"]
-        first, second = ([point[field] for point in points if point["rev"] == rev] for rev in ("HEAD", "stiff"))
+        first, second = ([point[field] for point in points if point["rev"] == rev] for rev in ("HEAD", "other"))
         assert len(first) == len(second) >= 60 and first != second
 
-    checkout.run("dvc", "exp", "apply", "stiff")
-    new = checkout.read("reports/metrics.json")["koopman"]["dry"]["armse"]
-    assert old["koopman"]["dry"]["armse"] != new == logged[0].data.metrics["dry/armse"]
+    checkout.run("dvc", "exp", "apply", "other")
+    new = checkout.read("reports/metrics.json")["linear"]["dry"]["armse"]
+    assert old["linear"]["dry"]["armse"] != new == logged[0].data.metrics["dry/armse"]
     checkout.run("python", "-m", "kmhe.pipeline", "check")  # as `make run` does
     assert not list((checkout.folder / "mlruns/receipts").iterdir())
 
