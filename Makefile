@@ -9,7 +9,7 @@ export DO_NOT_TRACK ?= true
 export MLFLOW_DISABLE_TELEMETRY ?= true
 BIN := $(VENV)/bin
 
-.PHONY: run test lint paper compare benchmark dvc-ready
+.PHONY: run test pytest lint paper compare benchmark dvc-ready
 
 run: dvc-ready
 	@$(BIN)/python -m kmhe.pipeline check
@@ -17,9 +17,11 @@ run: dvc-ready
 	@$(BIN)/python -m kmhe.pipeline results
 	@echo '         These commands need: source $(BIN)/activate'
 
-# By default the files with the fewest tests would run last, and those are the slowest.
-test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+test: lint pytest
+
+# tests/conftest.py sets the order of the files.
+pytest: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -46,10 +48,11 @@ dvc-ready: $(READY)
 	@if [ ! -e .git ]; then $(BIN)/dvc config --local core.no_scm true; \
 	elif grep -qs no_scm .dvc/config.local; then $(BIN)/dvc config --local --unset core.no_scm; fi
 
+# Compiling every module would take most of the time, and few are ever imported. Python keeps those, unless told not to.
 $(READY): requirements.lock pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("kmhe needs Python 3.11 or newer: make PYTHON=python3.11")'
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -r requirements.lock
+	$(BIN)/python -m pip install --quiet $(if $(PYTHONDONTWRITEBYTECODE),,--no-compile) -r requirements.lock
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
 	touch $@
 

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import Any
 
 from kmhe.errors import KmheError, exit_status
+from kmhe.startup import collect_garbage_rarely
 
 _CAMPAIGNS = ["estimation", "sensitivity"]
 _OUTLIVE_MLFLOW = ("retrain", "live", "serve")
@@ -73,4 +74,5 @@ def _run_flows(names: list[str], arguments: dict[str, Any]) -> None:
 
 
 def main() -> int:
+    collect_garbage_rarely()
     return exit_status(lambda: _run(**vars(_parser().parse_args())), "The flows")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from kmhe.errors import exit_status
 from kmhe.pipeline.own_code import switch_to_tracked_code
+from kmhe.startup import collect_garbage_rarely
 
 _STAGES = ["check", "data", "train", "build", "choose", "evaluate", "register", "results"]
 
@@ -55,6 +56,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
 def main() -> int:
     switch_to_tracked_code()
+    collect_garbage_rarely()
     parser = argparse.ArgumentParser(prog="python -m kmhe.pipeline", description="Run one stage of the pipeline.")
     parser.add_argument("stage", choices=_STAGES)
     parser.add_argument("methods", nargs="*", help="koopman, linear, paper, wolff, or chosen for what `choose` made")

@@ -1,0 +1,27 @@
+"""What keeps the whole suite quick."""
+
+import os
+
+from kmhe.startup import collect_garbage_rarely
+
+# The longest first, so that the workers end together.
+SLOW_FILES = [
+    "flows/test_campaign_flows.py",
+    "pipeline/test_dvc.py",
+    "test_install.py",
+    "flows/test_serving.py",
+    "tracking/test_registry.py",
+    "released/test_store.py",
+    "released/test_project.py",
+]
+
+
+def pytest_configure():
+    collect_garbage_rarely()
+    # Or else each of the many processes that the tests start compiles the same modules again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+def pytest_collection_modifyitems(config, items):
+    places = {config.rootpath / "tests" / name: place for place, name in enumerate(SLOW_FILES)}
+    items.sort(key=lambda item: places.get(item.path, len(places)))
