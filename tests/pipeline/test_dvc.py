@@ -105,10 +105,9 @@ def test_an_experiment_logs_to_the_project_registers_nothing_and_can_be_compared
         return len(checkout.mlflow.search_model_versions())
 
     before, old = versions(), checkout.read("reports/metrics.json")
-    # No setting of koopman: so briefly trained, it may then give way to the linear model on one CPU and not on another.
-    settings = ("--set-param", "build.linear.horizons=[3]", "--set-param", "data.evaluation.seed=2000")
-    checkout.run("dvc", "exp", "run", "--temp", "--name", "other", *settings)
-    logged = checkout.runs("tags.dvc_experiment = 'other' and params.horizon = '3' and tags.method = 'linear'")
+    # A harmless setting. With a bad one, koopman gives way to the linear model on one CPU and not on another.
+    checkout.run("dvc", "exp", "run", "--temp", "--name", "other", "--set-param", "build.koopman.horizon=3")
+    logged = checkout.runs("tags.dvc_experiment = 'other' and params.horizon = '3' and tags.method = 'koopman'")
     assert len(logged) == 1 and versions() == before
     assert [file.path for file in checkout.mlflow.list_artifacts(logged[0].info.run_id)] == ["dry.png"]
 
@@ -120,8 +119,8 @@ def test_an_experiment_logs_to_the_project_registers_nothing_and_can_be_compared
         assert len(first) == len(second) >= 60 and first != second
 
     checkout.run("dvc", "exp", "apply", "other")
-    new = checkout.read("reports/metrics.json")["linear"]["dry"]["armse"]
-    assert old["linear"]["dry"]["armse"] != new == logged[0].data.metrics["dry/armse"]
+    new = checkout.read("reports/metrics.json")["koopman"]["dry"]["armse"]
+    assert old["koopman"]["dry"]["armse"] != new == logged[0].data.metrics["dry/armse"]
     checkout.run("python", "-m", "kmhe.pipeline", "check")  # as `make run` does
     assert not list((checkout.folder / "mlruns/receipts").iterdir())
 
