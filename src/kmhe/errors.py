@@ -50,7 +50,7 @@ def exit_status(work: Callable[[], None], purpose: str) -> int:
     try:
         with needs_extra("pipeline", purpose):
             work()
-    except KmheError as error:
+    except (KmheError, OSError) as error:
         print(f"kmhe: error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

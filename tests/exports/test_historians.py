@@ -1,5 +1,6 @@
 """The tank's record as other historians and loggers would write it. Each must give what the plain table gives."""
 
+import bz2
 import gzip
 import zipfile
 from pathlib import Path
@@ -45,9 +46,9 @@ def zipped(*paths):
     return "t.zip"
 
 
-def gzipped(path):
-    Path("t.csv.gz").write_bytes(gzip.compress(Path(path).read_bytes()))
-    return "t.csv.gz"
+def packed(path, compress, suffix):
+    Path(f"t.csv.{suffix}").write_bytes(compress(Path(path).read_bytes(), compresslevel=1))
+    return f"t.csv.{suffix}"
 
 
 def pairs():
@@ -91,7 +92,8 @@ SHAPES = {
     "files with the tag in their name": lambda: one_file_each("tags/plant4_{}_2024.csv"),
     "a zip of files": lambda: zipped(*Path(one_file_each()).iterdir()),
     "a zip": lambda: zipped(saved(WIDE)),
-    "gzip": lambda: gzipped(saved(long())),
+    "gzip": lambda: packed(saved(long()), gzip.compress, "gz"),
+    "bzip2": lambda: packed(saved(long()), bz2.compress, "bz2"),
     "two systems": lambda: [WIDE[["time", "air", "NH4"]], WIDE[["time", "DO", "pH", "NO3"]]],
     "series by tag": lambda: {tag: WIDE.set_index("time")[tag] for tag in TAGS},
     "a time before each tag": lambda: saved(pairs()),

@@ -13,8 +13,10 @@ from kmhe.errors import KmheError
 from kmhe.evaluation.table_scores import score_table
 from kmhe.records.assembly import make_record
 from kmhe.records.held_values import real_values
-from kmhe.records.labs import read_labs
+from kmhe.records.labs import lab_results
+from kmhe.tables.frames import open_tables
 from kmhe.tables.options import ReadingOptions, reading_options
+from kmhe.tables.shapes import Shapes
 from kmhe.tables.stamps import Stamps
 
 STATES = ["NH4", "NO3"]
@@ -32,6 +34,12 @@ def record(lab, history=HISTORY, **options):
 
 def states(*tables, **options):
     return record(*tables, **options).episodes[0].states
+
+
+def results_in(table, names, **options):
+    shapes = Shapes((), names, ReadingOptions())
+    sheets = shapes.sheets([shapes.load(each) for each in open_tables(table)], (), names)
+    return lab_results(sheets, names, Stamps(np.empty(0), "local"), shapes.options, [], **options)
 
 
 def twice(offset, **columns):
@@ -103,7 +111,7 @@ def test_limits_in_every_spelling_and_the_time_of_the_report():
     table = table.assign(Qualifier=[""] * 5 + ["<", "", "J", ""], MDL=[np.nan] * 3 + [0.05] + [np.nan] * 5)
     corrected = table[8:].assign(Result="3.5", Reported=pd.Timestamp("2024-06-01"))
     pd.concat([corrected, table]).to_csv("lab.csv", index=False)
-    results, _ = read_labs("lab.csv", STATES, Stamps(np.empty(0), "local"), ReadingOptions(), reported="Reported")
+    results = results_in("lab.csv", STATES, reported="Reported")
     assert results.value.tolist() == [0.1, 0.2, 500, 0.05, 2, 0.3, 0.4, 2, 3, 3.5]
     assert results.side.tolist() == [-1, -1, 1, -1, -1, -1, -1, 0, 0, 0]
     assert (results.reported - results.sampled)[:9].tolist() == [6 * 3600] * 9
@@ -118,10 +126,31 @@ def test_limits_leave_no_bias_where_the_readings_tell_nothing(side):
     np.testing.assert_array_equal(filled[~past], lab["NH4"][~past])
 
 
+def test_a_few_far_values_in_a_second_table_are_named():
+    tables = {"plant": HISTORY, "lab": LAB, "again": LAB[:2].assign(NH4=40.0)}
+    assert any("'NH4' at the same times. 4 such" in note for note in make_record(tables, **tank.ROLES).notes)
+    assert not any("same times" in note for note in make_record(tables | {"again": LAB[:2]}, **tank.ROLES).notes)
+
+
+def test_a_time_with_no_zone_among_times_with_one_is_refused():
+    times = (TIME.astype(str) + "+02:00").mask(LAB.index == 32, "2024-05-14 08:00")
+    with pytest.raises(KmheError, match=r"line 5 .*'2024-05-14 08:00' names no time zone"):
+        record(LAB.assign(time=times), HISTORY.assign(time=HISTORY["time"].astype(str) + "+02:00"))
+
+
+@pytest.mark.parametrize(("step", "clock"), [("1D", ("Date",)), ("1h", ("Date", "Hours"))])
+def test_hours_beside_a_date_are_a_time_only_where_dates_repeat(step, clock):
+    times = pd.date_range("2024-01-01", periods=len(PLANT), freq=step)
+    hours = times.hour if step == "1h" else np.random.default_rng(0).integers(0, 25, len(times))
+    found = make_record(PLANT.drop(columns="time").assign(Date=times.strftime("%F"), Hours=hours), **tank.ROLES)
+    assert found.columns.time == clock and found.period.length == pd.Timedelta(step).total_seconds()
+    np.testing.assert_array_equal(found.episodes[0].states, PLANT[STATES])
+
+
 def test_a_sign_belongs_to_its_own_column():
     table = pd.DataFrame({"time": TIME[:3], "NO3": 1.0, "NO3 sign": ["<", "", ""], "NH4": [2.0, 3.0, 4.0]})
     for names in (["NH4"], STATES):
-        results, _ = read_labs(table, names, Stamps(np.empty(0), "local"), ReadingOptions())
+        results = results_in(table, names)
         assert [names[at] for at in results.state[results.side != 0]] == names[1:]
 
 

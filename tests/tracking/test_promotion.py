@@ -108,6 +108,14 @@ def test_what_makes_a_model_unfit():
         assert fault in objection(good.with_details(validation=replace(validation, **changes)), None)
 
 
+def test_composite_samples_are_compared_with_the_mean_estimate_over_their_span():
+    TABLE.assign(NH4=TABLE["NH4"].rolling(16).mean()).to_parquet("plant.parquet")
+    tables = {"path": "plant.parquet", "composite": {"NH4": "4h"}, "lab_values": "real", **tank.ROLES}
+    make_data(Params.model_validate({"data": {"source": "tables", "tables": tables}}), Folders())
+    held_out, model = HeldOut.of(Folders()), fitted(sensors=["pH", "DO"], states=["NO3", "NH4"])
+    assert held_out.score(model, held_out.unseen([])).armse < 0.1
+
+
 def test_a_diverged_model_is_not_the_first_champion(capsys):
     write_model(amplified(fitted(), 200), Folders().model("chosen"))
     register(Folders(), "chosen")

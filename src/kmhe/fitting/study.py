@@ -14,6 +14,7 @@ from kmhe.fitting.features import Features, features_of
 from kmhe.fitting.regression import Labels, Regression, regress
 from kmhe.fitting.slow_sensors import without_repeats
 from kmhe.records.record import Episode, Scale, Scaling, joined
+from kmhe.scoring import span_means
 
 # The first also fills in the states between lab values. No one of them wins on every plant, so `fit` weighs them.
 PRIORS = (
@@ -83,13 +84,7 @@ class Study:
 
     def as_estimated(self, x: Array) -> Array:
         """Estimates as the lab would report them: for a composite sample, their mean over its period."""
-        averaged = x.copy()
-        for state, span in enumerate(self.spans):
-            if span > 1:
-                known = ~np.isnan(x[:, state])
-                totals, counts = (np.convolve(a, np.ones(span))[: len(x)] for a in (np.nan_to_num(x[:, state]), known))
-                averaged[known, state] = totals[known] / counts[known]
-        return averaged
+        return span_means(x, self.spans)
 
 
 class Fold:

@@ -13,14 +13,14 @@ from kmhe.errors import KmheError
 from kmhe.live.checkpoint import Progress
 from kmhe.live.intake import Intake
 from kmhe.live.planning import LATE, NO_TIME, Plan, check_plan, make_plan
-from kmhe.records.runs import reading_digests, run_numbers
+from kmhe.records.resampling import MOST_ROWS
+from kmhe.records.runs import MOST_BATCHES, reading_digests, row_digests, run_numbers
 from kmhe.tables.reading import numeric
 from kmhe.tables.sheets import Sheet
-from kmhe.tables.stamps import Readings, Stamps, read_times, settle, stacked
+from kmhe.tables.stamps import Readings, Stamps, settle, stacked
+from kmhe.tables.time_reading import read_times
 
-MAX_ROWS = 20_000_000
 _OPENING_ROWS = 8
-_MOST_BATCHES = 1000
 _UNKNOWN_SPAN = 1e15
 
 log = logging.getLogger(__name__)
@@ -50,11 +50,8 @@ class DiskMatrix:
         return values
 
 
-def _row_digests(times: Readings | None, readings: Array) -> np.ndarray:
-    digests = np.zeros(len(readings), dtype=np.uint64)
-    for column in [*([] if times is None else times.values[:1]), *readings.T]:
-        digests = pd.util.hash_array(digests ^ np.where(np.isnan(column), np.nan, column + 0.0).view(np.uint64))
-    return digests
+def _timed_digests(times: Readings | None, readings: Array) -> np.ndarray:
+    return row_digests(readings if times is None else np.column_stack([times.values[0], readings]))
 
 
 def _digest(rows: np.ndarray, start: int = 0, before: int = 0) -> int:
@@ -95,8 +92,10 @@ class Backlog:
         readings, times, batch = numeric(sheet.frame, self.names), sheet.times, self.intake.options.batch
         self.matrix.put(np.arange(self.count, self.count + len(readings)), readings)
         self.count += len(readings)
-        if self.count > MAX_ROWS:
-            raise KmheError(f"{self.source}: has more than {MAX_ROWS:,} rows. Split it, and use --resume on the parts.")
+        if self.count > MOST_ROWS:
+            raise KmheError(
+                f"{self.source}: has more than {MOST_ROWS:,} rows. Split it, and use --resume on the parts."
+            )
         if (cells := sheet.shown(batch)).shape[1] != len(self.shown):
             raise KmheError(
                 f"{sheet.source}: has no column '{batch}', unlike the other tables. Estimate them one by one."
@@ -106,10 +105,10 @@ class Backlog:
         if (batches := sheet.batches(batch)) is not None:
             batches[batches == ""] = self._batches[-1][-1] if self._batches else "".join(self.seen.batches[-1:])
             self._batches.append(batches)
-        self._digests.append(_row_digests(times, readings))
+        self._digests.append(_timed_digests(times, readings))
         self._readings.append(reading_digests(readings))
         if self.seen.columns not in ([], self.names) and self.intake.tail is None:
-            self._known_as.append(_row_digests(times, numeric(sheet.frame, self.seen.columns)))
+            self._known_as.append(_timed_digests(times, numeric(sheet.frame, self.seen.columns)))
 
     def _sheet_of(self, cells: dict[str, Any] | None) -> Sheet:
         row = pd.DataFrame([cells])
@@ -216,7 +215,7 @@ class Backlog:
             seen.run_span = float(stamps.values[last + continues] - start)
         if batches is not None:
             met = [*seen.batches, *pd.unique(batches[order]), batches[last]]
-            seen.batches = list(dict.fromkeys(met[::-1]))[:_MOST_BATCHES][::-1]
+            seen.batches = list(dict.fromkeys(met[::-1]))[:MOST_BATCHES][::-1]
         return seen
 
     def _unseen(self, digests: np.ndarray) -> tuple[np.ndarray, bool]:

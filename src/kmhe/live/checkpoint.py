@@ -57,7 +57,7 @@ class Output:
 class Checkpoint:
     model: str
     states: list[str]
-    pacer: list[float]
+    pacer: list[float]  # the fields of SampleClock, under the name that the file has for them
     seen: Progress
     output: Output
     latest: np.ndarray

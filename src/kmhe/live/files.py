@@ -21,7 +21,7 @@ from kmhe.live.planning import Plan
 from kmhe.live.stream import Stream, noted, output_frame, output_names
 from kmhe.live.takeover import Rehearsal, successor
 from kmhe.online.fitted import Fitted
-from kmhe.records.timeline import SampleClock
+from kmhe.records.sampling import SampleClock
 from kmhe.storage.archive import damaged
 from kmhe.storage.model_file import fingerprint
 from kmhe.tables.names import Wanted, folded

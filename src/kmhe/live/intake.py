@@ -19,7 +19,7 @@ from kmhe.tables.own_times import own_columns
 from kmhe.tables.reading import numeric
 from kmhe.tables.shapes import Shapes
 from kmhe.tables.sheets import Sheet, holding
-from kmhe.tables.stamps import read_times
+from kmhe.tables.time_reading import read_times
 
 log = logging.getLogger(__name__)
 

@@ -14,9 +14,9 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.live.lab_book import SET_ASIDE, WAITING, LabBook
-from kmhe.live.lab_source import RUN_MARK, LabSource, Rows
+from kmhe.live.lab_source import RUN_MARK, LabSource, PlantRows
 from kmhe.live.planning import Plan
-from kmhe.live.row_log import RowLog, Run
+from kmhe.live.row_log import RowLog, RunSpan
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.attaching import NEAR
@@ -35,6 +35,8 @@ log = logging.getLogger(__name__)
 
 
 class LabDesk:
+    """For each call: `lay_out` the rows, `enter` the results, feed the rows through a `Stream`, then `close`."""
+
     def __init__(self, model: Fitted, oldest: int) -> None:
         self._model = model
         self.rows, self.book = RowLog(len(model.columns.states), oldest), LabBook()
@@ -71,7 +73,7 @@ class LabDesk:
         runs, is_new = self.rows.runs, np.zeros(len(self.book.table), bool)
         if source and (runs or stamps):
             self._source, stamps = source.source, stamps or self.like
-            results = source.results(Rows(stamps, count, before, self.rows.runs_of_rows(count)), self._notes)
+            results = source.results(PlantRows(stamps, count, before, self.rows.runs_of_rows(count)), self._notes)
             is_new, self._unused[_LOST] = self.book.enter(results)
         elif source:
             self._notes.append(f"{source.source}: was not used, since there is no row yet. Give it again later.")
@@ -224,7 +226,7 @@ class LabDesk:
         if header:
             self.book.restore(header["batches"], arrays)
             self.like = Stamps(np.empty(0), *header["clock"]) if header["clock"] else None
-            self.period, self.rows.runs = float(header["period"]), [Run(*run) for run in header["runs"]]
+            self.period, self.rows.runs = float(header["period"]), [RunSpan(*run) for run in header["runs"]]
             if with_rows:
                 self.since = int(header["since"])
                 self.rows.restore({name.removeprefix("rows_"): array for name, array in arrays.items()})

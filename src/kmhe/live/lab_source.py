@@ -59,7 +59,7 @@ def _length(delay: Any) -> tuple[float, bool]:
     return duration(delay, "--lab-delay")
 
 
-class Rows(NamedTuple):
+class PlantRows(NamedTuple):
     """The table whose rows are estimated."""
 
     stamps: Stamps | None
@@ -107,7 +107,7 @@ class LabSource:
         pieces = chunks()
         return Table(next(pieces), pieces)
 
-    def results(self, rows: Rows, notes: list[str]) -> pd.DataFrame:
+    def results(self, rows: PlantRows, notes: list[str]) -> pd.DataFrame:
         """The fields of `LabResults`, with `span` in rows and `known` on the sensors' clock."""
         model, options, reported = self._model, self.shapes.options, self._labs.reported
         like, sheets = rows.stamps, self._sheets
@@ -127,7 +127,7 @@ class LabSource:
         known = np.fmax(table["sampled"] + self._delay(rows.stamps, like), table["reported"]).to_numpy()
         return table.drop(columns="source").assign(known=past_repeated_hour(known) if like.kind == "local" else known)
 
-    def _numbered(self, sheet: Sheet, rows: Rows) -> Sheet:
+    def _numbered(self, sheet: Sheet, rows: PlantRows) -> Sheet:
         if sheet.times is not None or len(sheet.frame) != rows.length:
             raise KmheError(
                 f"{sheet.source}: its results cannot be matched to rows that have no time. Name a time column in both "
@@ -135,7 +135,7 @@ class LabSource:
             )
         return replace(sheet, times=Readings(rows.before + np.arange(1.0, rows.length + 1)[None], "number"))
 
-    def _with_runs(self, sheet: Sheet, rows: Rows, like: Stamps) -> Sheet | None:
+    def _with_runs(self, sheet: Sheet, rows: PlantRows, like: Stamps) -> Sheet | None:
         """Where the clock restarts, a result in the plant's own table belongs to the run of its row."""
         if len(sheet.frame) != rows.length or (rows.runs < 0).all() or not all(map(sheet.holds, self._measured)):
             return None

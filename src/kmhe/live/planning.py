@@ -13,7 +13,8 @@ from kmhe.records.timeline import arrange, sampling_period, spoken
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import Stamps, as_dates
 
-PLAIN, CLOCK_CHANGE, NEW_RUN, NO_TIME, LATE = range(5)
+# The marks of a row; 0 is none. From NO_TIME on, it gets no estimate.
+CLOCK_CHANGE, NEW_RUN, NO_TIME, LATE = range(1, 5)
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ _MOST_RUNS = 10_000
 
 
 @dataclass
-class Run:
+class RunSpan:
     number: int
     batch: str
     first: float  # on the table's clock, as is the next
@@ -26,7 +26,7 @@ class Run:
 class RowLog:
     def __init__(self, states: int, oldest: int) -> None:
         self.oldest = oldest
-        self.runs: list[Run] = []
+        self.runs: list[RunSpan] = []
         self._latest: list[tuple[np.ndarray, int]] = []  # the rows of each run in the last plan
         self.times, self.steps = np.empty(0), np.empty(0, np.int64)  # on the line; a step in a shutdown is negated
         self.shown = np.empty((0, 2 * states), np.float32)  # the estimates and deviations of the last of those
@@ -42,7 +42,7 @@ class RowLog:
                 if before and (first < before.last or (first == before.last and not is_dated)):
                     shift += before.last + period - first
                 batch = "" if batches is None else str(batches[plan.rows[rows[0]]])
-                self.runs.append(Run(before.number + 1 if before else 0, batch, first, first, shift))
+                self.runs.append(RunSpan(before.number + 1 if before else 0, batch, first, first, shift))
             run = self.runs[-1]
             self._latest.append((plan.rows[rows], run.number))
             # An hour that daylight saving repeats stands still on the line.

@@ -18,7 +18,7 @@ from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Scale
 from kmhe.records.sampling import MOST_BRIDGED, Sampler
-from kmhe.records.shutdowns import ShutdownWatch
+from kmhe.records.shutdowns import ShutdownDetector
 
 _MARKS = np.array(["ok", "clock-change", "new-run", "no-time", "late"], dtype=object)
 
@@ -82,19 +82,24 @@ class Stream:
         self.estimator = Engine(model, self._initial)
         self.sampler = Sampler(self._on_change)
         usual = Scale(*np.hstack([scaling.inputs, scaling.sensors]))
-        self.watch = ShutdownWatch(usual, len(model.columns.inputs), model.details.reading.longest_still)
+        self.shutdowns = ShutdownDetector(usual, len(model.columns.inputs), model.details.reading.longest_still)
         self.latest = np.full(2 * len(model.columns.states), np.nan)
 
     def memory(self) -> dict[str, np.ndarray]:
         """What it remembers besides the estimator, the clock and the latest estimate."""
-        counts = np.array([self.watch.still, self.watch.was_off])
-        return {"waiting": self.sampler.waiting, "held": self.sampler.held, "last": self.watch.last, "still": counts}
+        counts = np.array([self.shutdowns.still, self.shutdowns.was_off])
+        return {
+            "waiting": self.sampler.waiting,
+            "held": self.sampler.held,
+            "last": self.shutdowns.last,
+            "still": counts,
+        }
 
     def recall(self, memory: Mapping[str, np.ndarray]) -> None:
         if memory:
             self.sampler.waiting[:], self.sampler.held[:] = memory["waiting"], memory["held"]
-            self.watch.last[:] = memory["last"]
-            self.watch.still, self.watch.was_off = int(memory["still"][0]), bool(memory["still"][1])
+            self.shutdowns.last[:] = memory["last"]
+            self.shutdowns.still, self.shutdowns.was_off = int(memory["still"][0]), bool(memory["still"][1])
 
     def feed(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
         """Take the inputs and sensors of the plan's rows. Return estimates and deviations side by side, and status."""
@@ -153,7 +158,7 @@ class Stream:
     def _estimate(self, grid: Array, slots: np.ndarray, moved: Array, times: Array) -> tuple[Array, np.ndarray]:
         numbers, status = np.empty((len(grid), len(self.latest))), np.empty(len(grid), dtype=object)
         split = len(self.model.columns.inputs)
-        off, frozen, started = self.watch.check(grid)
+        off, frozen, started = self.shutdowns.check(grid)
         blind = np.asarray(np.isnan(grid[:, split:] if self.model.columns.sensors else grid).all(axis=1))
         grid[off] = np.nan  # the model knows nothing of a plant that is off
         skipped, engine, desk = np.zeros(len(grid), np.int64), self.estimator, self.desk if len(grid) else None

@@ -36,7 +36,9 @@ class _Memory:
     retrained: bool = False
 
 
-class Watch:
+class ErrorAlarm:
+    """For each state, whether its recent errors are far above those of validation."""
+
     def __init__(self, model: Fitted, state: Checkpoint, memory: _Memory) -> None:
         self._model, self._memory, self.rows, self._flagged = model, memory, state.seen.history[0], state.flagged
         desk = LabDesk(model, 0)
@@ -110,7 +112,7 @@ class Watch:
 
 
 @contextmanager
-def watching(model: Fitted, state: Path) -> Iterator[Watch | None]:
+def watching(model: Fitted, state: Path) -> Iterator[ErrorAlarm | None]:
     """None until the model has estimated a row. What is marked is kept in a file beside the state file."""
     path = state.with_name(f"{state.name}.watch")
     with opened(state) as checkpoint:
@@ -126,5 +128,5 @@ def watching(model: Fitted, state: Path) -> Iterator[Watch | None]:
             if earlier.rows <= checkpoint.seen.history[0]:  # or the stream was started anew
                 is_same = earlier.model == memory.model
                 memory = earlier if is_same else _Memory(memory.model, earlier.rows, earlier.flagged)
-        yield Watch(model, checkpoint, memory)
+        yield ErrorAlarm(model, checkpoint, memory)
         write_archive(path, KIND, VERSION, {"memory": asdict(memory)}, {})

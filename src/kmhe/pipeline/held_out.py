@@ -12,7 +12,7 @@ from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.outputs import Folders, file_hash, read_test
 from kmhe.records.record import Episode, Record, Scale, joined, separated
-from kmhe.scoring import armse
+from kmhe.scoring import armse, span_means
 
 _ROLES = Episode._fields
 _FEWEST_LAB_ROWS = 10
@@ -70,7 +70,9 @@ class HeldOut:
         truth = whole.states[rows][:, labelled]
         std = Scale.of(truth).std  # the record's own scale favours no model
         mean = np.broadcast_to(states.mean[labelled], truth.shape)
-        return Score(armse(x[rows][:, labelled], truth, std), armse(mean, truth, std), _is_stable(x, whole, states))
+        spans = dict(zip(self.record.columns.states, self.record.composite_rows, strict=False))
+        sampled = span_means(x, [spans.get(name, 1) for name in model.columns.states])[rows][:, labelled]
+        return Score(armse(sampled, truth, std), armse(mean, truth, std), _is_stable(x, whole, states))
 
     def _as_read_by(self, model: Fitted) -> Episode:
         have, whole = self.record.columns, joined(self.record.episodes)

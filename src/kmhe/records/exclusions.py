@@ -10,7 +10,8 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.records.zoning import on_clock_of
-from kmhe.tables.stamps import DAY, Stamps, as_dates, read_times, settle
+from kmhe.tables.stamps import DAY, Stamps, as_dates, settle
+from kmhe.tables.time_reading import read_times
 from kmhe.tables.zones import to_wall, zone_named
 
 Exclusions = str | Sequence[str | Sequence[Any]]

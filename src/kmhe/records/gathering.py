@@ -11,6 +11,7 @@ from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.records.record import Period
 from kmhe.records.resampling import Holding, Signal, common_period, is_scattered, resampled
+from kmhe.records.runs import MOST_BATCHES
 from kmhe.records.series import BatchSignals, Piece
 from kmhe.records.timeline import HOUR, spoken
 from kmhe.records.zoning import on_clock_of, settled
@@ -19,8 +20,6 @@ from kmhe.tables.options import ReadingOptions
 from kmhe.tables.reading import numeric
 from kmhe.tables.sheets import PLACE, Sheet
 from kmhe.tables.stamps import Readings, Stamps, as_dates
-
-_MOST_BATCHES = 1000
 
 
 @dataclass
@@ -113,7 +112,7 @@ def gathered(
             after.pieces, newest = batch.last_readings(done)
             after.done = done - newest if np.isfinite(done) else None
         else:
-            after.finished = [*after.finished, label][-_MOST_BATCHES:]
+            after.finished = [*after.finished, label][-MOST_BATCHES:]
     count = sum(len(times) for _, times, _ in blocks)
     if skipped.any():
         notes.append(

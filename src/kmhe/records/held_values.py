@@ -3,6 +3,7 @@
 import numpy as np
 
 from kmhe.arrays import Array
+from kmhe.records.shutdowns import stretches
 
 _FEWEST_SAMPLES = 5
 _LONGEST_SPACING = 400  # rows
@@ -64,7 +65,7 @@ def _knots(values: Array, times: Array, readings: Array, told: bool) -> np.ndarr
     rows = _regular_knots(values, times, digit)
     if rows is None:
         # A sample between two rows bends both, and the one that bends more is the nearer.
-        edges = np.flatnonzero(np.diff(bent, prepend=False, append=False)).reshape(-1, 2)
+        edges = stretches(bent)
         if told:
             peaks = [np.arange(a, b) if b - a > 2 else [a + bends[a:b].argmax()] for a, b in edges]
             rows = 1 + np.concatenate([[], *peaks]).astype(int)

@@ -14,13 +14,12 @@ from kmhe.records.replicates import averaged, check_places
 from kmhe.records.runs import moments
 from kmhe.records.timeline import passes_apart, spoken
 from kmhe.records.zoning import on_clock_of, settled
-from kmhe.tables.frames import Tables, open_tables
 from kmhe.tables.limits import values_and_sides
-from kmhe.tables.names import Wanted, listed, matching, places, select, unknown
+from kmhe.tables.names import Wanted, listed, matching, places, select
 from kmhe.tables.options import ReadingOptions, duration
-from kmhe.tables.shapes import Shapes
 from kmhe.tables.sheets import Sheet, holding
-from kmhe.tables.stamps import DAY, Stamps, read_times
+from kmhe.tables.stamps import DAY, Stamps
+from kmhe.tables.time_reading import read_times
 
 
 class LabResults(NamedTuple):
@@ -33,29 +32,6 @@ class LabResults(NamedTuple):
     reported: Array  # NaN unless a column is named
     batch: np.ndarray  # "" without a column of batches
     source: np.ndarray
-
-
-def read_labs(
-    tables: Tables,
-    states: Sequence[str],
-    like: Stamps,
-    usual: ReadingOptions,
-    asked: ReadingOptions | None = None,
-    *,
-    time: Wanted | None = None,
-    reported: Wanted | None = None,
-    growing: bool = False,
-) -> tuple[LabResults, list[str]]:
-    """The results in any tables, and notes on them. `like` is the sensors' times; only their kind and zone matter."""
-    shapes = Shapes((), states, asked or ReadingOptions(), time, usual=usual, growing=growing)
-    loaded = [shapes.load(table) for table in open_tables(tables, shapes.options.missing, growing=growing)]
-    sheets = shapes.sheets(loaded, (), states)
-    shapes.finish()
-    if not sheets and not growing:
-        raise unknown(states, [name for table in loaded for name in table.names], loaded[0].source)
-    return lab_results(sheets, states, like, shapes.options, shapes.notes, reported=reported), list(
-        dict.fromkeys(shapes.notes)
-    )
 
 
 def lab_results(
@@ -109,7 +85,7 @@ def lab_results(
                 stamps.values[rows], state, values[rows, state], sides[rows, state], known[rows], batches[rows], source
             )
         )
-    return _across_tables(LabResults(*map(np.concatenate, zip(*found, strict=True))), states)
+    return _across_tables(LabResults(*map(np.concatenate, zip(*found, strict=True))), states, notes)
 
 
 def state_values(
@@ -152,15 +128,18 @@ def state_values(
     return values, sides
 
 
-def _across_tables(results: LabResults, states: Sequence[str]) -> LabResults:
+def _across_tables(results: LabResults, states: Sequence[str], notes: list[str]) -> LabResults:
     """In time order, and with a result that two tables share only once."""
     table = pd.DataFrame(results._asdict())
     groups = table.groupby(["sampled", "state", "batch", "reported"], dropna=False)["value"]
     usual = table.groupby("state")["value"].transform(lambda values: values.diff().abs().median())
     far = groups.transform("max") - groups.transform("min") > 2 * usual
-    if far.sum() > 4:
+    if far.any():
         sources, name = listed(table["source"][far].unique().tolist()), states[table["state"][far].iloc[0]]
-        raise KmheError(f"{sources}: give different values of '{name}' at the same times. Give one sample point's.")
+        differ = f"{sources}: give different values of '{name}' at the same times."
+        if far.sum() > 4:
+            raise KmheError(f"{differ} Give one sample point's.")
+        notes.append(f"{differ} {far.sum()} such values were averaged; remove those that are wrong.")
     table = table.assign(value=groups.transform("mean"))[groups.cumcount() == 0].sort_values(
         ["sampled", "reported"], kind="stable"
     )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.records.attaching import attach, nearest
+from kmhe.records.attaching import NEAR, attach, nearest
 from kmhe.records.labs import LabResults, state_values
 from kmhe.records.record import Columns, Period
 from kmhe.records.runs import check_runs, conflicts, moments, reading_digests, rows_by_run, run_numbers
@@ -108,7 +108,7 @@ class PlantTable:
             order, steps, length = rows, np.append(np.inf, np.ones(len(rows) - 1)), 1.0
         else:
             # A row with no reading that lies near a row with one is a lab value for it, not a sample.
-            aside = blank & (nearest(times[~blank & ~np.isnan(times)], times)[1] < 0.6 * period.length)
+            aside = blank & (nearest(times[~blank & ~np.isnan(times)], times)[1] < NEAR * period.length)
             line = arrange(self.stamps._replace(values=np.where(aside, np.nan, times)), period.length)
             order, steps, length = rows[line.order], line.steps / period.length, period.length
             tally[["sorted", "changes"]] += [(np.diff(order) < 0).sum(), line.changes.sum()]

@@ -33,7 +33,7 @@ class Holding(NamedTuple):
     expected: np.ndarray  # the model is used to long holds of it
 
 
-class Rows(NamedTuple):
+class Resampled(NamedTuple):
     times: Array
     readings: Array
     closed: int  # the first rows, which no later reading can change
@@ -78,11 +78,11 @@ def common_period(signals: Sequence[Signal], in_seconds: bool) -> float | None:
     return float(max(rounds or [size * unit for size in (1, 2, 5) if size * unit <= step]))
 
 
-def resampled(signals: Sequence[Signal], period: float, holding: Holding, source: str) -> Rows:
+def resampled(signals: Sequence[Signal], period: float, holding: Holding, source: str) -> Resampled:
     times = np.unique(np.concatenate([signal.times for signal in signals]))
     width = len(signals)
     if not len(times):
-        return Rows(times, np.empty((0, width)), 0, *np.zeros((2, width), dtype=int))
+        return Resampled(times, np.empty((0, width)), 0, *np.zeros((2, width), dtype=int))
     scans, complete = _scans(signals, times, period)
     guess = width == 1 or complete < 0.9  # signals that always come together are sampled, however unevenly
     ends = [_held_until(signal, period, Holding(*(f[at] for f in holding)), guess) for at, signal in enumerate(signals)]
@@ -107,7 +107,7 @@ def resampled(signals: Sequence[Signal], period: float, holding: Holding, source
             is_last_complete and fresh[-1] and (scans is not None or signal.times[-1] >= rows[-1] - slack)
         )
     is_open = len(rows) and not is_last_complete and rows[-1] >= times[-1] - slack
-    return Rows(rows, readings, len(rows) - bool(is_open), skipped, held)
+    return Resampled(rows, readings, len(rows) - bool(is_open), skipped, held)
 
 
 def _as_of(rows: Array, times: Array, **columns: np.ndarray) -> pd.DataFrame:

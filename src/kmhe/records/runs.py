@@ -13,14 +13,20 @@ from kmhe.tables.sheets import RUN, Sheet
 from kmhe.tables.stamps import Stamps, unix_scale
 
 NO_READING = np.uint64(0)
+MOST_BATCHES = 1000  # whose names are remembered from call to call
+
+
+def row_digests(values: Array) -> np.ndarray:
+    """Equal for equal rows, whatever the sign of a zero or the bits of a NaN."""
+    digests = np.zeros(len(values), dtype=np.uint64)
+    for column in values.T:
+        digests = pd.util.hash_array(digests ^ np.where(np.isnan(column), np.nan, column + 0.0).view(np.uint64))
+    return digests
 
 
 def reading_digests(readings: Array) -> np.ndarray:
     """Equal for rows with equal readings, and NO_READING for a row with none."""
-    digests = np.zeros(len(readings), dtype=np.uint64)
-    for column in readings.T:
-        digests = pd.util.hash_array(digests ^ np.where(np.isnan(column), np.nan, column + 0.0).view(np.uint64))
-    return np.where(np.isnan(readings).all(axis=1), NO_READING, digests)
+    return np.where(np.isnan(readings).all(axis=1), NO_READING, row_digests(readings))
 
 
 def run_numbers(stamps: Stamps | None, digests: np.ndarray, batches: np.ndarray | None, known: int = 0) -> np.ndarray:

@@ -89,7 +89,7 @@ def _frozen(readings: Array, states: Array, inputs: int, few: float) -> list[tup
 
 
 @dataclass
-class ShutdownWatch:
+class ShutdownDetector:
     """The same row by row, from the past and from what the training record looked like."""
 
     usual: Scale  # of the inputs, then the sensors

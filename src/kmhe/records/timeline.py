@@ -1,9 +1,7 @@
-"""From time stamps to samples: order, clock changes, the sampling period, and which rows make a step."""
+"""From time stamps to samples: order, clock changes and the sampling period."""
 
 import datetime as dt
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -147,41 +145,3 @@ def spoken(period: Period) -> str:
         return f"{period.length:.6g}"
     size, unit = next((u for u in ((DAY, "d"), (HOUR, "h"), (60, "min")) if period.length >= u[0]), (1, "s"))
     return f"{period.length / size:.4g} {unit}"
-
-
-@dataclass
-class SampleClock:
-    """Decides row by row, from the past alone, how many periods a row moves the record on."""
-
-    since_sample: float = math.inf  # in periods, as is the next
-    since_reading: float = math.inf
-    drift: float = 0.0  # smoothed relative error of the period; jitter cancels in it
-
-    def advance(self, steps: Array, blank: np.ndarray) -> tuple[Array, np.ndarray]:
-        """Take times since the row before, in periods, and whether each row lacks any reading.
-
-        Returns the periods moved (0 for a row that comes too soon, over 1 after a gap, inf for the very first)
-        and whether the rows have been keeping to another period.
-        """
-        moved, astray = [], []
-        sample, reading, drift = self.since_sample, self.since_reading, self.drift
-        for step, empty in zip(steps.tolist(), blank.tolist(), strict=True):
-            sample += step
-            reading += step
-            count: float = max(1, round(sample)) if sample < 1e15 else math.inf
-            if count == math.inf:
-                due = True
-            elif empty:  # a lab value between two samples must not take the place of the second
-                due = abs(sample - count) < 0.05
-            else:  # of faster rows, take the one nearest to a whole period
-                due = reading > 0.55 or sample >= 1 - reading / 2
-            if due:
-                if count <= 4:
-                    drift = 0.85 * drift + 0.15 * (sample / count - 1)
-                sample = 0.0
-            if not empty:
-                reading = 0.0
-            moved.append(count if due else 0)
-            astray.append(abs(drift) > 0.09)
-        self.since_sample, self.since_reading, self.drift = sample, reading, drift
-        return np.array(moved, dtype=float), np.array(astray, dtype=bool)

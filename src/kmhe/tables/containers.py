@@ -16,7 +16,8 @@ from typing import Any
 from kmhe.errors import KmheError
 
 ZIP = b"PK\x03\x04"
-_COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
 _EXPORT = "Export the table as CSV, xlsx or Parquet"
 _UNPACK = "Unpack it first, or pack it as .zip or .gz"
 _OTHER_FORMATS = {

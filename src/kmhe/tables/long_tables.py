@@ -12,10 +12,11 @@ from kmhe.errors import KmheError
 from kmhe.tables import quality
 from kmhe.tables.names import folded, labels, listed, place_of, words
 from kmhe.tables.reading import source_of
-from kmhe.tables.sheets import PLACE, RUN, Sheet
+from kmhe.tables.sheets import MOST_LABELS, PLACE, RUN, Sheet
 from kmhe.tables.spelling import NOT_DETECTED
-from kmhe.tables.stamps import Readings, read_times, stacked
+from kmhe.tables.stamps import Readings, stacked
 from kmhe.tables.time_columns import Clock, holds_times
+from kmhe.tables.time_reading import read_times
 
 TAG = re.compile(
     r"(tag|param(eter)?|var(iable)?|signal|sensor|channel|field|metric|analyte|characteristic|determinand|item|pi point"
@@ -26,10 +27,9 @@ _VALUE = re.compile(
     r"(value|val|v|result|reading|concentration|wert|messwert|ergebnis|valeur|valor)"
 )
 _UNIT = re.compile(r"(.* )?(units?|uom|einheit|unité)( code| of measure| abbreviation)?")
-_MOST_LABELS = 50
 
 
-class Layout(NamedTuple):
+class TagColumns(NamedTuple):
     tag: str
     values: tuple[str, ...]  # several where whole numbers and fractions have a column each
     marks: tuple[str, ...]
@@ -78,9 +78,9 @@ def value_columns(frame: pd.DataFrame, taken: Sequence[str], tags: pd.Series | N
     return found if len(found) < 2 else [name for name in found if not tells_nothing(name)] or found
 
 
-def layout_of(
+def tag_columns(
     rows: pd.DataFrame, tag: str, given: Sequence[str], taken: Sequence[str], clock_of: Callable[[list[str]], Clock]
-) -> Layout:
+) -> TagColumns:
     """From rows with tags that are wanted. `given` is the user's TAG,VALUE[,QUALITY], if the table has those."""
     source, names = source_of(rows), list(rows.columns)
     place_of(tag, names, source)
@@ -97,7 +97,9 @@ def layout_of(
         raise KmheError(f"{source}: has the tags in column '{tag}', but {which}. Name them, as in --long TAG,VALUE.")
     if not named:  # another tag may fill a column that these leave empty
         values += [name for name in named_values(rows) if name not in values and not rows[name].count()]
-    return Layout(tag, tuple(values), tuple(named[1:]) or quality_columns(rows, [tag, *values, *clock, *taken]), clock)
+    return TagColumns(
+        tag, tuple(values), tuple(named[1:]) or quality_columns(rows, [tag, *values, *clock, *taken]), clock
+    )
 
 
 def _rising(rows: pd.DataFrame, tags: pd.Series, taken: Sequence[str]) -> Clock:
@@ -112,8 +114,8 @@ def _rising(rows: pd.DataFrame, tags: pd.Series, taken: Sequence[str]) -> Clock:
 class TagRows:
     """The rows of the tags that are wanted, gathered piece by piece. Nothing is kept of other tags."""
 
-    def __init__(self, layout: Layout, is_bad: Callable[[pd.Series], np.ndarray]) -> None:
-        self.layout, self.is_bad = layout, is_bad
+    def __init__(self, columns: TagColumns, is_bad: Callable[[pd.Series], np.ndarray]) -> None:
+        self.columns, self.is_bad = columns, is_bad
         self._frames: dict[str, list[pd.DataFrame]] = {}
         self._times: dict[str, list[Readings]] = {}
         self._lines: list[str] = []
@@ -121,23 +123,23 @@ class TagRows:
 
     def add(self, rows: pd.DataFrame, tags: pd.Series, states: Sequence[str], keep: Sequence[str]) -> None:
         """A state's rows keep every column. Those of a reading keep `keep`, and what could name a place or a unit."""
-        layout, rows = self.layout, rows.loc[:, ~rows.columns.duplicated()]
-        times = read_times(rows, layout.clock)
+        columns, rows = self.columns, rows.loc[:, ~rows.columns.duplicated()]
+        times = read_times(rows, columns.clock)
         assert times is not None
-        values = rows[layout.values[0]]
-        for name in layout.values[1:]:
+        values = rows[columns.values[0]]
+        for name in columns.values[1:]:
             values = values.where(values.notna(), rows[name])
-        for name in layout.marks:
+        for name in columns.marks:
             values = values.mask(self.is_bad(rows[name]))
         self._attrs = dict(rows.attrs)
         self._lines.append(rows.attrs.get("lines", ""))
-        others = rows.drop(columns=[layout.tag, *layout.values])
+        others = rows.drop(columns=[columns.tag, *columns.values])
         others.attrs = {}
         few = [
             name
             for name, column in others.items()
             if name in keep
-            or (name not in (*layout.clock, *layout.marks) and column.nunique() <= _MOST_LABELS)
+            or (name not in (*columns.clock, *columns.marks) and column.nunique() <= MOST_LABELS)
             or RUN.fullmatch(words(name))
         ]
         for tag, at in tags.groupby(tags.to_numpy(), sort=False).indices.items():
@@ -152,7 +154,7 @@ class TagRows:
             frame = pd.concat(self._frames.pop(tag))
             frame.attrs = self._attrs | ({"lines": "".join(self._lines)} if "lines" in self._attrs else {})
             times = stacked(self._times.pop(tag), source_of(frame))
-            sheets.append(Sheet(frame, (tag,), self.layout.clock, times, apart=True))
+            sheets.append(Sheet(frame, (tag,), self.columns.clock, times, apart=True))
         return sheets
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from kmhe.tables.names import folded, places, words
 from kmhe.tables.reading import TIME_NAME
-from kmhe.tables.stamps import sample_of
 from kmhe.tables.time_columns import LATER, SAMPLING, holds_times
+from kmhe.tables.time_reading import sample_of
 
 
 def own_columns(frame: pd.DataFrame, signals: Sequence[str]) -> dict[str, tuple[list[int], list[int]]]:

@@ -50,7 +50,7 @@ def quality_by_signal(frame: pd.DataFrame, signals: Sequence[str], taken: Sequen
     return {signal: column for signal in signals if (column := own.get(words(signal), shared))}
 
 
-class Judge:
+class QualityMarks:
     """Tells bad marks from good ones, over all the pieces of a table."""
 
     def __init__(self, good: Sequence[str] = (), seen: dict[str, int] | None = None) -> None:

@@ -17,11 +17,12 @@ from kmhe.tables.long_tables import TagRows, numbers_share
 from kmhe.tables.names import Wanted, folded, labels, listed, matching, place_of, places, select, unknown, words
 from kmhe.tables.options import ReadingOptions, listed_values
 from kmhe.tables.own_times import own_columns
-from kmhe.tables.quality import Judge, quality_by_signal
+from kmhe.tables.quality import QualityMarks, quality_by_signal
 from kmhe.tables.reading import source_of, whole
 from kmhe.tables.sheets import Sheet
-from kmhe.tables.stamps import is_zone_name, read_times
+from kmhe.tables.stamps import is_zone_name
 from kmhe.tables.time_columns import Clock, choose_time, holds_times
+from kmhe.tables.time_reading import read_times
 
 _MOST_NAMED_TAGS = 200
 
@@ -61,7 +62,7 @@ class Shapes:
         self.units: dict[str, str] = {}
         self.codes: dict[str, dict[str, int]] = {}  # of quality, counted in earlier calls
         self.waiting: list[Sheet] = []  # from last lines that may be half-written
-        self._judges: dict[tuple[str, str], Judge] = {}
+        self._marks: dict[tuple[str, str], QualityMarks] = {}
         self._columns: dict[str, list[str]] = {}
 
     def note(self, text: str) -> None:
@@ -94,7 +95,7 @@ class Shapes:
 
     def is_wide(self, head: pd.DataFrame) -> bool:
         """Whether a column, rather than a tag, answers to a name that is wanted."""
-        if self._given_layout(head):
+        if self._given_columns(head):
             return False
         wanted, names = (*self.measured, *self.states), list(head.columns)
         by_position = any(re.fullmatch(r"[-\d, ]+", item) for item in wanted)
@@ -158,17 +159,17 @@ class Shapes:
             keep = [name for name in rows if batch and places(batch, [name])]
             if gathered is None:
                 is_lab = 2 * len(states) > tags.nunique()
-                layout = long_tables.layout_of(
+                columns = long_tables.tag_columns(
                     rows,
                     column,
-                    self._given_layout(rows),
+                    self._given_columns(rows),
                     [*keep, *matching(list(self.options.where), list(rows.columns))],
                     lambda taken, rows=rows, is_lab=is_lab: self.clock_of(rows, taken, is_lab),  # type: ignore[misc]
                 )
-                gathered = TagRows(layout, self._is_bad(source))
+                gathered = TagRows(columns, self._is_bad(source))
             if chunk.attrs.get("unfinished"):
                 with suppress(KmheError):
-                    last = TagRows(gathered.layout, self._is_bad(source))
+                    last = TagRows(gathered.columns, self._is_bad(source))
                     last.add(rows, tags, states, keep)
                     self.waiting += last.sheets()
             else:
@@ -176,15 +177,15 @@ class Shapes:
         names = list(dict.fromkeys(first or tag for tag, first in known.items() if tag))
         if gathered is None:
             return Loaded(source, names, shape="unused")
-        shape = f"long, with the tags in '{column}' and the values in {listed(gathered.layout.values)}"
+        shape = f"long, with the tags in '{column}' and the values in {listed(gathered.columns.values)}"
         return Loaded(source, names, None, tuple(gathered.sheets()), shape)
 
-    def _given_layout(self, head: pd.DataFrame) -> Sequence[str]:
+    def _given_columns(self, head: pd.DataFrame) -> Sequence[str]:
         has_all = all(places(name, list(head.columns)) for name in self.options.long)
         return self.options.long if has_all else ()
 
     def tag_column_given(self, head: pd.DataFrame) -> str | None:
-        given = self._given_layout(head)
+        given = self._given_columns(head)
         return str(head.columns[place_of(given[0], list(head.columns), source_of(head))]) if given else None
 
     def _tag_column(self, chunk: pd.DataFrame, named_only: bool = False) -> str | None:
@@ -325,16 +326,16 @@ class Shapes:
     def _is_bad(self, source: str) -> Callable[[pd.Series], np.ndarray]:
         def is_bad(column: pd.Series) -> np.ndarray:
             name = str(column.name)
-            if (source, name) not in self._judges:
-                self._judges[source, name] = Judge(self.options.good, self.codes.get(name))
-            return self._judges[source, name].is_bad(column)
+            if (source, name) not in self._marks:
+                self._marks[source, name] = QualityMarks(self.options.good, self.codes.get(name))
+            return self._marks[source, name].is_bad(column)
 
         return is_bad
 
     def share_options(self, other: "Shapes") -> None:
         """Count the tables that `other` has read with the same options, so that each option needs only one of them."""
         self._columns = other._columns | self._columns  # noqa: SLF001 - of its own class
-        self._judges = other._judges | self._judges  # noqa: SLF001 - of its own class
+        self._marks = other._marks | self._marks  # noqa: SLF001 - of its own class
         self.notes += other.notes
 
     def finish(self) -> None:
@@ -346,9 +347,9 @@ class Shapes:
             for name in (*asked.where, *asked.long, *filter(None, [asked.batch])):
                 if not places(name, names):
                     raise unknown([name], names, source)
-        for (table, column), judge in self._judges.items():
-            self.codes[column] = dict(judge.seen)
-            for text in judge.notes(f"{table}, column '{column}'"):
+        for (table, column), marks in self._marks.items():
+            self.codes[column] = dict(marks.seen)
+            for text in marks.notes(f"{table}, column '{column}'"):
                 self.note(text)
 
 

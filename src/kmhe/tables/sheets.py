@@ -20,7 +20,7 @@ PLACE = re.compile(
 )
 RUN = re.compile(r"(batch|run|lot|charge|cycle|experiment|trial|campaign|episode) ?(id|no|nr|num|number|name)?")
 REPLICATE = re.compile(r".*\b(rep|repl|replicate|dup|duplicate|aliquot|bottle|vial|analyst|injection)\b.*")
-_MOST_LABELS = 50
+MOST_LABELS = 50  # in a column that sorts rows into kinds, such as one of units or sample points
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Sheet:
             is_named = PLACE.fullmatch(words(name)) or RUN.fullmatch(words(name))
             if column.dtype.kind == "f" and (column.dropna() % 1).any() and not words(name).startswith("depth"):
                 continue
-            if 1 < column.nunique(dropna=False) <= (len(column) if is_named else min(_MOST_LABELS, len(column) / 2)):
+            if 1 < column.nunique(dropna=False) <= (len(column) if is_named else min(MOST_LABELS, len(column) / 2)):
                 found[str(name)] = labels(column).map(folded)
         return dict(sorted(found.items(), key=lambda item: not PLACE.fullmatch(words(item[0]))))
 

@@ -12,7 +12,8 @@ from kmhe.errors import KmheError
 from kmhe.tables.names import folded, words
 from kmhe.tables.reading import TIME_NAME
 from kmhe.tables.spelling import is_stamp
-from kmhe.tables.stamps import DAY, PARTS, clock_digits, is_day_count, part_named, read_times, sample_of, unix_scale
+from kmhe.tables.stamps import DAY, is_day_count, unix_scale
+from kmhe.tables.time_reading import PARTS, clock_digits, part_named, read_times, sample_of
 
 Clock = tuple[str, ...]  # the columns that together give one time
 
@@ -52,7 +53,7 @@ def choose_time(frame: pd.DataFrame, taken: Sequence[str] = (), *, lab: bool = F
             is_clock = dotted or re.match(r"\d\d?:|(1899-12-3.|1900-01-01) ", cells[0])
             (clocks if is_clock else dates).append(name)
     if dates:
-        hours = [parts[part] for part in PARTS[3:] if part in parts]
+        hours = _clock_parts(parts, free[dates[0]])
         clocks += [name for name in free if _is_time_of_day(name, free[name], name in named)]
         found = [_with_clock(date, free, dates, clocks, hours) for date in dates]
         return _choose(frame, found, lab, ends) if len(found) > 1 else Choice(found[0])
@@ -71,6 +72,13 @@ def choose_time(frame: pd.DataFrame, taken: Sequence[str] = (), *, lab: bool = F
     if first in free and (first.strip() == "t" or part_named(first) in PARTS[2:]) and _rises(_numbers(free[first])):
         return Choice((first,))
     return Choice(tuple(name for name in free if _counts_time(name, free[name]))[:1])
+
+
+def _clock_parts(parts: dict[str, str], dates: pd.Series) -> list[str]:
+    """The columns of hour, minute and second. In a daily log, 'Hours' is how long something ran and 'Min' a minimum."""
+    if "hour" not in parts or (folded(parts["hour"]).endswith("s") and len(dates) > 1 and dates.is_unique):
+        return []
+    return [parts[part] for part in PARTS[3:] if part in parts]
 
 
 def holds_times(column: pd.Series) -> bool:
