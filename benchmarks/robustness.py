@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.common import FOLDERS, publish, weather_trials
 from kmhe.evaluation.trials import GUESS_FACTOR
@@ -116,46 +117,65 @@ def missing_and_coverage(model: Fitted, trials: dict[str, list[Episode]]) -> Non
     publish("missing_and_coverage", rows)
 
 
-def faults(model: Fitted, trials: Sequence[Episode]) -> None:
-    """Each sensor in turn. Sizes are in its standard deviations over the training record."""
+def _named(status: Sequence[str]) -> list[set[str]]:
+    """For each row, the channels that are given a fault."""
+    return [{item.partition(":")[2] for item in text.split(";") if item.startswith(FAULTS)} for text in status]
+
+
+def fault_rows(model: Fitted, trials: Sequence[Episode]) -> list[dict[str, object]]:
+    """Each sensor in turn, from the fourth day on. Sizes are in its standard deviations over the training record."""
     first, ramp = 3 * DAY, np.arange(DAY) / DAY
     kinds = {
         "spike of 3": lambda y, std: y[:1] + 3 * std,
         "spike of 100": lambda y, std: y[:1] + 100 * std,
         "stuck for a day": lambda y, std: np.full(DAY, y[0]),
         "drift of 2 in a day": lambda y, std: y[:DAY] + 2 * std * ramp,
+        "drift of 1 in three days": lambda y, std: y[: 3 * DAY] + std * np.arange(3 * DAY) / (3 * DAY),
+        "step of 2 for a day": lambda y, std: y[:DAY] + 2 * std,
+        "step of −0.5 for a day": lambda y, std: y[:DAY] - 0.5 * std,
     }
-    rows, span = [], slice(first, first + DAY)
+    rows, clean = [], errors(model, trials)
     for name, fault in kinds.items():
-        delays, ratios = [], []
+        found = []
         for i, sensor in enumerate(model.columns.sensors):
-            trial = trials[i % len(trials)]
-            faulty, values = (
-                trial._replace(sensors=trial.sensors.copy()),
-                fault(trial.sensors[first:, i], model.scaling.sensors.std[i]),
+            trial, usual = trials[i % len(trials)], clean[i % len(trials)]
+            sensors, values = trial.sensors.copy(), fault(trial.sensors[first:, i], model.scaling.sensors.std[i])
+            sensors[first : first + len(values), i] = values
+            span = slice(first, first + max(len(values), DAY))
+            after, batch = slice(span.stop, span.stop + DAY), estimate(model, trial._replace(sensors=sensors))
+            named, error = _named(batch.status), step_errors(batch.x, trial.states, model.scaling.states.std)
+            found.append(
+                {
+                    "delay": next((k for k, names in enumerate(named[span]) if sensor in names), np.nan),
+                    "wrong": np.mean([bool(names) and sensor not in names for names in named[span]]),
+                    "during": error[span].mean() / usual[span].mean(),
+                    "covered": np.mean((np.abs(batch.x - trial.states) <= 1.96 * batch.std)[span]),
+                    "after": error[after].mean() / usual[after].mean(),
+                    "lingers": sum(sensor in names for names in named[after]),
+                }
             )
-            faulty.sensors[first : first + len(values), i] = values
-            words = {f"{word}:{sensor}" for word in FAULTS}
-            named = [k for k, text in enumerate(estimate(model, faulty).status[span]) if words & set(text.split(";"))]
-            delays.append(named[0] if named else np.nan)
-            ratios.append(errors(model, [faulty])[0, span].mean() / errors(model, [trial])[0, span].mean())
+        each = pd.DataFrame(found)
         rows.append(
             {
                 "fault": name,
-                "sensors named": f"{np.isfinite(delays).sum()} of {len(delays)}",
-                "median delay, rows": np.nanmedian(delays),
-                "that day's ARMSE over the clean one, mean": np.mean(ratios),
-                "worst": np.max(ratios),
+                "sensors named": f"{each['delay'].count()} of {len(each)}",
+                "median delay, rows": each["delay"].median(),
+                "rows that name only others": f"{each['wrong'].mean():.1%}",
+                "ARMSE over the clean one, mean": each["during"].mean(),
+                "worst": each["during"].max(),
+                "95% interval covers": f"{each['covered'].mean():.1%}",
+                "the same ratio, the day after mending": each["after"].mean(),
+                "rows still named that day, median": each["lingers"].median(),
             }
         )
-    publish("faults", rows)
+    return rows
 
 
 def main() -> None:
     (model, linear), trials = (read_model(FOLDERS.model(method)) for method in ("koopman", "linear")), weather_trials()
     upsets(model, linear, trials["dry"])
     missing_and_coverage(model, trials)
-    faults(model, trials["dry"])
+    publish("faults", fault_rows(model, trials["dry"]))
 
 
 if __name__ == "__main__":

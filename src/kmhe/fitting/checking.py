@@ -9,6 +9,7 @@ import numpy as np
 
 from kmhe.errors import KmheError
 from kmhe.fitting.calibration import calibrated
+from kmhe.fitting.drift_checks import drift_checks, parity_for
 from kmhe.fitting.limits import disagreement_limits, leeway, normal_ranges, stuck_limits
 from kmhe.fitting.replay import Replay, replay
 from kmhe.fitting.study import Fold
@@ -23,6 +24,7 @@ _FAR_WORSE, _NEGLIGIBLE_ERROR = 2.0, 0.01
 _RULES = {
     "spike": "Spikes are not refused",
     "stuck": "Stuck sensors are not set aside",
+    "drift": "Drifting sensors are named but still used",
     "restart": "The estimator does not restart after an upset",
 }
 
@@ -73,30 +75,30 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
     error = np.nan_to_num(state_errors(study.as_estimated(plain[0].x), study.whole.states), nan=1.0)
     slack = leeway(final, study.episodes, np.maximum(error, 1e-9) * study.signals.scaling.states.std)
     ranges = normal_ranges(study.episodes, slack)
-    usual, spike, drift = disagreement_limits([run.disagreement for run in plain])
-    if final.lift.readout.outputs:  # It does not lean on the sensors that it only checks.
-        drift = drift * slack[: len(drift)]
+    usual, spike = disagreement_limits([run.disagreement for run in plain])
+    parities = drift_checks(final, learning, [fold for fold, _ in candidate.by_fold], error)
     stuck = np.maximum(stuck_limits(study.episodes), 3.0 * final.constants.cycles)
 
-    def with_rules(model: Fitted, rules: Sequence[str]) -> Fitted:
+    def with_rules(model: Fitted, fold: Fold, rules: Sequence[str]) -> Fitted:
         low, high = Scale(*model.constants.channel_scale).apply(ranges)
         off = np.full_like(usual, np.inf)
-        limits = Limits(low, high, spike if "spike" in rules else off, drift, stuck if "stuck" in rules else off)
+        limits = Limits(low, high, spike if "spike" in rules else off, off, stuck if "stuck" in rules else off)
         upset_at = _UPSET if "restart" in rules else np.inf
-        return replace(
-            model, calibration=model.calibration._replace(usual_disagreement=usual, limits=limits, upset_at=upset_at)
-        )
+        parity = parity_for(model, parities.get(fold), study, distrusts="drift" in rules)
+        checks = model.calibration._replace(usual_disagreement=usual, limits=limits, upset_at=upset_at, parity=parity)
+        return replace(model, calibration=checks)
 
     def replays(rules: Sequence[str]) -> tuple[Replay, Replay]:
-        held_out = replay(study, [(with_rules(model, rules), rows) for model, rows in tests])
-        return held_out, replay(study, [(with_rules(final, rules), ~learning.held)])
+        held_out = replay(study, [(with_rules(model, fold, rules), fold.held) for fold, model in candidate.by_fold])
+        return held_out, replay(study, [(with_rules(final, learning, rules), ~learning.held)])
 
     def harms(runs: tuple[Replay, Replay]) -> bool:
         return any(
             run.error(study) > _HARM * without.error(study) + 1e-6 for run, without in zip(runs, plain, strict=True)
         )
 
-    wanted = rules = list(compress(_RULES, (final.details.tuning.refuses_readings, True, candidate.restarts)))
+    refuses = final.details.tuning.refuses_readings
+    wanted = rules = list(compress(_RULES, (refuses, True, refuses, candidate.restarts)))
     if harms(runs := replays(rules)):
         rules = []
         runs = replays(rules)
@@ -107,6 +109,6 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
     result = Checked(final, runs[0].error(study), runs[1].error(study))
     if not result.is_sound:
         notes.append("The model does far worse on its own record than on held-out rows, so those errors are reported.")
-    by_fold = [(fold, with_rules(model, rules)) for fold, model in candidate.by_fold] if result.is_sound else []
-    model = calibrated(final, with_rules(final, rules), learning, runs[0 if result.is_sound else 1], by_fold)
+    by_fold = [(fold, with_rules(model, fold, rules)) for fold, model in candidate.by_fold] if result.is_sound else []
+    model = calibrated(final, with_rules(final, learning, rules), learning, runs[0 if result.is_sound else 1], by_fold)
     return result._replace(model=model.with_details(notes=(*notes, *model.details.notes)))

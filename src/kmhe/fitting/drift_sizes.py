@@ -5,7 +5,8 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.fitting.evidence import most_probable, surprise
-from kmhe.fitting.sampling import principal_directions, readings_of
+from kmhe.fitting.features import readings_of
+from kmhe.fitting.sampling import principal_directions
 from kmhe.fitting.study import Study
 from kmhe.online.drift import FEATURE_LIMIT, UPSET_ROWS, Drift
 
@@ -19,7 +20,7 @@ _BINS, _VALUES_TO_TRUST = 250, 20
 
 def learn_drift(study: Study, residuals: Array, x: Array, variance: Array) -> Drift:
     """The held-out residuals and estimates, and the variance behind `std`, are in the model's standardised units."""
-    states, readings = len(variance), readings_of(study)
+    states, readings = len(variance), readings_of(study.whole)
     interval = np.median(np.diff(study.times[study.labelled])) if study.labelled.sum() > 1 else 1.0
     length = max(study.times[-1], 50 * interval)
     count = int(np.clip(_MOST_UNKNOWNS // states - _OFFSETS - 3, 0, _MOST_DIRECTIONS))

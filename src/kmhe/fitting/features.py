@@ -32,11 +32,11 @@ class Features:
 
 def features_of(episodes: Sequence[Episode], complete: Episode) -> Features:
     """Both are standardised. The episodes lack the sensor readings that were missing; `complete` has them filled in."""
-    bank = _bank(_readings(complete))
+    bank = _bank(readings_of(complete))
     whole, state = joined(episodes), bank_state(bank)
     values, start = np.empty((whole.rows, state.filters.size), np.float32), 0
     for episode in separated(whole._replace(inputs=complete.inputs), [episode.rows for episode in episodes]):
-        filter_rows(bank, state, _readings(episode), values[start : start + episode.rows])
+        filter_rows(bank, state, readings_of(episode), values[start : start + episode.rows])
         start += episode.rows
     mean = values.mean(axis=0, dtype=float)
     values -= mean
@@ -53,8 +53,8 @@ def features_of(episodes: Sequence[Episode], complete: Episode) -> Features:
     return Features(bank, values, mean, inverse_std, channel, np.repeat(group, channels), np.repeat(kind, channels))
 
 
-def _readings(episode: Episode) -> Array:
-    """A state at row k feels the input of row k − 1."""
+def readings_of(episode: Episode) -> Array:
+    """The sensors of each row, and the inputs that acted on it: those of the row before."""
     return np.hstack([episode.sensors, np.vstack([episode.inputs[:1], episode.inputs[:-1]])])
 
 

@@ -8,34 +8,20 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
-from kmhe.online.monitor import DRIFT_MEMORY, RANGE_MARGIN
+from kmhe.online.monitor import RANGE_MARGIN
 from kmhe.records.record import Episode, joined
 
 _SHORTEST_STUCK_RUN = 8
 _MOST_LEEWAY = 10.0
 _PROBED_ROWS = 64
-_SHORT_RECORD = 200  # rows
 
 
-def disagreement_limits(replays: Sequence[Array]) -> tuple[Array, Array, Array]:
-    """Each sensor's usual disagreement, and the limits of a spike and of a drift, wide enough for every replay."""
+def disagreement_limits(replays: Sequence[Array]) -> tuple[Array, Array]:
+    """Each sensor's usual disagreement and the limit of a spike, wide enough for every replay."""
     tables = [pd.DataFrame(rows[~np.isnan(rows).all(axis=1)]) for rows in replays]
     usual = np.fmax.reduce([np.sqrt((table**2).mean()).to_numpy() for table in tables])
     usual = np.maximum(np.nan_to_num(usual, nan=np.inf), 1e-3)
-    spike = np.fmax.reduce([8 * usual, *(3 * table.abs().quantile(0.999).to_numpy() for table in tables)])
-    running = (
-        table.clip(-spike, spike, axis=1).ewm(alpha=DRIFT_MEMORY, adjust=False, ignore_na=True)
-        for table in map(_from_rest, tables)
-    )
-    largest = np.fmax.reduce([means.mean().abs().max().to_numpy() for means in running])
-    # Where a healthy sensor's disagreement wanders, it will wander further than a record shows, above all a short one.
-    further = np.maximum(largest / usual, 1) * (1 + _SHORT_RECORD / max(len(tables[0]), 1))
-    return usual, spike, np.fmax(usual, 2 * largest * further)
-
-
-def _from_rest(table: pd.DataFrame) -> pd.DataFrame:
-    """The estimator's running mean starts at zero."""
-    return pd.DataFrame(np.pad(table.to_numpy(), ((1, 0), (0, 0))))
+    return usual, np.fmax.reduce([8 * usual, *(3 * table.abs().quantile(0.999).to_numpy() for table in tables)])
 
 
 def stuck_limits(episodes: Sequence[Episode]) -> Array:

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import eigh
 
 from kmhe.arrays import Array
+from kmhe.fitting.features import readings_of
 from kmhe.fitting.regression import Labels, probe_rows
-from kmhe.fitting.study import PRIORS, Fold, Study
+from kmhe.fitting.study import PRIORS, Fold
 from kmhe.records.record import Scale
 from kmhe.tables.names import listed
 
@@ -24,11 +25,6 @@ class Unsampled(NamedTuple):
     notes: list[str]
 
 
-def readings_of(study: Study) -> Array:
-    """The sensors of each row, and the inputs that acted on it."""
-    return np.hstack([study.whole.sensors, np.vstack([study.whole.inputs[:1], study.whole.inputs[:-1]])])
-
-
 def principal_directions(readings: Array, most: int) -> tuple[Array, Array]:
     """The variances and directions, (n, channels), of the largest principal components."""
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(readings.T)))
@@ -38,7 +34,7 @@ def principal_directions(readings: Array, most: int) -> tuple[Array, Array]:
 
 def unsampled(fold: Fold) -> Unsampled:
     study, known = fold.study, ~np.isnan(fold.labels)
-    columns, scaling, readings = study.signals.columns, study.signals.scaling, readings_of(study)
+    columns, scaling, readings = study.signals.columns, study.signals.scaling, readings_of(study.whole)
     schedules: dict[tuple[int, bytes], list[int]] = {}
     for state, span in enumerate(study.spans):
         schedules.setdefault((span, known[:, state].tobytes()), []).append(state)

@@ -11,6 +11,7 @@ from kmhe.mhe.readout import Readout, ReadoutScratch
 from kmhe.mhe.tiles import Tiles
 from kmhe.online.drift import Correction, Drift, Past
 from kmhe.online.monitor import CheckState, Flags, Limits
+from kmhe.online.parity import Parity, ParityState
 from kmhe.online.uncertainty import Doubts
 
 # The entries of `History.counts`, all in rows.
@@ -23,6 +24,7 @@ class Constants(NamedTuple):
     readout: Readout
     readout_weights: Tiles
     limits: Limits
+    parity: Parity
     cycles: Indices  # (sensors,) rows from one reading to the next
     channel_scale: Array  # rows: mean and standard deviation of the sensors, then the inputs
     state_scale: Array  # rows: mean, standard deviation, lower and upper bound, in plant units
@@ -46,6 +48,7 @@ class History(NamedTuple):
     absence: Array  # (sensors,) the running share of rows in which each is missing
     counts: Indices
     checks: CheckState
+    parity: ParityState
     bank: BankState
     past: Past
     correction: Correction

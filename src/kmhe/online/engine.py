@@ -18,6 +18,7 @@ from kmhe.online import kernel, monitor
 from kmhe.online.context import CALM, SINCE_START, STEP, Context, History, Rows, Scratch
 from kmhe.online.fitted import Fitted
 from kmhe.online.lab_results import LabResults
+from kmhe.online.parity import parity_state
 from kmhe.online.values import Values, some_of, vector
 
 _PLAIN_ARRAY = np.ndarray  # and no subclass, such as a masked array
@@ -70,6 +71,7 @@ class Engine:
             absence=np.zeros(layout.y),
             counts=np.array([0, 0, 0, kernel.FIRST_CALM], np.int64),
             checks=monitor.fresh_checks(layout.y, layout.u),
+            parity=parity_state(model.constants.parity),
             bank=bank_state(readout.bank),
             past=self._labs.past,
             correction=self._labs.correction,
@@ -201,8 +203,13 @@ class Engine:
         return rows | self._history.checks._asdict() | {"pending_inputs": self._pending_inputs}
 
     def _since_version_2(self) -> dict[str, np.ndarray]:
-        history = self._history
-        return {"absence": history.absence, "counts": history.counts, "filters": history.bank.filters}
+        history, parity = self._history, self._history.parity
+        kept = {"absence": history.absence, "counts": history.counts, "filters": history.bank.filters}
+        checked = {
+            f"parity_{name}": getattr(parity, name)
+            for name in ("levels", "freshness", "means", "distrusted", "offsets")
+        }
+        return kept | (checked if len(parity.means) else {})
 
     def _rows(self, sensors: Array, u_prev: Array, traced: bool = False) -> Rows:
         count, layout = len(sensors), self._model.layout

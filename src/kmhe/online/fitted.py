@@ -17,6 +17,7 @@ from kmhe.online.context import Constants
 from kmhe.online.details import Details
 from kmhe.online.drift import KEPT_ROWS, Drift, usual_drift
 from kmhe.online.monitor import Limits
+from kmhe.online.parity import Parity, no_parity
 from kmhe.online.uncertainty import Doubts, no_doubts
 from kmhe.records.record import Columns, Period, Scaling
 
@@ -34,9 +35,10 @@ class Calibration(NamedTuple):
     plausible: Array  # (2, n_z)
     upset_at: float
     limits: Limits
-    doubts: Doubts | None = None  # version 1 of the model file has none of these three
+    doubts: Doubts | None = None  # version 1 of the model file has none of these four
     drift: Drift | None = None
     cycles: Indices | None = None  # (n_y,) rows from one reading to the next
+    parity: Parity | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,6 +85,7 @@ class Fitted:
             readout=self.lift.readout,
             readout_weights=tiled(self.lift.readout.weights),
             limits=calibration.limits,
+            parity=(calibration.parity or no_parity()).tiled(),
             cycles=np.ones(layout.y, np.int64) if calibration.cycles is None else calibration.cycles,
             channel_scale=np.hstack([self.scaling.sensors, self.scaling.inputs]),
             state_scale=np.vstack([*self.scaling.states, self.bounds]),

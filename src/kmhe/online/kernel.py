@@ -10,7 +10,7 @@ from kmhe.mhe.bank import advance
 from kmhe.mhe.network import forward
 from kmhe.mhe.readout import read
 from kmhe.mhe.tiles import multiply
-from kmhe.online import drift, monitor, uncertainty
+from kmhe.online import drift, monitor, suspects, uncertainty
 from kmhe.online.context import CALM, CALM_NEEDED, SINCE_START, STEP, Context, History, Rows
 from kmhe.online.monitor import Flags
 from kmhe.online.uncertainty import PEAK, RECENT, USUAL_PEAK
@@ -82,7 +82,7 @@ def _leave_out_spikes(context: Context, y: Array, flags: Flags) -> int:
         missing = _complete_theta(context, window.checking_precision)
         copy(work.theta, work.rough_theta)
         multiply(window.disagreement, work.rough_theta, checks.disagreement)
-        worst = monitor.worst_sensor(limits, checks, leniency)
+        worst = monitor.worst_sensor(limits, checks, leniency, flags)
         if worst < 0 or refused > most or context.length == 0:
             break
         if refused < most:
@@ -120,6 +120,10 @@ def prepare(context: Context, sensors: Array, u_prev: Array, flags: Flags) -> in
     for i in range(len(y)):
         y[i] = (sensors[i] - scale[0, i]) / scale[1, i]
     monitor.screen_sensors(constants.limits, constants.cycles, history.checks, y, flags)
+    if len(constants.parity.unit):
+        suspects.check(
+            constants.parity, history.parity, y, history.checks.held[len(y) :], history.counts[SINCE_START], flags
+        )
     missing = _leave_out_spikes(context, y, flags)
     copy(context.work.theta[length * len(y) :][: len(y)], context.scratch.readings)
     copy(history.checks.held[len(y) :], context.scratch.readings[len(y) :])
@@ -145,6 +149,7 @@ def _variances(context: Context, missing: int, variance: Array) -> bool:
         for i in range(len(variance)):
             missing_effect(window.gain[lifted + i], work.missing, work.missing_factor, effect)
             variance[i] += constants.variance_unit * dot(effect, effect)
+    suspects.add_doubt(constants.parity, history.parity, variance)
     uncertainty.add_start(constants.doubts, history.counts[SINCE_START], variance)
     uncertainty.add_absence(constants.doubts, history.y[len(history.y) - sensors :], history.absence, variance)
     return uncertainty.add_unsampled(constants.doubts, context.scratch.readings, variance)

@@ -11,8 +11,8 @@ from kmhe.mhe.algebra import clamp
 
 Flags = NDArray[np.uint8]
 
-FLAG_NAMES = ("ok", "missing", "spike", "stuck", "drift", "outside")
-OK, MISSING, SPIKE, STUCK, DRIFT, OUTSIDE = range(6)
+_FLAG_TEXTS = ("", "missing:{0}", "spike:{0}", "stuck:{0}", "drift:{0}", "outside:{0}", "drift:{0};distrusted:{0}")
+OK, MISSING, SPIKE, STUCK, DRIFT, OUTSIDE, DISTRUSTED = range(7)
 
 RANGE_MARGIN = 0.1  # widths of the training range beyond which a value is flagged
 ABSURD_MARGIN = 10.0  # and beyond which a reading is never used
@@ -26,7 +26,7 @@ class Limits(NamedTuple):
     low: Array  # (channels,)
     high: Array
     spike: Array  # (sensors,) a disagreement that is too large
-    drift: Array  # a running mean of it that is too large
+    drift: Array  # a running mean of it that is too large; inf in a model that has a `Parity` to tell
     stuck: Array  # a run of equal readings that is too long
 
 
@@ -49,7 +49,7 @@ def fresh_checks(sensors: int, inputs: int) -> CheckState:
 
 
 def status_text(flags: Flags, channels: tuple[str, ...]) -> str:
-    return ";".join(f"{FLAG_NAMES[flags[i]]}:{channels[i]}" for i in flags.nonzero()[0].tolist()) or "ok"
+    return ";".join(_FLAG_TEXTS[flags[i]].format(channels[i]) for i in flags.nonzero()[0].tolist()) or "ok"
 
 
 @compiled_in_place
@@ -104,19 +104,22 @@ def screen_inputs(limits: Limits, checks: CheckState, u: Array, flags: Flags) ->
 
 
 @compiled_in_place
-def worst_sensor(limits: Limits, checks: CheckState, leniency: float) -> int:
-    """The newest reading that the rest of the window explains worst, if it is a spike; else −1."""
+def worst_sensor(limits: Limits, checks: CheckState, leniency: float, flags: Flags) -> int:
+    """The newest reading that the rest of the window explains worst, if it is a spike; else −1.
+
+    A candidate for a drift is none: the candidates would be refused in turn, and the estimate would jump between them.
+    """
     disagreement, spike, refusals = checks.disagreement, limits.spike, checks.refusals
     worst, largest = -1, 0.0
     for i in range(len(disagreement)):
         if abs(disagreement[i]) > largest and refusals[i] < _MOST_REFUSALS:
             worst, largest = i, abs(disagreement[i])
-    return worst if worst >= 0 and largest > leniency * spike[worst] else -1
+    return worst if worst >= 0 and flags[worst] != DRIFT and largest > leniency * spike[worst] else -1
 
 
 @compiled_in_place
 def track_drift(limits: Limits, checks: CheckState, y: Array, flags: Flags) -> None:
-    """A lasting disagreement may be the plant's doing, so it is flagged but the sensor is used."""
+    """A lasting disagreement with the window may be the plant's doing, so it is flagged but the sensor is used."""
     disagreement, refusals, drift, spike, most = (
         checks.disagreement,
         checks.refusals,
@@ -131,7 +134,7 @@ def track_drift(limits: Limits, checks: CheckState, y: Array, flags: Flags) -> N
             drift[i] += DRIFT_MEMORY * (clamp(disagreement[i], -spike[i], spike[i]) - drift[i])
             if abs(disagreement[i]) <= spike[i]:
                 refusals[i] = 0
-            if abs(drift[i]) > most[i] or refusals[i] >= _MOST_REFUSALS:
+            if (abs(drift[i]) > most[i] or refusals[i] >= _MOST_REFUSALS) and flags[i] != DISTRUSTED:
                 flags[i] = DRIFT
 
 

@@ -19,6 +19,7 @@ from kmhe.mhe.readout import Readout, no_readout
 from kmhe.online.drift import Drift
 from kmhe.online.fitted import Calibration, Fitted
 from kmhe.online.monitor import Limits
+from kmhe.online.parity import Parity
 from kmhe.online.uncertainty import Doubts
 from kmhe.records.record import Columns, Period, Scale, Scaling
 from kmhe.storage.archive import damaged, read_archive, write_archive
@@ -86,6 +87,7 @@ def contents(model: Fitted) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         ("doubts", calibration.doubts),
         ("drift", calibration.drift),
         ("cycles", calibration.cycles),
+        ("parity", calibration.parity),
     ):
         arrays |= {} if part is None else _members(prefix, part)
     return header, arrays
@@ -127,6 +129,18 @@ def _drift_of(arrays: dict[str, np.ndarray], channels: int, states: int) -> Drif
     features = max(len(arrays["drift_spans"]), directions + 4)
     shapes = ((features,), (features, states), (directions, channels), (states,), (states,), (states, states))
     return Drift(*(_checked(arrays, f"drift_{n}", *shape) for n, shape in zip(Drift._fields, shapes, strict=True)))
+
+
+def _parity_of(arrays: dict[str, np.ndarray], sensors: int, inputs: int, states: int) -> Parity | None:
+    if "parity_weights" not in arrays:
+        return None
+    n = sensors + inputs
+    residuals = n + sensors * (len(arrays["parity_weights"]) > n)
+    shapes = ((residuals, 1 + residuals + inputs), (residuals, residuals), (n,), (n,), (n,), (n,), (n, states))
+    weights, *rest = (
+        _checked(arrays, f"parity_{name}", *shape) for name, shape in zip(Parity._fields, shapes, strict=True)
+    )
+    return Parity(weights.astype(np.float32), *rest)
 
 
 def fingerprint(model: Fitted) -> str:
@@ -191,6 +205,7 @@ def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
             _doubts_of(arrays, n_y, n_y + n_u, n_x),
             _drift_of(arrays, n_y + n_u, n_x),
             array("cycles", n_y).clip(1, 2**31).astype(np.int64) if "cycles" in arrays else None,
+            _parity_of(arrays, n_y, n_u, n_x),
         ),
         details_from_json(header["details"]),
     )

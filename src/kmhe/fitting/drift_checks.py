@@ -1,0 +1,66 @@
+"""Decide what a model does about a drifting sensor: what its offset would cost, and whether to do without it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kmhe.arrays import Array
+from kmhe.fitting.relations import learn_relations
+from kmhe.fitting.study import Fold, Study
+from kmhe.online.engine import Engine
+from kmhe.online.fitted import Fitted
+from kmhe.online.parity import Parity
+from kmhe.records.record import Scale
+
+_WARM_ROWS, _PROBED_ROWS, _PROBED_OFFSET = 64, 192, 0.5
+_NEGLIGIBLE = 0.1  # of the error's variance
+
+
+def drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], error: Array) -> dict[Fold, Parity]:
+    """For `learning` and each fold, in the study's units, as is the held-out `error`. None without sensors."""
+    if not (sensors := model.layout.y):
+        return {}
+    parities, vouched = learn_relations(learning, folds)
+    effect, loss = _costs(model, learning.study)
+    per_offset, of_loss = (np.mean(cost / np.maximum(error, 1e-9) ** 2, axis=1) for cost in (effect, loss))
+    own = parities[learning]
+    break_even = np.sqrt(of_loss / np.maximum(per_offset[:sensors], 1e-12)) / own.unit[:sensors]
+    may_distrust, left_out_at = np.pad([vouched | (of_loss < _NEGLIGIBLE), break_even], ((0, 0), (0, model.layout.u)))
+    return {
+        fold: parity._replace(vouched=may_distrust, left_out_at=left_out_at, effect=effect)
+        for fold, parity in parities.items()
+    }
+
+
+def parity_for(model: Fitted, parity: Parity | None, study: Study, *, distrusts: bool) -> Parity | None:
+    """In the model's own units."""
+    if parity is None:
+        return None
+    scaling, channels, sensors = study.signals.scaling, Scale(*model.constants.channel_scale), model.layout.y
+    in_study = Scale(*np.hstack([scaling.sensors, scaling.inputs]))
+    ratio, shift = channels.std / in_study.std, in_study.apply(channels.mean)
+    weights = parity.weights * np.r_[1, ratio, np.roll(ratio, -sensors)][: parity.weights.shape[1]]
+    weights[:, 0] += parity.weights[:, 1 : 1 + len(shift)] @ shift
+    return parity._replace(
+        weights=np.ascontiguousarray(weights, np.float32),
+        unit=parity.unit / ratio,
+        vouched=parity.vouched * distrusts,
+        effect=parity.effect * np.outer(ratio, scaling.states.std / model.scaling.states.std) ** 2,
+    )
+
+
+def _costs(model: Fitted, study: Study) -> tuple[Array, Array]:
+    """The mean square change of each estimate from an offset of one in each channel, and from losing each sensor."""
+    scaling, sensors = study.signals.scaling, model.layout.y
+    episode = max(study.episodes, key=lambda episode: episode.rows).cut(-_WARM_ROWS - _PROBED_ROWS)
+    probe, first = np.hstack([episode.sensors, episode.inputs]), min(_WARM_ROWS, episode.rows // 4)
+
+    def estimates(channel: int, offset: float) -> Array:
+        rows = probe.copy()
+        rows[first:, channel] += offset
+        return Engine(model).run(rows[:, sensors:], rows[:, :sensors]).x[first:] / scaling.states.std
+
+    plain, offsets = estimates(0, 0.0), _PROBED_OFFSET * np.r_[scaling.sensors.std, scaling.inputs.std]
+    effect = [np.mean((estimates(*pair) - plain) ** 2, axis=0) for pair in enumerate(offsets)]
+    loss = [np.mean((estimates(sensor, np.nan) - plain) ** 2, axis=0) for sensor in range(sensors)]
+    return np.array(effect) / _PROBED_OFFSET**2, np.array(loss)

@@ -1,0 +1,107 @@
+"""A sensor that drifts or is badly recalibrated, on small plants with and without other sensors to vouch for them."""
+
+import copy
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+import kmhe
+
+# What each sensor reads of the two states.
+READS = {"A": (1, 0), "B": (0, 1), "C": (1, 1), "D": (1, -1), "E": (1, 0), "F": (0.5, 1)}
+STATES = ["x1", "x2"]
+FAULT = slice(100, 300)
+
+
+def plant(rows, seed, load=0.0):
+    """Each state has a disturbance of its own that nothing measures, and the feed drives the first."""
+    rng = np.random.default_rng(seed)
+    feed, pushes = np.repeat(rng.normal(size=rows), 5)[:rows], 0.4 * rng.normal(size=(rows, 2))
+    x = lfilter([0, 1], [1, -0.85], pushes + np.outer(feed, [0.15, 0]) + np.outer(load, [0, 0.15]), axis=0)
+    sensors = {name: x @ row + 0.05 * rng.normal(size=rows) for name, row in READS.items()}
+    return pd.DataFrame({"feed": feed, **sensors, "x1": x[:, 0], "x2": x[:, 1]})
+
+
+@cache
+def model(sensors, method="linear"):
+    record = plant(1500, 0)
+    record.loc[record.index % 10 > 0, STATES] = np.nan
+    horizon = 2 if method == "linear" else None
+    return kmhe.fit(record, inputs=["feed"], sensors=list(sensors), states=STATES, method=method, horizon=horizon)
+
+
+def spoiled(frame, name, offset):
+    offsets = np.zeros(len(frame))
+    offsets[FAULT] = offset
+    return frame.assign(**{name: frame[name] + offsets})
+
+
+def error(estimates, frame, rows=FAULT):
+    return np.sqrt(np.mean((estimates[STATES] - frame[STATES]).to_numpy()[rows] ** 2))
+
+
+def covered(estimates, frame, rows=FAULT):
+    std = estimates[[f"{name}_std" for name in STATES]].to_numpy()
+    return np.mean((np.abs(estimates[STATES] - frame[STATES]).to_numpy() < 1.96 * std)[rows])
+
+
+def items(estimates, word):
+    return [{i.partition(":")[2] for i in text.split(";") if i.startswith(word)} for text in estimates["status"]]
+
+
+@pytest.mark.parametrize("method", ["linear", "memory"])
+@pytest.mark.parametrize("offset", [np.linspace(0, 2, 200), 1.0, -8.0], ids=["drift", "step", "large step"])
+@pytest.mark.parametrize("sensor", ["A", "D"])
+def test_a_sensor_that_others_vouch_for_is_distrusted_until_it_is_mended(method, offset, sensor):
+    fitted, frame = model("ABCDEF", method), plant(400, 1)
+    clean, estimates = fitted.estimate(frame), fitted.estimate(spoiled(frame, sensor, offset))
+    distrusted = items(estimates, "distrusted")
+    assert all(names == {sensor} for names in distrusted[140:300]) and not any(distrusted[:100] + distrusted[350:])
+    assert set().union(*items(estimates, "drift")) == {sensor}
+    assert error(estimates, frame) < 1.6 * error(clean, frame) and covered(estimates, frame) > 0.9
+    assert error(estimates, frame, slice(300, 400)) < 1.6 * error(clean, frame, slice(300, 400))
+
+
+def test_two_sensors_that_cannot_be_told_apart_are_both_named_and_the_interval_allows_for_either():
+    frame = plant(400, 2)
+    estimates = model("ABE").estimate(spoiled(frame, "E", 1.0))
+    assert all(names == {"A", "E"} for names in items(estimates, "drift")[120:300])
+    assert not any(items(estimates, "distrusted")) and covered(estimates, frame) > 0.9
+
+
+def test_a_sensor_that_alone_shows_a_change_in_the_plant_is_believed():
+    frame = plant(400, 3, load=np.r_[np.zeros(100), np.full(300, 2.5)])
+    estimates = model("AB").estimate(frame)
+    assert not any(items(estimates, "distrusted")) and error(estimates, frame) < 0.1
+
+
+def test_a_change_in_the_plant_that_several_sensors_show_is_no_fault():
+    estimates = model("ABCDEF").estimate(plant(400, 3, load=np.r_[np.zeros(100), np.full(300, 2.5)]))
+    assert not any(items(estimates, "drift"))
+
+
+def test_two_sensors_that_fail_at_once_do_not_pass_in_silence():
+    estimates = model("ABCDEF").estimate(spoiled(spoiled(plant(400, 6), "A", 1.0), "F", -1.0))
+    assert "ok" not in set(estimates["status"][110:300])
+
+
+def test_missing_readings_neither_raise_nor_hide_a_drift():
+    frame, rng = plant(400, 4), np.random.default_rng(0)
+    holed = frame.mask((rng.random(frame.shape) < 0.1) & frame.columns.isin([*READS, "feed"])).assign(F=np.nan)
+    assert not any(items(model("ABCDEF").estimate(holed), "drift"))
+    estimates = model("ABCDEF").estimate(spoiled(holed, "C", 1.0))
+    assert set().union(*items(estimates, "distrusted")) == {"C"} and error(estimates, frame) < 0.07
+
+
+def test_a_saved_model_and_a_resumed_estimator_go_on_distrusting(tmp_path):
+    frame = spoiled(plant(330, 5), "B", np.linspace(0, 2, 200))
+    model("ABCDEF").save(tmp_path / "model.kmhe")
+    whole, estimator = model("ABCDEF").estimate(frame), kmhe.load(tmp_path / "model.kmhe").estimator()
+    for k, y in enumerate(frame[list(READS)].to_numpy()):
+        estimator = copy.deepcopy(estimator) if k % 25 == 3 else estimator
+        x, std, status = estimator.step(y, [frame["feed"][k - 1]] if k else None)
+        assert [*x, *std, status] == whole.loc[k, [*STATES, "x1_std", "x2_std", "status"]].tolist()
+    assert whole["status"][250] == "drift:B;distrusted:B"
