@@ -1,7 +1,6 @@
 """The least that a step could take."""
 
 import time
-from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,16 +8,7 @@ from kmhe.arrays import Array
 from kmhe.online.fitted import Fitted
 
 
-def seconds_of(call: Callable[[object], object], arguments: Sequence[object]) -> Array:
-    seconds = []
-    for argument in arguments:
-        began = time.perf_counter()
-        call(argument)
-        seconds.append(time.perf_counter() - began)
-    return np.array(seconds[1:])  # The first call sets up.
-
-
-def floor(model: Fitted) -> Array:
+def floor(model: Fitted, steps: int = 5000) -> Array:
     """The products of the scheduler and the readout, K·θ for the last lifted state, and D·z, by BLAS."""
     window, layers = model.windows.full, model.lift.scheduler.layers
     matrices = [np.ones((outputs, inputs), np.float32) for inputs, outputs, _ in layers]
@@ -29,8 +19,10 @@ def floor(model: Fitted) -> Array:
     )
     products = [(m.dot, np.ones(m.shape[1], m.dtype), np.empty(len(m), m.dtype)) for m in matrices]
 
-    def multiply(_: object) -> None:
+    seconds = []
+    for _ in range(steps + 1):
+        began = time.perf_counter()
         for dot, vector, out in products:
             dot(vector, out)
-
-    return seconds_of(multiply, range(5000))
+        seconds.append(time.perf_counter() - began)
+    return np.array(seconds[1:])  # The first fills the cache.
