@@ -117,7 +117,7 @@ def _read_field(context: Any, builder: Any, table: _Table, pointer: Any, name: s
     if not isinstance(kind, types.Array):
         return read(0, context.get_value_type(kind))
     array, shape = context.make_array(kind)(context, builder), [read(1 + axis) for axis in range(kind.ndim)]
-    strides = [_WORD(kind.dtype.bitwidth // 8)]
+    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     data = read(0, array.data.type)

@@ -10,51 +10,56 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
 WIDTH = 16
-_VECTOR_BITS = 256  # Some processors convert wider vectors at half the speed.
-_SUMS = 8  # vectors that are summed side by side, so that no addition waits for the one before
+# By the type of the sums: the numbers in a vector, since some processors widen more than four floats at half the speed;
+# and the rows that are summed side by side, so that no addition waits for the one before.
+_LANES_AND_ROWS = {types.float64: (4, 2), types.float32: (16, 4)}
 _FUSED = ["contract"]
 _index = ir.IntType(64)
 
 
-def combine_rows(rows: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
-    """out[:WIDTH] = Σ_i factors[i]·rows[i] in the precision of the factors, as far as `out` reaches.
+def combine_rows(rows: np.ndarray, factors: np.ndarray, out: np.ndarray, chosen: np.ndarray | None) -> None:
+    """out[:WIDTH] = Σ_i factors[i]·rows[i] over all or the chosen i, as far as `out` reaches.
 
-    The rows have WIDTH entries. Compiled code gets the same from `_combine_rows`.
+    Rows have WIDTH entries, and sums the factors' precision. Compiled code gets the same from `_combine_rows`.
     """
-    out[:WIDTH] = (factors @ rows[: len(factors)])[: len(out)]
+    terms = np.arange(len(factors)) if chosen is None else chosen
+    out[:WIDTH] = (factors[terms] @ rows[terms])[: len(out)]
 
 
 @type_callable(combine_rows)
 def _signature(_: Any) -> Any:
-    return lambda rows, factors, out: types.none if rows.layout == factors.layout == out.layout == "C" else None
+    return lambda rows, factors, out, chosen: types.none if rows.layout == factors.layout == out.layout == "C" else None
 
 
-@lower_builtin(combine_rows, types.Array, types.Array, types.Array)
+@lower_builtin(combine_rows, types.Array, types.Array, types.Array, types.Any)
 def _combine_rows(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
-    rows, factors, out = (
-        context.make_array(kind)(context, builder, value) for kind, value in zip(signature.args, arguments, strict=True)
+    rows, factors, out, chosen = (
+        None if kind == types.none else context.make_array(kind)(context, builder, value)
+        for kind, value in zip(signature.args, arguments, strict=True)
     )
-    lanes = _VECTOR_BITS // signature.args[1].dtype.bitwidth
-    stored, summed, written = (ir.VectorType(context.get_data_type(kind.dtype), lanes) for kind in signature.args)
+    lanes, at_once = _LANES_AND_ROWS[signature.args[1].dtype]
+    stored, summed, written = (ir.VectorType(context.get_data_type(kind.dtype), lanes) for kind in signature.args[:3])
     pieces = WIDTH // lanes  # of one row
-    sums = [[cgutils.alloca_once_value(builder, summed(None)) for _ in range(pieces)] for _ in range(_SUMS // pieces)]
+    sums = [[cgutils.alloca_once_value(builder, summed(None)) for _ in range(pieces)] for _ in range(at_once)]
 
     def pieces_at(pointer: ir.Value, kind: ir.VectorType) -> list[ir.Value]:
         return [builder.gep(builder.bitcast(pointer, kind.as_pointer()), [_index(i)]) for i in range(pieces)]
 
-    def add_row(i: ir.Value, totals: list[ir.Value]) -> None:
+    def add_term(term: ir.Value, totals: list[ir.Value]) -> None:
+        i = term if chosen is None else builder.load(builder.gep(chosen.data, [term]))
         factor = _repeated(builder, builder.load(builder.gep(factors.data, [i])), summed)
         row = builder.gep(rows.data, [builder.mul(i, _index(WIDTH))])
         for piece, total in zip(pieces_at(row, stored), totals, strict=True):
             product = builder.fmul(_converted(builder, builder.load(piece, align=1), summed), factor, flags=_FUSED)
             builder.store(builder.fadd(builder.load(total), product, flags=_FUSED), total)
 
-    in_groups = builder.sub(factors.nitems, builder.urem(factors.nitems, _index(len(sums))))
-    with cgutils.for_range_slice(builder, _index(0), in_groups, _index(len(sums))) as (first, _):
+    terms = (factors if chosen is None else chosen).nitems
+    in_groups = builder.sub(terms, builder.urem(terms, _index(at_once)))
+    with cgutils.for_range_slice(builder, _index(0), in_groups, _index(at_once)) as (first, _):
         for offset, totals in enumerate(sums):
-            add_row(builder.add(first, _index(offset)), totals)
-    with cgutils.for_range_slice(builder, in_groups, factors.nitems, _index(1)) as (i, _):
-        add_row(i, sums[0])
+            add_term(builder.add(first, _index(offset)), totals)
+    with cgutils.for_range_slice(builder, in_groups, terms, _index(1)) as (term, _):
+        add_term(term, sums[0])
 
     is_short = builder.icmp_signed("<", out.nitems, _index(WIDTH))
     spare = cgutils.alloca_once(builder, written.element, size=WIDTH)

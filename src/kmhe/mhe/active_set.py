@@ -27,6 +27,7 @@ class Workspace(NamedTuple):
     free: Array  # the outputs without bounds
     doubt: Array  # how far each may be off
     shift: Array  # what the active bounds add to them
+    at_risk: NDArray[np.bool_]
     active: Indices
     columns: Array  # the covariance's column of each active bound
     active_factor: Array
@@ -44,6 +45,7 @@ def workspace_for(window: Condensed) -> Workspace:
         free=np.zeros(outputs),
         doubt=np.zeros(outputs),
         shift=np.zeros(outputs),
+        at_risk=np.zeros(outputs, bool),
         active=np.zeros(outputs, np.int64),
         columns=np.empty((outputs, outputs)),
         active_factor=np.empty((outputs, outputs)),
@@ -81,10 +83,10 @@ def missing_effect(gain_row: Array, missing: Indices, factor: Array, out: Array)
 
 
 @compiled_in_place
-def _fill_free(window: Condensed, work: Workspace) -> bool:
-    """The optimum without bounds; before the window's end, only roughly. Returns whether a bound may be broken."""
-    theta, free, doubt, final = work.theta, work.free, work.doubt, window.lifted + window.states
-    lifted, earlier, earlier_doubt = free[: window.lifted], free[final:], doubt[final:]
+def _fill_free(window: Condensed, work: Workspace) -> None:
+    """The optimum without bounds; before the window's end, only roughly."""
+    theta, free, final = work.theta, work.free, window.lifted + window.states
+    lifted, earlier, earlier_doubt = free[: window.lifted], free[final:], work.doubt[final:]
     multiply(window.lifted_gain, theta, lifted)
     multiply(window.reconstruction, lifted, free[window.lifted : final])
     copy(theta, work.rough_theta)
@@ -93,10 +95,25 @@ def _fill_free(window: Condensed, work: Workspace) -> bool:
     for i in range(len(earlier)):
         earlier[i] *= window.rough_scale[0, i]
         earlier_doubt[i] = window.rough_scale[1, i] * length
-    may_break = False
+
+
+@compiled_in_place
+def _mark_risks(window: Condensed, work: Workspace) -> bool:
+    """Mark the outputs that may be past a bound. Returns whether any is."""
+    free, doubt, shift, at_risk, lower, upper = (
+        work.free,
+        work.doubt,
+        work.shift,
+        work.at_risk,
+        window.lower,
+        window.upper,
+    )
+    marked = 0
     for i in range(len(free)):
-        may_break |= (free[i] - doubt[i] < window.lower[i]) | (free[i] + doubt[i] > window.upper[i])
-    return may_break
+        value = free[i] + shift[i]
+        at_risk[i] = is_at_risk = (value - doubt[i] < lower[i]) | (value + doubt[i] > upper[i])
+        marked += is_at_risk
+    return marked > 0
 
 
 @compiled_in_place
@@ -104,13 +121,12 @@ def _most_violated(window: Condensed, work: Workspace, count: int) -> tuple[int,
     """The output furthest past a bound (−1 if none) and the side. Only a row that may bind is computed in full."""
     free, doubt, shift, lower, upper = work.free, work.doubt, work.shift, window.lower, window.upper
     worst, row, side = _FEASIBLE, -1, 0.0
-    for i in range(window.lifted, len(free)):
-        value = free[i] + shift[i]
-        if value - doubt[i] >= lower[i] and value + doubt[i] <= upper[i]:
+    for i in range(len(free) if _mark_risks(window, work) else 0):
+        if not work.at_risk[i]:
             continue
         if doubt[i] != 0:
             free[i], doubt[i] = dot(window.gain[i], work.theta), 0.0
-            value = free[i] + shift[i]
+        value = free[i] + shift[i]
         excess = max(lower[i] - value, value - upper[i])
         if excess <= worst:
             continue
@@ -160,31 +176,27 @@ def _activate(window: Condensed, work: Workspace, count: int, row: int, side: fl
 
 
 @compiled_in_place
-def _meet_bounds(window: Condensed, work: Workspace, missing: int) -> int:
-    """Goldfarb and Idnani's dual active set. It leaves the optimum in `work.free`."""
-    for i in range(len(work.shift)):
-        work.shift[i] = 0.0
+def optimise(window: Condensed, work: Workspace, missing: int, z: Array, x: Array) -> int:
+    """Write the optimum for the imputed θ into z and D·z into x, by Goldfarb and Idnani's dual active set.
+
+    Returns the number of active bounds, or −1 if rounding kept the method from finishing.
+    """
+    _fill_free(window, work)
+    free, shift = work.free, work.shift
+    for i in range(len(shift)):
+        shift[i] = 0.0
     count, outcome = 0, -1
-    for _ in range(10 * len(work.free)):
+    for _ in range(10 * len(free)):
         row, side = _most_violated(window, work, count)
         if row < 0:
             outcome = count
             break
         count = _activate(window, work, count, row, side, missing)
-    add_scaled(work.free, 1.0, work.shift)
+    if count:
+        add_scaled(free, 1.0, shift)
+    copy(free[: len(z)], z)
+    copy(free[len(z) : len(z) + len(x)], x)
     return outcome
-
-
-@compiled_in_place
-def optimise(window: Condensed, work: Workspace, missing: int, z: Array, x: Array) -> int:
-    """Write the optimum for the imputed θ into z, and D·z into x.
-
-    Returns the number of active bounds, or −1 if rounding kept the method from finishing.
-    """
-    active = _meet_bounds(window, work, missing) if _fill_free(window, work) else 0
-    copy(work.free[: len(z)], z)
-    copy(work.free[len(z) : len(z) + len(x)], x)
-    return active
 
 
 @compiled

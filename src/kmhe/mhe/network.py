@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled, compiled_in_place, packed
 from kmhe.mhe.algebra import clamp, copy, exp_of_minus
-from kmhe.mhe.tiles import Tiles, multiply, tiled
+from kmhe.mhe.tiles import Tiles, multiply, multiply_sparse, tile_count, tiled
 
 LINEAR, RELU, SILU, GLU = range(4)
 
@@ -27,6 +27,12 @@ class TiledNetwork(NamedTuple):
     limit: float
 
 
+class NetworkScratch(NamedTuple):
+    values: Array  # the input at first, and the output in the end
+    sums: Array
+    nonzero: Indices
+
+
 class Network(NamedTuple):
     """With no layers it has no outputs."""
 
@@ -41,8 +47,9 @@ class Network(NamedTuple):
         _, width, activation = self.layers[-1]
         return int(width // 2 if activation == GLU else width)
 
-    def scratch(self) -> Array:
-        return np.zeros((2, self.layers[:, :2].max(initial=1) + 1))
+    def scratch(self) -> NetworkScratch:
+        size = self.layers[:, :2].max(initial=0) + 1
+        return NetworkScratch(np.zeros(size), np.zeros(size), np.zeros(size, np.int64))
 
     def tiled(self) -> TiledNetwork:
         matrices, rest = [np.zeros((0, 0), np.float32)], self.weights
@@ -64,7 +71,7 @@ class Network(NamedTuple):
     def __call__(self, rows: Array) -> Array:
         out = np.empty((len(rows), self.outputs))
         if self.outputs:
-            _forward_rows(packed(self.tiled()), np.ascontiguousarray(rows, dtype=float), self.scratch(), out)
+            _forward_rows(packed(self.tiled()), np.ascontiguousarray(rows, dtype=float), packed(self.scratch()), out)
         return out
 
 
@@ -80,16 +87,20 @@ def _sigmoid(x: float) -> float:
 
 
 @compiled_in_place
-def forward(network: TiledNetwork, scratch: Array) -> None:
-    """Read the input from the start of scratch[0], and leave the output there."""
-    values, sums, layers, limit = scratch[0], scratch[1], network.layers, network.limit
+def forward(network: TiledNetwork, scratch: NetworkScratch) -> None:
+    values, sums, layers, limit = scratch.values, scratch.sums, network.layers, network.limit
     for i in range(layers[0, 0]):
         values[i] = clamp(values[i], -limit, limit)
     start = 0
     for layer in range(len(layers)):
         height, width, activation = layers[layer, 0], layers[layer, 1], layers[layer, 2]
         values[height] = 1.0  # for the bias
-        start += multiply(network.weights[start:], values[: height + 1], sums[:width])
+        weights, inputs, outputs = network.weights[start:], values[: height + 1], sums[:width]
+        if layer and layers[layer - 1, 2] == RELU:
+            multiply_sparse(weights, inputs, outputs, scratch.nonzero)
+        else:
+            multiply(weights, inputs, outputs)
+        start += tile_count(width) * len(inputs)
         if activation == GLU:
             gates = sums[width // 2 :]
             for i in range(width // 2):
@@ -104,8 +115,8 @@ def forward(network: TiledNetwork, scratch: Array) -> None:
 
 
 @compiled
-def _forward_rows(network: TiledNetwork, rows: Array, scratch: Array, out: Array) -> None:
+def _forward_rows(network: TiledNetwork, rows: Array, scratch: NetworkScratch, out: Array) -> None:
     for k in range(len(rows)):
-        copy(rows[k], scratch[0])
+        copy(rows[k], scratch.values)
         forward(network, scratch)
-        copy(scratch[0, : out.shape[1]], out[k])
+        copy(scratch.values[: out.shape[1]], out[k])

@@ -6,6 +6,7 @@ column from the start of a cache line: a product reads it straight through, with
 
 import numpy as np
 
+from kmhe.arrays import Indices
 from kmhe.jit import compiled_in_place
 from kmhe.jit.vectors import WIDTH, combine_rows
 
@@ -14,11 +15,16 @@ Tiles = np.ndarray  # (tiles·columns, WIDTH): each row holds one column of a ti
 _CACHE_LINE = 64  # bytes
 
 
+@compiled_in_place
+def tile_count(rows: int) -> int:
+    return (rows + WIDTH - 1) // WIDTH
+
+
 def tiled(*matrices: np.ndarray) -> Tiles:
     """Several matrices of one type follow each other. The last tile of each is filled up with zeros."""
     parts = []
     for matrix in matrices:
-        count, columns = -(-len(matrix) // WIDTH), matrix.shape[1]
+        count, columns = tile_count(len(matrix)), matrix.shape[1]
         filled = np.pad(matrix, ((0, count * WIDTH - len(matrix)), (0, 0)))
         parts.append(filled.reshape(count, WIDTH, columns).transpose(0, 2, 1).reshape(-1, WIDTH))
     size = sum(part.nbytes for part in parts)
@@ -28,10 +34,18 @@ def tiled(*matrices: np.ndarray) -> Tiles:
 
 
 @compiled_in_place
-def multiply(tiles: Tiles, vector: np.ndarray, out: np.ndarray) -> int:
-    """out = matrix·vector in the vector's precision. Returns where the next matrix starts in `tiles`."""
-    start = 0
-    for row in range(0, len(out), WIDTH):
-        combine_rows(tiles[start:], vector, out[row:])
-        start += len(vector)
-    return start
+def multiply(tiles: Tiles, vector: np.ndarray, out: np.ndarray) -> None:
+    """out = matrix·vector, in the vector's precision."""
+    for tile in range(tile_count(len(out))):
+        combine_rows(tiles[tile * len(vector) :], vector, out[tile * WIDTH :], None)
+
+
+@compiled_in_place
+def multiply_sparse(tiles: Tiles, vector: np.ndarray, out: np.ndarray, scratch: Indices) -> None:
+    """The same for a vector with many zeros, whose columns are not read."""
+    count = 0
+    for i in range(len(vector)):
+        scratch[count] = i
+        count += vector[i] != 0
+    for tile in range(tile_count(len(out))):
+        combine_rows(tiles[tile * len(vector) :], vector, out[tile * WIDTH :], scratch[:count])

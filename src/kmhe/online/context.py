@@ -6,7 +6,7 @@ from kmhe.arrays import Array, Indices
 from kmhe.mhe.active_set import Workspace
 from kmhe.mhe.bank import BankState
 from kmhe.mhe.condensing import Condensed
-from kmhe.mhe.network import TiledNetwork
+from kmhe.mhe.network import NetworkScratch, TiledNetwork
 from kmhe.mhe.readout import Readout, ReadoutScratch
 from kmhe.mhe.tiles import Tiles
 from kmhe.online.drift import Correction, Drift, Past
@@ -55,7 +55,7 @@ class History(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    network: Array
+    network: NetworkScratch
     readout: ReadoutScratch
     readings: Array  # the newest sensors and inputs, with no value missing
 

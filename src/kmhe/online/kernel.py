@@ -37,7 +37,7 @@ def _take_inputs(context: Context, u_prev: Array, flags: Flags) -> None:
     for i in range(len(u)):
         u[i] = (u_prev[i] - scale[0, sensors + i]) / scale[1, sensors + i]
     monitor.screen_inputs(constants.limits, history.checks, u, flags)
-    v, p = history.v[_push(history.v, len(history.v) * lifted // len(history.z)) :], context.scratch.network[0]
+    v, p = history.v[_push(history.v, len(history.v) * lifted // len(history.z)) :], context.scratch.network.values
     scheduled = len(v) - len(constants.readout.bias)
     if scheduled:
         copy(history.z[-lifted:], p)
