@@ -33,10 +33,9 @@ def _signature(_: Any) -> Any:
 
 @lower_builtin(combine_rows, types.Array, types.Array, types.Array, types.Any)
 def _combine_rows(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
-    rows, factors, out, chosen = (
-        None if kind == types.none else context.make_array(kind)(context, builder, value)
-        for kind, value in zip(signature.args, arguments, strict=True)
-    )
+    rows, factors, out = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in range(3))
+    takes_all = signature.args[3] == types.none
+    chosen: Any = None if takes_all else context.make_array(signature.args[3])(context, builder, arguments[3])
     lanes, at_once = _LANES_AND_ROWS[signature.args[1].dtype]
     stored, summed, written = (ir.VectorType(context.get_data_type(kind.dtype), lanes) for kind in signature.args[:3])
     pieces = WIDTH // lanes  # of one row
@@ -46,14 +45,14 @@ def _combine_rows(context: Any, builder: ir.IRBuilder, signature: Any, arguments
         return [builder.gep(builder.bitcast(pointer, kind.as_pointer()), [_index(i)]) for i in range(pieces)]
 
     def add_term(term: ir.Value, totals: list[ir.Value]) -> None:
-        i = term if chosen is None else builder.load(builder.gep(chosen.data, [term]))
+        i = term if takes_all else builder.load(builder.gep(chosen.data, [term]))
         factor = _repeated(builder, builder.load(builder.gep(factors.data, [i])), summed)
         row = builder.gep(rows.data, [builder.mul(i, _index(WIDTH))])
         for piece, total in zip(pieces_at(row, stored), totals, strict=True):
             product = builder.fmul(_converted(builder, builder.load(piece, align=1), summed), factor, flags=_FUSED)
             builder.store(builder.fadd(builder.load(total), product, flags=_FUSED), total)
 
-    terms = (factors if chosen is None else chosen).nitems
+    terms = (factors if takes_all else chosen).nitems
     in_groups = builder.sub(terms, builder.urem(terms, _index(at_once)))
     with cgutils.for_range_slice(builder, _index(0), in_groups, _index(at_once)) as (first, _):
         for offset, totals in enumerate(sums):

@@ -59,7 +59,10 @@ def advance(tanks: Array, controls: Array, influent: Array) -> Array:
 def trajectory(start: Array, controls: Array, influent: Array, disturbances: Array) -> Array:
     """(T, 5, 13) concentrations from `start`; row k of the other arguments acts between samples k and k+1."""
     tanks = np.empty((len(controls), 5, 13))
-    tanks[0] = start
+    for tank, i in np.ndindex(5, 13):  # Assigning whole arrays would take seconds to compile.
+        tanks[0, tank, i] = start[tank, i]
     for k in range(len(controls) - 1):
-        tanks[k + 1] = np.maximum(advance(tanks[k], controls[k], influent[k]) + disturbances[k], 0.0)
+        later = advance(tanks[k], controls[k], influent[k])
+        for tank, i in np.ndindex(5, 13):
+            tanks[k + 1, tank, i] = max(later[tank, i] + disturbances[k, tank, i], 0.0)
     return tanks
