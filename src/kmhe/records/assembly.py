@@ -10,6 +10,7 @@ from kmhe.records.attaching import attach
 from kmhe.records.exclusions import Exclusions, excluded, spoken_time
 from kmhe.records.gathering import gathered, needs_gathering
 from kmhe.records.labs import composite_rows, lab_results
+from kmhe.records.origin import Origin, sources_of
 from kmhe.records.placing import PlantTable, Samples
 from kmhe.records.record import Columns, Episode, Period, Record
 from kmhe.records.sampling import looks_stored_on_change
@@ -99,7 +100,8 @@ def make_record(
     options = replace(options, longest_still=int(np.diff(still).max(initial=0)))
     composite = composite_rows(options, columns.states, found_period)
     episodes = _episodes(samples, columns, composite, notes)
-    return Record(columns, episodes, found_period, tuple(dict.fromkeys(notes)), options, composite)
+    origin = Origin(like._replace(values=samples.times) if like else None, sources_of(sheets))
+    return Record(columns, episodes, found_period, tuple(dict.fromkeys(notes)), options, composite, origin)
 
 
 def _columns(loaded: Sequence[Loaded], inputs: Wanted, sensors: Wanted, states: Wanted, shapes: Shapes) -> Columns:

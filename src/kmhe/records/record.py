@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.tables.options import ReadingOptions
+
+if TYPE_CHECKING:
+    from kmhe.records.origin import Origin
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class Record:
     reading: ReadingOptions = field(default_factory=ReadingOptions)
     # For each state, the rows that a value is the mean of, ending at its own. 1, or no entry, is a grab sample.
     composite_rows: tuple[int, ...] = ()
+    origin: "Origin | None" = field(default=None, compare=False)
 
 
 def joined(episodes: Sequence[Episode]) -> Episode:
