@@ -157,9 +157,9 @@ def test_a_final_model_that_went_wrong_is_not_kept():
         return replace(model, scaling=model.scaling._replace(states=states))
 
     bad, good = (lambda: linear_candidate(study, shifted)), (lambda: linear_candidate(study))
-    kept = first_sound([bad, good], study.everything).details
+    kept = first_sound([bad, good], study.everything).model.details
     assert "was not kept" in kept.notes[0] and kept.validation.rmse["x1"] < 0.2
-    last_resort = first_sound([bad], study.everything).details
+    last_resort = first_sound([bad], study.everything).model.details
     assert "far worse on its own record" in last_resort.notes[0] and last_resort.validation.rmse["x1"] > 4
 
 

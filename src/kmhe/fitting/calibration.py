@@ -27,8 +27,11 @@ _NOTABLE = 0.1  # of the variance
 
 def calibrated(
     plain: Fitted, model: Fitted, learning: Fold, run: Replay, by_fold: Sequence[tuple[Fold, Fitted]]
-) -> Fitted:
-    """`plain` is the model without its checks, and `run` is what the folds' models estimated with theirs."""
+) -> tuple[Fitted, list[tuple[Fold, Fitted]]]:
+    """The model, and the folds' models with the same intervals.
+
+    `plain` is the model without its checks, and `run` is what the folds' models estimated with theirs.
+    """
     study, scale = learning.study, model.scaling.states
     in_study, missed = study.signals.scaling.states, unsampled(learning)
     residuals = run.residuals(study) * in_study.std / scale.std
@@ -49,7 +52,8 @@ def calibrated(
     unseen = intervals.between_readings(plain, study)
     matters = (unseen > _NOTABLE * variance).sum(axis=1) > 0
     extra = unseen[matters].sum(axis=0)
-    model = with_intervals(model, variance * factors + extra, starts * np.minimum(factors, 1))
+    widened = variance * factors + extra, starts * np.minimum(factors, 1)
+    model, by_fold = with_intervals(model, *widened), [(fold, with_intervals(own, *widened)) for fold, own in by_fold]
 
     validation = _validation(study, run, [fold for fold, _ in by_fold], residuals, includes_lab_noise)
     notes = list(missed.notes)
@@ -61,7 +65,7 @@ def calibrated(
             "If such a column is a setting that truly stays put, list it among the inputs."
         )
     model = replace(model, calibration=model.calibration._replace(drift=drift))
-    return model.with_details(validation=validation, notes=tuple(notes))
+    return model.with_details(validation=validation, notes=tuple(notes)), by_fold
 
 
 def _with_more_error(validation: Validation, variance: Array, std: Array) -> Validation:

@@ -39,13 +39,14 @@ class Checked(NamedTuple):
     model: Fitted
     held_out_error: float
     own_error: float  # on the rows that it learned from
+    by_fold: Sequence[tuple[Fold, Fitted]] = ()  # those whose errors it reports; none if it is not sound
 
     @property
     def is_sound(self) -> bool:
         return self.own_error <= _FAR_WORSE * self.held_out_error + _NEGLIGIBLE_ERROR
 
 
-def first_sound(candidates: Iterable[Callable[[], Candidate]], learning: Fold) -> Fitted:
+def first_sound(candidates: Iterable[Callable[[], Candidate]], learning: Fold) -> Checked:
     """The first that does on its own record what the held-out rows promise. Notes tell of the others."""
     failed: list[Checked] = []
     notes: list[str] = []
@@ -57,14 +58,13 @@ def first_sound(candidates: Iterable[Callable[[], Candidate]], learning: Fold) -
                 continue
             raise
         if result.is_sound and result.held_out_error <= min((other.own_error for other in failed), default=np.inf):
-            return result.model.with_details(notes=(*notes, *result.model.details.notes))
+            return result._replace(model=result.model.with_details(notes=(*notes, *result.model.details.notes)))
         notes.append(
             f"The {result.model.details.method} model was not kept: its error is {result.own_error:.3g} on its own "
             f"record, against {result.held_out_error:.3g} on held-out rows."
         )
         failed.append(result)
-    best = min(failed, key=lambda result: max(result.own_error, result.held_out_error))
-    return best.model
+    return min(failed, key=lambda result: max(result.own_error, result.held_out_error))
 
 
 def checked(candidate: Candidate, learning: Fold) -> Checked:
@@ -110,5 +110,7 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
     if not result.is_sound:
         notes.append("The model does far worse on its own record than on held-out rows, so those errors are reported.")
     by_fold = [(fold, with_rules(model, fold, rules)) for fold, model in candidate.by_fold] if result.is_sound else []
-    model = calibrated(final, with_rules(final, learning, rules), learning, runs[0 if result.is_sound else 1], by_fold)
-    return result._replace(model=model.with_details(notes=(*notes, *model.details.notes)))
+    model, by_fold = calibrated(
+        final, with_rules(final, learning, rules), learning, runs[0 if result.is_sound else 1], by_fold
+    )
+    return result._replace(model=model.with_details(notes=(*notes, *model.details.notes)), by_fold=by_fold)

@@ -68,7 +68,7 @@ def fit_record(
 
 def finished(candidates: Iterable[Callable[[], Candidate]], learning: Fold, record: Record) -> Fitted:
     """The first candidate that passes its check, with what it has to say of itself and of `record`."""
-    model = first_sound(candidates, learning)
+    model = first_sound(candidates, learning).model
     return model.with_details(
         notes=(*record.notes, *model.details.notes),
         detectability=detectability(learning.centred.training(), record.columns.states),
