@@ -123,6 +123,13 @@ def test_notes_go_to_standard_error(run):
         (f"{FIT} --bounds NH4=5 --out m.kmhe", "not NAME=LOW:HIGH"),
         (f"{FIT} --horizon 0 --out m.kmhe", "whole number of 1 or more"),
         ("fit train.csv --sensors DO --states NH3 --out m.kmhe", "no column 'NH3'"),
+        (f"{FIT} --out m.kmhe --report train.csv", "would overwrite the input"),
+        (f"{FIT} --out m.html --report ./m.html", "would overwrite the model"),
+        (f"{FIT} --out m.kmhe --report test.csv", "ends in .html"),
+        (f"{FIT} --out m.kmhe --report ''", "ends in .html"),
+        (f"{FIT} --out m.kmhe --report test.csv/r.html", "cannot be written"),
+        ("evaluate tank.kmhe test.csv --report tank.kmhe", "would overwrite the model"),
+        ("evaluate tank.kmhe test.csv --labs train.csv --report train.csv", "would overwrite the input"),
         ("simulate --controls test.csv --out test.csv", "would overwrite the input"),
         ("estimate tank.kmhe", "required: TABLE, --out"),
     ],
@@ -154,7 +161,7 @@ def test_a_closed_pipe_gets_one_line():
 def test_estimating_imports_nothing_heavy():
     script = (
         "import sys; from kmhe.cli import main; main('estimate tank.kmhe test.csv --out o.csv'.split());"
-        "print({'torch', 'mlflow', 'prefect', 'cvxpy', 'openpyxl'} & set(sys.modules))"
+        "print({'torch', 'mlflow', 'prefect', 'cvxpy', 'openpyxl', 'plotly', 'jinja2'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
     assert len(pd.read_csv("o.csv")) == 100

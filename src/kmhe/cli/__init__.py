@@ -1,30 +1,26 @@
 """The `kmhe` command."""
 
-import atexit
-import gc
-import logging
 import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from kmhe.cli.arguments import parse
+from kmhe.cli.notes import notes_on_stderr
 from kmhe.errors import KmheError
+from kmhe.startup import collect_garbage_rarely
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status. What a user can mend is one line on standard error."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
     if argv is None:
-        # Collecting garbage among the objects that imports make, and again on exit, takes a third of a short run.
-        gc.set_threshold(500_000)
-        atexit.register(gc.freeze)
+        collect_garbage_rarely()
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # a column name must not crash a console with a narrow encoding
     try:
         from kmhe.cli import commands
 
-        with _notes_on_stderr():
+        with notes_on_stderr():
             getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
     except KmheError as error:
@@ -45,16 +41,3 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fail(message: str, status: int) -> int:
     print("kmhe: error:", " ".join(message.splitlines()), file=sys.stderr)
     return status
-
-
-@contextmanager
-def _notes_on_stderr() -> Iterator[None]:
-    logger, handler = logging.getLogger("kmhe"), logging.StreamHandler(sys.stderr)
-    handler.setFormatter(logging.Formatter("kmhe: note: %(message)s"))
-    logger.addHandler(handler)
-    propagate, logger.propagate = logger.propagate, False
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.propagate = propagate

@@ -79,6 +79,10 @@ def _lab_options(parser: argparse.ArgumentParser) -> None:
     known.add_argument("--lab-reported", metavar="COL[,COL]", help="the time at which each result was known")
 
 
+def _report_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--report", metavar="FILE.html", help="also write a page with verdicts and plots, to send on")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="kmhe",
@@ -138,6 +142,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--horizon", type=_whole(1), metavar="N", help="window length (default: chosen on held-out rows)")
     fit.add_argument("--seed", type=_whole(0), default=0, metavar="S", help="random seed (default: 0)")
     fit.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
+    _report_option(fit)
 
     estimate = command("estimate", "estimate the states in each row of a table", "plant.kmhe today.csv --out out.csv")
     evaluate = command("evaluate", "compare estimates with a table's true states", "plant.kmhe test.csv --json")
@@ -152,6 +157,7 @@ def _parser() -> argparse.ArgumentParser:
     estimate.add_argument("--resume", metavar="STATE_FILE", help="continue from the last call with this file, or start")
     estimate.add_argument("--out", required=True, metavar="FILE", help=_OUT)
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of text")
+    _report_option(evaluate)
 
     init = command("init", "write a project with the pipeline and its flows", "my-plant a.csv --sensors DO --states N")
     init.add_argument("folder", metavar="FOLDER", help="a new or empty folder")

@@ -1,16 +1,16 @@
 """What each command does. Each imports only what it needs, since `estimate` has to start quickly."""
 
 import json
-import os
 import sys
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
-from kmhe.errors import KmheError
+from kmhe.cli.notes import notes_kept
+from kmhe.cli.outputs import check_model_path, check_report_path, report_failures
 from kmhe.tables.options import ReadingOptions, reading_options
 from kmhe.tables.reading import read_table
-from kmhe.tables.writing import PARQUET, SEPARATORS, check_apart, suffix_of, write_table
+from kmhe.tables.writing import check_apart, suffix_of, write_table
 
 
 def simulate(arguments: Namespace) -> None:
@@ -28,23 +28,24 @@ def simulate(arguments: Namespace) -> None:
 
 def fit(arguments: Namespace) -> None:
     from kmhe.evaluation.inspection import fit_summary
-    from kmhe.fitting.route import fit_record
+    from kmhe.fitting.route import fit_with_folds
     from kmhe.records.assembly import make_record
     from kmhe.storage.model_file import write_model
 
-    check_apart(arguments.out, arguments.tables)
-    _check_model_path(Path(arguments.out))
-    record = make_record(
-        arguments.tables,
-        inputs=arguments.inputs,
-        sensors=arguments.sensors,
-        states=arguments.states,
-        time=arguments.time,
-        period=arguments.period,
-        exclude=arguments.exclude,
-        options=_options(arguments),
-    )
-    model = fit_record(
+    check_model_path(arguments.out, arguments.tables)
+    check_report_path(arguments.report, arguments.out, arguments.tables)
+    with notes_kept() as notes:
+        record = make_record(
+            arguments.tables,
+            inputs=arguments.inputs,
+            sensors=arguments.sensors,
+            states=arguments.states,
+            time=arguments.time,
+            period=arguments.period,
+            exclude=arguments.exclude,
+            options=_options(arguments),
+        )
+    result = fit_with_folds(
         record,
         bounds=dict(arguments.bounds) or None,
         method=arguments.method,
@@ -52,21 +53,18 @@ def fit(arguments: Namespace) -> None:
         seed=arguments.seed,
         progress=True,
     )
-    write_model(model, arguments.out)
-    print(fit_summary(model))
+    write_model(result.model, arguments.out)
+    print(fit_summary(result.model), flush=True)
+    if arguments.report:
+        with report_failures(f"The model is saved as {arguments.out}, but its report is not"):
+            from kmhe.report.of_fit import fit_findings
+            from kmhe.report.page import write_report
+
+            write_report(fit_findings(result, record, notes), arguments.out, arguments.report, progress=True)
 
 
 def _options(arguments: Namespace) -> ReadingOptions:
     return reading_options(**{each.name: getattr(arguments, each.name, None) for each in fields(ReadingOptions)})
-
-
-def _check_model_path(out: Path) -> None:
-    """Refuse before the fit, which takes a while, rather than after it."""
-    if str(out) == "-" or out.suffix.lower() in (*filter(None, SEPARATORS), *PARQUET, ".xlsx"):
-        raise KmheError(f"{out}: --out names the model file to write, such as plant.kmhe.")
-    folder = next(parent for parent in out.resolve().parents if parent.exists()) if not out.is_dir() else None
-    if folder is None or (out.exists() and not out.is_file()) or not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise KmheError(f"{out}: cannot be written. Name a file in a folder that you can write to.")
 
 
 def estimate(arguments: Namespace) -> None:
@@ -89,16 +87,26 @@ def estimate(arguments: Namespace) -> None:
 
 
 def evaluate(arguments: Namespace) -> None:
-    from kmhe.evaluation.table_scores import report, score_table
+    from kmhe.evaluation.comparison import compare
+    from kmhe.evaluation.table_scores import score_summary, scores_of
     from kmhe.live.lab_source import labs_given
     from kmhe.loading import load_fitted
 
+    check_report_path(arguments.report, arguments.model, [*arguments.tables, *(arguments.labs or ())])
     model = load_fitted(arguments.model)
     labs = labs_given(arguments.labs, arguments.lab_delay, arguments.lab_reported)
-    scores = score_table(
-        model, arguments.tables, time=arguments.time, options=_options(arguments), exclude=arguments.exclude, labs=labs
-    )
-    print(json.dumps(scores, indent=2, allow_nan=False) if arguments.json else report(scores))
+    reading = {"time": arguments.time, "options": _options(arguments), "exclude": arguments.exclude}
+    with notes_kept() as notes:
+        comparison = compare(model, arguments.tables, labs=labs, **reading)
+    scores = scores_of(comparison)
+    print(json.dumps(scores, indent=2, allow_nan=False) if arguments.json else score_summary(scores), flush=True)
+    if arguments.report:
+        with report_failures("The report is not written"):
+            from kmhe.report.of_table import table_findings
+            from kmhe.report.page import write_report
+
+            findings = table_findings(comparison, scores, labs, notes)
+            write_report(findings, arguments.model, arguments.report, progress=True)
 
 
 def inspect(arguments: Namespace) -> None:

@@ -9,13 +9,12 @@ import numpy as np
 
 from kmhe.errors import KmheError
 from kmhe.evaluation.diagnostics import RANK_TOLERANCE, error_decay, excitation
+from kmhe.evaluation.verdicts import errors_in
 from kmhe.mhe.tuning import tuning_fields
 from kmhe.online.details import Detectability, Validation
 from kmhe.online.fitted import Fitted
 from kmhe.records.timeline import spoken
 from kmhe.storage.model_file import fingerprint
-
-_NO_BETTER_THAN_MEAN = 0.9
 
 
 def _item(label: str, text: str) -> str:
@@ -55,8 +54,7 @@ def _errors(model: Fitted) -> list[str]:
 
 
 def _poorly_estimated(model: Fitted) -> list[str]:
-    ours, mean = _validation(model).rmse, _validation(model).rmse_of_mean
-    return [name for name in ours if (plain := mean[name]) and (ours[name] or 0) > _NO_BETTER_THAN_MEAN * plain]
+    return [name for name, errors in errors_in(_validation(model)).items() if errors.is_poor]
 
 
 def _notes(model: Fitted) -> list[str]:
@@ -64,8 +62,8 @@ def _notes(model: Fitted) -> list[str]:
 
 
 def _warnings(model: Fitted) -> list[str]:
-    validation, poor = _validation(model), _poorly_estimated(model)
-    behind = [name for name, last in validation.rmse_of_last.items() if last and last < (validation.rmse[name] or 0)]
+    poor = _poorly_estimated(model)
+    behind = [name for name, errors in errors_in(_validation(model)).items() if errors.is_behind_last]
     verdicts = (
         (poor, f"Warning: the sensors add next to nothing for {_names(poor)}: hardly better than predicting the mean."),
         (

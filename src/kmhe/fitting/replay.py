@@ -11,7 +11,7 @@ from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.scoring import step_errors
 
-_LEAD_IN_ROWS = 3000  # three times the longest running mean of a mean
+LEAD_IN_ROWS = 3000  # three times the longest running mean of a mean
 
 
 class Replay(NamedTuple):
@@ -46,7 +46,7 @@ def replay(study: Study, models: Sequence[tuple[Fitted, np.ndarray]]) -> Replay:
                 continue
             if engine:
                 engine.restart()
-            engine, first = engine or Engine(model), max(rows[0] - _LEAD_IN_ROWS, 0)
+            engine, first = engine or Engine(model), max(rows[0] - LEAD_IN_ROWS, 0)
             batch = engine.run(*episode.cut(first, rows[-1] + 1)[:2], traced=True)
             x[offset + rows] = study.signals.scaling.states.apply(batch.x[rows - first])
             std[offset + rows] = batch.std[rows - first] / study.signals.scaling.states.std

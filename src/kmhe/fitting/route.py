@@ -1,8 +1,9 @@
 """The one route from a record to a checked model, for `fit`, the pipeline and the flows alike."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -32,13 +33,26 @@ _PLANS: dict[str | None, tuple[Callable[[Candidates], Candidate], ...]] = {
 }
 
 
+class Fit(NamedTuple):
+    """A model, with what its reported errors rest on."""
+
+    model: Fitted
+    study: Study
+    by_fold: Sequence[tuple[Fold, Fitted]]  # none if the errors are those on its own record
+
+
 def study_of(record: Record, bounds: Bounds | None = None, seed: int = 0) -> Study:
     limits = resolve_bounds(bounds, record.columns.states)
     signals = Signals(record.columns, record.period, Scaling.of(record.episodes), limits, cycles(record.episodes))
     return Study(signals, record.episodes, record.composite_rows, seed)
 
 
-def fit_record(
+def fit_record(record: Record, **settings: Any) -> Fitted:
+    """The model of `fit_with_folds`."""
+    return fit_with_folds(record, **settings).model
+
+
+def fit_with_folds(
     record: Record,
     *,
     bounds: Bounds | None = None,
@@ -46,7 +60,7 @@ def fit_record(
     horizon: int | None = None,
     seed: int = 0,
     progress: bool = False,
-) -> Fitted:
+) -> Fit:
     """Every choice is made on blocked folds. The model is then fitted on all rows."""
     if not (isinstance(method, str | None) and method in _PLANS):
         raise KmheError(f"There is no method {method!r}. Choose one of {', '.join(filter(None, _PLANS))}.")
@@ -62,13 +76,18 @@ def fit_record(
     with threadpool_limits(1), tqdm(total=1, desc="fitting", disable=not progress, leave=False, file=sys.stderr) as bar:
         candidates = Candidates(study, horizon, bar)
         makers = (partial(plan, candidates) for plan in _PLANS[method])
-        model = finished(makers, study.everything, record)
-    return model.with_details(notes=(*model.details.notes, *candidates.notes), tried=candidates.tried)
+        kept = first_sound(makers, study.everything)
+        model = _described(kept.model, study.everything, record)
+    model = model.with_details(notes=(*model.details.notes, *candidates.notes), tried=candidates.tried)
+    return Fit(model, study, kept.by_fold)
 
 
 def finished(candidates: Iterable[Callable[[], Candidate]], learning: Fold, record: Record) -> Fitted:
     """The first candidate that passes its check, with what it has to say of itself and of `record`."""
-    model = first_sound(candidates, learning).model
+    return _described(first_sound(candidates, learning).model, learning, record)
+
+
+def _described(model: Fitted, learning: Fold, record: Record) -> Fitted:
     return model.with_details(
         notes=(*record.notes, *model.details.notes),
         detectability=detectability(learning.centred.training(), record.columns.states),

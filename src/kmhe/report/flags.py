@@ -1,0 +1,73 @@
+"""Which flags the status raised, in which rows, and what they mean."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+MEANINGS = {
+    "missing": "No reading came. The estimate rests on the other signals.",
+    "spike": "A reading disagreed sharply with the other signals, and was not used.",
+    "stuck": "A sensor gave the same value for too long.",
+    "drift": "A signal has disagreed with the others for a while. Check it; of several named at once, one may be off.",
+    "distrusted": "A drifting sensor was corrected for its offset, or left out, until it agreed with the others again.",
+    "outside": "A value lay outside the range that the model was fitted on, so the estimate is less sure.",
+    "unsampled": "The plant ran in conditions in which the lab never sampled, so the estimate is less sure.",
+    "lost": "The estimator started afresh, after an upset or an implausible estimate.",
+    "inexact": "The estimate was clipped to its bounds.",
+    "gap": "Rows are absent before this one.",
+    "off-period": "The rows do not come at the model's period.",
+    "shutdown": "The plant stood still. The estimate is not to be relied on.",
+    "lab-outlier": "A lab result was far from the estimate, and was set aside until another agreed with it.",
+    "lab-unmatched": "A lab result matched no row, and was not used.",
+    "new-run": "A batch began, or the clock restarted.",
+    "clock-change": "Daylight saving began or ended.",
+    "repeated": "A row has the time of the one before it, and keeps its estimate.",
+    "between-samples": "A row came before the next sample was due, and keeps the latest estimate.",
+}
+_ROUTINE = ("new-run", "clock-change", "repeated", "between-samples")
+_MOST_LANES = 16
+
+
+class Flag(NamedTuple):
+    word: str
+    subject: str  # the column that it names, if any
+    rows: np.ndarray  # the numbers of those that have it, rising
+
+    @property
+    def is_routine(self) -> bool:
+        return self.word in _ROUTINE
+
+
+def flags_in(status: np.ndarray, names: Sequence[str]) -> list[Flag]:
+    """The most frequent first, and the routine ones last. `names` are the columns, which may hold `;` and `:`."""
+    subjects = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    item = re.compile(rf"([^:;]+)(?::({subjects}|[^;]*))?(?:;|\Z)")
+    codes, texts = pd.factorize(status)
+    codes_of: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for code, text in enumerate(texts):
+        for found in item.findall(text) if text != "ok" else ():
+            codes_of[found].append(code)
+    flags = [Flag(*key, np.flatnonzero(np.isin(codes, own, kind="table"))) for key, own in codes_of.items()]
+    return sorted(flags, key=lambda flag: (flag.is_routine, -len(flag.rows), flag.word, flag.subject))
+
+
+def lanes_of(flags: Sequence[Flag]) -> list[Flag]:
+    """Few enough to draw one below the other. Flags of one word share a lane if they come together, or are rare."""
+    together: dict[tuple[str, bytes], list[Flag]] = defaultdict(list)
+    rarer: dict[str, list[Flag]] = defaultdict(list)
+    for flag in flags:
+        together[flag.word, flag.rows.tobytes()].append(flag)
+    groups = list(together.values())
+    for group in groups[_MOST_LANES:]:
+        rarer[group[0].word] += group
+    return [_lane(group) for group in (*groups[:_MOST_LANES], *rarer.values())]
+
+
+def _lane(flags: Sequence[Flag]) -> Flag:
+    names = ", ".join(flag.subject for flag in flags)
+    rows = np.unique(np.concatenate([flag.rows for flag in flags]))
+    return Flag(flags[0].word, f"{len(flags)} columns: {names}" if len(flags) > 2 else names, rows)
