@@ -189,6 +189,8 @@ def test_results_outlive_a_tracking_server_that_goes_away(project, prefect):
 def test_retraining_ends_in_a_decision_and_rollback_is_one_command(project, prefect):
     output = project.run("retrain", **prefect)
     trained = read_model("data/retrain/models/koopman.kmhe")
+    (reported,) = (run for run in project.runs("kmhe") if run.info.run_name == "report chosen")
+    assert [file.path for file in connect().list_artifacts(reported.info.run_id)] == ["report-dry.html"]
     assert fingerprint(parts_of(kmhe.load("models:/kmhe/2"))) == fingerprint(trained)
     assert connect().get_model_version("kmhe", "2").tags["decision"] in output
 

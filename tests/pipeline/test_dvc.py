@@ -109,7 +109,8 @@ def test_an_experiment_logs_to_the_project_registers_nothing_and_can_be_compared
     checkout.run("dvc", "exp", "run", "--temp", "--name", "other", "--set-param", "build.koopman.horizon=3")
     logged = checkout.runs("tags.dvc_experiment = 'other' and params.horizon = '3' and tags.method = 'koopman'")
     assert len(logged) == 1 and versions() == before
-    assert [file.path for file in checkout.mlflow.list_artifacts(logged[0].info.run_id)] == ["dry.png"]
+    files = [file.path for file in checkout.mlflow.list_artifacts(logged[0].info.run_id)]
+    assert files == ["dry.png", "report-dry.html"]
 
     plots = json.loads(checkout.run("dvc", "plots", "diff", "HEAD", "other", "--json"))
     assert not plots.get("errors")

@@ -21,9 +21,11 @@ from kmhe.loading import load_fitted
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline import promotion
 from kmhe.pipeline.campaign_params import Live
-from kmhe.pipeline.outputs import Folders
+from kmhe.pipeline.outputs import CHOSEN, Folders
 from kmhe.pipeline.params import load_params
+from kmhe.pipeline.reports import log_reports
 from kmhe.pipeline.retraining import RETRAINING, make_candidate
+from kmhe.pipeline.vetting import LINEAR
 from kmhe.storage.model_file import fingerprint
 from kmhe.tracking.last_champion import champion_or_last
 from kmhe.tracking.runs import tracked_run
@@ -50,9 +52,10 @@ def retrain(params: str = _PARAMS) -> None:
     with FileLock(RETRAINING.work / "lock"):
         path = make_candidate(settings)
         try:
-            _announce(promotion.promote_or_linear(load_fitted(path), RETRAINING))
+            _announce(decisions := promotion.promote_or_linear(load_fitted(path), RETRAINING))
         except KmheError as error:
             raise KmheError(f"{error}\nThe model is kept as {path}, but is not promoted. Retrain once more.") from None
+        log_reports(settings, RETRAINING, (CHOSEN, LINEAR)[: len(decisions)])
 
 
 @flow(log_prints=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from kmhe.errors import warn
 from kmhe.evaluation.plots import trajectories, trajectory_points
 from kmhe.evaluation.trials import score_model
 from kmhe.files import atomic_path, write_text
@@ -18,6 +19,7 @@ from kmhe.pipeline.methods import pipeline_method
 from kmhe.pipeline.outputs import CHOSEN, Folders, file_hash, read_record
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.receipts import write_receipt
+from kmhe.pipeline.reports import write_reports
 from kmhe.pipeline.results import comparison
 from kmhe.storage.model_file import read_model
 from kmhe.tracking.runs import Run, tracked_run
@@ -50,11 +52,12 @@ def evaluate(params: Params, folders: Folders, methods: Sequence[str], *, timing
         with atomic_path(plots[-1]) as scratch:
             trajectories(*shown, first_estimates, *axis).savefig(scratch, dpi=100)
 
-    _write_reports(folders.reports, metrics, by_state, timings)
+    _write_metrics(folders.reports, metrics, by_state, timings)
     _write_rows(folders.reports / "curves/errors.json", _error_points(models[methods[0]], by_state[methods[0]]))
-    runs = {
-        label: _log(label, model, metrics[label], by_state[label], plots, folders) for label, model in models.items()
-    }
+    runs = {}
+    for label, model in models.items():
+        files = [*plots, *write_reports(params, folders, label, model)]
+        runs[label] = _log(label, model, metrics[label], by_state[label], files, folders)
     stored = {label: run.id if run.is_stored else "" for label, run in runs.items()}
     write_text(folders.work / "evaluated.json", json.dumps(stored))
     write_receipt(folders, "evaluate", done=all(stored.values()))
@@ -64,6 +67,9 @@ def evaluate(params: Params, folders: Folders, methods: Sequence[str], *, timing
 
 def _models(params: Params, folders: Folders, methods: Sequence[str]) -> dict[str, Fitted]:
     models = {method: read_model(folders.model(method)) for method in methods}
+    for method, model in models.items():
+        if method not in (CHOSEN, model.details.method):
+            warn(f"The {method} model gave way to {model.details.method}, so the figures of '{method}' are of that.")
     for method in [method for method in methods if method != CHOSEN] if params.evaluate.horizons else ():
         hankel, validation = (
             read_record(folders.record(name)).episodes for name in (pipeline_method(method).hankel_record, "validation")
@@ -77,7 +83,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.4g}")
 
 
-def _write_reports(
+def _write_metrics(
     folder: Path, metrics: Mapping[str, ByTrials], by_state: Mapping[str, ByTrials], timings: bool
 ) -> None:
     def only(*prefixes: str) -> dict[str, ByTrials]:
@@ -112,7 +118,7 @@ def _write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     write_text(path, "[\n" + ",\n".join(map(json.dumps, rows)) + "\n]\n")
 
 
-def _log(label: str, model: Fitted, metrics: ByTrials, by_state: ByTrials, plots: list[Path], folders: Folders) -> Run:
+def _log(label: str, model: Fitted, metrics: ByTrials, by_state: ByTrials, files: list[Path], folders: Folders) -> Run:
     details = model.details
     tags = {"method": details.method, "model_file": file_hash(folders.model(label.partition(" ")[0]))}
     params = {**details.provenance.training, "method": details.method, **tuning_fields(details.tuning)}
@@ -120,6 +126,6 @@ def _log(label: str, model: Fitted, metrics: ByTrials, by_state: ByTrials, plots
         for trials, values in metrics.items():
             run.log_metrics({f"{trials}/{name}": value for name, value in values.items()})
             run.log_metrics({f"{trials}/rmse/{name}": value for name, value in by_state[trials].items()})
-        for plot in plots:
-            run.log_artifact(plot)
+        for path in files:
+            run.log_artifact(path)
     return run

@@ -38,6 +38,10 @@ class Folders:
     def trials(self) -> Path:
         return self.work / "records" / "evaluation"
 
+    @property
+    def pages(self) -> Path:
+        return self.work / "reports"
+
     def lift(self, method: str) -> Path:
         return self.work / "lifts" / f"{method}.lift"
 

@@ -15,6 +15,7 @@ def results(params: Params, folders: Folders, method: str) -> str:
     lines = [
         f"Models   {folders.models}/        try: kmhe inspect {folders.model(method)}",
         f"Plots    {folders.reports}/plots/",
+        f"Reports  {folders.pages / method}/",
         f"Runs     {comparison(params, folders) or 'are not in MLflow'}",
     ]
     return "\n".join(["", _table(folders), "", *lines])
