@@ -2,6 +2,9 @@ import re
 from pathlib import Path
 
 import pytest
+from pages import Page
+
+from benchmarks.worked_example import run_worked_example
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -9,9 +12,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def test_the_worked_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-data.md").read_text(), re.DOTALL)
-    names = {}
-    exec(example, names)
+    names = run_worked_example()
+    assert [verdict for verdict, *_ in Page("report.html").summary().values()] == ["Estimated well"] * 2
     assert list(names["estimates"].columns) == ["time", "X_S_2", "X_ND_1", "X_S_2_std", "X_ND_1_std", "status"]
 
 
