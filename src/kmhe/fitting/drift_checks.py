@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kmhe.arrays import Array
+from kmhe.fitting.bending import STRAIGHT
 from kmhe.fitting.relations import learn_relations
 from kmhe.fitting.study import Fold, Study
 from kmhe.online.engine import Engine
@@ -25,6 +26,7 @@ def drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], error: Ar
     per_offset, of_loss = (np.mean(cost / np.maximum(error, 1e-9) ** 2, axis=1) for cost in (effect, loss))
     own = parities[learning]
     break_even = np.sqrt(of_loss / np.maximum(per_offset[:sensors], 1e-12)) / own.unit[:sensors]
+    break_even *= own.bends[0, -sensors:] == STRAIGHT  # On a bent scale an offset is not known well enough to take off.
     may_distrust, left_out_at = np.pad([vouched | (of_loss < _NEGLIGIBLE), break_even], ((0, 0), (0, model.layout.u)))
     return {
         fold: parity._replace(vouched=may_distrust, left_out_at=left_out_at, effect=effect)
@@ -36,13 +38,12 @@ def parity_for(model: Fitted, parity: Parity | None, study: Study, *, distrusts:
     """In the model's own units."""
     if parity is None:
         return None
-    scaling, channels, sensors = study.signals.scaling, Scale(*model.constants.channel_scale), model.layout.y
+    scaling, channels = study.signals.scaling, Scale(*model.constants.channel_scale)
     in_study = Scale(*np.hstack([scaling.sensors, scaling.inputs]))
     ratio, shift = channels.std / in_study.std, in_study.apply(channels.mean)
-    weights = parity.weights * np.r_[1, ratio, np.roll(ratio, -sensors)][: parity.weights.shape[1]]
-    weights[:, 0] += parity.weights[:, 1 : 1 + len(shift)] @ shift
+    (slope, constant, factor), inputs = parity.bends, model.layout.u
     return parity._replace(
-        weights=np.ascontiguousarray(weights, np.float32),
+        bends=np.array([slope * np.roll(ratio, inputs), constant + slope * np.roll(shift, inputs), factor]),
         unit=parity.unit / ratio,
         vouched=parity.vouched * distrusts,
         effect=parity.effect * np.outer(ratio, scaling.states.std / model.scaling.states.std) ** 2,

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from kmhe.arrays import Array
+from kmhe.fitting.bending import STRAIGHT, bend_options, bent, best_bends
 from kmhe.fitting.features import readings_of
 from kmhe.fitting.study import Fold, Study
 from kmhe.jit import packed
@@ -14,10 +15,12 @@ from kmhe.online.parity import MEAN_RATE, TREND_RATE, Parity, parity_state, trac
 from kmhe.records.record import separated
 
 _LEAST_RIDGE, _RIDGE = 1e-6, 0.003  # the second for each feature per row
-_LEAST_PEAK, _MARGIN, _MARGIN_IF_LASTING, _SHORT_RECORD, _BLOCKS = 2.75, 1.3, 1.25, 100, 8
+_LEAST_PEAK, _MARGIN, _MARGIN_IF_LASTING, _SHORT_RECORD, _BLOCKS = 2.75, 1.4, 1.25, 100, 8
+_PEAK = 0.999  # the quantile that counts as one
 _LEAST_LIMIT = 5.0
 _LOOSEST = 0.5  # standard deviations; a channel that the others tell less well may do as it likes
 _FAR = 4.0  # standard deviations; an offset that must be larger is as good as never found
+_GAIN_OF_BENDS, _MOST_BENT, _ROWS_FOR_BENDS = 1.25, 100, 4000
 _GAIN_OF_TRENDS = 1.6  # what the sensors' trends must gain, since they slow the answer to a step
 _MOST_UNEXPLAINED = 0.25  # of a sensor's variance, if the other sensors are to vouch for it
 
@@ -30,22 +33,37 @@ class Relations(NamedTuple):
 
 
 def learn_relations(learning: Fold, folds: Sequence[Fold]) -> Relations:
+    """The plainest form is kept, unless bent scales or the sensors' trends clearly find smaller offsets."""
     study, sensors = learning.study, learning.study.whole.sensors.shape[1]
-    features = _mean_features(study)
-    plain, with_trends = (_limited(columns, learning, folds) for columns in (features[:, :-sensors], features))
-    found_at = [
-        np.minimum(each[learning].named_at * each[learning].unit, _FAR)[:sensors] for each in (plain, with_trends)
-    ]
-    return Relations(
-        with_trends if np.quantile(found_at[0] / found_at[1], 0.75) > _GAIN_OF_TRENDS else plain,
-        _vouched(features[study.usable & ~learning.held], sensors),
-    )
+
+    def gain(new: dict[Fold, Parity], old: dict[Fold, Parity]) -> float:
+        after, before = (np.minimum(each[learning].named_at * each[learning].unit, _FAR) for each in (new, old))
+        return float(np.quantile((before / after)[:sensors], 0.75))
+
+    bends = np.full(sensors + study.whole.inputs.shape[1], STRAIGHT)
+    features = _mean_features(study, bends)
+    best = _limited(features[:, :-sensors], bends, learning, folds)
+    if len(bends) <= _MOST_BENT and ((tried := _bends(learning)) != bends).any():
+        curved = _mean_features(study, tried)
+        if gain(other := _limited(curved[:, :-sensors], tried, learning, folds), best) > _GAIN_OF_BENDS:
+            best, bends, features = other, tried, curved
+    if gain(other := _limited(features, bends, learning, folds), best) > _GAIN_OF_TRENDS:
+        best = other
+    return Relations(best, _vouched(features[study.usable & ~learning.held], sensors))
 
 
-def _limited(features: Array, learning: Fold, folds: Sequence[Fold]) -> dict[Fold, Parity]:
+def _bends(learning: Fold) -> Array:
+    whole = learning.study.whole
+    readings = readings_of(whole)[learning.study.usable & ~learning.held]
+    options, some = bend_options(readings), slice(None, None, len(readings) // _ROWS_FOR_BENDS + 1)
+    means = np.array([_running_mean(bent(readings, bends), MEAN_RATE)[some] for bends in options])
+    return best_bends(options, readings[some], means, whole.sensors.shape[1])
+
+
+def _limited(features: Array, bends: Array, learning: Fold, folds: Sequence[Fold]) -> dict[Fold, Parity]:
     """With limits that are wide enough for the rows that `learning` learns from, and those that each fold holds out."""
     study, sensors = learning.study, learning.study.whole.sensors.shape[1]
-    parities = {fold: _parity(features[study.usable & ~fold.held], study) for fold in [learning, *folds]}
+    parities = {fold: _parity(features[study.usable & ~fold.held], bends, study) for fold in [learning, *folds]}
     own = _running_means(parities[learning], study)[study.usable & ~learning.held]
     held_out = [_running_means(parities[fold], study)[study.usable & fold.held] for fold in folds]
     pooled = np.concatenate(held_out[::-1])
@@ -65,11 +83,12 @@ def _running_mean(rows: Array, rate: float) -> Array:
     return np.asarray(lfilter([rate], [1, rate - 1], rows, axis=0, zi=(1 - rate) * rows[:1])[0])
 
 
-def _mean_features(study: Study) -> Array:
+def _mean_features(study: Study, bends: Array) -> Array:
     """The relations are fitted to running means, since it is those of the residuals that must be small."""
     found, sensors = [], study.whole.sensors.shape[1]
-    for now in map(readings_of, separated(study.whole, study.lengths)):
-        trends = np.roll(now - _running_mean(now, TREND_RATE), -sensors, axis=1)
+    for episode in separated(study.whole, study.lengths):
+        now = np.roll(bent(readings_of(episode), bends), -sensors, axis=1)
+        trends = now - _running_mean(now, TREND_RATE)
         found.append(_running_mean(np.hstack([np.ones((len(now), 1)), now, trends]), MEAN_RATE))
     return np.concatenate(found)
 
@@ -78,19 +97,20 @@ def _moments(rows: Array) -> Array:
     return rows.T @ rows / len(rows) + (_LEAST_RIDGE + _RIDGE * rows.shape[1] / len(rows)) * np.eye(rows.shape[1])
 
 
-def _parity(features: Array, study: Study) -> Parity:
+def _parity(features: Array, bends: Array, study: Study) -> Parity:
     """A feature's row of the precision is its residual given all the others."""
     inputs, sensors, states = (block.shape[1] for block in study.whole)
     precision, channels = np.linalg.inv(_moments(features)), sensors + inputs
-    of_sensors = np.r_[1 : 1 + sensors, 1 + channels + inputs : len(precision)]
+    of_sensors = np.r_[1 + inputs : 1 + channels, 1 + channels + inputs : len(precision)]
     weights, among = precision[of_sensors], precision[np.ix_(of_sensors, of_sensors)]
     # An offset in an input looks like offsets in the sensors that it drives.
-    of_inputs = np.linalg.solve(among, weights[:, 1 + sensors : 1 + channels]).T
+    of_inputs = np.linalg.solve(among, weights[:, 1 : 1 + inputs]).T
     looks_like = np.insert(np.eye(len(among)), [sensors] * inputs, of_inputs, axis=0)
     overlap = looks_like @ among @ looks_like.T
     unit, never = np.maximum(overlap.diagonal(), 1e-12) ** -0.5, np.full(channels, np.inf)
     weights = (unit[:, None] * looks_like @ weights).astype(np.float32)
     return Parity(
+        np.roll([bends, np.ones(channels), 1 / bends], inputs, axis=1),
         weights,
         overlap * np.outer(unit, unit),
         unit[:channels],
@@ -119,7 +139,8 @@ def _peaks(means: Array, overlap: Array, sensors: int) -> Array:
     weights[sensors:] = 0
     unrest = means**2 @ weights - 2 * means * (means @ (weights * overlap)) + means**2 * (weights * overlap**2).sum(0)
     others = np.maximum(np.count_nonzero(weights, axis=0), 1)
-    return np.max(np.abs(means) / np.sqrt(np.maximum(unrest / others, 1)), axis=0, initial=_LEAST_PEAK)
+    sizes = np.abs(means) / np.sqrt(np.maximum(unrest / others, 1))
+    return np.maximum(np.quantile(sizes, _PEAK, axis=0) if len(sizes) else 0, np.full(len(overlap), _LEAST_PEAK))
 
 
 def _lasting_share(means: Array) -> Array:
@@ -136,7 +157,7 @@ def _vouched(features: Array, sensors: int) -> np.ndarray:
     So the other sensors must explain most of it by themselves, or much of what the inputs leave unexplained.
     """
     moments, columns = _moments(features), np.arange(features.shape[1])
-    of_sensors = np.c_[columns[1 : 1 + sensors], columns[-sensors:]]  # each one's reading and trend
+    of_sensors = columns[1:].reshape(2, -1)[:, -sensors:].T  # each one's reading and trend
     of_inputs, found = np.setdiff1d(columns[1:], of_sensors), []
 
     def left(target: int, *groups: np.ndarray) -> float:

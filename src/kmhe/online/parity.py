@@ -21,16 +21,19 @@ MEAN_RATE, TREND_RATE = 1 / 8, 1 / 4
 SETTLING_ROWS = 12  # after a start, until the trends can be used
 LARGEST_CHANGE = 3.0  # limits; so one wild reading cannot pass a limit, and four can
 MEAN, CHANGE = -2, -1  # the last columns of the table
+LEAST_ROOTED = 0.01  # below which a root goes on as a straight line
 _TINY = 1e-6  # the variance that is left to a residual which others determine
 
 
 class Parity(NamedTuple):
     """A model without this check has no channels. Channels are the sensors, then the inputs.
 
-    The features are a one, the channels, the inputs' trends and, in some models, the sensors' trends. The residuals
-    are those of the channels, then those of any sensors' trends, which serve only to do without a sensor.
+    The features are a one, the inputs, the sensors, the inputs' trends and, in some models, the sensors' trends; the
+    bends are in that order too. The residuals are those of the channels, then those of any sensors' trends, which
+    serve only to do without a sensor.
     """
 
+    bends: Array  # rows a, b, c: a channel v enters as 2c·(√(a·v + b) − 1), which is straight if a is tiny
     weights: NDArray[np.float32]  # (residuals, features)
     overlap: Array  # the residuals' correlation, which is also how an offset in one channel shows in all
     unit: Array  # (channels,) the offset, in standardised units, that makes a residual of one
@@ -53,6 +56,7 @@ class ParityState(NamedTuple):
     # The rest does not outlive a step.
     absent: Flags  # (residuals,)
     doubt: Array  # (channels,) the mean square offset that is left in each
+    values: Array  # the newest inputs, then the readings
     features: NDArray[np.float32]
     change: Array  # the residuals less their means
     table: Array  # columns: `overlap`, the means and the change, with some residuals eliminated
@@ -60,7 +64,7 @@ class ParityState(NamedTuple):
 
 def no_parity() -> Parity:
     vector, matrix = np.zeros(0), np.zeros((0, 0))
-    return Parity(matrix.astype(np.float32), matrix, vector, vector, vector, vector, matrix)
+    return Parity(matrix, matrix.astype(np.float32), matrix, vector, vector, vector, vector, matrix)
 
 
 def parity_state(parity: Parity) -> ParityState:
@@ -73,6 +77,7 @@ def parity_state(parity: Parity) -> ParityState:
         offsets=np.zeros(channels),
         absent=np.zeros(residuals, np.uint8),
         doubt=np.zeros(channels),
+        values=np.zeros(channels),
         features=np.ones(1 + 2 * channels, np.float32),
         change=np.zeros(residuals),
         table=np.zeros((residuals, residuals + 2)),
@@ -88,14 +93,19 @@ def eliminate(table: Array, residual: int) -> None:
 
 
 @compiled_in_place
-def _take(values: Array, levels: Array, freshness: Array, now: np.ndarray, trends: np.ndarray) -> bool:
-    """Returns whether a value is absent. Its features are then zero."""
-    holes = False
+def _fill_features(parity: Parity, state: ParityState, y: Array, u: Array) -> bool:
+    """Returns whether a reading is absent. Its features are then zero."""
+    bends, values, levels, freshness, holes = parity.bends, state.values, state.levels, state.freshness, False
+    now, trends = state.features[1:], state.features[1 + len(values) :]
+    copy(u, values)
+    copy(y, values[len(u) :])
     for i in range(len(values)):
-        absent = np.isnan(values[i])
-        trend = 0.0 if absent else freshness[i] * (values[i] - levels[i])
-        now[i], trends[i] = 0.0 if absent else values[i], trend
-        levels[i] = levels[i] if absent else values[i] - trend
+        absent, rooted = np.isnan(values[i]), bends[0, i] * values[i] + bends[1, i]
+        root = np.sqrt(max(rooted, LEAST_ROOTED))
+        value = bends[2, i] * (root + rooted / root - 2)
+        trend = 0.0 if absent else freshness[i] * (value - levels[i])
+        now[i], trends[i] = 0.0 if absent else value, trend
+        levels[i] = levels[i] if absent else value - trend
         freshness[i] = (1 - TREND_RATE) * (freshness[i] * (freshness[i] > 1e-9) if absent else 1.0)
         holes |= absent
     return holes
@@ -121,9 +131,7 @@ def track(parity: Parity, state: ParityState, y: Array, u: Array, rows: int, fla
     features, means, change, limits, n_y = state.features, state.means, state.change, parity.named_at, len(y)
     for i in range(len(flags) if rows <= 2 else 0):  # The first input comes with the second row.
         state.freshness[i] = 0.0
-    trends = features[1 + len(flags) :]
-    holes = _take(y, state.levels, state.freshness, features[1:], trends[len(u) :])
-    _take(u, state.levels[n_y:], state.freshness[n_y:], features[1 + n_y :], trends)
+    holes = _fill_features(parity, state, y, u)
     multiply(parity.weights, features[: 1 + len(means) + len(u)], change)
     for i in range(len(means)):
         change[i] = change[i] - means[i] if rows > SETTLING_ROWS else 0.0

@@ -87,7 +87,8 @@ def _name_candidates(parity: Parity, state: ParityState, y: Array, has_room: boo
         explained = _explained(state, i)
         if explained > most:
             suspect, most = i, explained
-    limit = square(parity.named_at[suspect]) * _leniency(state, suspect, len(y), flags)
+    widening = 2 - table[suspect, suspect]  # Without its best witnesses a relation is less known than it seems.
+    limit = square(widening * parity.named_at[suspect]) * _leniency(state, suspect, len(y), flags)
     if most <= limit:
         if most > square(_UPSET * parity.named_at[suspect]) and suspect < len(y):
             flags[suspect] = OUTSIDE
