@@ -14,6 +14,7 @@ from kmhe.online.parity import Parity
 from kmhe.records.record import Scale
 
 _WARM_ROWS, _PROBED_ROWS, _PROBED_OFFSET = 64, 192, 0.5
+_OF_A_RAMP = 0.25  # what an offset that grew steadily leaves behind, beside one that stood, in variance
 _NEGLIGIBLE = 0.1  # of the error's variance
 
 
@@ -46,22 +47,24 @@ def parity_for(model: Fitted, parity: Parity | None, study: Study, *, distrusts:
         bends=np.array([slope * np.roll(ratio, inputs), constant + slope * np.roll(shift, inputs), factor]),
         unit=parity.unit / ratio,
         vouched=parity.vouched * distrusts,
-        effect=parity.effect * np.outer(ratio, scaling.states.std / model.scaling.states.std) ** 2,
+        effect=parity.effect * np.outer(np.tile(ratio, 2), scaling.states.std / model.scaling.states.std) ** 2,
     )
 
 
 def _costs(model: Fitted, study: Study) -> tuple[Array, Array]:
-    """The mean square change of each estimate from an offset of one in each channel, and from losing each sensor."""
+    """`Parity.effect`, and the mean square change of each estimate from losing each sensor."""
     scaling, sensors = study.signals.scaling, model.layout.y
     episode = max(study.episodes, key=lambda episode: episode.rows).cut(-_WARM_ROWS - _PROBED_ROWS)
     probe, first = np.hstack([episode.sensors, episode.inputs]), min(_WARM_ROWS, episode.rows // 4)
+    span = max((len(probe) - first) // 3, 1)
 
-    def estimates(channel: int, offset: float) -> Array:
+    def estimates(channel: int, offset: float, length: int) -> Array:
         rows = probe.copy()
-        rows[first:, channel] += offset
+        rows[first : first + length, channel] += offset
         return Engine(model).run(rows[:, sensors:], rows[:, :sensors]).x[first:] / scaling.states.std
 
-    plain, offsets = estimates(0, 0.0), _PROBED_OFFSET * np.r_[scaling.sensors.std, scaling.inputs.std]
-    effect = [np.mean((estimates(*pair) - plain) ** 2, axis=0) for pair in enumerate(offsets)]
-    loss = [np.mean((estimates(sensor, np.nan) - plain) ** 2, axis=0) for sensor in range(sensors)]
-    return np.array(effect) / _PROBED_OFFSET**2, np.array(loss)
+    plain, offsets = estimates(0, 0.0, 0), _PROBED_OFFSET * np.r_[scaling.sensors.std, scaling.inputs.std]
+    squares = (np.array([estimates(*pair, span) for pair in enumerate(offsets)]) - plain) ** 2 / _PROBED_OFFSET**2
+    effect = np.vstack([squares[:, :span].mean(axis=1), _OF_A_RAMP * squares[:, -3 * span // 2 :].mean(axis=1)])
+    loss = [np.mean((estimates(sensor, np.nan, len(probe)) - plain) ** 2, axis=0) for sensor in range(sensors)]
+    return effect, np.array(loss)

@@ -117,7 +117,7 @@ def _parity(features: Array, bends: Array, study: Study) -> Parity:
         never,
         np.zeros(channels),
         never,
-        np.zeros((channels, states)),
+        np.zeros((2 * channels, states)),
     )
 
 

@@ -207,7 +207,7 @@ class Engine:
         kept = {"absence": history.absence, "counts": history.counts, "filters": history.bank.filters}
         checked = {
             f"parity_{name}": getattr(parity, name)
-            for name in ("levels", "freshness", "means", "distrusted", "offsets")
+            for name in ("levels", "freshness", "means", "distrusted", "offsets", "doubt")
         }
         return kept | (checked if len(parity.means) else {})
 

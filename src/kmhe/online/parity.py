@@ -40,7 +40,7 @@ class Parity(NamedTuple):
     named_at: Array  # the running mean of a residual that is too large
     vouched: Array  # 1 for a sensor that may be distrusted, since others can vouch for the plant
     left_out_at: Array  # the doubt about its offset from which the estimates are better without it
-    effect: Array  # (channels, n_x): the mean square error that an offset of one causes
+    effect: Array  # (2·channels, n_x): the mean square error from an offset of one, then what it leaves once ended
 
     def tiled(self) -> "Parity":
         """As compiled code takes it."""
@@ -53,9 +53,9 @@ class ParityState(NamedTuple):
     means: Array  # of the residuals
     distrusted: Flags  # (channels,)
     offsets: Array  # the running mean of a distrusted sensor's offset, in its units
+    doubt: Array  # (2·channels,) the mean square offset that is in each now, then that which was until lately
     # The rest does not outlive a step.
     absent: Flags  # (residuals,)
-    doubt: Array  # (channels,) the mean square offset that is left in each
     values: Array  # the newest inputs, then the readings
     features: NDArray[np.float32]
     change: Array  # the residuals less their means
@@ -76,7 +76,7 @@ def parity_state(parity: Parity) -> ParityState:
         distrusted=np.zeros(channels, np.uint8),
         offsets=np.zeros(channels),
         absent=np.zeros(residuals, np.uint8),
-        doubt=np.zeros(channels),
+        doubt=np.zeros(2 * channels),
         values=np.zeros(channels),
         features=np.ones(1 + 2 * channels, np.float32),
         change=np.zeros(residuals),

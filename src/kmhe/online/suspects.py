@@ -24,6 +24,7 @@ _MENDED = 0.5  # limits
 _UPSET = 2.0  # limits; worth a flag even where no one channel explains it
 _OFFSET_VARIANCE = 4.0  # of an estimated offset, since relations hold less well later than in training
 _SENSORS_PER_DISTRUSTED = 4
+_FORGETTING = 1 / 128  # of what an offset has left in the estimates
 
 
 @compiled_in_place
@@ -101,14 +102,16 @@ def _name_candidates(parity: Parity, state: ParityState, y: Array, has_room: boo
         state.doubt[i] /= candidates if flags[i] == DRIFT else 1
     if candidates == 1 and has_room and parity.vouched[suspect]:
         state.distrusted[suspect], state.offsets[suspect] = 1, table[suspect, MEAN] / table[suspect, suspect]
+        state.doubt[len(flags) + suspect] = state.doubt[suspect]
         y[suspect], flags[suspect], state.doubt[suspect] = np.nan, DISTRUSTED, 0.0
 
 
 @compiled_in_place
 def check(parity: Parity, state: ParityState, y: Array, u: Array, rows: int, flags: Flags) -> None:
     """Flag the channels that may be off, and mend the readings that are distrusted. `rows` is 1 at a start."""
-    for i in range(len(state.doubt)):
-        state.doubt[i] = 0.0
+    now, lately = state.doubt, state.doubt[len(flags) :]
+    for i in range(len(flags)):
+        now[i], lately[i] = 0.0, lately[i] * (1 - _FORGETTING) * (lately[i] > 1e-6)
     if track(parity, state, y, u, rows, flags):
         fill_table(parity, state, y, flags)
         distrusted = _follow_distrusted(parity, state, y, rows > SETTLING_ROWS, flags)

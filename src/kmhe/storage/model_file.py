@@ -136,7 +136,16 @@ def _parity_of(arrays: dict[str, np.ndarray], sensors: int, inputs: int, states:
         return None
     n = sensors + inputs
     residuals = n + sensors * (len(arrays["parity_weights"]) > n)
-    shapes = ((3, n), (residuals, 1 + residuals + inputs), (residuals, residuals), (n,), (n,), (n,), (n,), (n, states))
+    shapes = (
+        (3, n),
+        (residuals, 1 + residuals + inputs),
+        (residuals, residuals),
+        (n,),
+        (n,),
+        (n,),
+        (n,),
+        (2 * n, states),
+    )
     bends, weights, *rest = (
         _checked(arrays, f"parity_{name}", *shape) for name, shape in zip(Parity._fields, shapes, strict=True)
     )
