@@ -110,6 +110,19 @@ def test_rain_dilutes_and_brings_no_load():
     np.testing.assert_allclose(wet[:, varying] * wet[:, 13:], dry[:, varying] * dry[:, 13:])
 
 
+def test_the_varied_influent_moves_each_concentration_on_its_own():
+    wet, varied = (profile(name, 200_000, np.random.default_rng(1)) for name in ("wet", "varied"))
+    varying = columns.RECORDED_INFLUENT[1:]
+    np.testing.assert_array_equal(np.delete(varied, varying, axis=1), np.delete(wet, varying, axis=1))
+    factors = varied[:, varying] / wet[:, varying]
+    changes = np.diff(np.log(factors), axis=0)
+    surging = np.abs(changes).mean(axis=1) > 0.02
+    assert surging.mean() == pytest.approx(0.4, abs=0.04) and factors.mean() == pytest.approx(1, abs=0.02)
+    assert np.log(factors[1:][surging]).std() == pytest.approx(np.hypot(0.5, 0.08), rel=0.03)
+    assert np.log(factors[1:][~surging]).std() == pytest.approx(0.08, rel=0.15)
+    np.testing.assert_allclose(np.corrcoef(changes.T), np.eye(7), atol=0.03)
+
+
 def test_the_packaged_dry_weather_is_iwas():
     iwa = read_influent(shared_file("influent/Inf_dry_2006.txt"))
     np.testing.assert_allclose(profile("dry", 1344, np.random.default_rng(0)), iwa, rtol=1e-9)

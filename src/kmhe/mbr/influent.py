@@ -12,11 +12,16 @@ from kmhe.mbr.columns import RECORDED_INFLUENT, SAMPLE_DAYS
 from kmhe.mbr.equations import FLOW, WASTE
 from kmhe.tables.reading import numeric, read_table
 
+NAMED = ("dry", "wet", "varied")  # anything else is the path of a file
+
 _VARYING = RECORDED_INFLUENT[1:]
 _SAMPLES_BETWEEN_EVENTS = 2 * 96
 _DRY_SPELL_CHANCE, _DRY_SPELL_SAMPLES = 0.12, (14 * 96, 56 * 96)
 _RAIN_SAMPLES = (8, 192)
 _MOST_RAIN = 40_000.0  # m³/d
+# The standard deviation of a factor's logarithm, and its memory in samples.
+_SURGE, _SEASON = (0.5, 8), (0.08, 21 * 96)
+_SURGING_SAMPLES, _QUIET_SAMPLES = 2 * 96, 3 * 96  # means
 
 
 def packaged_file(name: str) -> Path:
@@ -71,16 +76,39 @@ def _dry() -> Array:
 
 
 def profile(source: str, steps: int, rng: np.random.Generator, first_row: int = 0) -> Array:
-    """(steps, 14) influent: `dry`, `wet` or a file's path, repeated as needed."""
-    if source not in ("dry", "wet") and not Path(source).is_file():
-        raise KmheError(f"{source}: no such influent file. Give dry, wet or the path of a file in IWA's layout.")
-    base = _dry() if source in ("dry", "wet") else read_influent(source)
+    """(steps, 14) influent, by its name or from a file that is repeated as needed."""
+    if source not in NAMED and not Path(source).is_file():
+        raise KmheError(
+            f"{source}: no such influent file. Give {', '.join(NAMED)} or the path of a file in IWA's layout."
+        )
+    base = _dry() if source in NAMED else read_influent(source)
     rows = base[(first_row + np.arange(steps)) % len(base)]
-    if source == "wet":
+    if source in ("wet", "varied"):
         rain = _rain(steps, rng)
         rows[:, _VARYING] *= (rows[:, FLOW] / (rows[:, FLOW] + rain))[:, None]
         rows[:, FLOW] += rain
+    if source == "varied":
+        surge_rng, season_rng, stretch_rng = rng.spawn(3)
+        surges = np.where(_surging(steps, stretch_rng)[:, None], _factors(steps, *_SURGE, surge_rng), 1)
+        rows[:, _VARYING] *= surges * _factors(steps, *_SEASON, season_rng)
     return rows
+
+
+def _factors(steps: int, spread: float, memory: float, rng: np.random.Generator) -> Array:
+    """One log-normal AR(1) series for each varying concentration. Its mean is 1, so the mean load stays."""
+    kept, logs = np.exp(-1 / memory), rng.standard_normal((steps, len(_VARYING)))
+    logs[1:] *= np.sqrt(1 - kept**2)
+    for k in range(1, steps):
+        logs[k] += kept * logs[k - 1]
+    return np.exp(spread * logs - spread**2 / 2)
+
+
+def _surging(steps: int, rng: np.random.Generator) -> np.ndarray:
+    surging, end = np.zeros(steps, bool), 0
+    while (start := end + int(rng.exponential(_QUIET_SAMPLES))) < steps:
+        end = start + 1 + int(rng.exponential(_SURGING_SAMPLES))
+        surging[start:end] = True
+    return surging
 
 
 def _rain(steps: int, rng: np.random.Generator) -> Array:
