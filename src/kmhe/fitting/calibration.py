@@ -17,7 +17,7 @@ from kmhe.fitting.study import Fold, Study
 from kmhe.online.details import Validation
 from kmhe.online.fitted import Fitted
 from kmhe.online.uncertainty import Doubts
-from kmhe.records.record import Scale
+from kmhe.records.record import Episode, Scale
 from kmhe.scoring import state_errors
 from kmhe.tables.names import listed
 
@@ -35,20 +35,26 @@ def calibrated(
     study, scale = learning.study, model.scaling.states
     in_study, missed = study.signals.scaling.states, unsampled(learning)
     residuals = run.residuals(study) * in_study.std / scale.std
-    variance, includes_lab_noise = intervals.error_variance(model, residuals)
+    rows = model.scaling.apply(Episode(*map(Scale.undo, study.signals.scaling, study.whole)))
+    variance, includes_lab_noise = intervals.error_variance(model, residuals, rows)
     drift = learn_drift(study, residuals, scale.apply(in_study.undo(study.as_estimated(run.x))), variance)
     per_distance = np.maximum(missed.per_distance * (in_study.std / scale.std) ** 2, _LEAST_WIDENING * variance)
     starts, (losses, absence) = intervals.after_start(plain, study), intervals.sensor_lost(plain, study)
+    surprises = (run.disagreement / model.calibration.usual_disagreement) ** 2
+    calm_slopes = intervals.calm_slopes(residuals, variance, surprises, ~includes_lab_noise)
 
     def with_intervals(target: Fitted, variance: Array, starts: Array) -> Fitted:
         unit, channels = (scale.std / target.scaling.states.std) ** 2, Scale(*target.constants.channel_scale)
         slopes, constants = missed.directions[:, :-1], missed.directions[:, -1]
         directions = np.column_stack([slopes * channels.std, constants + slopes @ channels.mean]).copy(order="C")
         doubts = Doubts(starts * unit, losses * unit, absence, directions, per_distance * missed.states * unit)
-        return replace(target, calibration=target.calibration._replace(variance=variance * unit, doubts=doubts))
+        calibration = target.calibration._replace(variance=variance * unit, doubts=doubts, calm_slopes=calm_slopes)
+        return replace(target, calibration=calibration)
 
     std = replay(study, [(with_intervals(tested, variance, starts), fold.held) for fold, tested in by_fold]).std
-    factors = np.where(includes_lab_noise, intervals.coverage_factors(run.residuals(study) / std), 1.0)
+    scores = run.residuals(study) / std
+    by_persistence = intervals.persistence_factors(residuals, scores, variance)
+    factors = np.where(includes_lab_noise, intervals.coverage_factors(scores), by_persistence)
     unseen = intervals.between_readings(plain, study)
     matters = (unseen > _NOTABLE * variance).sum(axis=1) > 0
     extra = unseen[matters].sum(axis=0)

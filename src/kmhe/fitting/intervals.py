@@ -9,32 +9,48 @@ from kmhe.fitting.study import Study
 from kmhe.mhe.condensing import late_entries
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
+from kmhe.online.uncertainty import SURPRISE_MEMORY
 from kmhe.records.record import Episode, joined
 
 _FEWEST_PAIRS = 200
 _STARTS, _START_POWERS, _WARM_ROWS = 8, 10, 4096
 _VALUES_FOR_QUANTILE, _BLOCKS, _LEAST_BLOCK = 60, 20, 4
 _LOST_ROWS = 1000
+_LEAST_NOISE_SHARE = 0.05
+_PERSISTENCE_FACTORS = (0.25, 2.0)
+_FEWEST_CALM_ROWS, _STEEPEST = 2000, 2.0
 
 
-def error_variance(model: Fitted, residuals: Array) -> tuple[Array, np.ndarray]:
+def error_variance(model: Fitted, residuals: Array, rows: Episode) -> tuple[Array, np.ndarray]:
     """A residual is the estimate's error minus the lab's noise, and only the first belongs in `std`.
 
     Lab noise is taken to be independent from row to row. The error is then the part of the residual that persists to
-    the next row, plus what the newest readings bring in. Sparse lab values cannot tell the two apart; the second
-    result marks those states.
+    the next row, plus the noise of the newest readings. Sparse lab values cannot tell the two apart; the second
+    result marks those states. `rows` are the record's, in the model's units.
     """
-    products, squares = pd.DataFrame(residuals[1:] * residuals[:-1]), pd.DataFrame(residuals**2)
+    products, squares = _persisting(residuals), pd.DataFrame(residuals**2)
     # As for Student's t, few values leave the variance itself in doubt.
     whole = (squares.mean() * (1 + 4 / squares.count())).fillna(1.0).to_numpy()
+    own = np.maximum(products.mean().to_numpy(), 0) + _from_readings(model, rows)
+    # Where the lab's share is small, leaving it in costs little and covers errors that do not persist.
+    separable = (products.count().to_numpy() >= _FEWEST_PAIRS) & (own < 0.6 * whole)
+    return np.where(separable, own, whole), ~separable
+
+
+def _from_readings(model: Fitted, rows: Episode) -> Array:
+    """The variance that the noise of the newest readings leaves in each state."""
     window, layout, horizon = model.windows.full, model.layout, model.problem.horizon
     newest = np.concatenate([horizon * layout.y + np.arange(layout.y), late_entries(model.problem, horizon)])
-    gain = window.gain[layout.z : layout.z + len(whole), newest]
-    innovation = np.linalg.inv(window.precision[np.ix_(newest, newest)]) * model.constants.variance_unit
-    own = np.maximum(products.mean().to_numpy(), 0) + ((gain @ innovation) * gain).sum(axis=1)
-    # Where the lab's share is small, leaving it in costs little and covers errors that do not persist.
-    separable = (products.count().to_numpy() >= _FEWEST_PAIRS) & (own < 0.5 * whole)
-    return np.where(separable, own, whole), ~separable
+    gain = window.gain[layout.z : layout.z + rows.states.shape[1], newest]
+    precision = window.precision[np.ix_(newest, newest)] / model.constants.variance_unit
+    if model.problem.late:  # A readout foretells the readings, noise and all. So all that is new in them counts.
+        return np.asarray(((gain @ np.linalg.inv(precision)) * gain).sum(axis=1))
+    # Of what all else leaves open in a reading, the share that the estimate follows is signal, and the rest is noise.
+    complete, followed = ~np.isnan(rows.states).any(axis=1), np.zeros(layout.y)
+    if complete.sum() >= max(_FEWEST_PAIRS, 10 * len(gain)):
+        states, sensors = (block[complete] - block[complete].mean(axis=0) for block in (rows.states, rows.sensors))
+        followed = (np.linalg.lstsq(states.T @ states, states.T @ sensors)[0] * gain).sum(axis=0)
+    return np.asarray(gain**2 @ (np.clip(1 - followed, _LEAST_NOISE_SHARE, 1) / precision.diagonal()))
 
 
 def _estimates(model: Fitted, episode: Episode) -> Array:
@@ -98,3 +114,32 @@ def coverage_factors(scores: Array) -> Array:
             by_quantile = max((np.quantile(np.abs(values), 0.95) / 1.96) ** 2, 1e-6)
             factors[state] = by_quantile ** (count / (count + _VALUES_FOR_QUANTILE)) * (1 + 2 * lasting)
     return factors
+
+
+def _persisting(residuals: Array) -> pd.DataFrame:
+    """In the mean, the square of the error that lasts into the next row. Lab noise does not."""
+    return pd.DataFrame(residuals[1:] * residuals[:-1])
+
+
+def persistence_factors(residuals: Array, scores: Array, variance: Array) -> Array:
+    """Like `coverage_factors`, where lab noise hides the errors.
+
+    `std` widens after starts and upsets, so their errors must not also count in full towards what it widens from.
+    """
+    as_they_are, as_if_usual = (_persisting(each).mean().to_numpy() for each in (residuals, scores * variance**0.5))
+    return np.clip(1 + np.nan_to_num(as_if_usual - as_they_are) / np.maximum(variance, 1e-300), *_PERSISTENCE_FACTORS)
+
+
+def calm_slopes(residuals: Array, variance: Array, surprises: Array, separable: np.ndarray) -> Array | None:
+    """`Calibration.calm_slopes`, from a line through the errors of the rows with less surprise than usual.
+
+    `surprises` are each sensor's. It takes errors that can be told from lab noise, in many rows.
+    """
+    products = _persisting(residuals) / np.maximum(variance, 1e-300)
+    errors = products.loc[:, separable].mean(axis=1).to_numpy()
+    level = pd.DataFrame(surprises[1:]).mean(axis=1).ewm(alpha=SURPRISE_MEMORY).mean().to_numpy()
+    if (calm := (level < 1) & ~np.isnan(errors)).sum() < _FEWEST_CALM_ROWS or np.ptp(level[calm]) == 0:
+        return None
+    slope, at_usual = np.polyfit(level[calm] - 1, errors[calm], 1)
+    share = np.clip(products.mean().fillna(0).to_numpy(), 0, 1)  # The readings' noise is the same in a calm.
+    return share * min(slope / at_usual, _STEEPEST) if slope > 0 and at_usual > 0 else None

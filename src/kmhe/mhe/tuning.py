@@ -18,6 +18,7 @@ class PaperWeights:
     """The weights in the paper's terms; P, Q and R are these multiples of the identity."""
 
     refuses_readings: ClassVar[bool] = False  # the paper's estimator uses every reading
+    weighs_guess: ClassVar[bool] = False  # and gives any guess the weight P
 
     horizon: int = 5
     lambda_z: float = 600.0
@@ -41,6 +42,7 @@ class Slacks:
     """The weights as variances relative to the record's, so that they mean the same for any length of record."""
 
     refuses_readings: ClassVar[bool] = True
+    weighs_guess: ClassVar[bool] = True
 
     horizon: int = 1
     guess: float = 100.0

@@ -15,7 +15,7 @@ from kmhe.online.parity import Parity, ParityState
 from kmhe.online.uncertainty import Doubts
 
 # The entries of `History.counts`, all in rows.
-STEP, SINCE_START, CALM, CALM_NEEDED = range(4)
+STEP, SINCE_START, CALM, CALM_NEEDED, ASTRAY = range(5)
 
 
 class Constants(NamedTuple):
@@ -33,6 +33,7 @@ class Constants(NamedTuple):
     variance_unit: float  # turns the problem's covariance into the record's
     usual_disagreement: Array  # (sensors,) root mean square on held-out rows; inf if unknown
     usual_variance: Array  # (n_x,)
+    calm_slopes: Array  # (n_x,)
     doubts: Doubts
     drift: Drift
 

@@ -12,11 +12,13 @@ from kmhe.errors import KmheError
 from kmhe.jit import packed, unchecked
 from kmhe.mhe.active_set import workspace_for
 from kmhe.mhe.bank import bank_state
+from kmhe.mhe.condensing import Condensed
 from kmhe.mhe.problem import Solver, Window
 from kmhe.mhe.readout import readout_scratch
 from kmhe.online import kernel, monitor
 from kmhe.online.context import CALM, SINCE_START, STEP, Context, History, Rows, Scratch
 from kmhe.online.fitted import Fitted
+from kmhe.online.guess import after_guess, doubt_left, first_window, lifted_guess
 from kmhe.online.lab_results import LabResults
 from kmhe.online.parity import parity_state
 from kmhe.online.values import Values, some_of, vector
@@ -69,7 +71,7 @@ class Engine:
             z=np.zeros(horizon * layout.z),
             surprise=np.ones(2),
             absence=np.zeros(layout.y),
-            counts=np.array([0, 0, 0, kernel.FIRST_CALM], np.int64),
+            counts=np.array([0, 0, 0, kernel.FIRST_CALM, 0], np.int64),
             checks=monitor.fresh_checks(layout.y, layout.u),
             parity=parity_state(model.constants.parity),
             bank=bank_state(readout.bank),
@@ -78,12 +80,16 @@ class Engine:
         )
         self._scratch = Scratch(model.lift.scheduler.scratch(), readout_scratch(readout), np.zeros(len(self._channels)))
         self._horizon = horizon
+        self._guess: Array | None = None  # standardised; it waits for the first readings
+        self._start_doubt = 1.0  # the share of a start's usual variance that the guess has left
         self._pending_inputs = np.full(layout.u, np.nan)
         self._step: Callable[[Context, Rows], object] = self._first_step
         guess = np.zeros(self._states)
         if initial is not None:
             guess = model.scaling.states.apply(vector(initial, columns.states, "initial"))
         self._start(model.lift.lifted_states(np.nan_to_num(guess, posinf=0, neginf=0)[None])[0])
+        if initial is not None and model.details.tuning.weighs_guess:
+            self._history.z[-layout.z :], self._guess = lifted_guess(model, guess), guess
 
     @property
     def steps(self) -> int:
@@ -117,6 +123,8 @@ class Engine:
         """Many rows of a record. Row k's input acts after row k, so the last is kept for the next call."""
         u_prev = np.array(np.vstack([self._pending_inputs, inputs]), float, order="C")
         rows, count, done = self._rows(np.array(sensors, float, order="C"), u_prev, traced), len(sensors), 0
+        if count:
+            self._weigh_guess(rows.sensors[0])
         while done < count:
             part = slice(done, count if self._length == self._horizon else done + 1)
             done += kernel.run(self._context, packed(Rows._make(block[part] for block in rows)))
@@ -173,6 +181,8 @@ class Engine:
     def snapshot(self) -> dict[str, np.ndarray]:
         flags = [(_LAB_WORDS.index(word), state) for word, state in sorted(self._lab_flags)]
         arrays = {name: array.copy() for name, array in (self._window() | self._since_version_2()).items()}
+        arrays |= {} if self._guess is None else {"guess": self._guess}
+        arrays |= {} if self._start_doubt == 1 else {"start_doubt": np.array(self._start_doubt)}
         return arrays | self._labs.snapshot() | {"length": np.array(self._length), "lab_flags": np.array(flags, int)}
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
@@ -189,6 +199,8 @@ class Engine:
             self._lab_flags = {
                 (_LAB_WORDS[word], state % self._states) for word, state in snapshot["lab_flags"].tolist()
             }
+        self._guess = np.resize(snapshot["guess"], self._states) if "guess" in snapshot else None
+        self._start_doubt = float(snapshot.get("start_doubt", 1.0))
         self._enter(min(max(int(snapshot["length"]), 0), self._horizon))
 
     def __getstate__(self) -> tuple[Fitted, dict[str, np.ndarray]]:
@@ -227,13 +239,24 @@ class Engine:
     def _start(self, guess: Array) -> None:
         self._history.z[-len(guess) :] = guess
         self._history.counts[[SINCE_START, CALM]] = 0
+        self._guess, self._start_doubt = None, 1.0
         self._enter(0)
 
-    def _enter(self, length: int) -> None:
-        model, window = self._model, self._model.windows[length]
+    def _weigh_guess(self, sensors: Array) -> bool:
+        """Before the first row, if there is a guess."""
+        guess, self._guess = self._guess, None
+        if guess is not None:
+            window = first_window(self._model, guess, self._model.scaling.sensors.apply(sensors))
+            self._start_doubt = doubt_left(self._model, window)
+            self._enter(0, window)
+        return guess is not None
+
+    def _enter(self, length: int, window: Condensed | None = None) -> None:
+        model, window = self._model, window or self._model.windows[length]
         self._length, self._work = length, workspace_for(window)
+        constants = after_guess(model.constants, self._start_doubt)
         self._context = packed(
-            Context(length, model.variance(window), window, self._work, model.constants, self._history, self._scratch)
+            Context(length, model.variance(window), window, self._work, constants, self._history, self._scratch)
         )
 
     def _advance(self, outcome: int) -> None:
@@ -253,10 +276,14 @@ class Engine:
         return ";".join(events) or "ok"
 
     def _first_step(self, context: Context, row: Rows) -> None:
+        self._weigh_guess(self._row.sensors[0])
         self._step = unchecked(kernel.run, context, row)
-        self._step(context, row)
+        self._step(self._context, row)
 
     def _step_by_solver(self, solver: Solver, context: Context, row: Rows) -> None:
+        if self._weigh_guess(self._row.sensors[0]):  # The other solver has the weights of the model.
+            kernel.run(self._context, row)
+            return
         layout, length, theta = self._model.layout, self._length, np.empty_like(self._work.theta)
         missing = kernel.before_solving(context, row, theta)
         y, u, v, prior = np.split(theta, np.cumsum([(length + 1) * layout.y, length * layout.u, length * layout.v]))

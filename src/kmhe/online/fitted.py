@@ -35,10 +35,11 @@ class Calibration(NamedTuple):
     plausible: Array  # (2, n_z)
     upset_at: float
     limits: Limits
-    doubts: Doubts | None = None  # version 1 of the model file has none of these four
+    doubts: Doubts | None = None  # version 1 of the model file has none of these five
     drift: Drift | None = None
     cycles: Indices | None = None  # (n_y,) rows from one reading to the next
     parity: Parity | None = None
+    calm_slopes: Array | None = None  # (n_x,) how fast the variance falls as the sensors disagree less than usual
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +96,7 @@ class Fitted:
             variance_unit=self.problem.weights.alpha / self.problem.gram.columns,
             usual_disagreement=calibration.usual_disagreement,
             usual_variance=variance,
+            calm_slopes=np.zeros(len(variance)) if calibration.calm_slopes is None else calibration.calm_slopes,
             doubts=calibration.doubts or no_doubts(layout.y, layout.u, len(variance)),
             drift=calibration.drift or usual_drift(variance, layout.y + layout.u, max(self._rows_a_day, 4)),
         )

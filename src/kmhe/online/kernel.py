@@ -11,7 +11,7 @@ from kmhe.mhe.network import forward
 from kmhe.mhe.readout import read
 from kmhe.mhe.tiles import multiply
 from kmhe.online import drift, monitor, suspects, uncertainty
-from kmhe.online.context import CALM, CALM_NEEDED, SINCE_START, STEP, Context, History, Rows
+from kmhe.online.context import ASTRAY, CALM, CALM_NEEDED, SINCE_START, STEP, Context, History, Rows
 from kmhe.online.monitor import Flags
 from kmhe.online.uncertainty import PEAK, RECENT, USUAL_PEAK
 
@@ -19,6 +19,7 @@ from kmhe.online.uncertainty import PEAK, RECENT, USUAL_PEAK
 FLAGGED, INEXACT, LOST, UNSAMPLED = 1, 2, 4, 8
 FIRST_CALM = 48  # rows without surprise before an upset can restart the window
 _CALM_THAT_FORGIVES = 20  # times the calm needed
+_ASTRAY_SHARE, _LONG_ASTRAY = 0.25, 24  # of an upset's surprise, and rows
 
 
 @compiled_in_place
@@ -141,9 +142,7 @@ def _variances(context: Context, missing: int, variance: Array) -> bool:
     constants, work, history, window = context.constants, context.work, context.history, context.window
     surprise, sensors = history.surprise, len(history.absence)
     uncertainty.track_surprise(history.checks.disagreement, constants.usual_disagreement, surprise)
-    widening = max(1.0, surprise[RECENT], surprise[PEAK] / USUAL_PEAK)  # An upset leaves errors in the slow states.
-    for i in range(len(variance)):
-        variance[i] = context.variance[i] * widening
+    uncertainty.follow_surprise(context.variance, surprise, constants.calm_slopes, missing, variance)
     if missing:
         effect, lifted = work.missing_vector[:missing], window.lifted
         for i in range(len(variance)):
@@ -156,7 +155,7 @@ def _variances(context: Context, missing: int, variance: Array) -> bool:
 
 
 @compiled_in_place
-def _upset_has_passed(context: Context, flags: Flags) -> bool:
+def _upset_has_passed(context: Context, inputs_outside: bool) -> bool:
     """Only an upset that follows a calm counts, and each doubles the calm needed. So restarts cannot loop."""
     counts, surprise = context.history.counts, context.history.surprise
     if surprise[PEAK] <= context.constants.upset_at:
@@ -167,11 +166,21 @@ def _upset_has_passed(context: Context, flags: Flags) -> bool:
     if counts[CALM] < counts[CALM_NEEDED]:
         counts[CALM] = 0
         return False
-    for flag in flags[len(context.history.absence) :]:
-        if flag == monitor.OUTSIDE:
-            return False
+    if inputs_outside:
+        return False
     counts[CALM], counts[CALM_NEEDED] = 0, 2 * counts[CALM_NEEDED]
     return True
+
+
+@compiled_in_place
+def _excursion_has_passed(context: Context, inputs_outside: bool) -> bool:
+    """Whether inputs have come back from a long time outside the training range, in which the model did not hold."""
+    counts = context.history.counts
+    if inputs_outside:
+        counts[ASTRAY] += context.history.surprise[RECENT] > _ASTRAY_SHARE * context.constants.upset_at
+        return False
+    astray, counts[ASTRAY] = counts[ASTRAY], 0
+    return astray >= _LONG_ASTRAY
 
 
 @compiled_in_place
@@ -198,7 +207,13 @@ def report(context: Context, missing: int, x: Array, std: Array, flags: Flags) -
         std[i] = np.sqrt(std[i]) * scale[1, i]
     if monitor.any_flag(flags):
         outcome += FLAGGED
-    if _upset_has_passed(context, flags) or not monitor.all_within(z, constants.plausible):
+    inputs_outside = False
+    for flag in flags[len(context.history.absence) :]:
+        inputs_outside |= flag == monitor.OUTSIDE
+    has_passed = _upset_has_passed(context, inputs_outside)
+    if context.length:  # The first row of a window has no inputs.
+        has_passed |= _excursion_has_passed(context, inputs_outside)
+    if has_passed or not monitor.all_within(z, constants.plausible):
         outcome += LOST
     return outcome
 

@@ -9,7 +9,8 @@ from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, dot, square
 from kmhe.online.drift import UPSET_ROWS
 
-_SURPRISE_MEMORY, _LARGEST_SURPRISE = 1 / 8, 100.0
+SURPRISE_MEMORY, _LARGEST_SURPRISE = 1 / 8, 100.0
+_CALMEST = 0.4  # of the usual variance
 _ABSENCE_MEMORY = 1 / 8
 USUAL_PEAK = 4.0
 RECENT, PEAK = range(2)  # of a surprise
@@ -36,8 +37,17 @@ def track_surprise(disagreement: Array, usual: Array, surprise: Array) -> None:
     total = 0.0
     for i in range(len(usual)):
         total += min(square(disagreement[i] / usual[i]), _LARGEST_SURPRISE)
-    surprise[RECENT] += _SURPRISE_MEMORY * (total / max(len(usual), 1) - surprise[RECENT])
+    surprise[RECENT] += SURPRISE_MEMORY * (total / max(len(usual), 1) - surprise[RECENT])
     surprise[PEAK] = max((1 - 1 / UPSET_ROWS) * surprise[PEAK], surprise[RECENT])
+
+
+@compiled_in_place
+def follow_surprise(usual: Array, surprise: Array, calm_slopes: Array, missing: int, variance: Array) -> None:
+    """The variance grows with the surprise, and falls along `calm_slopes` while that is below 1."""
+    level = max(surprise[RECENT], surprise[PEAK] / USUAL_PEAK)  # An upset leaves errors in the slow states.
+    calm = 0.0 if missing else max(1 - level, 0.0)  # A missing reading surprises nobody.
+    for i in range(len(variance)):
+        variance[i] = usual[i] * max(max(level, 1.0) - calm * calm_slopes[i], _CALMEST)
 
 
 @compiled_in_place

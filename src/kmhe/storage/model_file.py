@@ -88,6 +88,7 @@ def contents(model: Fitted) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         ("drift", calibration.drift),
         ("cycles", calibration.cycles),
         ("parity", calibration.parity),
+        ("calm_slopes", calibration.calm_slopes),
     ):
         arrays |= {} if part is None else _members(prefix, part)
     return header, arrays
@@ -215,6 +216,7 @@ def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
             _drift_of(arrays, n_y + n_u, n_x),
             array("cycles", n_y).clip(1, 2**31).astype(np.int64) if "cycles" in arrays else None,
             _parity_of(arrays, n_y, n_u, n_x),
+            array("calm_slopes", n_x) if "calm_slopes" in arrays else None,
         ),
         details_from_json(header["details"]),
     )

@@ -1,0 +1,62 @@
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from systems import linear_run, unscaled_model
+
+from kmhe.mhe.tuning import PaperWeights, Slacks
+from kmhe.online.engine import Engine
+from kmhe.online.guess import guess_covariance
+
+# Eight slow states, of which the sensors see six directions.
+PLANT = {"a": 0.98 * np.eye(8), "b": 0.2 * np.eye(8), "c": np.random.default_rng(0).normal(size=(6, 8))}
+TRIALS = [(run.cut(200), x[200:]) for run, x in (linear_run(220, seed, 0.01, **PLANT) for seed in range(1, 13))]
+
+
+def model_with(tuning):
+    model = unscaled_model([linear_run(4000, 0, 0.01, **PLANT)[0]], tuning)
+    return replace(model, calibration=model.calibration._replace(variance=np.full(8, 1e-4)))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return model_with(Slacks(1, prior=1e-4, state=1e-6, sensor=1e-2))
+
+
+def error(model, guess):
+    runs = [Engine(model, guess(x[0])).run(run.inputs, run.sensors).x - x for run, x in TRIALS]
+    return np.sqrt(np.mean(np.square(runs)))
+
+
+def test_a_good_guess_is_used_and_a_bad_one_does_no_harm(model):
+    without, rng = error(model, lambda x: None), np.random.default_rng(0)
+    assert error(model, lambda x: x) < 0.15 * without
+    assert error(model, lambda x: x + 0.03 * rng.normal(size=8)) < 0.3 * without
+    for bad in (lambda x: x + 5 * rng.normal(size=8), lambda x: np.zeros(8), lambda x: np.full(8, 1e9)):
+        assert error(model, bad) < 1.3 * without
+
+
+def test_a_guess_of_some_states_helps(model):
+    assert error(model, lambda x: np.where(np.arange(8) < 4, x, np.nan)) < 0.3 * error(model, lambda x: None)
+
+
+def test_the_papers_estimator_gives_every_guess_its_fixed_weight():
+    model, (run, x) = model_with(PaperWeights(2)), TRIALS[0]
+    np.testing.assert_allclose(Engine(model, x[0] + 3).step(run.sensors[0]).x, x[0] + 3, atol=0.7)
+
+
+def test_steps_batches_and_copies_agree(model):
+    run, x = TRIALS[0]
+    sensors = np.where(np.arange(6) == 2, np.nan, run.sensors)
+    expected, engine = Engine(model, x[0]).run(run.inputs, sensors).x, Engine(model, x[0])
+    for each in (copy.deepcopy(engine), engine):
+        found = [each.step(y, u).x for y, u in zip(sensors, [None, *run.inputs], strict=False)]
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.1, 1.0])
+def test_the_size_of_the_error_is_found(share):
+    sizes, rng = np.linspace(5, 10, 60), np.random.default_rng(0)
+    found = guess_covariance(share * sizes * rng.normal(size=60), 1e-4 * np.eye(60), sizes, np.ones((60, 60)) / 100)
+    assert np.linalg.eigvalsh(found / np.outer(sizes, sizes))[30] == pytest.approx(share**2, rel=0.05)
