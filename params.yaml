@@ -3,15 +3,20 @@ version: 1
 
 data:
   source: simulated  # or tables, for your own records
-  influent: wet  # dry, wet, or a file in IWA's layout
+  influent: varied  # dry, wet, varied, or a file in IWA's layout
   noise: 0.01
   disturbance: 0.0
-  offline: {steps: 43008, seed: 1}
+  offline: {steps: 86016, seed: 1}
   validation: {steps: 10752, seed: 2}
   test: {steps: 1344, seed: 3}
   hankel_training: {steps: 5000, seed: 4}
   hankel_estimation: {steps: 1344, seed: 5}
-  evaluation: {influents: [dry, wet], trials: 10, steps: 672, seed: 1000}
+  evaluation:
+    influents: [dry, wet]
+    trials: 10
+    steps: 672
+    seed: 1000
+    scale: {influent: wet, steps: 43008, seed: 1}  # errors are divided by this run's standard deviations
   tables:
     path: data/tables  # a file, or a folder of files
     inputs: []
@@ -36,10 +41,11 @@ train:
     latent_size: 20
     hidden_size: 128
     scheduling_size: 64
-    cold_starts: 0.05
-    wrong_starts: 0.05
-    wrong_inputs: 0.05
-    extrapolations: 0.03
+    # Shares of each batch that rehearse trouble. They cost accuracy where the inputs are as exact as they are here.
+    cold_starts: 0.0
+    wrong_starts: 0.0
+    wrong_inputs: 0.0
+    extrapolations: 0.0
 
 build:
   bounds: null  # by name or glob, as {"S_*": [0, null]}; null is x >= 0 for the simulated plant and none for tables
@@ -61,7 +67,7 @@ campaigns:
     reference_steps: 3
   sensitivity:
     levels: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2]
-    retrain: false
+    retrain: [koopman]  # the methods whose networks are trained again at each level; true is all
 
 schedules:  # cron; null runs only when asked
   retrain: "0 1 * * 0"

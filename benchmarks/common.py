@@ -3,15 +3,23 @@
 import os
 import platform
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from kmhe.evaluation.trials import make_trials
+from kmhe.arrays import Array
+from kmhe.evaluation.trials import make_trials, replayed
 from kmhe.files import write_text
+from kmhe.mbr.simulation import simulate
+from kmhe.online.fitted import Fitted
+from kmhe.pipeline.error_scale import error_scale
 from kmhe.pipeline.outputs import Folders, read_record
 from kmhe.pipeline.params import load_params
 from kmhe.records.record import Episode
+from kmhe.scoring import Z_95
+from kmhe.storage.model_file import read_model
 
 FOLDERS = Folders()
 SHARED = Path(os.environ.get("KMHE_SHARED_DATA", "../shared/data"))
@@ -22,6 +30,24 @@ def episodes(name: str, folders: Folders = FOLDERS) -> Sequence[Episode]:
     return read_record(folders.record(name)).episodes
 
 
+@cache
+def records_of(influent: str) -> tuple[Episode, Episode]:
+    """An offline record of 448 days and a validation record of 112, with another influent than the pipeline's."""
+    return simulate(influent, 43008, 1).recorded, simulate(influent, 10752, 2).recorded
+
+
+@cache
+def scale() -> Array:
+    """The standard deviations behind every ARMSE of the simulated plant."""
+    return error_scale(FOLDERS, read_model(FOLDERS.model("koopman")))
+
+
+def coverage(model: Fitted, trials: Sequence[Episode]) -> float:
+    runs = [(replayed(model, trial), trial.states) for trial in trials]
+    return float(np.mean([np.abs(run.x - truth) <= Z_95 * run.std for run, truth in runs]))
+
+
+@cache
 def weather_trials() -> dict[str, list[Episode]]:
     """The test trials in dry weather, and under IWA's rain and storm files where they are present."""
     data, influents = load_params().data, {"dry": "dry"}

@@ -5,7 +5,7 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import FOLDERS, SHARED, publish
+from benchmarks.common import FOLDERS, SHARED, publish, scale
 from kmhe.arrays import Array
 from kmhe.mbr.columns import REFERENCE_TANKS, states_of
 from kmhe.mbr.influent import read_influent
@@ -46,7 +46,7 @@ def after_storm(model: Fitted) -> None:
 
     def error(found: list[Array], group: Array) -> float:
         truth = np.vstack([run.truth[AFTER] for run in runs])
-        return armse(np.vstack(found)[:, group], truth[:, group], model.scaling.states.std[group])
+        return armse(np.vstack(found)[:, group], truth[:, group], scale()[group])
 
     rows = [
         {"states": name, "without": error(plain, at), "with results": error(corrected, at)}

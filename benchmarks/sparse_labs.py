@@ -1,4 +1,4 @@
-"""`kmhe.fit` on the plant's offline record with about one lab sample a day: at a moving hour, or always at nine."""
+"""`kmhe.fit` on 448 days of the `wet` plant with about one lab sample a day: at a moving hour, or always at nine."""
 
 import multiprocessing
 import time
@@ -8,13 +8,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import kmhe
-from benchmarks.common import episodes, publish, weather_trials
+from benchmarks.common import coverage, publish, records_of, scale, weather_trials
 from benchmarks.rivals.ridge import windowed_ridge
 from kmhe.evaluation.trials import score, starter
 from kmhe.mbr.columns import COLUMNS
 from kmhe.mbr.simulation import Run
 from kmhe.model import parts_of
-from kmhe.online.engine import Engine
 from kmhe.records.record import Episode, Scaling
 
 SCHEDULES = {"every 97th row": (97, 0), "daily at 09:00": (96, 36)}
@@ -26,16 +25,12 @@ def sparse(episode: Episode, schedule: str) -> Episode:
 
 
 def measure(schedule: str) -> list[dict[str, object]]:
-    offline, trials = episodes("offline")[0], weather_trials()
-    training, std = sparse(offline, schedule), Scaling.of([offline]).states.std
+    (offline, validation), trials = records_of("wet"), weather_trials()
+    training, std = sparse(offline, schedule), scale()
     roles = {"inputs": COLUMNS.inputs, "sensors": COLUMNS.sensors, "states": COLUMNS.states, "bounds": {"*": (0, None)}}
-    ridge = windowed_ridge(training, sparse(episodes("validation")[0], schedule), Scaling.of([training]))[0]
+    ridge = windowed_ridge(training, sparse(validation, schedule), Scaling.of([training]))[0]
     began, model = time.perf_counter(), parts_of(kmhe.fit(Run(training, offline.states).table(), **roles))
-    seconds, batches = time.perf_counter() - began, [Engine(model).run(*trial[:2]) for trial in trials["dry"]]
-    print(schedule, f"{seconds:.0f} s", model.details.tried, *model.details.notes, sep="\n", flush=True)
-    covered = [
-        np.abs(batch.x - trial.states) <= 1.96 * batch.std for batch, trial in zip(batches, trials["dry"], strict=True)
-    ]
+    print(schedule, f"{time.perf_counter() - began:.0f} s", model.details.tried, *model.details.notes, sep="\n")
     rows: list[dict[str, object]] = [
         {"lab values": schedule, "method": name}
         | {w: score(start, runs, std).armse.mean() for w, runs in trials.items()}
@@ -44,7 +39,7 @@ def measure(schedule: str) -> list[dict[str, object]]:
             f"`kmhe fit`, {model.details.method}": starter(model),
         }.items()
     ]
-    rows[-1]["covered, dry"] = f"{np.mean(covered):.0%}"
+    rows[-1]["covered, dry"] = f"{coverage(model, trials['dry']):.0%}"
     return rows
 
 

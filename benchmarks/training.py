@@ -1,14 +1,15 @@
-"""`koopman` for three seeds, trained on dry weather alone, and with one ingredient removed at a time.
+"""`koopman` for three seeds, trained on other influents, and with one ingredient changed at a time.
 
-Trained lifts are kept in data/benchmarks/, so a stopped run carries on. Every row is logged to MLflow.
+Name `seeds`, `influents` or `ablation` to run only that. Trained lifts are kept in data/benchmarks/, so a stopped run
+carries on. Every row is logged to MLflow.
 """
 
+import sys
 from dataclasses import asdict, replace
-from functools import cache
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import FOLDERS, episodes, publish, weather_trials
+from benchmarks.common import FOLDERS, coverage, episodes, publish, records_of, scale, weather_trials
 from kmhe.evaluation.trials import score_model
 from kmhe.fitting.building import build
 from kmhe.fitting.checking import Candidate, checked
@@ -16,7 +17,6 @@ from kmhe.fitting.methods import KOOPMAN, LINEAR, Method
 from kmhe.fitting.route import study_of
 from kmhe.fitting.study import with_later_rows
 from kmhe.mbr.columns import COLUMNS, PERIOD
-from kmhe.mbr.simulation import simulate
 from kmhe.mhe.tuning import Slacks
 from kmhe.online.details import Details
 from kmhe.online.fitted import Fitted
@@ -31,6 +31,7 @@ from kmhe.training.runner import Supervision, run_key
 from kmhe.training.settings import KoopmanSettings
 
 ABLATION_EPOCHS = 15
+_TROUBLE = ("cold_starts", "wrong_starts", "wrong_inputs", "extrapolations")
 
 
 class Models:
@@ -60,41 +61,41 @@ class Models:
         return self._checked(build(signals, lift, [lifted], details), KOOPMAN)
 
 
-trials = cache(weather_trials)
-
-
-def errors(model: Fitted) -> dict[str, float]:
-    return {weather: float(score_model(model, runs).armse.mean()) for weather, runs in trials().items()}
-
-
-def row(name: str, model: Fitted, linear: dict[str, float], settings: KoopmanSettings | None) -> dict[str, object]:
-    found, validation = errors(model), model.details.validation.armse
+def row(name: str, model: Fitted, settings: KoopmanSettings | None, *, guess: bool = True) -> dict[str, object]:
+    trials, validation = weather_trials(), model.details.validation.armse
+    found = {name: score_model(model, runs, scale(), guess=guess).armse.mean() for name, runs in trials.items()}
     with tracked_run(name, params=asdict(settings) if settings else {}, tags={}, experiment="training study") as run:
         run.log_metrics({"validation_armse": validation} | {f"{weather}/armse": e for weather, e in found.items()})
     print(name, validation, found, flush=True)
-    return {"model": name} | {weather: f"{e:.4f} ({e / linear[weather]:.2f})" for weather, e in found.items()}
+    return {"model": name} | {weather: f"{error:.4f}" for weather, error in found.items()}
 
 
-def main() -> None:
-    params, wet = load_params(), Models(episodes("offline")[0], episodes("validation")[0])
-    default, linear = params.train.koopman, errors(read_model(FOLDERS.model("linear")))
-    rows = [row(f"seed {default.seed}", read_model(FOLDERS.model("koopman")), linear, default)]
-    for settings in (replace(default, seed=default.seed + more) for more in (1, 2)):
-        rows.append(row(f"seed {settings.seed}", wet.koopman(settings), linear, settings))
-    publish("seeds", rows)
+def pipelines_records() -> Models:
+    return Models(episodes("offline")[0], episodes("validation")[0])
 
-    dry = Models(
-        *(simulate("dry", run.steps, run.seed).recorded for run in (params.data.offline, params.data.validation))
-    )
-    dry_errors = errors(dry_linear := dry.linear())
-    rows = [
-        row("linear, dry", dry_linear, dry_errors, None),
-        row("koopman, dry", dry.koopman(default), dry_errors, default),
-    ]
-    publish("dry_training", rows)
 
-    short = replace(default, epochs=ABLATION_EPOCHS)
-    calm = dict.fromkeys(("cold_starts", "wrong_starts", "wrong_inputs", "extrapolations"), 0.0)
+def seeds(default: KoopmanSettings) -> list[dict[str, object]]:
+    rows, models = [], pipelines_records()
+    for settings in (replace(default, seed=default.seed + more) for more in range(3)):
+        model = read_model(FOLDERS.model("koopman")) if settings == default else models.koopman(settings)
+        covered = {f"covered, {name}": f"{coverage(model, runs):.1%}" for name, runs in weather_trials().items()}
+        rows.append(row(f"seed {settings.seed}", model, settings) | covered)
+        rows.append(row(f"seed {settings.seed}, no guess", model, settings, guess=False))
+    return rows
+
+
+def influents(default: KoopmanSettings) -> list[dict[str, object]]:
+    rows = []
+    for influent in ("wet", "dry"):
+        models = Models(*records_of(influent))
+        rows.append(row(f"linear, {influent}", models.linear(), None))
+        rows.append(row(f"koopman, {influent}", models.koopman(default), default))
+    return rows
+
+
+def ablation(default: KoopmanSettings) -> list[dict[str, object]]:
+    short, models = replace(default, epochs=ABLATION_EPOCHS), pipelines_records()
+    trouble = {name: getattr(KoopmanSettings, name) for name in _TROUBLE}
     variants = {
         "everything": (short, {}),
         "noisy states in the Hankel matrices": (short, {"noisy": True}),
@@ -104,11 +105,15 @@ def main() -> None:
         "no latent states": (replace(short, latent_size=0), {}),
         "rollouts of one row": (replace(short, rollout=1, batch_size=short.batch_size * short.rollout), {}),
         "Adam": (replace(short, optimiser="adam", learning_rate=3e-3), {}),
-        "no rehearsed trouble": (replace(short, **calm), {}),
+        "rehearsed trouble": (replace(short, **trouble), {}),
     }
-    publish("ablation", [row(name, wet.koopman(s, **options), linear, s) for name, (s, options) in variants.items()])
+    rows = [row(name, models.koopman(settings, **options), settings) for name, (settings, options) in variants.items()]
+    offline, validation = episodes("offline")[0], episodes("validation")[0]
+    return [*rows, row("half the record", Models(offline.cut(0, offline.rows // 2), validation).koopman(short), short)]
 
 
 if __name__ == "__main__":
+    studies = {study.__name__: study for study in (seeds, influents, ablation)}
     with threadpool_limits(1):
-        main()
+        for name in sys.argv[1:] or studies:
+            publish(name, studies[name](load_params().train.koopman))

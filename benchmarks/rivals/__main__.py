@@ -2,7 +2,7 @@
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import FOLDERS, episodes, publish, weather_trials
+from benchmarks.common import FOLDERS, episodes, publish, scale, weather_trials
 from benchmarks.rivals.extended_kalman import extended_kalman
 from benchmarks.rivals.kalman import fitted_kalman
 from benchmarks.rivals.recurrent import small_gru
@@ -36,10 +36,7 @@ def main() -> None:
     rows, baseline = [], {}
     for name, tune in methods.items():
         start, settings = tune()
-        errors = {
-            weather: float(score(start, runs, koopman.scaling.states.std).armse.mean())
-            for weather, runs in trials.items()
-        }
+        errors = {weather: float(score(start, runs, scale()).armse.mean()) for weather, runs in trials.items()}
         baseline = baseline or errors
         with tracked_run(name, params=settings, tags={"method": name}, experiment="rivals") as run:
             run.log_metrics({f"{weather}/armse": error for weather, error in errors.items()})

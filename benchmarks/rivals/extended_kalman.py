@@ -5,11 +5,12 @@ from scipy.linalg import expm
 
 from benchmarks.rivals.standardised import Step
 from kmhe.arrays import Array
-from kmhe.evaluation.trials import GUESS_FACTOR, Starter, score
+from kmhe.evaluation.trials import Starter, score
 from kmhe.jit import compiled
 from kmhe.mbr import columns
 from kmhe.mbr.equations import derivative
 from kmhe.mbr.integrator import advance
+from kmhe.online.guess import guess_covariance
 from kmhe.records.record import Episode, Scaling
 
 _TUNING_ROWS = 672
@@ -33,13 +34,19 @@ def _filter(training: Episode, noise: float, disturbance: float) -> Starter:
     response = np.kron(np.eye(columns.TANKS), columns.SENSOR_MATRIX[1:].T)
     sensor_noise = np.diag((noise * columns.sensors_of(reference)) ** 2)
     process, spread = np.diag((disturbance * columns.states_of(reference)) ** 2), np.cov(training.states.T)
+    mean = training.states.mean(axis=0)
 
     def start(guess: Array | None) -> Step:
-        x = training.states.mean(axis=0) if guess is None else guess
-        # It is even told in which direction the guess is wrong.
-        covariance = (GUESS_FACTOR - 1) ** 2 * np.outer(x, x) + 1e-2 * spread
-        tanks, influent = reference.copy(), columns.REFERENCE_INFLUENT.copy()
-        tanks[:, 1:] = x.reshape(columns.TANKS, -1)
+        tanks, influent, covariance = reference.copy(), columns.REFERENCE_INFLUENT.copy(), spread
+        tanks[:, 1:] = mean.reshape(columns.TANKS, -1)
+
+        def update(miss: Array, rows: Array, noise: Array) -> Array:
+            nonlocal covariance
+            gain = np.linalg.solve(rows @ covariance @ rows.T + noise, rows @ covariance).T
+            x, kept = np.maximum(columns.states_of(tanks) + gain @ miss, 0), np.eye(len(mean)) - gain @ rows
+            covariance = kept @ covariance @ kept.T + gain @ noise @ gain.T
+            tanks[:, 1:] = x.reshape(columns.TANKS, -1)
+            return x
 
         def step(y: Array, u_prev: Array | None) -> Array:
             nonlocal tanks, covariance
@@ -48,11 +55,9 @@ def _filter(training: Episode, noise: float, disturbance: float) -> Starter:
                 tanks = advance(tanks, controls, influent)
                 transition = expm(_jacobian(tanks, controls, influent) * columns.SAMPLE_DAYS)
                 covariance = transition @ covariance @ transition.T + process
-            gain = np.linalg.solve(response @ covariance @ response.T + sensor_noise, response @ covariance).T
-            x = np.maximum(columns.states_of(tanks) + gain @ (y - columns.sensors_of(tanks)), 0)
-            kept = np.eye(len(x)) - gain @ response
-            covariance = kept @ covariance @ kept.T + gain @ sensor_noise @ gain.T
-            tanks[:, 1:] = x.reshape(columns.TANKS, -1)
+            x = update(y - columns.sensors_of(tanks), response, sensor_noise)
+            if u_prev is None and guess is not None:  # It weighs the guess by the same rule as kmhe.
+                x = update(guess - x, np.eye(len(x)), guess_covariance(guess - x, covariance, x, spread))
             return x
 
         return step
@@ -64,9 +69,8 @@ def extended_kalman(
     training: Episode, validation: Episode, scaling: Scaling, noise: float
 ) -> tuple[Starter, dict[str, float]]:
     def error(disturbance: float) -> float:
-        return score(
-            _filter(training, noise, disturbance), [validation.cut(0, _TUNING_ROWS)], scaling.states.std
-        ).armse[0]
+        start = _filter(training, noise, disturbance)
+        return score(start, [validation.cut(0, _TUNING_ROWS)], scaling.states.std, guess=False).armse[0]
 
     best = min((1e-5, 1e-4, 1e-3), key=error)
     return _filter(training, noise, best), {"process_noise": best}

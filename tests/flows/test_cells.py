@@ -108,6 +108,7 @@ def test_the_papers_methods_use_their_own_records_and_can_be_retrained(project):
     kept, retrained = errors(False), errors(True)
     assert np.isfinite(list(retrained.values())).all()
     assert changed(kept, retrained) == {"koopman", "paper"}
+    assert errors(["koopman"]) == kept | {cell: error for cell, error in retrained.items() if "koopman" in cell}
     hankel = estimation_campaign(load_params()).cells[-1].records["hankel_estimation"][0]
     assert np.array_equal(hankel.inputs, read_record(folders.record("hankel_estimation")).episodes[0].inputs)
 

@@ -13,7 +13,7 @@ from ruamel.yaml import YAML
 from kmhe.cli import main
 from kmhe.pipeline.data_stage import make_data
 from kmhe.pipeline.outputs import Folders, read_history
-from kmhe.pipeline.params import Params, load_params
+from kmhe.pipeline.params import load_params
 from kmhe.pipeline.scaffold import FILES
 from kmhe.records.record import joined
 
@@ -34,7 +34,7 @@ def test_the_simulated_project_is_this_one_without_its_source():
     assert main(["init", "plant"]) == 0 and Path("plant/.git").is_dir()
     params = load_params("plant/params.yaml")
     ours, theirs = (YAML(typ="safe").load(folder / "dvc.yaml") for folder in (ROOT, Path("plant")))
-    assert (params.data, params.train) == (Params().data, Params().train)
+    assert params == load_params(ROOT / "params.yaml")
     check = theirs["stages"].pop("check")
     assert check["always_changed"] and "deps" not in check and ours["stages"].pop("check") and ours == theirs
 

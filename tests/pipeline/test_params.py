@@ -11,12 +11,13 @@ ROOT, HERE = Path(__file__).parents[2], Path(__file__).parent
 
 def test_the_projects_files_hold_the_defaults_and_the_papers_settings():
     ours, paper = load_params(ROOT / "params.yaml"), load_params(ROOT / "benchmarks/paper/params.yaml")
-    assert (ours.data, ours.train, ours.build) == (Params().data, Params().train, Params().build)
+    assert (ours.data.influent, ours.data.evaluation.scale.influent, ours.build) == ("varied", "wet", Params().build)
     assert (paper.train.paper.epochs, paper.train.paper.learning_rate, paper.build.paper.lambda_z) == (400, 1e-4, 600)
 
 
 def test_version_1_files_still_open():
     params, record = load_params(HERE / "params_v1.yaml"), read_record(HERE / "record_v1.parquet")
+    assert (params.data, params.train) == (Params().data, Params().train), "a key left out keeps its meaning"
     assert params.data.offline.steps == 43008 and params.build.koopman.state == 1e-4
     assert [episode.rows for episode in record.episodes] == [3, 2] and record.columns.states == ("x1", "x2", "x3")
 

@@ -12,6 +12,7 @@ from kmhe.errors import KmheError
 from kmhe.evaluation.trials import make_trials
 from kmhe.mbr.simulation import simulate
 from kmhe.online.fitted import Fitted
+from kmhe.pipeline.error_scale import error_scale
 from kmhe.pipeline.methods import pipeline_method
 from kmhe.pipeline.outputs import Folders, read_record
 from kmhe.pipeline.params import Params, RunSize, load_params
@@ -54,12 +55,11 @@ def estimation_campaign(params: Params) -> Campaign:
             f"SCS ran {plan.reference_steps} steps past the first full window of one trial: read its times only."
         )
 
-    cells = []
+    cells, std = [], error_scale(Folders(), first)
     for method, source in sources.items():
         records = _stored_records(method, source)
         for n in plan.horizons:
             shown = [trials[0].cut(0, n + 1 + plan.reference_steps)] if plan.solver == "reference" else trials
-            std = first.scaling.states.std
             cells.append(Cell(method, "N", n, source.model, n, records, shown, std, simulated, plan.solver))
     return Campaign("estimation" if plan.solver == "condensed" else "estimation-reference", cells, settings, notes)
 
@@ -69,7 +69,7 @@ def sensitivity_campaign(params: Params) -> Campaign:
         raise KmheError("The sensitivity campaign varies the simulated plant's noise: it needs data.source: simulated.")
     plan = params.campaigns.sensitivity
     sources, notes = _sources(params)
-    std = next(iter(sources.values())).model.scaling.states.std
+    std = error_scale(Folders(), next(iter(sources.values())).model)
     trials = {mu: _trials(params, mu, mu) for mu in plan.levels}
 
     @cache
@@ -78,7 +78,7 @@ def sensitivity_campaign(params: Params) -> Campaign:
 
     cells = []
     for method, (model, own, _) in sources.items():
-        for_training = pipeline_method(method).training_records if plan.retrain else ()
+        for_training = pipeline_method(method).training_records if plan.retrains(method) else ()
         names, horizon = (pipeline_method(method).hankel_record, "validation", *for_training), model.problem.horizon
         retraining = own if for_training else None
         for mu in plan.levels:
@@ -111,9 +111,8 @@ def _sources(params: Params) -> tuple[dict[str, _Source], list[str]]:
 def _settings(params: Params, sources: dict[str, _Source]) -> dict[str, Any]:
     plan = params.data.evaluation
     trials = {"influent": params.campaigns.influent, "trials": plan.trials, "steps": plan.steps, "seed": plan.seed}
-    return (trials if params.data.source == "simulated" else {"trials": "test record"}) | {
-        "scaled_as": next(iter(sources))
-    }
+    scale = f"a {plan.scale.influent} run" if plan.scale and params.data.source == "simulated" else next(iter(sources))
+    return (trials if params.data.source == "simulated" else {"trials": "test record"}) | {"scaled_as": scale}
 
 
 def _trials(params: Params, noise: float, disturbance: float) -> Sequence[Episode]:

@@ -8,12 +8,13 @@ from typing import Literal
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.mbr.influent import read_influent
+from kmhe.mbr.influent import NAMED, read_influent
 from kmhe.mbr.simulation import simulate
-from kmhe.online.engine import Engine
+from kmhe.online.engine import Batch, Engine
 from kmhe.online.fitted import Fitted
+from kmhe.records.labs import composite_rows
 from kmhe.records.record import Episode
-from kmhe.scoring import armse, state_errors
+from kmhe.scoring import armse, span_means, state_errors
 
 SolverName = Literal["condensed", "reference"]
 # From a guess of the first state to a function that takes (y, u_prev) and returns the estimate.
@@ -29,7 +30,7 @@ def make_trials(
 
     Of an influent file they take the last rows, which is where IWA's files have their weather.
     """
-    first_row = 0 if influent in ("dry", "wet") else max(len(read_influent(influent)) - steps, 0)
+    first_row = 0 if influent in NAMED else max(len(read_influent(influent)) - steps, 0)
     runs = (
         simulate(
             influent, steps, seed + trial, noise, disturbance=disturbance, start_at_random=True, first_row=first_row
@@ -74,10 +75,19 @@ def starter(model: Fitted, solver: SolverName = "condensed") -> Starter:
     return start
 
 
-def score(start: Starter, trials: Sequence[Episode], std: Array, warm_up: int = 0, *, guess: bool = True) -> Scores:
+def score(
+    start: Starter,
+    trials: Sequence[Episode],
+    std: Array,
+    warm_up: int = 0,
+    *,
+    guess: bool = True,
+    spans: Sequence[int] = (),
+) -> Scores:
     """With `guess`, each trial starts from the paper's guess, 1.05 times its first state.
 
-    The first `warm_up` steps are scored but not timed, since they include set-up.
+    The first `warm_up` steps are scored but not timed, since they include set-up. `spans` are the rows that each
+    state's composite samples are the mean of.
     """
     estimates, seconds = [], []
     for trial in trials:
@@ -89,7 +99,7 @@ def score(start: Starter, trials: Sequence[Episode], std: Array, warm_up: int = 
             estimate = step(y, u_prev)
             times[k] = time.perf_counter() - began
             x[k], u_prev = estimate, u
-        estimates.append(x)
+        estimates.append(span_means(x, spans))
         seconds.append(times[min(warm_up, trial.rows - 1) :])
     errors = np.array([armse(x, trial.states, std) for x, trial in zip(estimates, trials, strict=True)])
     truth = np.concatenate([trial.states for trial in trials])
@@ -108,4 +118,10 @@ def score_model(
 ) -> Scores:
     """To compare models that were scaled on different records, pass one `std` for all."""
     scale = model.scaling.states.std if std is None else std
-    return score(starter(model, solver), trials, scale, model.problem.horizon + 1, guess=guess)
+    spans = composite_rows(model.details.reading, model.columns.states, model.period)
+    return score(starter(model, solver), trials, scale, model.problem.horizon + 1, guess=guess, spans=spans)
+
+
+def replayed(model: Fitted, trial: Episode, *, guess: bool = True) -> Batch:
+    """One trial as `score` starts it, with standard deviations and status."""
+    return Engine(model, GUESS_FACTOR * trial.states[0] if guess else None).run(trial.inputs, trial.sensors)

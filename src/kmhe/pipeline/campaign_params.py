@@ -28,7 +28,10 @@ class Estimation(Section):
 
 class Sensitivity(Section):
     levels: Annotated[tuple[Share, ...], _Distinct] = (1e-5, 1e-4, 1e-3, 1e-2)
-    retrain: bool = False
+    retrain: bool | tuple[Method, ...] = False
+
+    def retrains(self, method: str) -> bool:
+        return self.retrain if isinstance(self.retrain, bool) else method in self.retrain
 
 
 class Campaigns(Section):

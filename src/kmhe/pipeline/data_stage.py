@@ -11,6 +11,7 @@ from kmhe.experiments import in_copy, project_folder
 from kmhe.fitting.splitting import split
 from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mbr.simulation import simulate
+from kmhe.pipeline.error_scale import write_error_scale
 from kmhe.pipeline.outputs import Folders, read_test, write_record
 from kmhe.pipeline.params import Data, Params, Tables
 from kmhe.records.assembly import make_record
@@ -32,6 +33,9 @@ def make_data(params: Params, folders: Folders) -> None:
     # A user's tables are tried on their test rows, with the rows before to warm the estimator up, as in service.
     for name, record in (trials or {"test": read_test(folders)}).items():
         write_record(folders.trials / f"{name}.parquet", record)
+    if data.source == "simulated" and (scale := data.evaluation.scale):
+        run = simulate(scale.influent, scale.steps, scale.seed, data.noise)
+        write_error_scale(folders, Record(COLUMNS, (run.recorded,), PERIOD))
 
 
 def _simulated(data: Data) -> _Made:

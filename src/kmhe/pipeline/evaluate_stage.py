@@ -9,12 +9,13 @@ import numpy as np
 
 from kmhe.errors import warn
 from kmhe.evaluation.plots import trajectories, trajectory_points
-from kmhe.evaluation.trials import score_model
+from kmhe.evaluation.trials import replayed, score_model
 from kmhe.files import atomic_path, write_text
 from kmhe.fitting.rebuilding import rebuild
 from kmhe.mbr.columns import SAMPLE_DAYS
 from kmhe.mhe.tuning import tuning_fields
 from kmhe.online.fitted import Fitted
+from kmhe.pipeline.error_scale import error_scale
 from kmhe.pipeline.methods import pipeline_method
 from kmhe.pipeline.outputs import CHOSEN, Folders, file_hash, read_record
 from kmhe.pipeline.params import Params
@@ -38,7 +39,7 @@ def evaluate(params: Params, folders: Folders, methods: Sequence[str], *, timing
     for path in sorted(folders.trials.glob("*.parquet")):
         record, first_estimates = read_record(path), {}
         for label, model in models.items():
-            scores = score_model(model, record.episodes, guess=simulated)
+            scores = score_model(model, record.episodes, error_scale(folders, model), guess=simulated)
             metrics[label][path.stem] = {name: _rounded(value) for name, value in scores.summary().items()}
             errors = zip(model.columns.states, scores.state_rmse, strict=True)
             by_state[label][path.stem] = {name: _rounded(error) for name, error in errors if np.isfinite(error)}
@@ -49,11 +50,13 @@ def evaluate(params: Params, folders: Folders, methods: Sequence[str], *, timing
             points = trajectory_points(*shown, first_estimates[methods[0]], axis[0])
             _write_rows(folders.reports / "curves/trajectories.json", points)
         plots.append(folders.reports / "plots" / f"{path.stem}.png")
+        std = replayed(models[methods[0]], record.episodes[0], guess=simulated).std
         with atomic_path(plots[-1]) as scratch:
-            trajectories(*shown, first_estimates, *axis).savefig(scratch, dpi=100)
+            trajectories(*shown, first_estimates, *axis, std).savefig(scratch, dpi=100)
 
     _write_metrics(folders.reports, metrics, by_state, timings)
-    _write_rows(folders.reports / "curves/errors.json", _error_points(models[methods[0]], by_state[methods[0]]))
+    points = _error_points(models[methods[0]], by_state[methods[0]], folders)
+    _write_rows(folders.reports / "curves/errors.json", points)
     runs = {}
     for label, model in models.items():
         files = [*plots, *write_reports(params, folders, label, model)]
@@ -105,11 +108,11 @@ def _write_metrics(
         write_text(folder / f"{name}.json", json.dumps(content, indent=1) + "\n")
 
 
-def _error_points(model: Fitted, by_trials: ByTrials) -> list[dict[str, Any]]:
+def _error_points(model: Fitted, by_trials: ByTrials, folders: Folders) -> list[dict[str, Any]]:
     """Each state's error over all trials, in its standard deviations."""
     return [
         {"state": name, "error": _rounded(np.sqrt(np.mean(np.square(errors))) / std)}
-        for name, std in zip(model.columns.states, model.scaling.states.std, strict=True)
+        for name, std in zip(model.columns.states, error_scale(folders, model), strict=True)
         if (errors := [values[name] for values in by_trials.values() if name in values])
     ]
 

@@ -1,4 +1,4 @@
-"""params.yaml, typed. A key that a file leaves out takes the default written here."""
+"""params.yaml, typed. A key that a file leaves out takes the value written here, which never changes."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -21,11 +21,16 @@ class RunSize(Section):
     seed: NonNegativeInt
 
 
+class ScaleRun(RunSize):
+    influent: str
+
+
 class Trials(Section):
     influents: Annotated[tuple[str, ...], Field(min_length=1)] = ("dry", "wet")
     trials: PositiveInt = 10
     steps: PositiveInt = 672
     seed: NonNegativeInt = 1000
+    scale: ScaleRun | None = None  # the run whose standard deviations errors are divided by; else each model's own
 
 
 class Tables(Section):
