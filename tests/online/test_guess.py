@@ -8,15 +8,17 @@ from systems import linear_run, unscaled_model
 from kmhe.mhe.tuning import PaperWeights, Slacks
 from kmhe.online.engine import Engine
 from kmhe.online.guess import guess_covariance
+from kmhe.online.uncertainty import no_doubts
 
 # Eight slow states, of which the sensors see six directions.
 PLANT = {"a": 0.98 * np.eye(8), "b": 0.2 * np.eye(8), "c": np.random.default_rng(0).normal(size=(6, 8))}
 TRIALS = [(run.cut(200), x[200:]) for run, x in (linear_run(220, seed, 0.01, **PLANT) for seed in range(1, 13))]
+DOUBTS = no_doubts(6, 8, 8)._replace(after_start=np.ones((4, 8)))
 
 
 def model_with(tuning):
     model = unscaled_model([linear_run(4000, 0, 0.01, **PLANT)[0]], tuning)
-    return replace(model, calibration=model.calibration._replace(variance=np.full(8, 1e-4)))
+    return replace(model, calibration=model.calibration._replace(variance=np.full(8, 1e-4), doubts=DOUBTS))
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +43,12 @@ def test_a_guess_of_some_states_helps(model):
     assert error(model, lambda x: np.where(np.arange(8) < 4, x, np.nan)) < 0.3 * error(model, lambda x: None)
 
 
+def test_only_a_good_guess_narrows_the_first_intervals(model):
+    run, x = TRIALS[0]
+    without, good, bad = (Engine(model, g).run(*run.cut(0, 5)[:2]).std for g in (None, x[0], x[0] + 9 * (-1) ** np.arange(8)))
+    assert np.all(good < 0.2 * without) and np.all(bad > 0.9 * without)
+
+
 def test_the_papers_estimator_gives_every_guess_its_fixed_weight():
     model, (run, x) = model_with(PaperWeights(2)), TRIALS[0]
     np.testing.assert_allclose(Engine(model, x[0] + 3).step(run.sensors[0]).x, x[0] + 3, atol=0.7)
@@ -49,10 +57,10 @@ def test_the_papers_estimator_gives_every_guess_its_fixed_weight():
 def test_steps_batches_and_copies_agree(model):
     run, x = TRIALS[0]
     sensors = np.where(np.arange(6) == 2, np.nan, run.sensors)
-    expected, engine = Engine(model, x[0]).run(run.inputs, sensors).x, Engine(model, x[0])
-    for each in (copy.deepcopy(engine), engine):
-        found = [each.step(y, u).x for y, u in zip(sensors, [None, *run.inputs], strict=False)]
-        np.testing.assert_allclose(found, expected, atol=1e-12)
+    expected, engine = Engine(model, x[0]).run(run.inputs, sensors), Engine(model, x[0])
+    for k, (y, u) in enumerate(zip(sensors, [None, *run.inputs], strict=False)):
+        engine = copy.deepcopy(engine)
+        np.testing.assert_allclose(engine.step(y, u)[:2], (expected.x[k], expected.std[k]), atol=1e-12)
 
 
 @pytest.mark.parametrize("share", [0.01, 0.1, 1.0])

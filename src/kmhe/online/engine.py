@@ -88,7 +88,7 @@ class Engine:
         if initial is not None:
             guess = model.scaling.states.apply(vector(initial, columns.states, "initial"))
         self._start(model.lift.lifted_states(np.nan_to_num(guess, posinf=0, neginf=0)[None])[0])
-        if initial is not None and model.details.tuning.weighs_guess:
+        if initial is not None and model.weighs_guess:
             self._history.z[-layout.z :], self._guess = lifted_guess(model, guess), guess
 
     @property

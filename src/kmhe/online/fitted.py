@@ -67,6 +67,11 @@ class Fitted:
         return self.problem.gram.layout
 
     @property
+    def weighs_guess(self) -> bool:
+        """A model of version 1 keeps its fixed weight, and with it its estimates."""
+        return self.details.tuning.weighs_guess and self.calibration.doubts is not None
+
+    @property
     def _rows_a_day(self) -> float:
         return _DAY / self.period.length if self.period and self.period.in_seconds else _USUAL_ROWS_A_DAY
 
