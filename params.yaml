@@ -41,7 +41,7 @@ train:
     latent_size: 20
     hidden_size: 128
     scheduling_size: 64
-    # Shares of each batch that rehearse trouble. They cost accuracy where the inputs are as exact as they are here.
+    # Shares of each batch that rehearse trouble. They cost accuracy, and pay where inputs or sensors can be biased.
     cold_starts: 0.0
     wrong_starts: 0.0
     wrong_inputs: 0.0

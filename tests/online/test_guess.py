@@ -45,7 +45,9 @@ def test_a_guess_of_some_states_helps(model):
 
 def test_only_a_good_guess_narrows_the_first_intervals(model):
     run, x = TRIALS[0]
-    without, good, bad = (Engine(model, g).run(*run.cut(0, 5)[:2]).std for g in (None, x[0], x[0] + 9 * (-1) ** np.arange(8)))
+    without, good, bad = (
+        Engine(model, g).run(*run.cut(0, 5)[:2]).std for g in (None, x[0], x[0] + 9 * (-1) ** np.arange(8))
+    )
     assert np.all(good < 0.2 * without) and np.all(bad > 0.9 * without)
 
 

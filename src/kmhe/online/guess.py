@@ -16,6 +16,7 @@ from kmhe.online.fitted import Fitted
 
 _COMMON, _OWN, _STALE = (0.0, 0.03, 0.3, 3.0), (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0), (0.0, 0.1, 0.3, 1.0)
 _LEAST_WEIGHT = 1e-3  # times the model's, on what the guess does not tell
+_MOST_FACTOR = 5.0
 _FARTHEST = 30.0  # standard deviations
 
 
@@ -25,9 +26,11 @@ def guess_covariance(miss: Array, spread: Array, sizes: Array, plant: Array) -> 
     `miss` is the guess less the estimate without it, and `spread` the covariance that a perfect guess would give that.
     `sizes` are the guess's distances from zero, and `plant` is their covariance over the record.
     """
+    # Any guess is some multiple of a state near zero, so the readings must point to a likely factor.
+    is_multiple = 1 / _MOST_FACTOR < 1 - miss @ sizes / max(sizes @ sizes, 1e-300) < _MOST_FACTOR
     candidates = [
         common**2 * np.outer(sizes, sizes) + own**2 * np.diag(sizes**2 + plant.diagonal()) + stale**2 * plant
-        for common, own, stale in product(_COMMON, _OWN, _STALE)
+        for common, own, stale in product(_COMMON if is_multiple else (0.0,), _OWN, _STALE)
     ]
 
     def misfit(error: Array) -> float:

@@ -17,6 +17,7 @@ from kmhe.files import atomic_path, write_text
 from kmhe.records.assembly import make_record
 from kmhe.sources import PACKAGE
 from kmhe.tables.options import ReadingOptions
+from kmhe.training.settings import KoopmanSettings
 
 # pyproject.toml puts these into the wheel.
 FILES = (
@@ -32,6 +33,7 @@ FILES = (
     "params.yaml",
 )
 _TABLES = Path("data/tables")
+_TROUBLE = ("cold_starts", "wrong_starts", "wrong_inputs", "extrapolations")
 _AFTER_OPTIONS = "\n    validation_share:"
 _SOURCE_IN_PROJECT = "    deps: [src/kmhe]\n"
 _SOURCE_INSTALLED = "    always_changed: true  # DVC cannot see an upgrade of kmhe, or another MLflow store\n"
@@ -67,6 +69,7 @@ def init_project(
         values: dict[str, object] = {role: getattr(columns, role) for role in roles if roles[role] is not None}
         given = {"source": "tables", "period": period, "exclude": exclude, **vars(options or ReadingOptions())}
         values |= {key: value for key, value in given.items() if value}
+        values |= {share: getattr(KoopmanSettings, share) for share in _TROUBLE}  # Real inputs are not exact.
         texts["params.yaml"] = _with_values(texts["params.yaml"], values)
 
     copies = {target: file for target, file in copies.items() if target.resolve() != file.resolve()}
