@@ -13,7 +13,7 @@ from ruamel.yaml import YAML
 from kmhe.cli import main
 from kmhe.pipeline.data_stage import make_data
 from kmhe.pipeline.outputs import Folders, read_history
-from kmhe.pipeline.params import load_params
+from kmhe.pipeline.params import Params, load_params
 from kmhe.pipeline.scaffold import FILES
 from kmhe.records.record import joined
 
