@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from systems import A, B, C, columns_of, linear_run, unscaled_model
+from systems import ROLES, A, B, C, columns_of, linear_run, table, unscaled_model
 
+import kmhe
 from kmhe.fitting import intervals
 from kmhe.fitting.checking import Candidate, checked
 from kmhe.fitting.methods import LINEAR
@@ -56,3 +57,17 @@ def test_the_variance_falls_in_a_calm_only_if_the_errors_do(power, slope):
     residuals = errors + rng.normal(size=errors.shape)
     found = intervals.calm_slopes(residuals, np.full(6, 0.9), level, np.ones(6, bool))
     np.testing.assert_allclose(0 if found is None else found, slope, atol=0.2)
+
+
+@pytest.mark.parametrize("method", ["linear", "memory"])
+def test_intervals_hold_when_all_sensors_or_inputs_are_missing(method):
+    redundant = {"c": np.vstack([np.eye(3)] * 2)}
+    model = kmhe.fit(table(linear_run(300, 0, 0.05, **redundant)[0]), **ROLES, method=method)
+    run, truth = linear_run(400, 1, 0.05, **redundant)
+    for lost in ("y", "u", "[uy]"):
+        frame = table(run)
+        frame.loc[100:299, frame.filter(regex=lost).columns] = np.nan
+        found = model.estimate(frame)
+        misses, std = np.abs(found[["x1", "x2", "x3"]].to_numpy() - truth), found.filter(like="_std").to_numpy()
+        assert (misses < 1.96 * std)[100:300].mean() > 0.85, lost
+    assert std[360:].mean() < 0.5 * std[200:300].mean()

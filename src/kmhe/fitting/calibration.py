@@ -16,6 +16,7 @@ from kmhe.fitting.sampling import unsampled
 from kmhe.fitting.study import Fold, Study
 from kmhe.online.details import Validation
 from kmhe.online.fitted import Fitted
+from kmhe.online.outage import Outage
 from kmhe.online.uncertainty import Doubts
 from kmhe.records.record import Episode, Scale
 from kmhe.scoring import state_errors
@@ -40,6 +41,7 @@ def calibrated(
     drift = learn_drift(study, residuals, scale.apply(in_study.undo(study.as_estimated(run.x))), variance)
     per_distance = np.maximum(missed.per_distance * (in_study.std / scale.std) ** 2, _LEAST_WIDENING * variance)
     starts, (losses, absence) = intervals.after_start(plain, study), intervals.sensor_lost(plain, study)
+    outage = intervals.outage(plain, study, losses)
     surprises = (run.disagreement / model.calibration.usual_disagreement) ** 2
     calm_slopes = intervals.calm_slopes(residuals, variance, surprises, ~includes_lab_noise)
 
@@ -48,8 +50,9 @@ def calibrated(
         slopes, constants = missed.directions[:, :-1], missed.directions[:, -1]
         directions = np.column_stack([slopes * channels.std, constants + slopes @ channels.mean]).copy(order="C")
         doubts = Doubts(starts * unit, losses * unit, absence, directions, per_distance * missed.states * unit)
-        calibration = target.calibration._replace(variance=variance * unit, doubts=doubts, calm_slopes=calm_slopes)
-        return replace(target, calibration=calibration)
+        lost = Outage(outage.variances * unit, outage.usual)
+        own = target.calibration._replace(variance=variance * unit, doubts=doubts, calm_slopes=calm_slopes, outage=lost)
+        return replace(target, calibration=own)
 
     std = replay(study, [(with_intervals(tested, variance, starts), fold.held) for fold, tested in by_fold]).std
     scores = run.residuals(study) / std

@@ -9,6 +9,7 @@ from kmhe.fitting.study import Study
 from kmhe.mhe.condensing import late_entries
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
+from kmhe.online.outage import Outage
 from kmhe.online.uncertainty import SURPRISE_MEMORY
 from kmhe.records.record import Episode, joined
 
@@ -80,6 +81,21 @@ def sensor_lost(model: Fitted, study: Study) -> tuple[Array, Array]:
         without = episode._replace(sensors=np.where(np.arange(len(absence)) == sensor, np.nan, episode.sensors))
         loss[:] = np.mean((_estimates(model, without) - plain) ** 2, axis=0)
     return losses, absence
+
+
+def outage(model: Fitted, study: Study, losses: Array) -> Outage:
+    """`losses` are those of each sensor alone, which `Doubts` adds already."""
+    episode = max(study.as_read, key=lambda episode: episode.rows).cut(-_WARM_ROWS)
+    plain, inputs, sensors = _estimates(model, episode), episode.inputs * np.nan, episode.sensors * np.nan
+    no_sensors, no_inputs, neither = (
+        np.mean((_estimates(model, episode._replace(**blank)) - plain) ** 2, axis=0)
+        for blank in ({"sensors": sensors}, {"inputs": inputs}, {"sensors": sensors, "inputs": inputs})
+    )
+    # Here a missing input is taken at its mean. In service its last value is held, which is twice as far off.
+    variances = [no_sensors - losses.sum(axis=0), 2 * no_inputs, neither - no_sensors - 2 * no_inputs]
+    whole = joined(study.episodes)
+    blanks = (np.isnan(whole.sensors) & (model.constants.cycles == 1), np.isnan(whole.inputs))
+    return Outage(np.maximum(variances, 0), np.array([min(blank.sum() / max(blank.size, 1), 0.9) for blank in blanks]))
 
 
 def between_readings(model: Fitted, study: Study) -> Array:

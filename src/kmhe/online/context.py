@@ -11,6 +11,7 @@ from kmhe.mhe.readout import Readout, ReadoutScratch
 from kmhe.mhe.tiles import Tiles
 from kmhe.online.drift import Correction, Drift, Past
 from kmhe.online.monitor import CheckState, Flags, Limits
+from kmhe.online.outage import Outage
 from kmhe.online.parity import Parity, ParityState
 from kmhe.online.uncertainty import Doubts
 
@@ -35,6 +36,7 @@ class Constants(NamedTuple):
     usual_variance: Array  # (n_x,)
     calm_slopes: Array  # (n_x,)
     doubts: Doubts
+    outage: Outage
     drift: Drift
 
 
@@ -47,6 +49,7 @@ class History(NamedTuple):
     z: Array  # the N latest estimates; at a start, the guess
     surprise: Array
     absence: Array  # (sensors,) the running share of rows in which each is missing
+    outage: Array  # (2,) the running shares of the sensors and of the inputs that are
     counts: Indices
     checks: CheckState
     parity: ParityState

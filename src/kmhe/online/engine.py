@@ -71,6 +71,7 @@ class Engine:
             z=np.zeros(horizon * layout.z),
             surprise=np.ones(2),
             absence=np.zeros(layout.y),
+            outage=np.zeros(2),
             counts=np.array([0, 0, 0, kernel.FIRST_CALM, 0], np.int64),
             checks=monitor.fresh_checks(layout.y, layout.u),
             parity=parity_state(model.constants.parity),
@@ -217,6 +218,7 @@ class Engine:
     def _since_version_2(self) -> dict[str, np.ndarray]:
         history, parity = self._history, self._history.parity
         kept = {"absence": history.absence, "counts": history.counts, "filters": history.bank.filters}
+        kept |= {"outage": history.outage} if self._model.calibration.outage else {}
         checked = {
             f"parity_{name}": getattr(parity, name)
             for name in ("levels", "freshness", "means", "distrusted", "offsets", "doubt")

@@ -17,6 +17,7 @@ from kmhe.online.context import Constants
 from kmhe.online.details import Details
 from kmhe.online.drift import KEPT_ROWS, Drift, usual_drift
 from kmhe.online.monitor import Limits
+from kmhe.online.outage import Outage, no_outage
 from kmhe.online.parity import Parity, no_parity
 from kmhe.online.uncertainty import Doubts, no_doubts
 from kmhe.records.record import Columns, Period, Scaling
@@ -35,11 +36,12 @@ class Calibration(NamedTuple):
     plausible: Array  # (2, n_z)
     upset_at: float
     limits: Limits
-    doubts: Doubts | None = None  # version 1 of the model file has none of these five
+    doubts: Doubts | None = None  # version 1 of the model file has none of these six
     drift: Drift | None = None
     cycles: Indices | None = None  # (n_y,) rows from one reading to the next
     parity: Parity | None = None
     calm_slopes: Array | None = None  # (n_x,) how fast the variance falls as the sensors disagree less than usual
+    outage: Outage | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,6 +105,7 @@ class Fitted:
             usual_variance=variance,
             calm_slopes=np.zeros(len(variance)) if calibration.calm_slopes is None else calibration.calm_slopes,
             doubts=calibration.doubts or no_doubts(layout.y, layout.u, len(variance)),
+            outage=calibration.outage or no_outage(len(variance)),
             drift=calibration.drift or usual_drift(variance, layout.y + layout.u, max(self._rows_a_day, 4)),
         )
 

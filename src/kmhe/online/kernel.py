@@ -13,6 +13,7 @@ from kmhe.mhe.tiles import multiply
 from kmhe.online import drift, monitor, suspects, uncertainty
 from kmhe.online.context import ASTRAY, CALM, CALM_NEEDED, SINCE_START, STEP, Context, History, Rows
 from kmhe.online.monitor import Flags
+from kmhe.online.outage import add_outage
 from kmhe.online.uncertainty import PEAK, RECENT, USUAL_PEAK
 
 # Bits of a step's outcome.
@@ -201,6 +202,7 @@ def report(context: Context, missing: int, x: Array, std: Array, flags: Flags) -
     constants = context.constants
     z, scale = context.history.z[-context.window.lifted :], constants.state_scale
     outcome = UNSAMPLED if _variances(context, missing, std) else 0
+    add_outage(constants.outage, flags, len(context.history.absence), context.history.outage, std)
     _follow_lab(context, x, std)
     for i in range(len(x)):  # The solver has met the bounds, but for rounding and the lab's correction.
         x[i] = clamp(x[i] * scale[1, i] + scale[0, i], scale[2, i], scale[3, i])

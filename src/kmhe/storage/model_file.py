@@ -19,6 +19,7 @@ from kmhe.mhe.readout import Readout, no_readout
 from kmhe.online.drift import Drift
 from kmhe.online.fitted import Calibration, Fitted
 from kmhe.online.monitor import Limits
+from kmhe.online.outage import Outage
 from kmhe.online.parity import Parity
 from kmhe.online.uncertainty import Doubts
 from kmhe.records.record import Columns, Period, Scale, Scaling
@@ -89,6 +90,7 @@ def contents(model: Fitted) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         ("cycles", calibration.cycles),
         ("parity", calibration.parity),
         ("calm_slopes", calibration.calm_slopes),
+        ("outage", calibration.outage),
     ):
         arrays |= {} if part is None else _members(prefix, part)
     return header, arrays
@@ -217,6 +219,7 @@ def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
             array("cycles", n_y).clip(1, 2**31).astype(np.int64) if "cycles" in arrays else None,
             _parity_of(arrays, n_y, n_u, n_x),
             array("calm_slopes", n_x) if "calm_slopes" in arrays else None,
+            Outage(array("outage_variances", 3, n_x), array("outage_usual", 2)) if "outage_usual" in arrays else None,
         ),
         details_from_json(header["details"]),
     )
