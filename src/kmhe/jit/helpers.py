@@ -11,9 +11,11 @@ from typing import Any, TypeVar
 from numba import types
 from numba.core import compiler
 from numba.core.registry import cpu_target
+from numba.core.typed_passes import NativeLowering
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
+from kmhe.jit.indexing import ShortIndexing
 from kmhe.jit.linking import HelperLibrary
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -38,7 +40,11 @@ _IDLE_PASSES = {
 class _HelperCompiler(compiler.Compiler):
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [(step, text) for step, text in pipeline.passes if step.name() not in _IDLE_PASSES]
+        pipeline.passes = [
+            (ShortIndexing if step is NativeLowering else step, text)
+            for step, text in pipeline.passes
+            if step.name() not in _IDLE_PASSES
+        ]
         pipeline.finalize()
         return [pipeline]
 

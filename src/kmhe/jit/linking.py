@@ -54,6 +54,7 @@ class EntryLibrary(JITCodeLibrary):
             return
         options = llvm.create_pipeline_tuning_options(speed_level=2)
         options.loop_vectorization, options.slp_vectorization = True, False
+        options.loop_interleaving = False
         options.loop_unrolling = False  # It doubles the time to compile, and the vectoriser unrolls what matters.
         passes = llvm.create_pass_builder(self.codegen._tm, options)  # noqa: SLF001 - numba's choice of processor
         passes.getModulePassManager().run(self._final_module, passes)

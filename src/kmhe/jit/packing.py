@@ -22,7 +22,8 @@ from numba.extending import (
     unbox,
 )
 
-_WORD = ir.IntType(64)
+from kmhe.jit.indexing import WORD, array_value
+
 _SCALARS = ((bool | np.bool_, types.boolean), (int | np.integer, types.int64), (float | np.floating, types.float64))
 
 Record = TypeVar("Record", bound=tuple)
@@ -103,23 +104,18 @@ class _FieldTypes(AttributeTemplate):
 @lower_getattr_generic(_Table)
 def _read_field(context: Any, builder: Any, table: _Table, pointer: Any, name: str) -> Any:
     kind, first = next((kind, first) for field, kind, first in table.fields if field == name)
-    words = builder.bitcast(pointer, _WORD.as_pointer())
+    words = builder.bitcast(pointer, WORD.as_pointer())
 
-    def read(offset: int, form: ir.Type = _WORD) -> Any:
-        value = builder.load(builder.bitcast(builder.gep(words, [_WORD(first + offset)]), form.as_pointer()))
+    def read(offset: int, form: ir.Type = WORD) -> Any:
+        value = builder.load(builder.bitcast(builder.gep(words, [WORD(first + offset)]), form.as_pointer()))
         value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so it may leave a loop
         return value
 
     if isinstance(kind, _Table):
-        return builder.bitcast(builder.gep(words, [_WORD(first)]), pointer.type)
+        return builder.bitcast(builder.gep(words, [WORD(first)]), pointer.type)
     if kind == types.boolean:
-        return builder.icmp_signed("!=", read(0), _WORD(0))
+        return builder.icmp_signed("!=", read(0), WORD(0))
     if not isinstance(kind, types.Array):
         return read(0, context.get_value_type(kind))
-    array, shape = context.make_array(kind)(context, builder), [read(1 + axis) for axis in range(kind.ndim)]
-    strides = [_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
-    data = read(0, array.data.type)
-    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
-    return array._getvalue()  # noqa: SLF001 - as in numba's guide to extending it
+    data = read(0, context.get_data_type(kind.dtype).as_pointer())
+    return array_value(context, builder, kind, data, [read(1 + axis) for axis in range(kind.ndim)])

@@ -9,12 +9,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
+from kmhe.jit.indexing import WORD
+
 WIDTH = 16
 # By the type of the sums: the numbers in a vector, since some processors widen more than four floats at half the speed;
 # and the rows that are summed side by side, so that no addition waits for the one before.
 _LANES_AND_ROWS = {types.float64: (4, 2), types.float32: (16, 4)}
 _FUSED = ["contract"]
-_index = ir.IntType(64)
 
 
 def combine_rows(rows: np.ndarray, factors: np.ndarray, out: np.ndarray, chosen: np.ndarray | None) -> None:
@@ -42,25 +43,25 @@ def _combine_rows(context: Any, builder: ir.IRBuilder, signature: Any, arguments
     sums = [[cgutils.alloca_once_value(builder, summed(None)) for _ in range(pieces)] for _ in range(at_once)]
 
     def pieces_at(pointer: ir.Value, kind: ir.VectorType) -> list[ir.Value]:
-        return [builder.gep(builder.bitcast(pointer, kind.as_pointer()), [_index(i)]) for i in range(pieces)]
+        return [builder.gep(builder.bitcast(pointer, kind.as_pointer()), [WORD(i)]) for i in range(pieces)]
 
     def add_term(term: ir.Value, totals: list[ir.Value]) -> None:
         i = term if takes_all else builder.load(builder.gep(chosen.data, [term]))
         factor = _repeated(builder, builder.load(builder.gep(factors.data, [i])), summed)
-        row = builder.gep(rows.data, [builder.mul(i, _index(WIDTH))])
+        row = builder.gep(rows.data, [builder.mul(i, WORD(WIDTH))])
         for piece, total in zip(pieces_at(row, stored), totals, strict=True):
             product = builder.fmul(_converted(builder, builder.load(piece, align=1), summed), factor, flags=_FUSED)
             builder.store(builder.fadd(builder.load(total), product, flags=_FUSED), total)
 
     terms = (factors if takes_all else chosen).nitems
-    in_groups = builder.sub(terms, builder.urem(terms, _index(at_once)))
-    with cgutils.for_range_slice(builder, _index(0), in_groups, _index(at_once)) as (first, _):
+    in_groups = builder.sub(terms, builder.urem(terms, WORD(at_once)))
+    with cgutils.for_range_slice(builder, WORD(0), in_groups, WORD(at_once)) as (first, _):
         for offset, totals in enumerate(sums):
-            add_term(builder.add(first, _index(offset)), totals)
-    with cgutils.for_range_slice(builder, in_groups, terms, _index(1)) as (term, _):
+            add_term(builder.add(first, WORD(offset)), totals)
+    with cgutils.for_range_slice(builder, in_groups, terms, WORD(1)) as (term, _):
         add_term(term, sums[0])
 
-    is_short = builder.icmp_signed("<", out.nitems, _index(WIDTH))
+    is_short = builder.icmp_signed("<", out.nitems, WORD(WIDTH))
     spare = cgutils.alloca_once(builder, written.element, size=WIDTH)
     target = builder.select(is_short, spare, out.data)
     for piece, parts in zip(pieces_at(target, written), zip(*sums, strict=True), strict=True):
@@ -71,7 +72,7 @@ def _combine_rows(context: Any, builder: ir.IRBuilder, signature: Any, arguments
 
 
 def _repeated(builder: ir.IRBuilder, number: ir.Value, kind: ir.VectorType) -> ir.Value:
-    first = builder.insert_element(kind(None), number, _index(0))
+    first = builder.insert_element(kind(None), number, WORD(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), kind.count)(None))
 
 
