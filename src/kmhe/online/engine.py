@@ -24,6 +24,7 @@ from kmhe.online.parity import parity_state
 from kmhe.online.values import Values, some_of, vector
 
 _PLAIN_ARRAY = np.ndarray  # and no subclass, such as a masked array
+_ALL = slice(None)
 _new_tuple = tuple.__new__  # Result(...) would take a twentieth of a step
 _EVENTS = ((kernel.INEXACT, "inexact"), (kernel.LOST, "lost"), (kernel.UNSAMPLED, "unsampled"))
 _LAB_WORDS = ("lab-outlier", "lab-unmatched")
@@ -106,7 +107,7 @@ class Engine:
         is_copied = type(y) is type(u_prev) is _PLAIN_ARRAY
         if is_copied:
             try:  # A memoryview takes only floats of its own shape, and checks that far quicker than Python could.
-                self._y[:], self._u[:] = y, u_prev
+                self._y[_ALL], self._u[_ALL] = y, u_prev
             except ValueError:
                 is_copied = False
         if not is_copied:

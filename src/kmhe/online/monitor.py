@@ -55,7 +55,24 @@ def status_text(flags: Flags, channels: tuple[str, ...]) -> str:
 @compiled_in_place
 def beyond(value: float, low: float, high: float, widths: float) -> bool:
     margin = widths * max(high - low, 1.0)
-    return value < low - margin or value > high + margin
+    return (value < low - margin) | (value > high + margin)
+
+
+@compiled_in_place
+def _all_ordinary(values: Array, low: Array, high: Array) -> bool:
+    """As in most rows. This loop vectorises, and spares those that tell each kind of fault."""
+    ordinary = True
+    for i in range(len(values)):
+        ordinary &= np.isfinite(values[i]) & (not beyond(values[i], low[i], high[i], RANGE_MARGIN))
+    return ordinary
+
+
+@compiled_in_place
+def _all_differ(values: Array, before: Array) -> bool:
+    differ = True
+    for i in range(len(values)):
+        differ &= values[i] != before[i]
+    return differ
 
 
 @compiled_in_place
@@ -65,6 +82,10 @@ def screen_sensors(limits: Limits, cycles: Indices, checks: CheckState, y: Array
     A sensor that reads once in a cycle of several rows is not flagged for being blank or held in between.
     """
     low, high, stuck, held, repeats = limits.low, limits.high, limits.stuck, checks.held, checks.repeats
+    if _all_ordinary(y, low, high) and _all_differ(y, held):
+        for i in range(len(y)):
+            held[i], repeats[i], flags[i] = y[i], 0, OK
+        return
     frozen = 0
     for i in range(len(y)):
         if not np.isfinite(y[i]):
@@ -110,32 +131,38 @@ def worst_sensor(limits: Limits, checks: CheckState, leniency: float, flags: Fla
     A candidate for a drift is none: the candidates would be refused in turn, and the estimate would jump between them.
     """
     disagreement, spike, refusals = checks.disagreement, limits.spike, checks.refusals
-    worst, largest = -1, 0.0
+    has_spike = False
     for i in range(len(disagreement)):
+        has_spike |= abs(disagreement[i]) > leniency * spike[i]
+    worst, largest = -1, 0.0
+    for i in range(len(disagreement) if has_spike else 0):
         if abs(disagreement[i]) > largest and refusals[i] < _MOST_REFUSALS:
             worst, largest = i, abs(disagreement[i])
     return worst if worst >= 0 and flags[worst] != DRIFT and largest > leniency * spike[worst] else -1
 
 
 @compiled_in_place
+def _is_used(reading: float, flag: int) -> bool:
+    return (not np.isnan(reading)) & (flag != SPIKE) & (flag != STUCK)
+
+
+@compiled_in_place
+def _lasts(mean_disagreement: float, limit: float, refusals: float) -> bool:
+    return (abs(mean_disagreement) > limit) | (refusals >= _MOST_REFUSALS)
+
+
+@compiled_in_place
 def track_drift(limits: Limits, checks: CheckState, y: Array, flags: Flags) -> None:
     """A lasting disagreement with the window may be the plant's doing, so it is flagged but the sensor is used."""
-    disagreement, refusals, drift, spike, most = (
-        checks.disagreement,
-        checks.refusals,
-        checks.drift,
-        limits.spike,
-        limits.drift,
-    )
-    for i in range(len(drift)):
-        if flags[i] == SPIKE:
-            refusals[i] += 1
-        elif not np.isnan(y[i]) and flags[i] != STUCK:
-            drift[i] += DRIFT_MEMORY * (clamp(disagreement[i], -spike[i], spike[i]) - drift[i])
-            if abs(disagreement[i]) <= spike[i]:
-                refusals[i] = 0
-            if (abs(drift[i]) > most[i] or refusals[i] >= _MOST_REFUSALS) and flags[i] != DISTRUSTED:
-                flags[i] = DRIFT
+    drift, refusals, any_lasts = checks.drift, checks.refusals, False
+    for i in range(len(drift)):  # With no branch, it vectorises.
+        disagreement, spike, is_used = checks.disagreement[i], limits.spike[i], _is_used(y[i], flags[i])
+        drift[i] += DRIFT_MEMORY * (clamp(disagreement, -spike, spike) - drift[i]) if is_used else 0.0
+        refusals[i] = 0.0 if is_used & (abs(disagreement) <= spike) else refusals[i] + (flags[i] == SPIKE)
+        any_lasts |= _lasts(drift[i], limits.drift[i], refusals[i])
+    for i in range(len(drift) if any_lasts else 0):
+        if _is_used(y[i], flags[i]) and flags[i] != DISTRUSTED and _lasts(drift[i], limits.drift[i], refusals[i]):
+            flags[i] = DRIFT
 
 
 @compiled_in_place
@@ -159,5 +186,5 @@ def all_within(values: Array, limits: Array) -> bool:
     """Not so for NaN."""
     within = True
     for i in range(len(values)):
-        within &= limits[0, i] <= values[i] <= limits[1, i]
+        within &= (limits[0, i] <= values[i]) & (values[i] <= limits[1, i])
     return within
