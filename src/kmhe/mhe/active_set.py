@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled, compiled_in_place, packed
-from kmhe.mhe.algebra import add_scaled, copy, dot, extend_cholesky, solve_lower, solve_upper
+from kmhe.mhe.algebra import add_scaled, clear, copy, dot, extend_cholesky, solve_lower, solve_upper
 from kmhe.mhe.condensing import Condensed, CondensedWindows
 from kmhe.mhe.problem import Problem, Window
 from kmhe.mhe.tiles import multiply
@@ -26,7 +26,7 @@ class Workspace(NamedTuple):
     missing_vector: Array
     free: Array  # the outputs without bounds
     doubt: Array  # how far each may be off
-    shift: Array  # what the active bounds add to them
+    shift: Array  # what the active bounds add to them; zero between steps
     at_risk: NDArray[np.bool_]
     active: Indices
     columns: Array  # the covariance's column of each active bound
@@ -182,10 +182,7 @@ def optimise(window: Condensed, work: Workspace, missing: int, z: Array, x: Arra
     Returns the number of active bounds, or −1 if rounding kept the method from finishing.
     """
     _fill_free(window, work)
-    free, shift = work.free, work.shift
-    for i in range(len(shift)):
-        shift[i] = 0.0
-    count, outcome = 0, -1
+    free, count, outcome = work.free, 0, -1
     for _ in range(10 * len(free)):
         row, side = _most_violated(window, work, count)
         if row < 0:
@@ -193,7 +190,8 @@ def optimise(window: Condensed, work: Workspace, missing: int, z: Array, x: Arra
             break
         count = _activate(window, work, count, row, side, missing)
     if count:
-        add_scaled(free, 1.0, shift)
+        add_scaled(free, 1.0, work.shift)
+        clear(work.shift)
     copy(free[: len(z)], z)
     copy(free[len(z) : len(z) + len(x)], x)
     return outcome

@@ -35,10 +35,24 @@ def exp_of_minus(x: float) -> float:
 
 
 @compiled_in_place
+def any_nonzero(values: np.ndarray) -> bool:
+    found = False
+    for i in range(len(values)):  # With no early exit, it vectorises.
+        found |= values[i] != 0
+    return found
+
+
+@compiled_in_place
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     """Copy front to back, so that it also shifts an array towards its start."""
     for i in range(len(source)):
         target[i] = source[i]
+
+
+@compiled_in_place
+def clear(values: Array) -> None:
+    for i in range(len(values)):
+        values[i] = 0.0
 
 
 @compiled_in_place

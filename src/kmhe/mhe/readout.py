@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import clamp, dot, exp_of_minus, square
+from kmhe.mhe.algebra import clamp, clear, dot, exp_of_minus, square
 from kmhe.mhe.bank import Bank
 from kmhe.mhe.tiles import Tiles, multiply
 
@@ -63,13 +63,13 @@ def no_readout() -> Readout:
 
 class ReadoutScratch(NamedTuple):
     features: NDArray[np.float32]
-    projected: NDArray[np.float32]
+    projected: Array
     kernel: Array
 
 
 def readout_scratch(readout: Readout) -> ReadoutScratch:
-    projected, features = (np.zeros(size, np.float32) for size in readout.weights.shape)
-    return ReadoutScratch(features, projected, np.zeros(readout.centres.shape[2]))
+    outputs, features = readout.weights.shape
+    return ReadoutScratch(np.zeros(features, np.float32), np.zeros(outputs), np.zeros(readout.centres.shape[2]))
 
 
 @compiled_in_place
@@ -83,8 +83,7 @@ def read(readout: Readout, weights: Tiles, filters: Array, scratch: ReadoutScrat
     for i in range(len(out)):
         out[i] = projected[i] + readout.bias[i]
     for term in range(len(readout.targets)):
-        for m in range(len(kernel)):
-            kernel[m] = 0.0
+        clear(kernel)
         for j in range(size):
             place, centres = projected[len(out) + term * size + j], readout.centres[term, j]
             for m in range(len(kernel)):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import add_scaled, clamp, copy, dot
+from kmhe.mhe.algebra import add_scaled, clamp, clear, copy, dot
 
 KEPT_ROWS = 8192  # of each ring
 UPSET_ROWS = 500.0  # how long an upset's trace lasts
@@ -93,8 +93,8 @@ def correct(drift: Drift, past: Past, correction: Correction, step: int, x: Arra
     h, prior, explained, with_last = correction.shared, correction.sums[0], correction.sums[1], correction.sums[2]
     offsets = last - len(drift.directions) - 1
     copy(drift.own_noise, prior)
-    for i in range(len(x)):
-        explained[i] = with_last[i] = 0.0
+    clear(explained)
+    clear(with_last)
     for f in range(last):  # All but the last feature are the same for every state.
         value = 1.0 if f < offsets else row[len(x) + f - offsets]
         h[f] = value * np.exp((correction.step[0] - step) / drift.spans[f])

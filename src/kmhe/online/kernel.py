@@ -5,7 +5,7 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.jit import compiled, compiled_in_place
 from kmhe.mhe.active_set import impute, missing_effect, optimise
-from kmhe.mhe.algebra import clamp, copy, dot
+from kmhe.mhe.algebra import any_nonzero, clamp, copy, dot
 from kmhe.mhe.bank import advance
 from kmhe.mhe.network import forward
 from kmhe.mhe.readout import read
@@ -207,7 +207,7 @@ def report(context: Context, missing: int, x: Array, std: Array, flags: Flags) -
     for i in range(len(x)):  # The solver has met the bounds, but for rounding and the lab's correction.
         x[i] = clamp(x[i] * scale[1, i] + scale[0, i], scale[2, i], scale[3, i])
         std[i] = np.sqrt(std[i]) * scale[1, i]
-    if monitor.any_flag(flags):
+    if any_nonzero(flags):
         outcome += FLAGGED
     inputs_outside = False
     for flag in flags[len(context.history.absence) :]:

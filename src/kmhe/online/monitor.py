@@ -112,16 +112,14 @@ def screen_sensors(limits: Limits, cycles: Indices, checks: CheckState, y: Array
 @compiled_in_place
 def screen_inputs(limits: Limits, checks: CheckState, u: Array, flags: Flags) -> None:
     """Flag the inputs. One that is missing or absurd holds its last value, at first the training mean."""
-    low, high, held = limits.low, limits.high, checks.held
+    first = len(flags) - len(u)
+    low, high, held, own_flags = limits.low[first:], limits.high[first:], checks.held[first:], flags[first:]
     for i in range(len(u)):
-        channel = len(held) - len(u) + i
-        if not np.isfinite(u[i]):
-            u[i], flags[channel] = held[channel], MISSING
-            continue
-        flags[channel] = OUTSIDE if beyond(u[i], low[channel], high[channel], RANGE_MARGIN) else OK
-        if beyond(u[i], low[channel], high[channel], ABSURD_MARGIN):
-            u[i] = held[channel]
-        held[channel] = u[i]
+        is_known = np.isfinite(u[i])
+        own_flags[i] = (OUTSIDE if beyond(u[i], low[i], high[i], RANGE_MARGIN) else OK) if is_known else MISSING
+        if is_known and not beyond(u[i], low[i], high[i], ABSURD_MARGIN):
+            held[i] = u[i]
+        u[i] = held[i]
 
 
 @compiled_in_place
@@ -171,14 +169,6 @@ def take_back_spikes(limits: Limits, checks: CheckState, y: Array, flags: Flags)
     for i in range(len(y)):
         if flags[i] == SPIKE and not beyond(checks.held[i], limits.low[i], limits.high[i], ABSURD_MARGIN):
             y[i], flags[i] = checks.held[i], OUTSIDE
-
-
-@compiled_in_place
-def any_flag(flags: Flags) -> bool:
-    found = False
-    for flag in flags:
-        found |= flag != OK
-    return found
 
 
 @compiled_in_place

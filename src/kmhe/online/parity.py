@@ -100,13 +100,15 @@ def _fill_features(parity: Parity, state: ParityState, y: Array, u: Array) -> bo
     copy(u, values)
     copy(y, values[len(u) :])
     for i in range(len(values)):
-        absent, rooted = np.isnan(values[i]), bends[0, i] * values[i] + bends[1, i]
+        rooted = bends[0, i] * values[i] + bends[1, i]
         root = np.sqrt(max(rooted, LEAST_ROOTED))
-        value = bends[2, i] * (root + rooted / root - 2)
-        trend = 0.0 if absent else freshness[i] * (value - levels[i])
+        values[i] = bends[2, i] * (root + rooted / root - 2)
+    for i in range(len(values)):
+        value, level, weight, absent = values[i], levels[i], freshness[i], np.isnan(values[i])
+        trend = 0.0 if absent else weight * (value - level)
         now[i], trends[i] = 0.0 if absent else value, trend
-        levels[i] = levels[i] if absent else value - trend
-        freshness[i] = (1 - TREND_RATE) * (freshness[i] * (freshness[i] > 1e-9) if absent else 1.0)
+        levels[i] = level if absent else value - trend
+        freshness[i] = (1 - TREND_RATE) * (weight * (weight > 1e-9) if absent else 1.0)
         holes |= absent
     return holes
 

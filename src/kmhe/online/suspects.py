@@ -4,7 +4,7 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import add_scaled, square
+from kmhe.mhe.algebra import add_scaled, any_nonzero, square
 from kmhe.online.monitor import DISTRUSTED, DRIFT, OUTSIDE, Flags
 from kmhe.online.parity import (
     CHANGE,
@@ -120,6 +120,6 @@ def check(parity: Parity, state: ParityState, y: Array, u: Array, rows: int, fla
 
 @compiled_in_place
 def add_doubt(parity: Parity, state: ParityState, variance: Array) -> None:
-    for i in range(len(state.doubt)):
+    for i in range(len(state.doubt) if any_nonzero(state.doubt) else 0):
         if state.doubt[i]:
             add_scaled(variance, state.doubt[i], parity.effect[i])
