@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled, compiled_in_place, packed
-from kmhe.mhe.algebra import add_scaled, clear, copy, dot, extend_cholesky, solve_lower, solve_upper
+from kmhe.mhe.algebra import add_scaled, any_nan, clear, copy, dot, extend_cholesky, solve_lower, solve_upper
 from kmhe.mhe.condensing import Condensed, CondensedWindows
 from kmhe.mhe.problem import Problem, Window
 from kmhe.mhe.tiles import multiply
@@ -56,7 +56,7 @@ def workspace_for(window: Condensed) -> Workspace:
 @compiled_in_place
 def impute(precision: Array, theta: Array, missing: Indices, factor: Array, scratch: Array) -> int:
     """Replace each NaN in θ by its conditional mean, which gives the same optimum as dropping its term. Count them."""
-    if not np.isnan(dot(theta, theta)):
+    if not any_nan(theta):
         return 0
     count = 0
     for i in range(len(theta)):
@@ -100,20 +100,14 @@ def _fill_free(window: Condensed, work: Workspace) -> None:
 @compiled_in_place
 def _mark_risks(window: Condensed, work: Workspace) -> bool:
     """Mark the outputs that may be past a bound. Returns whether any is."""
-    free, doubt, shift, at_risk, lower, upper = (
-        work.free,
-        work.doubt,
-        work.shift,
-        work.at_risk,
-        window.lower,
-        window.upper,
-    )
-    marked = 0
+    first, any_marked = window.lifted, False  # ẑ itself has no bounds.
+    free, doubt, shift, at_risk = work.free[first:], work.doubt[first:], work.shift[first:], work.at_risk[first:]
+    lower, upper = window.lower[first:], window.upper[first:]
     for i in range(len(free)):
         value = free[i] + shift[i]
         at_risk[i] = is_at_risk = (value - doubt[i] < lower[i]) | (value + doubt[i] > upper[i])
-        marked += is_at_risk
-    return marked > 0
+        any_marked |= is_at_risk
+    return any_marked
 
 
 @compiled_in_place

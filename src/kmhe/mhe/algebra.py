@@ -43,6 +43,14 @@ def any_nonzero(values: np.ndarray) -> bool:
 
 
 @compiled_in_place
+def any_nan(values: Array) -> bool:
+    found = False
+    for i in range(len(values)):
+        found |= np.isnan(values[i])
+    return found
+
+
+@compiled_in_place
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     """Copy front to back, so that it also shifts an array towards its start."""
     for i in range(len(source)):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled, compiled_in_place, packed
 from kmhe.mhe.active_set import impute
-from kmhe.mhe.algebra import clamp, copy, dot
+from kmhe.mhe.algebra import any_nan, clamp, copy, dot
 
 # The rows of a bank's state. The lags follow the present, and then each rate has a running mean and a mean of that.
 SLOPE, BEND, PRESENT = range(3)
@@ -47,10 +47,7 @@ def bank_state(bank: Bank) -> BankState:
 def advance(bank: Bank, state: BankState, first: bool) -> None:
     """Take `state.row` in. A missing reading gets its mean given the row before and the readings that are there."""
     filters, row, expected, means = state.filters, state.row, state.scratch[0], PRESENT + 1 + bank.lags
-    holes = False
-    for i in range(len(row)):
-        holes |= np.isnan(row[i])
-    if holes:
+    if any_nan(row):
         for i in range(len(row)):
             expected[i] = 0.0 if first else dot(bank.transition[i], filters[PRESENT])
             row[i] -= expected[i]
