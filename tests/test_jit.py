@@ -1,5 +1,6 @@
 import copy
 import gc
+import itertools
 import os
 import subprocess
 import sys
@@ -68,3 +69,28 @@ def test_a_packed_tuple_reads_as_the_tuple_and_shares_its_arrays(order, negate):
     assert len(fill.signatures) == 1
     with pytest.raises(TypeError):
         copy.deepcopy(argument)
+
+
+@compiled_in_place
+def indexed(table, i, j, out):
+    part = table[i:j]
+    out[0], out[1], out[2] = len(part), len(table[i:]), len(table[0][:j])
+    if len(part):
+        out[3], out[4] = part[0, 1], part[-1][-2]
+    if -len(table) <= i < len(table):
+        out[5] = table[i, -1]
+        table[i, -3] = j
+
+
+@compiled
+def indexed_when_compiled(table, i, j, out):
+    indexed(table, i, j, out)
+
+
+def test_a_helper_indexes_as_numpy_does():
+    for i, j in itertools.product(range(-6, 7), repeat=2):
+        tables, outs = np.tile(np.arange(12, dtype=np.int16).reshape(4, 3), (2, 1, 1)), np.zeros((2, 6))
+        indexed(tables[0], i, j, outs[0])
+        indexed_when_compiled(tables[1], i, j, outs[1])
+        np.testing.assert_array_equal(*outs)
+        np.testing.assert_array_equal(*tables)

@@ -24,7 +24,7 @@ def test_the_compiled_step_equals_the_same_code_run_by_python(path, monkeypatch)
     model = read_model(path)
     compiled = eventful_run(model)
     monkeypatch.setattr(engine, "packed", lambda value: value)
-    monkeypatch.setattr(kernel, "run", kernel.run.py_func)
+    monkeypatch.setattr(kernel, "run", kernel.step_through)
     for found, expected in zip(compiled, eventful_run(model), strict=True):
         np.testing.assert_allclose(found.x, expected.x, atol=1e-6)
         np.testing.assert_allclose(found.std, expected.std, rtol=1e-3)

@@ -55,9 +55,18 @@ def _digest(folder: Path) -> str:
 
 
 def compiled(function: Function) -> Function:
+    return _entry(function, nogil=True)
+
+
+def compiled_holding_gil(function: Function) -> Function:
+    """For calls so short that letting other threads run would be felt."""
+    return _entry(function, nogil=False)
+
+
+def _entry(function: Function, *, nogil: bool) -> Function:
     # Numba misses a change to a callee in another file, so the cache's name depends on whole folders.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
-    options: dict[str, Any] = ARITHMETIC | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": True}
+    options: dict[str, Any] = ARITHMETIC | {"nogil": nogil, "no_cfunc_wrapper": True, "_nrt": True}
     try:
         return cast(Function, numba.njit(cache=True, pipeline_class=_Compiler, **options)(function))
     except RuntimeError:  # A read-only install with no home folder.

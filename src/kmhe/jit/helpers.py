@@ -80,7 +80,7 @@ def _translated(function: Callable[..., Any], arguments: tuple[types.Type, ...])
 
 
 def compiled_in_place(function: Function) -> Function:
-    """Let compiled code call this function, with positional arguments. It cannot allocate an array."""
+    """Let compiled code call this function, with positional arguments. It cannot make an array, only views."""
 
     class Signature(AbstractTemplate):
         key = function

@@ -1,7 +1,7 @@
 """Short LLVM code for `a[i]`, `a[i, j]` and `a[i:j]` on arrays in C order, with numpy's meaning.
 
-Numba's own serves every kind of array, and is five times as long. LLVM would shorten it to the same in the end, but
-writing and shortening it took a third of the time to compile. Any other kind of index is left to numba.
+Numba's own serves every kind of array, and is several times as long. LLVM would shorten it to the same in the end, but
+writing and shortening it took a quarter of the time to compile. Any other kind of index is left to numba.
 """
 
 from functools import reduce

@@ -12,7 +12,13 @@ from numba.core.codegen import JITCodeLibrary
 class HelperLibrary(JITCodeLibrary):
     """Holds a helper as it was translated: not optimised, not linked, and with no machine code."""
 
-    is_inlined = False
+    is_inlined = False  # Only a helper of numbers is, so that a loop around it can vectorise.
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            if not function.is_declaration and not function.linkage:  # and so not one of numba's own
+                function.attributes.add("alwaysinline" if self.is_inlined else "noinline")
+        super().add_ir_module(ir_module)
 
     def _optimize_functions(self, ll_module: Any) -> None:
         pass
@@ -40,10 +46,9 @@ class EntryLibrary(JITCodeLibrary):
             if isinstance(library, HelperLibrary):
                 needed += [callee for callee in library.callees if callee not in needed]
         helpers = [library for library in dict.fromkeys(needed) if isinstance(library, HelperLibrary)]
-        linked = [(helper, function) for helper in helpers for function in helper.link_into(self._final_module)]
-        for helper, function in linked:
+        linked = [function for helper in helpers for function in helper.link_into(self._final_module)]
+        for function in linked:
             function.linkage = "internal"  # so that the arguments it does not use can be dropped
-            function.add_function_attribute("alwaysinline" if helper.is_inlined else "noinline")
         self._linking_libraries = [library for library in needed if library not in helpers]
         self._has_helpers = bool(helpers)
         super().finalize()
@@ -54,7 +59,6 @@ class EntryLibrary(JITCodeLibrary):
             return
         options = llvm.create_pipeline_tuning_options(speed_level=2)
         options.loop_vectorization, options.slp_vectorization = True, False
-        options.loop_interleaving = False
-        options.loop_unrolling = False  # It doubles the time to compile, and the vectoriser unrolls what matters.
+        options.loop_interleaving = options.loop_unrolling = False  # Slow to compile, and no gain in short loops.
         passes = llvm.create_pass_builder(self.codegen._tm, options)  # noqa: SLF001 - numba's choice of processor
         passes.getModulePassManager().run(self._final_module, passes)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.jit import compiled, compiled_in_place
+from kmhe.jit import compiled, compiled_holding_gil, compiled_in_place
+from kmhe.jit.gil import regain_gil, release_gil
 from kmhe.mhe.active_set import impute, missing_effect, optimise
 from kmhe.mhe.algebra import any_nonzero, clamp, copy, dot
 from kmhe.mhe.bank import advance
@@ -98,11 +99,11 @@ def _leave_out_spikes(context: Context, y: Array, flags: Flags) -> int:
 def _read_out(context: Context, sensors: int, inputs: int) -> None:
     """Filter the newest readings, and finish v. The bank starts at the second row, when the first input is known."""
     readout, history = context.constants.readout, context.history
-    row = history.bank.row
-    for back in range(1 if history.counts[SINCE_START] == 2 else 0, -1, -1):
-        copy(history.y[len(history.y) - (back + 1) * sensors :][:sensors], row)
+    row, is_start = history.bank.row, history.counts[SINCE_START] == 2
+    for age in range(1 if is_start else 0, -1, -1):  # At its start it takes the row before too.
+        copy(history.y[len(history.y) - (age + 1) * sensors :][:sensors], row)
         copy(history.u[len(history.u) - inputs :], row[sensors:])
-        advance(readout.bank, history.bank, back == 1)
+        advance(readout.bank, history.bank, age == 1)
     late = history.v[len(history.v) - len(readout.bias) :]
     read(readout, context.constants.readout_weights, history.bank.filters, context.scratch.readout, late)
 
@@ -220,9 +221,9 @@ def report(context: Context, missing: int, x: Array, std: Array, flags: Flags) -
     return outcome
 
 
-@compiled
-def run(context: Context, rows: Rows) -> int:
-    """Step through the rows until they end or the window must start again. Returns the rows done."""
+@compiled_in_place
+def step_through(context: Context, rows: Rows) -> int:
+    """Take the rows until they end or the window must start again. Returns the rows done."""
     history, lifted = context.history, context.window.lifted
     for k in range(len(rows.sensors)):
         missing = prepare(context, rows.sensors[k], rows.u_prev[k], rows.flags[k])
@@ -236,6 +237,16 @@ def run(context: Context, rows: Rows) -> int:
         if outcome & LOST:
             return k + 1
     return len(rows.sensors)
+
+
+@compiled_holding_gil
+def run(context: Context, rows: Rows) -> int:
+    if len(rows.sensors) == 1:
+        return step_through(context, rows)
+    thread = release_gil()
+    done = step_through(context, rows)
+    regain_gil(thread)
+    return done
 
 
 @compiled
