@@ -19,7 +19,7 @@ _NEGLIGIBLE = 0.1  # of the error's variance
 
 
 def drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], error: Array) -> dict[Fold, Parity]:
-    """For `learning` and each fold, in the study's units, as is the held-out `error`. None without sensors."""
+    """For `learning` and each fold, in the study's units, as is the held-out `error`. Empty without sensors."""
     if not (sensors := model.layout.y):
         return {}
     parities, vouched = learn_relations(learning, folds)
