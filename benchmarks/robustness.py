@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import FOLDERS, publish, weather_trials
+from benchmarks.common import FOLDERS, publish, scale, weather_trials
 from kmhe.evaluation.trials import GUESS_FACTOR
 from kmhe.mbr import columns
 from kmhe.mbr.influent import packaged_file, profile
@@ -31,9 +31,7 @@ def errors(model: Fitted, trials: Sequence[Episode], factor: float = GUESS_FACTO
     estimates = [estimate(model, trial, factor).x for trial in trials]
     if not all(np.isfinite(x).all() and (x >= 0).all() for x in estimates):
         raise SystemExit("An estimate is not finite, or is out of bounds.")
-    return np.array(
-        [step_errors(x, t.states, model.scaling.states.std) for x, t in zip(estimates, trials, strict=True)]
-    )
+    return np.array([step_errors(x, t.states, scale()) for x, t in zip(estimates, trials, strict=True)])
 
 
 def spoiled(trials: Sequence[Episode], spoil: Callable[[Episode, np.random.Generator], object]) -> list[Episode]:
@@ -108,7 +106,7 @@ def missing_and_coverage(model: Fitted, trials: dict[str, list[Episode]]) -> Non
         rows.append(
             {
                 "trials": name,
-                "ARMSE": armse(x, truth, model.scaling.states.std),
+                "ARMSE": armse(x, truth, scale()),
                 "95% interval covers": f"{(np.abs(x - truth) <= 1.96 * std).mean():.1%}",
                 "rows with a false fault": f"{np.mean([any(word in text for word in FAULTS) for text in status]):.2%}",
                 "step, µs": 1e6 * (time.perf_counter() - began) / len(truth),
@@ -143,7 +141,7 @@ def fault_rows(model: Fitted, trials: Sequence[Episode]) -> list[dict[str, objec
             sensors[first : first + len(values), i] = values
             span = slice(first, first + max(len(values), DAY))
             after, batch = slice(span.stop, span.stop + DAY), estimate(model, trial._replace(sensors=sensors))
-            named, error = _named(batch.status), step_errors(batch.x, trial.states, model.scaling.states.std)
+            named, error = _named(batch.status), step_errors(batch.x, trial.states, scale())
             found.append(
                 {
                     "delay": next((k for k, names in enumerate(named[span]) if sensor in names), np.nan),

@@ -27,8 +27,8 @@ Item = TypeVar("Item")
 _TIE = 0.02  # about what held-out rows can resolve
 _TUNING_FOLDS, _TRIAL_FOLDS = 2, 2
 _HOPELESS = 1.15  # times the readout's error, on every state
-_FEW_STATES = 8
-_CLEARLY, _QUICK_HORIZON = 0.9, 12
+_CLEARLY = 0.9  # times the error of the candidate that would otherwise be kept
+_QUICK_HORIZON = 12
 _ROWS_FOR_LIFT, _ROWS_PER_ENTRY = 400, 5
 
 
@@ -83,14 +83,13 @@ class Candidates:
         weights = weigh(self._residuals([*readouts, lifted]))
         # With many states a readout's step takes twenty times as long, so it must clearly pay. With few, the blend
         # is kept for being surer than either part.
-        is_dear = len(self.study.spans) > _FEW_STATES
-        if weights[-1].min() == 1 or (is_dear and both > _CLEARLY * lift_alone):
+        if weights[-1].min() == 1 or (self.study.has_many_states and both > _CLEARLY * lift_alone):
             return self.koopman()
         return self.memory() if without_lift <= (1 + _TIE) * both else self._blend(weights, with_lift=True)
 
     def _linear_if_better(self, rival: Array) -> Candidate | None:
         """On a plant that is linear and has a lab value in most rows, nothing beats it."""
-        if len(self.study.spans) > _FEW_STATES or self.study.labelled.mean() < 0.5:
+        if self.study.has_many_states or self.study.labelled.mean() < 0.5:
             return None
         try:
             linear = self.linear(_QUICK_HORIZON)
@@ -104,7 +103,7 @@ class Candidates:
     def _readouts(self) -> dict[Prior, Array]:
         """Each prior's held-out estimates."""
         study, states = self.study, range(len(self.study.spans))
-        priors = PRIORS if len(states) <= _FEW_STATES else PRIORS[:1]
+        priors = PRIORS[:1] if study.has_many_states else PRIORS
         found = {prior: np.full(study.whole.states.shape, np.nan) for prior in priors}
         jobs = [(prior, fold, state) for prior in priors for fold in self.folds for state in states]
         for prior, fold, state in self._counted(jobs, "regressions"):

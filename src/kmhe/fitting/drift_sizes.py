@@ -31,8 +31,9 @@ def learn_drift(study: Study, residuals: Array, x: Array, variance: Array) -> Dr
     along = np.clip(readings @ directions.T, -FEATURE_LIMIT, FEATURE_LIMIT)
 
     variances, noise, rng = np.zeros((len(spans), states)), np.zeros(states), np.random.default_rng(study.seed)
+    most = _MOST_VALUES_OF_MANY if study.has_many_states else _MOST_VALUES
     for i in range(states):
-        rows = _in_pairs(np.flatnonzero(~np.isnan(residuals[:, i]) & study.usable), states, rng)
+        rows = _in_pairs(np.flatnonzero(~np.isnan(residuals[:, i]) & study.usable), most, rng)
         whole = max(np.mean(residuals[rows, i] ** 2) if len(rows) else variance[i], 1e-12)
         apart, estimates = (
             np.abs(study.times[rows, None] - study.times[rows]),
@@ -52,9 +53,8 @@ def learn_drift(study: Study, residuals: Array, x: Array, variance: Array) -> Dr
     return Drift(spans, variances, np.ascontiguousarray(directions), noise, own_noise, _correlation(residuals))
 
 
-def _in_pairs(rows: np.ndarray, states: int, rng: np.random.Generator) -> np.ndarray:
+def _in_pairs(rows: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
     """Some of the rows, with neighbours among them, so that both short and long spans show."""
-    most = _MOST_VALUES if states <= 8 else _MOST_VALUES_OF_MANY
     if len(rows) <= most:
         return rows
     return rows[np.unique(rng.choice(len(rows) - 1, most // 2, replace=False)[:, None] + [0, 1])]

@@ -6,13 +6,13 @@ from kmhe.fitting.splitting import require_lab_rows
 from kmhe.fitting.study import Fold, Study
 
 _FOLDS, _FOLDS_OF_FEW, _FEW_VALUES = 4, 5, 500
-_LONG_RECORD, _MANY_STATES = 20_000, 8
+_LONG_RECORD = 20_000  # rows
 _BLOCKS_OF_LARGE = 12  # of which every fourth is held out
 
 
 def is_large(study: Study) -> bool:
     """So that one fold tells enough, and each costs much."""
-    return sum(study.lengths) > _LONG_RECORD or len(study.spans) > _MANY_STATES
+    return sum(study.lengths) > _LONG_RECORD or study.has_many_states
 
 
 def blocks_of(labelled: np.ndarray, count: int) -> np.ndarray:

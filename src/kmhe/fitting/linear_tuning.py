@@ -15,7 +15,7 @@ from kmhe.mhe.tuning import Slacks
 from kmhe.records.record import Episode
 from kmhe.scoring import armse
 
-Fold = tuple[Sequence[Episode], Sequence[Episode]]
+Split = tuple[Sequence[Episode], Sequence[Episode]]
 
 _HORIZONS = (1, 2, 3, 5, 8, 12, 20, 30, 40)
 _RIDGES = (1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0)
@@ -36,15 +36,15 @@ def horizons_for(training: Sequence[Episode]) -> list[int]:
     return [horizon for horizon in _HORIZONS if horizon == 1 or fits(horizon)]
 
 
-def tune_linear(folds: Sequence[Fold], horizons: Sequence[int], tie: float = 0.0) -> Slacks:
-    """Each fold is training and validation episodes: standardised, and complete but for the validation labels.
+def tune_linear(splits: Sequence[Split], horizons: Sequence[int], tie: float = 0.0) -> Slacks:
+    """Each split is training and validation episodes: standardised, and complete but for the validation labels.
 
     Of the horizons whose error is within the share `tie` of the best, the longest wins: it rides out missing readings
     better, which complete episodes cannot show.
     """
-    lift, errors = Lift.identity(folds[0][0][0].states.shape[1]), {}
+    lift, errors = Lift.identity(splits[0][0][0].states.shape[1]), {}
     for horizon in horizons:
-        loops = [_ClosedLoop(gram_of(map(lift, training), horizon), validation) for training, validation in folds]
+        loops = [_ClosedLoop(gram_of(map(lift, training), horizon), validation) for training, validation in splits]
         for prior, ridge in product(_PRIORS, _RIDGES):
             slacks = Slacks(horizon, guess=10.0, prior=prior, state=1e-6, sensor=ridge, input=ridge)
             errors[slacks] = np.nan_to_num(sum(loop.error(slacks) for loop in loops), posinf=np.inf)

@@ -17,7 +17,7 @@ _MOST_MARKS, _MARK_BYTES = 256, 6
 def with_record(provenance: Provenance, record: Record) -> Provenance:
     whole, episodes = joined(record.episodes), len(record.episodes)
     digest = hashlib.sha256(np.hstack(whole).tobytes()).hexdigest()[:16]
-    labs = _lab_rows(whole)
+    labs = np.flatnonzero(whole.labelled)
     stride = max(math.ceil(len(labs) / _MOST_MARKS), 1)
     marked = np.union1d(labs[::stride], labs[-1:])
     marks = LabMarks(stride, base64.b64encode(b"".join(_hashes(whole, marked))).decode())
@@ -31,7 +31,7 @@ def rows_seen(marks: LabMarks, whole: Episode) -> np.ndarray:
 
     They are all from the first mark that is found to the last, and on to where the neighbouring marks would be.
     """
-    stored, labs = base64.b64decode(marks.hashes), _lab_rows(whole)
+    stored, labs = base64.b64decode(marks.hashes), np.flatnonzero(whole.labelled)
     hashes = [stored[at : at + _MARK_BYTES] for at in range(0, len(stored), _MARK_BYTES)]
     known, here, seen = set(hashes), _hashes(whole, labs), np.zeros(whole.rows, bool)
     if found := [number for number, digest in enumerate(here) if digest in known]:
@@ -39,10 +39,6 @@ def rows_seen(marks: LabMarks, whole: Episode) -> np.ndarray:
         last = found[-1] + (0 if here[found[-1]] == hashes[-1] else marks.stride)
         seen[labs[max(first, 0)] : labs[min(last, len(labs) - 1)] + 1] = True
     return seen
-
-
-def _lab_rows(whole: Episode) -> np.ndarray:
-    return np.flatnonzero(~np.isnan(whole.states).all(axis=1))
 
 
 def _hashes(whole: Episode, rows: np.ndarray) -> list[bytes]:

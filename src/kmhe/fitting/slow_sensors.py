@@ -29,7 +29,7 @@ def cycles(episodes: Sequence[Episode]) -> Indices:
     a held value is worth, and it may be a setting that truly stood still.
     """
     whole = joined(episodes)
-    labelled, found = ~np.isnan(whole.states).all(axis=1), np.ones(whole.sensors.shape[1], np.int64)
+    labelled, found = whole.labelled, np.ones(whole.sensors.shape[1], np.int64)
     for sensor, age in enumerate(np.concatenate([ages(episode.sensors) for episode in episodes]).T):
         lengths = np.diff(np.flatnonzero(age == 0))
         if len(lengths) < _FEWEST_CYCLES or np.mean(lengths == (cycle := int(np.median(lengths)))) < _REGULAR:

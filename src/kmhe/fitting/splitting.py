@@ -10,10 +10,6 @@ from kmhe.records.record import Episode, joined
 FEWEST_LAB_ROWS = 10
 
 
-def _lab_rows(episodes: Sequence[Episode]) -> np.ndarray:
-    return np.flatnonzero(~np.isnan(joined(episodes).states).all(axis=1))
-
-
 def require_lab_rows(count: int) -> None:
     if count < FEWEST_LAB_ROWS:
         raise KmheError(
@@ -24,7 +20,7 @@ def require_lab_rows(count: int) -> None:
 
 def split(episodes: Sequence[Episode], share: float) -> tuple[list[Episode], list[Episode]]:
     """The earlier episodes, and the later ones that hold `share` of the rows with a lab value."""
-    labelled = _lab_rows(episodes)
+    labelled = np.flatnonzero(joined(episodes).labelled)
     require_lab_rows(len(labelled))
     cut = int(labelled[-max(round(share * len(labelled)), 1) - 1]) + 1
     earlier, later = [], []

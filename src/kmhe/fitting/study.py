@@ -24,6 +24,7 @@ PRIORS = (
     Prior("present row", slow_drift=True, memory=0.0),
 )
 _INTERVALS_BETWEEN_EPISODES = 5
+_FEW_STATES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,11 @@ class Study:
     def spans(self) -> list[int]:
         """For each state, the rows that a lab value is the mean of."""
         return [max(span, 1) for span in self.composite_rows] or [1] * len(self.signals.columns.states)
+
+    @property
+    def has_many_states(self) -> bool:
+        """So that work which is done for each state must be cut down."""
+        return len(self.spans) > _FEW_STATES
 
     @cached_property
     def as_read(self) -> Sequence[Episode]:
@@ -65,7 +71,7 @@ class Study:
 
     @cached_property
     def labelled(self) -> np.ndarray:
-        return np.asarray(~np.isnan(self.whole.states).all(axis=1))
+        return self.whole.labelled
 
     @cached_property
     def times(self) -> Array:
@@ -183,7 +189,7 @@ def labelled_pieces(
     warming = np.convolve(held, np.ones(lead_in + 1))[lead_in:] > 0
     masked = whole._replace(states=np.where(held[:, None], whole.states, np.nan))
     pieces = (masked.cut(rows.start, rows.stop) for rows in stretches(warming & usable, lengths))
-    return [piece for piece in pieces if not np.isnan(piece.states).all()]
+    return [piece for piece in pieces if piece.labelled.any()]
 
 
 def with_later_rows(study: Study, later: Sequence[Episode]) -> Fold:

@@ -41,6 +41,11 @@ class Episode(NamedTuple):
     def rows(self) -> int:
         return len(self.sensors)
 
+    @property
+    def labelled(self) -> np.ndarray:
+        """Which rows have a lab value."""
+        return np.asarray(~np.isnan(self.states).all(axis=1))
+
     def cut(self, start: int, stop: int | None = None) -> "Episode":
         return Episode(*(block[start:stop] for block in self))
 
