@@ -1,7 +1,9 @@
 """A sensor that drifts or is badly recalibrated, on small plants with and without other sensors to vouch for them."""
 
 import copy
+import re
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,10 @@ import pytest
 from scipy.signal import lfilter
 
 import kmhe
+from kmhe.evaluation.inspection import describe
+from kmhe.model import parts_of
+from kmhe.online import engine, kernel
+from kmhe.storage.model_file import read_model
 
 # What each sensor reads of the two states.
 READS = {"A": (1, 0), "B": (0, 1), "C": (1, 1), "D": (1, -1), "E": (1, 0), "F": (0.5, 1)}
@@ -23,6 +29,11 @@ def plant(rows, seed, load=0.0):
     x = lfilter([0, 1], [1, -0.85], pushes + np.outer(feed, [0.15, 0]) + np.outer(load, [0, 0.15]), axis=0)
     sensors = {name: x @ row + 0.05 * rng.normal(size=rows) for name, row in READS.items()}
     return pd.DataFrame({"feed": feed, **sensors, "x1": x[:, 0], "x2": x[:, 1]})
+
+
+def lagging(frame):
+    """Two sensors answer slowly, so that only their trends tie them to the others."""
+    return frame.assign(**{name: lfilter([0.25], [1, -0.75], frame[name]) for name in "CD"})
 
 
 @cache
@@ -94,6 +105,42 @@ def test_missing_readings_neither_raise_nor_hide_a_drift():
     assert not any(items(model("ABCDEF").estimate(holed), "drift"))
     estimates = model("ABCDEF").estimate(spoiled(holed, "C", 1.0))
     assert set().union(*items(estimates, "distrusted")) == {"C"} and error(estimates, frame) < 0.07
+
+
+def test_a_slow_sensor_is_not_blamed_for_what_its_twin_did_between_its_readings():
+    frame = spoiled(plant(400, 1), "E", np.linspace(0, 2, 200))
+    estimates = model("ABCDEF").estimate(frame.assign(A=frame["A"].where(frame.index % 4 == 0)))
+    assert set().union(*items(estimates, "distrusted")) == {"E"}
+
+
+def test_a_sensor_that_follows_the_square_of_the_others_is_checked_on_a_bent_scale():
+    def squared(frame):
+        return frame.assign(A=(frame["A"] + 3.5) ** 2)
+
+    record = squared(plant(1500, 0))
+    record.loc[record.index % 10 > 0, STATES] = np.nan
+    fitted = kmhe.fit(record, sensors=list("ABCD"), states=STATES, method="linear", horizon=1)
+    estimates = fitted.estimate(spoiled(squared(plant(400, 1)), "A", 9.0))
+    assert (np.abs(parts_of(fitted).calibration.parity.bends[0]) > 0.01).tolist() == [True, False, False, False]
+    assert not any(items(estimates, "drift")[:100]) and items(estimates, "distrusted")[150:300].count({"A"}) > 120
+
+
+def test_inspect_says_which_sensors_are_checked():
+    text = " ".join(describe(parts_of(model("ABE"))).split())
+    assert re.search(r"distrusted from an offset of 0\.\d+ in A, 0\.\d+ in E; not checked: B\.", text)
+
+
+def test_a_stored_model_distrusts_in_compiled_code_as_in_python(monkeypatch):
+    """Python checks every index too. The sample has the sensors' trends, and so the larger table."""
+    stored, frame = read_model(Path(__file__).with_name("parity_v2.kmhe")), lagging(plant(160, 7))
+    sensors = spoiled(frame, "B", 2.0)[list("ABCD")].to_numpy(copy=True)
+    sensors[[30, 140], [0, 2]] = np.nan
+    compiled = engine.Engine(stored).run(frame[["feed"]].to_numpy(), sensors)
+    monkeypatch.setattr(engine, "packed", lambda value: value)
+    monkeypatch.setattr(kernel, "run", kernel.run.py_func)
+    plain = engine.Engine(stored).run(frame[["feed"]].to_numpy(), sensors)
+    assert compiled.status == plain.status and plain.status[-1] == "drift:B;distrusted:B"
+    np.testing.assert_allclose(compiled.x, plain.x, atol=1e-4)
 
 
 def test_a_saved_model_and_a_resumed_estimator_go_on_distrusting(tmp_path):

@@ -79,6 +79,21 @@ def fit_summary(model: Fitted) -> str:
     return "\n".join([_title(model), *_notes(model), *_warnings(model), *_errors(model)])
 
 
+def _drift_limits(model: Fitted) -> str:
+    parity, sensors = model.calibration.parity, model.columns.sensors
+    if parity is None:
+        return "this model names a drift but goes on using the sensor. Fit it again to have that checked."
+    sizes = (parity.named_at * parity.unit)[: len(sensors)] * model.scaling.sensors.std
+    groups: dict[str, list[str]] = {"distrusted from an offset of": [], "only named, from": [], "not checked:": []}
+    distrusted, named, unchecked = groups.values()
+    for name, size, is_vouched in zip(sensors, sizes, parity.vouched, strict=False):
+        if np.isfinite(size):
+            (distrusted if is_vouched else named).append(f"{size:.2g} in {name}")
+        else:
+            unchecked.append(name)
+    return "; ".join(f"{title} {_names(items)}" for title, items in groups.items() if items) + "."
+
+
 def _checks(model: Fitted) -> list[str]:
     problem, found = model.problem, model.details.detectability or Detectability((), 0, ())
     inputs, stack, decay = (
@@ -100,6 +115,7 @@ def _checks(model: Fitted) -> list[str]:
         _item("error recursion", f"{'stable' if decay < 1 else 'NOT stable'}: spectral radius {decay:.4f} per step."),
         _item("hidden states", f"{_names(found.hidden_states)} (those that the sensors cannot reveal)"),
         _item("poorly estimated", f"{_names(_poorly_estimated(model))} (those hardly better than the mean)"),
+        *([_item("drifting sensors", _drift_limits(model))] if model.columns.sensors else []),
     ]
 
 

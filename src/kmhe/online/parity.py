@@ -128,8 +128,21 @@ def fill_table(parity: Parity, state: ParityState, y: Array, flags: Flags) -> No
 
 
 @compiled_in_place
+def _stand_in_for_absent(parity: Parity, state: ParityState, y: Array, flags: Flags) -> None:
+    """Make the change that of a row in which each absent channel has moved as the trusted ones say."""
+    table = state.table
+    fill_table(parity, state, y, flags)
+    for i in range(len(y)):
+        if state.distrusted[i] and not state.absent[i]:
+            eliminate(table, i)
+    for i in range(len(table)):
+        if state.absent[i]:
+            add_scaled(state.change, -table[i, CHANGE] / table[i, i], parity.overlap[i])
+
+
+@compiled_in_place
 def track(parity: Parity, state: ParityState, y: Array, u: Array, rows: int, flags: Flags) -> bool:
-    """Take a row into the means; that of an absent channel stays. Returns whether one may be off."""
+    """Take a row into the means; an absent channel keeps its offset. Returns whether one may be off."""
     features, means, change, limits, n_y = state.features, state.means, state.change, parity.named_at, len(y)
     for i in range(len(flags) if rows <= 2 else 0):  # The first input comes with the second row.
         state.freshness[i] = 0.0
@@ -140,9 +153,7 @@ def track(parity: Parity, state: ParityState, y: Array, u: Array, rows: int, fla
     for flag in flags[n_y:]:
         holes |= flag == MISSING
     if holes:
-        fill_table(parity, state, y, flags)
-        for i in range(len(means)):
-            change[i] = 0.0 if state.absent[i] else state.table[i, CHANGE]
+        _stand_in_for_absent(parity, state, y, flags)
     wild, excess, notable = False, 1.0, holes
     for i in range(len(limits)):
         wild |= abs(change[i]) > LARGEST_CHANGE * limits[i]
