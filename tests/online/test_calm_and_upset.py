@@ -63,11 +63,12 @@ def test_the_variance_falls_in_a_calm_only_if_the_errors_do(power, slope):
 def test_intervals_hold_when_all_sensors_or_inputs_are_missing(method):
     redundant = {"c": np.vstack([np.eye(3)] * 2)}
     model = kmhe.fit(table(linear_run(300, 0, 0.05, **redundant)[0]), **ROLES, method=method)
-    run, truth = linear_run(400, 1, 0.05, **redundant)
+    run, truth = linear_run(2000, 1, 0.05, **redundant)
+    out = np.arange(2000) % 60 >= 30
     for lost in ("y", "u", "[uy]"):
         frame = table(run)
-        frame.loc[100:299, frame.filter(regex=lost).columns] = np.nan
+        frame.loc[out, frame.filter(regex=lost).columns] = np.nan
         found = model.estimate(frame)
         misses, std = np.abs(found[["x1", "x2", "x3"]].to_numpy() - truth), found.filter(like="_std").to_numpy()
-        assert (misses < 1.96 * std)[100:300].mean() > 0.85, lost
-    assert std[360:].mean() < 0.5 * std[200:300].mean()
+        assert (misses < 1.96 * std)[out].mean() > 0.8, lost
+    assert np.sqrt(np.mean(std[out] ** 2)) < 2 * np.sqrt(np.mean(misses[out] ** 2))

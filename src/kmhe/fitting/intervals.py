@@ -16,7 +16,7 @@ from kmhe.records.record import Episode, joined
 _FEWEST_PAIRS = 200
 _STARTS, _START_POWERS, _WARM_ROWS = 8, 10, 4096
 _VALUES_FOR_QUANTILE, _BLOCKS, _LEAST_BLOCK = 60, 20, 4
-_LOST_ROWS = 1000
+_LOST_ROWS, _OUTAGES = 1000, 12
 _LEAST_NOISE_SHARE = 0.05
 _PERSISTENCE_FACTORS = (0.25, 2.0)
 _FEWEST_CALM_ROWS, _STEEPEST = 2000, 2.0
@@ -86,13 +86,14 @@ def sensor_lost(model: Fitted, study: Study) -> tuple[Array, Array]:
 def outage(model: Fitted, study: Study, losses: Array) -> Outage:
     """`losses` are those of each sensor alone, which `Doubts` adds already."""
     episode = max(study.as_read, key=lambda episode: episode.rows).cut(-_WARM_ROWS)
-    plain, inputs, sensors = _estimates(model, episode), episode.inputs * np.nan, episode.sensors * np.nan
+    length = max(episode.rows // _OUTAGES, 4)
+    out = np.arange(episode.rows) % length >= length // 4
+    plain, inputs, sensors = _estimates(model, episode), *(np.where(out[:, None], np.nan, b) for b in episode[:2])
     no_sensors, no_inputs, neither = (
-        np.mean((_estimates(model, episode._replace(**blank)) - plain) ** 2, axis=0)
+        np.sum((_estimates(model, episode._replace(**blank)) - plain)[out] ** 2, axis=0) / max(out.sum(), 1)
         for blank in ({"sensors": sensors}, {"inputs": inputs}, {"sensors": sensors, "inputs": inputs})
     )
-    # Here a missing input is taken at its mean. In service its last value is held, which is twice as far off.
-    variances = [no_sensors - losses.sum(axis=0), 2 * no_inputs, neither - no_sensors - 2 * no_inputs]
+    variances = [no_sensors - losses.sum(axis=0), no_inputs, neither - no_sensors - no_inputs]
     whole = joined(study.episodes)
     blanks = (np.isnan(whole.sensors) & (model.constants.cycles == 1), np.isnan(whole.inputs))
     return Outage(np.maximum(variances, 0), np.array([min(blank.sum() / max(blank.size, 1), 0.9) for blank in blanks]))

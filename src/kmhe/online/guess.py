@@ -27,7 +27,7 @@ def guess_covariance(miss: Array, spread: Array, sizes: Array, plant: Array) -> 
     `sizes` are the guess's distances from zero, and `plant` is their covariance over the record.
     """
     # Any guess is some multiple of a state near zero, so the readings must point to a likely factor.
-    is_multiple = 1 / _MOST_FACTOR < 1 - miss @ sizes / max(sizes @ sizes, 1e-300) < _MOST_FACTOR
+    is_multiple = 1 / _MOST_FACTOR < 1 - miss @ sizes / (sizes @ sizes + 1e-300) < _MOST_FACTOR
     candidates = [
         common**2 * np.outer(sizes, sizes) + own**2 * np.diag(sizes**2 + plant.diagonal()) + stale**2 * plant
         for common, own, stale in product(_COMMON if is_multiple else (0.0,), _OWN, _STALE)
