@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from systems import linear_run, unscaled_model
 
+from kmhe.mhe.lift import Lift
+from kmhe.mhe.network import SILU, Layer, network_of
 from kmhe.mhe.tuning import PaperWeights, Slacks
 from kmhe.online.engine import Engine
 from kmhe.online.guess import guess_covariance
@@ -49,6 +51,15 @@ def test_only_a_good_guess_narrows_the_first_intervals(model):
         Engine(model, g).run(*run.cut(0, 5)[:2]).std for g in (None, x[0], x[0] + 9 * (-1) ** np.arange(8))
     )
     assert np.all(good < 0.2 * without) and np.all(bad > 0.9 * without)
+
+
+def test_a_nearly_exact_model_with_latent_states_takes_a_guess():
+    rng, exact = np.random.default_rng(0), linear_run(4000, 0, 1e-6, **PLANT)[0]
+    lifter = network_of([Layer(rng.normal(size=(9, 20)), SILU)])
+    lift = Lift(lifter, network_of(), np.eye(8, 28) + 1e-3 * rng.normal(size=(8, 28)), True, False)
+    model = unscaled_model([exact], Slacks(1, state=1e-8), lift)
+    model = replace(model, calibration=model.calibration._replace(variance=np.full(8, 1e-12), doubts=DOUBTS))
+    np.testing.assert_allclose(Engine(model, exact.states[9]).step(exact.sensors[9]).x, exact.states[9], atol=0.02)
 
 
 def test_the_papers_estimator_gives_every_guess_its_fixed_weight():

@@ -50,7 +50,8 @@ def joint_covariance(problem: Problem, length: int) -> tuple[Array, Indices, Ind
     joint[inputs, inputs] += 1 / weights.input
     joint[prior, :height] = joint[z[0], :height]
     joint[:, prior] = joint[:, z[0]]
-    joint[np.ix_(prior, prior)] += np.linalg.inv(problem.prior_weight(length))
+    spread = np.linalg.inv(problem.prior_weight(length))
+    joint[np.ix_(prior, prior)] += (spread + spread.T) / 2  # Rounding must not cost it its symmetry.
     return joint, np.concatenate([y.ravel(), inputs, prior]), z
 
 

@@ -15,7 +15,8 @@ from kmhe.online.context import Constants
 from kmhe.online.fitted import Fitted
 
 _COMMON, _OWN, _STALE = (0.0, 0.03, 0.3, 3.0), (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0), (0.0, 0.1, 0.3, 1.0)
-_LEAST_WEIGHT = 1e-3  # times the model's, on what the guess does not tell
+# These keep the weight invertible. The first is a share of the model's, for what the guess does not tell.
+_LEAST_WEIGHT, _LEAST_VARIANCE = 1e-2, 1e-4
 _MOST_FACTOR = 5.0
 _FARTHEST = 30.0  # standard deviations
 
@@ -49,7 +50,7 @@ def first_window(model: Fitted, guess: Array, sensors: Array) -> Condensed:
     estimate, scale = gain @ np.clip(sensors[read], -_FARTHEST, _FARTHEST), model.scaling.states
     guess = np.clip(guess[given], -_FARTHEST, _FARTHEST)
     # Even a true state differs from the estimator's own by its usual error.
-    usual = np.diag(model.constants.usual_variance[given])
+    usual = np.diag(np.maximum(model.constants.usual_variance[given], _LEAST_VARIANCE))
     error = usual + guess_covariance(
         guess - estimate,
         unit * (plant - gain @ with_readings.T) + usual,
