@@ -51,7 +51,8 @@ class Project:
     def start(self, *arguments, **env):
         command = [sys.executable, "-m", "flows", *arguments]
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
-        return subprocess.Popen(command, env=os.environ | self.env | env, **options)
+        # Nothing reads the pipe until the end, and on a slow machine `serve` would fill one of the usual size.
+        return subprocess.Popen(command, env=os.environ | self.env | env, pipesize=2**20, **options)
 
     def run(self, *arguments, status=0, **env):
         return self.finish(self.start(*arguments, **env), status)

@@ -30,6 +30,8 @@ from kmhe.tracking import registry
 from kmhe.tracking.store import connect
 
 EXPERIMENT = "kmhe estimation"
+# Dask's scheduler and workers read nothing while they import kmhe, which on a slow machine outlasts the usual 30 s.
+PATIENCE = {f"DASK_DISTRIBUTED__COMM__TIMEOUTS__{kind}": "300s" for kind in ("CONNECT", "TCP")}
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +64,7 @@ def cluster(tmp_path_factory):
         folder = tmp_path_factory.mktemp("dask")
         command = [sys.executable, "-m", "dask", *arguments, "--scheduler-file", address, "--host", "127.0.0.1"]
         command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        processes.append(subprocess.Popen(command, cwd=folder, env=os.environ | {"HOME": str(folder)}))
+        processes.append(subprocess.Popen(command, cwd=folder, env=os.environ | PATIENCE | {"HOME": str(folder)}))
 
     try:
         start("scheduler", "--port", "0")
@@ -142,7 +144,7 @@ def test_a_failed_cell_is_named_and_the_others_are_kept(project, prefect):
 
 def test_a_cluster_gives_the_serial_numbers_though_a_worker_is_lost(project, prefect, cluster, serial):
     pids = cluster.run(os.getpid)
-    process = project.start("estimation", DASK_SCHEDULER_ADDRESS=cluster.scheduler.address, **prefect)
+    process = project.start("estimation", DASK_SCHEDULER_ADDRESS=cluster.scheduler.address, **PATIENCE, **prefect)
     busy = []
 
     def find_busy_worker():
