@@ -1,5 +1,7 @@
 """The tank's lab values as other labs and their systems would write them."""
 
+import os
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -130,6 +132,12 @@ def test_a_few_far_values_in_a_second_table_are_named():
     tables = {"plant": HISTORY, "lab": LAB, "again": LAB[:2].assign(NH4=40.0)}
     assert any("'NH4' at the same times. 4 such" in note for note in make_record(tables, **tank.ROLES).notes)
     assert not any("same times" in note for note in make_record(tables | {"again": LAB[:2]}, **tank.ROLES).notes)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_files_name_need_not_be_utf_8():
+    LAB.to_csv(name := os.fsdecode("Kläranlage.csv".encode("latin-1")), index=False)
+    np.testing.assert_array_equal(make_record([HISTORY, name], **tank.ROLES).episodes[0].states, states(LAB))
 
 
 def test_a_time_with_no_zone_among_times_with_one_is_refused():

@@ -59,7 +59,8 @@ class File:
     unpacked: Path | None = None
 
     def __str__(self) -> str:
-        return str(self.path) if self.member is None else f"{self.path}/{self.member}"
+        name = str(self.path) if self.member is None else f"{self.path}/{self.member}"
+        return name.encode(errors="backslashreplace").decode()  # a file's name need not be UTF-8
 
     @property
     def content(self) -> Path:
