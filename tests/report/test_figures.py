@@ -80,7 +80,7 @@ def test_a_sensors_worth_is_the_error_with_its_column_emptied(run, labs):
         known = frame["NH4"].dropna()[::-1]
         last = known.shift().fillna(tank.model().scaling.states.mean[0])
         assert float(errors[2]) == pytest.approx(rmse(last, known), rel=1e-3)
-        assert "too low" in report.text and "None of the rows that the model was fitted on" in report.text
+        assert "too low" in report.text and "None of the lab values that it was fitted on" in report.text
     elif "--labs" in labs:
         assert errors[2] == f"{scores['rmse_of_last']['NH4']:.4g}" and "each from 2h after" in report.text
     for column in ("DO", "pH", "air"):
@@ -139,6 +139,16 @@ def test_flags_and_notes_are_all_there(run):
     assert report.table("flag-list")["spike pH"][1:3] == ["1", "2024-05-15 06:00"]
     assert unpacked(report.data["lanes"][0]["first"]) == pytest.approx([frame["time"][50].timestamp()], abs=0.5)
     assert "left out 96 row(s)" in report.text
+
+
+def test_a_slipped_decimal_point_is_named(run):
+    frame = sparse(200)
+    frame.loc[100, "NH4"] = 104
+    frame.to_csv("plant.csv", index=False)
+    run(f"{EVALUATE} --report r.html")
+    others = rmse(tank.model().estimate(frame)["NH4"], frame["NH4"].mask(frame.index == 100))
+    assert f"one lab value, 104 at 2024-05-15 01:00. Check it: without it, the error is {others:.4g}." in Page().text
+    assert Page().text.count("one lab value") == 1
 
 
 def in_zone(frame):

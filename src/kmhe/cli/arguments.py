@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-_COLUMNS = "Column lists are separated by commas, and take names, globs such as 'DO_*', and positions from 1."
+_COLUMNS = "Column lists are separated by commas, and take names, patterns such as 'DO_*', and positions from 1."
 _MODEL = "a model file, or a registered model such as models:/kmhe@champion"
 _TABLE = "CSV, TSV, aligned text, xlsx or Parquet, also in .gz, .zip or a folder"
 _OUT = ".csv, .tsv, .xlsx or .parquet; - is standard output"
@@ -134,12 +134,12 @@ def _parser() -> argparse.ArgumentParser:
         default=[],
         type=_bound,
         metavar="NAME=LOW:HIGH",
-        help="limits of a state, or of all that match a glob; either side may be empty; can be repeated",
+        help="limits of a state, or of all that match a pattern; either side may be empty; can be repeated",
     )
     fit.add_argument(
         "--method", choices=("koopman", "paper", "memory", "linear"), help="default: a blend, weighted on held-out rows"
     )
-    fit.add_argument("--horizon", type=_whole(1), metavar="N", help="window length (default: chosen on held-out rows)")
+    fit.add_argument("--horizon", type=_whole(1), metavar="N", help="rows that an estimate looks at (default: chosen)")
     fit.add_argument("--seed", type=_whole(0), default=0, metavar="S", help="random seed (default: 0)")
     fit.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")
     _report_option(fit)

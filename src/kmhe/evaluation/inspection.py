@@ -26,7 +26,7 @@ def _names(names: Sequence[str]) -> str:
 
 
 def _title(model: Fitted) -> str:
-    layout = model.problem.gram.layout
+    layout = model.layout
     sizes = f"horizon {model.problem.horizon}, {layout.z} lifted states, {layout.v} scheduled inputs"
     return f"Method {model.details.method}: {sizes}"
 
@@ -119,33 +119,45 @@ def _checks(model: Fitted) -> list[str]:
     ]
 
 
-def describe(model: Fitted) -> str:
-    details, columns = model.details, model.columns
-    bounds: dict[str, list[str]] = {}
-    for name, (low, high) in zip(model.columns.states, model.bounds.T, strict=True):
+def _bounds(model: Fitted) -> str:
+    states = model.columns.states
+    by_span: dict[str, list[str]] = {}
+    for name, (low, high) in zip(states, model.bounds.T, strict=True):
         if np.isfinite(low) or np.isfinite(high):
-            bounds.setdefault(f"{low:g} to {high:g}", []).append(name)
-    bounded = [
-        f"{span} for {'all states' if len(names) == len(model.columns.states) else _names(names)}"
-        for span, names in bounds.items()
+            by_span.setdefault(f"{low:g} to {high:g}", []).append(name)
+    return "; ".join(
+        f"{span} for {'all states' if len(names) == len(states) else _names(names)}" for span, names in by_span.items()
+    )
+
+
+def _provenance(model: Fitted) -> list[str]:
+    facts = (
+        asdict(model.details.provenance)
+        | {
+            "lab_marks": None,  # hashes, which tell a reader nothing
+            "hankel_columns": model.problem.gram.columns,
+            "weights": tuning_fields(model.details.tuning),
+            "fingerprint": fingerprint(model)[:16],
+            "tried": model.details.tried,
+        }
+    )
+    return [
+        _item(key.replace("_", " "), value if isinstance(value, str) else json.dumps(value))
+        for key, value in facts.items()
+        if value
     ]
-    provenance = {key: value for key, value in asdict(details.provenance).items() if value and key != "lab_marks"} | {
-        "hankel_columns": model.problem.gram.columns,
-        "weights": tuning_fields(details.tuning),
-    }
-    provenance |= {"fingerprint": fingerprint(model)[:16]} | ({"tried": details.tried} if details.tried else {})
+
+
+def describe(model: Fitted) -> str:
     return "\n".join(
         [
             _title(model),
             "\nColumns",
-            *(_item(role, _names(getattr(columns, role))) for role in ("time", "inputs", "sensors", "states")),
+            *(_item(role, _names(getattr(model.columns, role))) for role in ("time", "inputs", "sensors", "states")),
             _item("sampling period", spoken(model.period) if model.period else "one row"),
-            _item("bounds", "; ".join(bounded) or "none"),
+            _item("bounds", _bounds(model) or "none"),
             "\nProvenance",
-            *(
-                _item(key.replace("_", " "), value if isinstance(value, str) else json.dumps(value))
-                for key, value in provenance.items()
-            ),
+            *_provenance(model),
             "",
             *_errors(model),
             f"Intervals that include the lab's noise: {_names(_validation(model).std_includes_lab_noise)}.",

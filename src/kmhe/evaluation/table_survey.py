@@ -1,5 +1,7 @@
 """`kmhe inspect TABLE`: how a table is understood, before any column has a role."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -54,7 +56,7 @@ def _survey(table: Table, options: ReadingOptions, time: Wanted | None) -> str:
     shapes.finish()
     if not sheets:
         raise KmheError(f"{table.source}: has no column of numbers.")
-    told: list[str] = []
+    usual_timing: list[str] = []
     lines, rows = [table.source], [("column", "values", "missing", "lowest", "highest", "oddities")]
     for sheet in sheets:
         stamps = settle([sheet.times], sheet.source) if sheet.times else None
@@ -65,11 +67,11 @@ def _survey(table: Table, options: ReadingOptions, time: Wanted | None) -> str:
             shape += ", with the readings of one time in several rows" * is_spread
             lines += [f"Rows: {len(sheet.frame):,}", *timing]
         elif sheet is sheets[0]:
-            lines += [f"For {sheet.signals[0]!r}, and for the others unless noted:", *(told := timing)]
+            lines += [f"For {sheet.signals[0]!r}, and for the others unless noted:", *(usual_timing := timing)]
         times = stamps.values if stamps else np.arange(len(values), dtype=float)
         for at, (name, (own, odd)) in enumerate(columns.items()):
             odd += _oddities(own[order], times[order], np.delete(values, at, axis=1)[order][:, :20], is_spread)
-            odd += [line[0].lower() + line[1:] for line in timing[1:] if told and line not in told]
+            odd += [line[0].lower() + line[1:] for line in timing[1:] if usual_timing and line not in usual_timing]
             known = own[~np.isnan(own)]
             extremes = [f"{known.min():.6g}", f"{known.max():.6g}"] if len(known) else ["", ""]
             rows.append(
@@ -82,11 +84,17 @@ def _survey(table: Table, options: ReadingOptions, time: Wanted | None) -> str:
                 what = "times" if holds_times(column) else f"not a signal: {listed(kinds, 4)}"
                 rows.append((str(name), f"{column.count():,}", f"{column.isna().sum():,}", "", "", what))
     lines.insert(1, f"Shape: {shape}")
-    widths = [max(len(row[at]) for row in rows) for at in range(5)]
-    lines.append("")
-    for name, *figures, odd in rows:  # type: ignore[assignment]
-        lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), str(odd)]).rstrip())
-    return "\n".join([*lines, *([""] if shapes.notes else []), *(f"Note: {note}" for note in shapes.notes)])
+    notes = [f"Note: {note}" for note in shapes.notes]
+    return "\n\n".join("\n".join(part) for part in (lines, _aligned(rows), notes) if part)
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Each row is a name, some figures and a remark."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), remark]).rstrip()
+        for name, *figures, remark in rows
+    ]
 
 
 def _tag_column(head: pd.DataFrame) -> str | None:

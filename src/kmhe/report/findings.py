@@ -8,6 +8,7 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.evaluation.verdicts import Errors
+from kmhe.live.stream import measured
 from kmhe.online.fitted import Fitted
 from kmhe.records.origin import Source
 from kmhe.tables.options import ReadingOptions
@@ -51,4 +52,4 @@ class Findings:
 
     @property
     def channels(self) -> tuple[str, ...]:
-        return (*self.model.columns.inputs, *self.model.columns.sensors)
+        return measured(self.model)

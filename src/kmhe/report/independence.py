@@ -36,5 +36,5 @@ def independence(model: Fitted, whole: Episode) -> Independence:
     elif labelled.sum() <= marks.stride:
         doubt = "With so few lab values, it cannot be told whether the model was fitted on these rows."
     else:
-        return Independence(np.ones(whole.rows, int), "None of the rows that the model was fitted on was found here.")
+        return Independence(np.ones(whole.rows, int), "None of the lab values that it was fitted on was found here.")
     return Independence(np.full(whole.rows, NOT_KNOWN), cautions=(f"{doubt} {_IF_SO}",))

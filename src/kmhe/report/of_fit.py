@@ -75,7 +75,7 @@ def _outputs(study: Study, tests: Sequence[tuple[Fitted, np.ndarray]], fed: np.n
 def _with_lead_in(wanted: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
     """In each episode, all from some rows before the first that is wanted to the last."""
     fed = np.zeros_like(wanted)
-    for episode in stretches(~fed, lengths):
+    for episode in stretches(np.ones_like(wanted), lengths):
         if len(rows := np.flatnonzero(wanted[episode])):
             fed[episode][max(rows[0] - LEAD_IN_ROWS, 0) : rows[-1] + 1] = True
     return fed

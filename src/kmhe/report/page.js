@@ -68,22 +68,24 @@ function columnsInView(times) {
   return edges.slice(1).map((stop, at) => [edges[at], stop]);
 }
 
-/** All rows that have a value if they are few, else each column's first, lowest and highest. */
+/** All rows that have a value if they are few, else an even spread, and each column's lowest and highest. */
 function tellingRows(columns, valueAt) {
   const [all, telling] = [[], []];
   for (const [start, stop] of columns) {
-    let first, lowest, highest;
+    let lowest, highest;
     for (let row = start; row < stop; row++) {
       const value = valueAt(row);
       if (Number.isNaN(value)) continue;
-      if (all.length <= MOST_WHOLE) all.push(row);
-      if (first === undefined) first = lowest = highest = row;
+      all.push(row);
+      if (lowest === undefined) lowest = highest = row;
       if (value < valueAt(lowest)) lowest = row;
       if (value > valueAt(highest)) highest = row;
     }
-    if (first !== undefined) telling.push(first, lowest, highest);
+    if (lowest !== undefined) telling.push(lowest, highest);
   }
-  return all.length <= MOST_WHOLE ? all : sorted(telling);
+  if (all.length <= MOST_WHOLE) return all;
+  const stride = Math.ceil(all.length / (3 * COLUMNS - telling.length));
+  return sorted([...telling, ...all.filter((_, at) => at % stride === 0)]);
 }
 
 const sorted = (rows) => [...new Set(rows)].sort((a, b) => a - b);
@@ -98,7 +100,7 @@ function lineStretches({ time, stretch, estimate, halfWidth }, columns) {
     if (stretch[row] !== stretch[row - 1] && time[row] - time[row - 1] >= narrowest) firsts.add(row);
   }
   const stretches = [[]];
-  for (const row of sorted([...rows, ...firsts, ...[...firsts].map((first) => first - 1), stop - 1])) {
+  for (const row of sorted([...rows, ...firsts, ...[...firsts].map((first) => first - 1), start, stop - 1])) {
     if (firsts.has(row)) stretches.push([]);
     if (!Number.isNaN(estimate[row])) stretches.at(-1).push(row);
   }

@@ -24,8 +24,8 @@ from kmhe.report.states import Grade, change, figure, state_of
 def write_report(findings: Findings, title: str, path: str | os.PathLike[str], *, progress: bool = False) -> None:
     """`title` names the model."""
     model, worth = findings.model, sensor_worth(findings, progress)
-    states = [state_of(findings, worth, state) for state in range(len(model.columns.states))]
     axis = axis_of(findings.stamps, findings.starts, findings.reading.zone)
+    states = [state_of(findings, axis, worth, state) for state in range(len(model.columns.states))]
     raised = flags.flags_in(findings.status, (*findings.channels, *model.columns.states))
     lanes, grades = flags.lanes_of(raised), Counter(state.grade for state in states)
     page = _template().render(

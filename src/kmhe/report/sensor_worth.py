@@ -29,7 +29,7 @@ def sensor_worth(findings: Findings, progress: bool = False) -> Worth:
     fed, compared = sample(~np.isnan(labs), max(affordable, _FEWEST_ROWS))
     plain = (findings.estimates if fed.all() else findings.replay(fed, readings))[compared]
     labs, without = np.where(np.isnan(plain), np.nan, labs[compared]), []
-    for channel in tqdm(range(channels), "report: leaving out each sensor", disable=not progress, leave=False):
+    for channel in tqdm(range(channels), "report: each sensor's worth", disable=not progress, leave=False, delay=2):
         readings[:, channel] = np.nan
         without.append(state_errors(findings.replay(fed, readings)[compared], labs))
         readings[:, channel] = findings.readings[:, channel]

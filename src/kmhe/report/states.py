@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmhe.evaluation.verdicts import Errors
+from kmhe.report.axis import Axis
 from kmhe.report.findings import FITTED_ON, Findings
 from kmhe.report.sensor_worth import Worth
 from kmhe.scoring import Z_95, state_errors
@@ -14,6 +15,7 @@ _FEWEST_VALUES = 10
 _CLEARLY = 0.5  # of the mean's error
 _LASTING_OFFSET = 0.5  # of the error
 _LOW_COVERAGE = 0.85
+_MOSTLY_ONE = 0.75  # of the squared errors, so that without it the error halves
 
 
 class Grade(Enum):
@@ -63,7 +65,7 @@ def change(value: float, before: float) -> str:
     return f"× {ratio:,.1f}" if ratio >= 2 else "same" if abs(ratio - 1) < 0.005 else f"{ratio - 1:+.0%}"
 
 
-def state_of(findings: Findings, worth: Worth, state: int) -> State:
+def state_of(findings: Findings, axis: Axis, worth: Worth, state: int) -> State:
     name, errors = findings.model.columns.states[state], findings.errors[state]
     rows = np.flatnonzero(~np.isnan(findings.scored_labs[:, state]))
     misses = findings.estimates[rows, state] - findings.labs[rows, state]
@@ -79,7 +81,7 @@ def state_of(findings: Findings, worth: Worth, state: int) -> State:
         unit=findings.reading.units.get(name, ""),
         grade=grade,
         verdict=_verdict(grade, errors, len(rows), bool(findings.corrections)),
-        remarks=_remarks(findings, state, rows, coverage) if coverage is not None else [],
+        remarks=_remarks(findings, axis, state, rows, coverage) if coverage is not None else [],
         errors=errors,
         values=len(rows),
         coverage=coverage,
@@ -135,7 +137,7 @@ def _relative(ours: float, theirs: float) -> str:
     return f"{min(abs(ratio - 1), 0.99):.0%} {'less' if ratio < 1 else 'more'} than by"
 
 
-def _remarks(findings: Findings, state: int, rows: np.ndarray, coverage: float) -> list[str]:
+def _remarks(findings: Findings, axis: Axis, state: int, rows: np.ndarray, coverage: float) -> list[str]:
     estimates, labs = findings.estimates[rows, state], findings.labs[rows, state]
     remarks, validation = [], findings.model.details.validation
     if 0 < (unseen := findings.blocks[rows] != FITTED_ON).sum() < len(rows):
@@ -143,6 +145,13 @@ def _remarks(findings: Findings, state: int, rows: np.ndarray, coverage: float) 
         remarks.append(f"On the {unseen.sum():,} lab value(s) that the model was not fitted on, the error is {error}.")
     if len(rows) < _FEWEST_VALUES:
         return remarks
+    if (squares := (estimates - labs) ** 2).max() > _MOSTLY_ONE * squares.sum():
+        worst = int(squares.argmax())
+        others = figure(float(np.sqrt(np.delete(squares, worst).mean())))
+        remarks.append(
+            f"Most of the error comes from one lab value, {labs[worst]:.6g} at {'row ' * axis.counts_rows}"
+            f"{axis.spoken(rows[worst])}. Check it: without it, the error is {others}."
+        )
     if findings.errors[state].is_behind_last and np.median(np.diff(rows)) == 1 and not findings.corrections:
         remarks.append(
             "Most rows have a lab value here, so the last one is only a row old, which a lab seldom manages."
