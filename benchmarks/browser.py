@@ -37,7 +37,7 @@ def chromium(width: int = 1200, height: int = 1400) -> Iterator[Chrome]:
         yield browser
 
 
-def wait_for(browser: Chrome, condition: str, seconds: float = 60) -> None:
+def wait_for(browser: Chrome, condition: str, seconds: float = 120) -> None:
     """`condition` is an expression in JavaScript."""
     WebDriverWait(browser, seconds, 0.05).until(lambda _: browser.execute_script(f"return {condition}"), condition)
 

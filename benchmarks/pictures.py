@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 
 import kmhe
@@ -36,7 +37,7 @@ def report() -> bytes:
 
 
 def air() -> bytes:
-    """The first fortnight of the air record's held-out rows, estimated as in the benchmark with lab results."""
+    """The air record's first held-out fortnight in which the sensors read, estimated as in the benchmark with labs."""
     record_names()  # says so if the records are absent
     task = Task("air", sparse=True)
     frame, states = task.frame(), task.roles["states"]
@@ -52,8 +53,10 @@ def air() -> bytes:
         f"{state_errors(mean, truth):.2f} for the mean; {covered:.0%} in the band. Fitted on "
         f"{frame['CO_GT'][: task.cut].count()} values; a result every {task.every} h, known {task.delay} h later."
     )
-    x, half, truth, given = (column[:_SHOWN_HOURS] for column in (x, half, truth, given))
-    days, outside = np.arange(_SHOWN_HOURS) / 24, np.abs(x - truth) > half
+    has_readings = frame[task.roles["sensors"]][task.cut :].notna().any(axis=1).to_numpy()
+    shown = np.argmax(sliding_window_view(has_readings, _SHOWN_HOURS).all(axis=1)) + np.arange(_SHOWN_HOURS)
+    x, half, truth, given = (column[shown] for column in (x, half, truth, given))
+    days, outside = shown / 24, np.abs(x - truth) > half
 
     figure = Figure(figsize=(11, 4.8), layout="constrained")
     values, errors = figure.subplots(2, sharex=True, height_ratios=(2.4, 1))
@@ -65,7 +68,7 @@ def air() -> bytes:
     errors.axhline(0, color=_GREY, lw=0.8)
     errors.scatter(days, x - truth, s=6, c=np.where(outside, _RED, _INK), lw=0)
     values.set(ylabel="CO (mg/m³)", ylim=(0, None))
-    errors.set(ylabel="error (mg/m³)", xlabel="days after the last row that was fitted on", xlim=(0, days[-1]))
+    errors.set(ylabel="error (mg/m³)", xlabel="days after the last row that was fitted on", xlim=days[[0, -1]])
     for axes in (values, errors):
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)

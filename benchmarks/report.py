@@ -19,7 +19,7 @@ from kmhe.report.of_table import table_findings
 from kmhe.report.page import write_report
 
 # Rows, states, sensors, and the rows from one lab value to the next.
-SIZES = ((10_000, 3, 6, 24), (1_000_000, 3, 6, 1), (1_000_000, 3, 6, 480), (100_000, 60, 40, 24))
+SIZES = ((10_000, 3, 6, 24), (1_000_000, 3, 6, 1), (100_000, 60, 40, 24))
 _FITTED_ROWS = 3000
 
 

@@ -1,6 +1,7 @@
 """What a report says, against what the commands print and against estimates made apart from it."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -210,6 +211,14 @@ def test_the_pipelines_report_on_tables_has_the_errors_of_its_test_rows(tmp_path
     report = Page(tmp_path / "r.html")
     assert report.summary()["NH4"][1][0] == f"{rmse(tank.model().estimate(frame)['NH4'], frame['NH4']):.4g}"
     assert report.data["blocks"] == [[1, 101, 0], [101, 300, 1]]
+
+
+def test_the_pipelines_report_compares_a_composite_sample_with_the_mean_estimate():
+    frame, usual = sparse(300)[1:], tank.fitted()
+    model = usual.with_details(reading=replace(usual.details.reading, composite={"*": "1h"}))
+    findings = trial_findings(model, make_record(frame, **tank.ROLES))
+    means = tank.model().estimate(frame)["NH4"].rolling(4).mean()
+    assert findings.errors[0].rmse == pytest.approx(rmse(means, frame["NH4"]))
 
 
 def test_a_report_that_fails_does_not_lose_the_model(run, monkeypatch):

@@ -107,7 +107,9 @@ def _parser() -> argparse.ArgumentParser:
         )
 
     simulate = command("simulate", "write a record of the simulated membrane bioreactor", "--steps 672 --out week.csv")
-    simulate.add_argument("--influent", default="dry", metavar="dry|wet|FILE", help="the weather (default: dry)")
+    simulate.add_argument(
+        "--influent", default="dry", metavar="dry|wet|varied|FILE", help="the wastewater that flows in (default: dry)"
+    )
     simulate.add_argument("--controls", metavar="TABLE", help="the inputs to apply (default: random)")
     simulate.add_argument(
         "--steps", type=_whole(1), metavar="N", help="samples of 15 min (default: 1344, or the rows of --controls)"

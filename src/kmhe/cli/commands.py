@@ -15,11 +15,10 @@ from kmhe.tables.writing import check_apart, suffix_of, write_table
 
 def simulate(arguments: Namespace) -> None:
     from kmhe.mbr import simulation
+    from kmhe.mbr.influent import NAMED
 
     suffix_of(arguments.out)
-    check_apart(
-        arguments.out, [arguments.controls, None if arguments.influent in ("dry", "wet") else arguments.influent]
-    )
+    check_apart(arguments.out, [arguments.controls, None if arguments.influent in NAMED else arguments.influent])
     controls = None if arguments.controls is None else read_table(arguments.controls)
     steps = arguments.steps or (1344 if controls is None else len(controls))
     run = simulation.simulate(arguments.influent, steps, arguments.seed, arguments.noise, controls)

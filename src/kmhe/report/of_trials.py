@@ -9,12 +9,13 @@ from kmhe.evaluation.verdicts import Errors
 from kmhe.fitting.completion import stretches
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
+from kmhe.records.labs import composite_rows
 from kmhe.records.record import Record, joined
 from kmhe.report.feeding import Outputs, first_rows
 from kmhe.report.findings import FITTED_ON, Findings
 from kmhe.report.independence import independence
 from kmhe.report.of_table import errors_of_last
-from kmhe.scoring import state_errors
+from kmhe.scoring import span_means, state_errors
 
 _OF_TABLES = (
     "The model estimated the test rows, which are the last of the tables, after some earlier rows to warm up. "
@@ -28,10 +29,15 @@ def trial_findings(model: Fitted, record: Record, guesses: Sequence[Array] | Non
     readings, everything = np.hstack([whole.inputs, whole.sensors]), np.ones(whole.rows, bool)
     starts, mean = first_rows(lengths), model.scaling.states.mean
     guess_at = dict(zip(np.flatnonzero(starts).tolist(), guesses or (), strict=False))
+    spans = composite_rows(model.details.reading, model.columns.states, model.period)
 
     def run(fed: np.ndarray, given: Array) -> Outputs:
         outputs, inputs = Outputs.blank(*whole.states.shape), len(model.columns.inputs)
-        outputs.fill(lambda row: Engine(model, guess_at.get(row)), given, inputs, stretches(fed, lengths), everything)
+        pieces = stretches(fed, lengths)
+        outputs.fill(lambda row: Engine(model, guess_at.get(row)), given, inputs, pieces, everything)
+        for rows in pieces:
+            for values in (outputs.estimates, outputs.std):
+                values[rows] = span_means(values[rows], spans)
         return outputs
 
     outputs = run(everything, readings)
