@@ -203,12 +203,14 @@ def report(context: Context, missing: int, x: Array, std: Array, flags: Flags) -
     constants = context.constants
     z, scale = context.history.z[-context.window.lifted :], constants.state_scale
     outcome = UNSAMPLED if _variances(context, missing, std) else 0
-    add_outage(constants.outage, flags, len(context.history.absence), context.history.outage, std)
+    is_flagged = any_nonzero(flags)
+    if is_flagged or any_nonzero(context.history.outage):
+        add_outage(constants.outage, flags, len(context.history.absence), context.history.outage, std)
     _follow_lab(context, x, std)
     for i in range(len(x)):  # The solver has met the bounds, but for rounding and the lab's correction.
         x[i] = clamp(x[i] * scale[1, i] + scale[0, i], scale[2, i], scale[3, i])
         std[i] = np.sqrt(std[i]) * scale[1, i]
-    if any_nonzero(flags):
+    if is_flagged:
         outcome += FLAGGED
     inputs_outside = False
     for flag in flags[len(context.history.absence) :]:
@@ -243,7 +245,7 @@ def step_through(context: Context, rows: Rows) -> int:
 def run(context: Context, rows: Rows) -> int:
     if len(rows.sensors) == 1:
         return step_through(context, rows)
-    thread = release_gil()
+    thread: int = release_gil()  # type: ignore[call-arg]
     done = step_through(context, rows)
     regain_gil(thread)
     return done
