@@ -9,7 +9,7 @@ import numpy as np
 
 from kmhe.errors import KmheError
 from kmhe.fitting.calibration import calibrated
-from kmhe.fitting.drift_checks import drift_checks, parity_for
+from kmhe.fitting.drift_checks import drift_checks, parity_for, wrongly_distrusted
 from kmhe.fitting.limits import disagreement_limits, leeway, normal_ranges, stuck_limits
 from kmhe.fitting.replay import Replay, replay
 from kmhe.fitting.study import Fold
@@ -78,13 +78,14 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
     usual, spike = disagreement_limits([run.disagreement for run in plain])
     parities = drift_checks(final, learning, [fold for fold, _ in candidate.by_fold], error)
     stuck = np.maximum(stuck_limits(study.episodes), 3.0 * final.constants.cycles)
+    spared = np.zeros(final.layout.y, bool)  # sensors that are named when they drift, but never distrusted
 
     def with_rules(model: Fitted, fold: Fold, rules: Sequence[str]) -> Fitted:
         low, high = Scale(*model.constants.channel_scale).apply(ranges)
         off = np.full_like(usual, np.inf)
         limits = Limits(low, high, spike if "spike" in rules else off, off, stuck if "stuck" in rules else off)
         upset_at = _UPSET if "restart" in rules else np.inf
-        parity = parity_for(model, parities.get(fold), study, distrusts="drift" in rules)
+        parity = parity_for(model, parities.get(fold), study, ~spared & ("drift" in rules))
         checks = model.calibration._replace(usual_disagreement=usual, limits=limits, upset_at=upset_at, parity=parity)
         return replace(model, calibration=checks)
 
@@ -99,7 +100,10 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
 
     refuses = final.details.tuning.refuses_readings
     wanted = rules = list(compress(_RULES, (refuses, True, refuses, candidate.restarts)))
-    if harms(runs := replays(rules)):
+    runs = replays(rules)
+    if (spared := wrongly_distrusted(study, runs, plain)).any():
+        runs = replays(rules)
+    if harms(runs):
         rules = []
         runs = replays(rules)
         for rule in wanted:

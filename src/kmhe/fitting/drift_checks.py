@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.fitting.bending import STRAIGHT
 from kmhe.fitting.relations import learn_relations
+from kmhe.fitting.replay import Replay
 from kmhe.fitting.study import Fold, Study
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
@@ -16,6 +18,7 @@ from kmhe.records.record import Scale
 _WARM_ROWS, _PROBED_ROWS, _PROBED_OFFSET = 64, 192, 0.5
 _OF_A_RAMP = 0.25  # what an offset that grew steadily leaves behind, beside one that stood, in variance
 _NEGLIGIBLE = 0.1  # of the error's variance
+_AFTERMATH_ROWS, _NOTABLE_HARM = 48, 0.01
 
 
 def drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], error: Array) -> dict[Fold, Parity]:
@@ -35,8 +38,8 @@ def drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], error: Ar
     }
 
 
-def parity_for(model: Fitted, parity: Parity | None, study: Study, *, distrusts: bool) -> Parity | None:
-    """In the model's own units."""
+def parity_for(model: Fitted, parity: Parity | None, study: Study, distrusts: np.ndarray) -> Parity | None:
+    """In the model's own units. Only the sensors that are marked in `distrusts` may be distrusted."""
     if parity is None:
         return None
     scaling, channels = study.signals.scaling, Scale(*model.constants.channel_scale)
@@ -46,9 +49,19 @@ def parity_for(model: Fitted, parity: Parity | None, study: Study, *, distrusts:
     return parity._replace(
         bends=np.array([slope * np.roll(ratio, inputs), constant + slope * np.roll(shift, inputs), factor]),
         unit=parity.unit / ratio,
-        vouched=parity.vouched * distrusts,
+        vouched=parity.vouched * np.pad(distrusts, (0, inputs)),
         effect=parity.effect * np.outer(np.tile(ratio, 2), scaling.states.std / model.scaling.states.std) ** 2,
     )
+
+
+def wrongly_distrusted(study: Study, runs: Sequence[Replay], plain: Sequence[Replay]) -> np.ndarray:
+    """The sensors whose being distrusted made a run notably worse than the plain one, then or soon after."""
+    wrong = np.zeros(study.whole.sensors.shape[1], bool)
+    for run, without in zip(runs, plain, strict=True):
+        with_rules, as_it_was = (np.nansum(each.residuals(study) ** 2, axis=1) for each in (run, without))
+        affected = pd.DataFrame(run.distrusted).rolling(_AFTERMATH_ROWS, min_periods=1).max().to_numpy()
+        wrong |= (with_rules - as_it_was) @ affected > _NOTABLE_HARM * as_it_was.sum()
+    return wrong
 
 
 def _costs(model: Fitted, study: Study) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from kmhe.arrays import Array
 from kmhe.fitting.study import Study
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
+from kmhe.online.monitor import DISTRUSTED
 from kmhe.scoring import step_errors
 
 LEAD_IN_ROWS = 3000  # three times the longest running mean of a mean
@@ -20,6 +21,7 @@ class Replay(NamedTuple):
     x: Array
     std: Array = np.zeros(0)
     disagreement: Array = np.zeros(0)
+    distrusted: np.ndarray = np.zeros(0)  # whether each sensor was
 
     def residuals(self, study: Study) -> Array:
         return study.whole.states - study.as_estimated(self.x)
@@ -38,6 +40,7 @@ def replay(study: Study, models: Sequence[tuple[Fitted, np.ndarray]]) -> Replay:
     """Each model estimates the rows that are marked for it, after enough earlier ones to be warm."""
     _, sensors, states = study.whole
     x, std, disagreement = (np.full(block.shape, np.nan) for block in (states, states, sensors))
+    distrusted = np.zeros(sensors.shape, bool)
     starts = np.cumsum([0, *study.lengths]).tolist()
     for model, wanted in models:
         engine = None
@@ -53,4 +56,5 @@ def replay(study: Study, models: Sequence[tuple[Fitted, np.ndarray]]) -> Replay:
             disagreement[offset + rows] = np.where(
                 np.isnan(read.sensors[rows]), np.nan, batch.disagreement[rows - first]
             )
-    return Replay(x, std, disagreement)
+            distrusted[offset + rows] = batch.flags[rows - first, : sensors.shape[1]] == DISTRUSTED
+    return Replay(x, std, disagreement, distrusted)

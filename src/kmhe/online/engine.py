@@ -50,6 +50,7 @@ class Batch(NamedTuple):
     status: list[str]
     lifted: Array  # this and the next are empty unless asked for
     disagreement: Array
+    flags: monitor.Flags  # (rows, channels) as in the status
 
 
 class Engine:
@@ -135,7 +136,7 @@ class Engine:
         status = ["ok"] * count
         for k in np.flatnonzero(rows.outcomes | (np.arange(count) < bool(self._lab_flags))).tolist():
             status[k] = self._status(rows.outcomes[k], rows.flags[k])
-        return Batch(rows.x, rows.std, status, rows.lifted, rows.disagreement)
+        return Batch(rows.x, rows.std, status, rows.lifted, rows.disagreement, rows.flags)
 
     def add_lab(self, values: Values, age: int = 0, span: int = 1, sides: Array | None = None) -> None:
         """Take results in plant units, sampled `age` steps before the latest. They act from the next step on.
