@@ -9,11 +9,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
+from systems import columns_of, linear_run
 
 import kmhe
 from kmhe.evaluation.inspection import describe
+from kmhe.fitting.drift_checks import most_wrongly_distrusted
+from kmhe.fitting.replay import Replay
+from kmhe.fitting.route import study_of
 from kmhe.model import parts_of
 from kmhe.online import engine, kernel
+from kmhe.records.record import Record
 from kmhe.storage.model_file import read_model
 
 # What each sensor reads of the two states.
@@ -152,3 +157,14 @@ def test_a_saved_model_and_a_resumed_estimator_go_on_distrusting(tmp_path):
         x, std, status = estimator.step(y, [frame["feed"][k - 1]] if k else None)
         assert [*x, *std, status] == whole.loc[k, [*STATES, "x1_std", "x2_std", "status"]].tolist()
     assert whole["status"][250] == "drift:B;distrusted:B"
+
+
+def test_the_sensor_whose_being_distrusted_did_harm_is_found():
+    episode = linear_run(400, 0, 0.05)[0]
+    study = study_of(Record(columns_of(episode), (episode,), None))
+    plain = Replay(study.whole.states + 0.1)
+    worse, distrusted = plain.x.copy(), np.zeros((400, 2), bool)
+    distrusted[50:60, 0] = distrusted[200:210, 1] = True
+    assert most_wrongly_distrusted(study, [Replay(worse, distrusted=distrusted)], [plain]) is None
+    worse[205:230] += 1
+    assert most_wrongly_distrusted(study, [Replay(worse, distrusted=distrusted)], [plain]) == 1

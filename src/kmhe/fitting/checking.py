@@ -9,7 +9,7 @@ import numpy as np
 
 from kmhe.errors import KmheError
 from kmhe.fitting.calibration import calibrated
-from kmhe.fitting.drift_checks import drift_checks, parity_for, wrongly_distrusted
+from kmhe.fitting.drift_checks import drift_checks, most_wrongly_distrusted, parity_for
 from kmhe.fitting.limits import disagreement_limits, leeway, normal_ranges, stuck_limits
 from kmhe.fitting.replay import Replay, replay
 from kmhe.fitting.study import Fold
@@ -19,7 +19,7 @@ from kmhe.records.record import Scale
 from kmhe.scoring import state_errors
 
 _UPSET = 36.0  # the sensors disagree six times as much as usual
-_HARM = 1.02
+_HARM, _MOST_SPARED = 1.02, 4
 _FAR_WORSE, _NEGLIGIBLE_ERROR = 2.0, 0.01
 _RULES = {
     "spike": "Spikes are not refused",
@@ -101,7 +101,10 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
     refuses = final.details.tuning.refuses_readings
     wanted = rules = list(compress(_RULES, (refuses, True, refuses, candidate.restarts)))
     runs = replays(rules)
-    if (spared := wrongly_distrusted(study, runs, plain)).any():
+    for _ in range(_MOST_SPARED):
+        if not harms(runs) or (sensor := most_wrongly_distrusted(study, runs, plain)) is None:
+            break
+        spared[sensor] = True
         runs = replays(rules)
     if harms(runs):
         rules = []

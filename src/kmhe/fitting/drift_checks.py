@@ -54,14 +54,14 @@ def parity_for(model: Fitted, parity: Parity | None, study: Study, distrusts: np
     )
 
 
-def wrongly_distrusted(study: Study, runs: Sequence[Replay], plain: Sequence[Replay]) -> np.ndarray:
-    """The sensors whose being distrusted made a run notably worse than the plain one, then or soon after."""
-    wrong = np.zeros(study.whole.sensors.shape[1], bool)
+def most_wrongly_distrusted(study: Study, runs: Sequence[Replay], plain: Sequence[Replay]) -> int | None:
+    """The sensor whose being distrusted did most to make the runs worse than the plain ones, if any did notably."""
+    harm = np.zeros(study.whole.sensors.shape[1])
     for run, without in zip(runs, plain, strict=True):
         with_rules, as_it_was = (np.nansum(each.residuals(study) ** 2, axis=1) for each in (run, without))
         affected = pd.DataFrame(run.distrusted).rolling(_AFTERMATH_ROWS, min_periods=1).max().to_numpy()
-        wrong |= (with_rules - as_it_was) @ affected > _NOTABLE_HARM * as_it_was.sum()
-    return wrong
+        harm += (with_rules - as_it_was) @ affected / max(as_it_was.sum(), 1e-300)
+    return int(harm.argmax()) if harm.max(initial=0) > _NOTABLE_HARM else None
 
 
 def _costs(model: Fitted, study: Study) -> tuple[Array, Array]:
