@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import first_estimate
-from benchmarks.common import FOLDERS, episodes, machine, publish
+from benchmarks.common import FOLDERS, episodes, machine, publish, scale
 from benchmarks.floor import floor
 from benchmarks.general_solvers import Daqp, Osqp
 from benchmarks.nonlinear_mhe import nonlinear_mhe
@@ -55,7 +55,7 @@ def paper_size() -> tuple[Fitted, Array]:
         like, record = read_model(FOLDERS.model("koopman")), episodes("hankel_estimation")[0]
         scaled = like.scaling.apply(record)
         lift = train_paper(
-            PaperSettings(epochs=4, learning_rate=1e-3), scaled, [like.scaling.apply(episodes("offline")[0])]
+            PaperSettings(epochs=2, learning_rate=1e-3), scaled, [like.scaling.apply(episodes("offline")[0])]
         ).lift
         model = build(Signals.of(like), lift, [lift(scaled)], Details("paper", PaperWeights()))
     return model, np.hstack(list(hankel_blocks(model.lift(model.scaling.apply(record)), model.problem.horizon)))
@@ -162,13 +162,13 @@ def table_row(name: str, seconds: Sequence[Array], compared: str, note: str) -> 
 
 def against_true_equations(model: Fitted, trial: Episode) -> dict[str, object]:
     std, short, validation = (
-        model.scaling.states.std,
+        scale(),
         trial.cut(0, NONLINEAR_STEPS),
         episodes("validation")[0].cut(0, 24),
     )
     starters = [nonlinear_mhe(model.scaling, 5, 0.01, prior_spread) for prior_spread in (0.03, 0.1, 0.3)]
     best = min(starters, key=lambda start: score(start, [validation], std).armse[0])
-    theirs, ours = score(best, [short], std, warm_up=6), score_model(model, [short])
+    theirs, ours = score(best, [short], std, warm_up=6), score_model(model, [short], std)
     ratio = theirs.step_seconds.mean() / step_seconds(model, trial).mean()
     return table_row(
         "default: do-mpc, true equations, N 5",

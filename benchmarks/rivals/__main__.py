@@ -1,8 +1,13 @@
-"""Every method on the same trials, scored by the same code, printed and logged to MLflow."""
+"""Every method on the same trials, scored by the same code, printed and logged to MLflow.
+
+Name an influent, such as `wet`, to train the rivals on a record of that in place of the pipeline's.
+"""
+
+import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import FOLDERS, episodes, publish, scale, weather_trials
+from benchmarks.common import FOLDERS, episodes, publish, records_of, scale, weather_trials
 from benchmarks.rivals.extended_kalman import extended_kalman
 from benchmarks.rivals.kalman import fitted_kalman
 from benchmarks.rivals.recurrent import small_gru
@@ -11,6 +16,7 @@ from kmhe.evaluation.trials import score, starter
 from kmhe.mhe.tuning import tuning_fields
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.params import load_params
+from kmhe.records.record import Scaling
 from kmhe.storage.model_file import read_model
 from kmhe.tracking.runs import finished_run, tracked_run
 
@@ -22,29 +28,31 @@ def training_seconds(model: Fitted) -> float:
     return run.data.metrics["seconds"]
 
 
-def main() -> None:
+def main(influent: str | None = None) -> None:
     koopman, linear = (read_model(FOLDERS.model(method)) for method in ("koopman", "linear"))
-    records, trials = (episodes("offline")[0], episodes("validation")[0], koopman.scaling), weather_trials()
-    methods = {
+    offline, validation = records_of(influent) if influent else (episodes("offline")[0], episodes("validation")[0])
+    records, trials = (offline, validation, Scaling.of([offline])), weather_trials()
+    ours = {
         "linear": lambda: (starter(linear), tuning_fields(linear.details.tuning)),
         "koopman": lambda: (starter(koopman), tuning_fields(koopman.details.tuning)),
+    }
+    methods = ({} if influent else ours) | {
         "windowed ridge regression": lambda: windowed_ridge(*records),
         "Kalman filter, fitted linear model": lambda: fitted_kalman(*records),
         "GRU": lambda: small_gru(*records, training_seconds(koopman)),
         "extended Kalman filter, true equations": lambda: extended_kalman(*records, load_params().data.noise),
     }
-    rows, baseline = [], {}
+    rows = []
     for name, tune in methods.items():
         start, settings = tune()
         errors = {weather: float(score(start, runs, scale()).armse.mean()) for weather, runs in trials.items()}
-        baseline = baseline or errors
         with tracked_run(name, params=settings, tags={"method": name}, experiment="rivals") as run:
             run.log_metrics({f"{weather}/armse": error for weather, error in errors.items()})
         print(name, settings, errors, flush=True)
-        rows.append({"method": name} | {w: f"{error:.4f} ({error / baseline[w]:.2f})" for w, error in errors.items()})
+        rows.append({"method": name} | {weather: f"{error:.4f}" for weather, error in errors.items()})
     publish("rivals", rows)
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main()
+        main(*sys.argv[1:2])

@@ -12,8 +12,8 @@ from systems import ROLES, linear_run, table
 import kmhe
 from kmhe.model import parts_of
 from kmhe.online import lab_filter, lab_results
-from kmhe.online.drift import KEPT_ROWS, Drift
 from kmhe.online.engine import Engine
+from kmhe.online.lab_correction import KEPT_ROWS, Drift
 
 
 @pytest.fixture(scope="module", params=["fitted", "version 1"])

@@ -8,7 +8,7 @@ from kmhe.fitting.evidence import most_probable, surprise
 from kmhe.fitting.features import readings_of
 from kmhe.fitting.sampling import principal_directions
 from kmhe.fitting.study import Study
-from kmhe.online.drift import FEATURE_LIMIT, UPSET_ROWS, Drift
+from kmhe.online.lab_correction import FEATURE_LIMIT, UPSET_ROWS, Drift
 
 _OFFSETS = 4  # from a lab interval and a half to a quarter of the record; one more hardly fades
 _MOST_DIRECTIONS, _MOST_UNKNOWNS = 4, 640

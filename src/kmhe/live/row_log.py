@@ -8,7 +8,7 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.live.planning import NEW_RUN, NO_TIME, Plan
-from kmhe.online.drift import KEPT_ROWS
+from kmhe.online.lab_correction import KEPT_ROWS
 from kmhe.records.attaching import NEAR, nearest
 
 _MOST_RUNS = 10_000

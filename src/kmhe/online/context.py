@@ -9,7 +9,7 @@ from kmhe.mhe.condensing import Condensed
 from kmhe.mhe.network import NetworkScratch, TiledNetwork
 from kmhe.mhe.readout import Readout, ReadoutScratch
 from kmhe.mhe.tiles import Tiles
-from kmhe.online.drift import Correction, Drift, Past
+from kmhe.online.lab_correction import Correction, Drift, Past
 from kmhe.online.monitor import CheckState, Flags, Limits
 from kmhe.online.outage import Outage
 from kmhe.online.parity import Parity, ParityState

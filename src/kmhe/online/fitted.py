@@ -15,7 +15,7 @@ from kmhe.mhe.problem import Problem
 from kmhe.mhe.tiles import tiled
 from kmhe.online.context import Constants
 from kmhe.online.details import Details
-from kmhe.online.drift import KEPT_ROWS, Drift, usual_drift
+from kmhe.online.lab_correction import KEPT_ROWS, Drift, usual_drift
 from kmhe.online.monitor import Limits
 from kmhe.online.outage import Outage, no_outage
 from kmhe.online.parity import Parity, no_parity

@@ -11,7 +11,7 @@ from kmhe.mhe.bank import advance
 from kmhe.mhe.network import forward
 from kmhe.mhe.readout import read
 from kmhe.mhe.tiles import multiply
-from kmhe.online import drift, monitor, suspects, uncertainty
+from kmhe.online import lab_correction, monitor, suspects, uncertainty
 from kmhe.online.context import ASTRAY, CALM, CALM_NEEDED, SINCE_START, STEP, Context, History, Rows
 from kmhe.online.monitor import Flags
 from kmhe.online.outage import add_outage
@@ -192,9 +192,9 @@ def _follow_lab(context: Context, x: Array, variance: Array) -> None:
     for i in range(len(x)):
         ratio += variance[i] / constants.usual_variance[i]
     doubt = max(ratio / len(x) - 1 - upset, 0.0)
-    drift.remember(constants.drift, history.past, step, x, context.scratch.readings, upset, doubt)
+    lab_correction.remember(constants.drift, history.past, step, x, context.scratch.readings, upset, doubt)
     if history.correction.step[0]:
-        drift.correct(constants.drift, history.past, history.correction, step, x, variance)
+        lab_correction.correct(constants.drift, history.past, history.correction, step, x, variance)
 
 
 @compiled_in_place

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.online.drift import FEATURE_LIMIT, Drift
+from kmhe.online.lab_correction import FEATURE_LIMIT, Drift
 
 _WILD, _WILD_FOR_MODEL = 6.0, 3.0  # standard deviations of the corrected estimate's error, and of the plain one's
 _AGREEMENT = 3.0  # two wild results agree if their surprises are within this factor

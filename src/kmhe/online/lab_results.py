@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.online.drift import KEPT_ROWS, Drift, empty_past, no_correction
+from kmhe.online.lab_correction import KEPT_ROWS, Drift, empty_past, no_correction
 from kmhe.online.lab_filter import LabFilter, Posterior, Sample
 
 MOST_OPEN_SAMPLES = 2048  # that can still be corrected, or have an older one put before them

@@ -7,7 +7,7 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, dot, square
-from kmhe.online.drift import UPSET_ROWS
+from kmhe.online.lab_correction import UPSET_ROWS
 
 SURPRISE_MEMORY, _LARGEST_SURPRISE = 1 / 8, 100.0
 _CALMEST = 0.4  # of the usual variance

@@ -16,8 +16,8 @@ from kmhe.mhe.lift import Lift
 from kmhe.mhe.network import Network
 from kmhe.mhe.problem import Problem, Weights
 from kmhe.mhe.readout import Readout, no_readout
-from kmhe.online.drift import Drift
 from kmhe.online.fitted import Calibration, Fitted
+from kmhe.online.lab_correction import Drift
 from kmhe.online.monitor import Limits
 from kmhe.online.outage import Outage
 from kmhe.online.parity import Parity
