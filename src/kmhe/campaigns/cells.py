@@ -1,5 +1,6 @@
 """A cell is one method at one setting. It carries its model and data, so a worker needs no folder of the project."""
 
+import gc
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -62,6 +63,7 @@ def run_cell(cell: Cell) -> Scores:
     else:
         hankel = cell.records[pipeline_method(cell.method).hankel_record]
         model = rebuild(cell.model, hankel, cell.records["validation"], cell.horizon)
+    gc.collect()  # A study and its folds refer to each other, and hold gigabytes that a worker needs for the next cell.
     return score_model(model, cell.trials, cell.std, cell.solver, guess=cell.guess)
 
 
