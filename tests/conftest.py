@@ -1,6 +1,8 @@
 """What keeps the whole suite quick."""
 
 import os
+import signal
+import threading
 
 from kmhe.startup import collect_garbage_rarely
 
@@ -20,6 +22,9 @@ def pytest_configure():
     collect_garbage_rarely()
     # Or else each of the many processes that the tests start compiles the same modules again.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    # A shell starts a background job with Ctrl-C ignored, and the processes that the tests stop would inherit that.
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_modifyitems(config, items):
