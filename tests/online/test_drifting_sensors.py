@@ -142,7 +142,7 @@ def test_a_stored_model_distrusts_in_compiled_code_as_in_python(monkeypatch):
     sensors[[30, 140], [0, 2]] = np.nan
     compiled = engine.Engine(stored).run(frame[["feed"]].to_numpy(), sensors)
     monkeypatch.setattr(engine, "packed", lambda value: value)
-    monkeypatch.setattr(kernel, "run", kernel.run.py_func)
+    monkeypatch.setattr(kernel, "run", kernel.step_through)
     plain = engine.Engine(stored).run(frame[["feed"]].to_numpy(), sensors)
     assert compiled.status == plain.status and plain.status[-1] == "drift:B;distrusted:B"
     np.testing.assert_allclose(compiled.x, plain.x, atol=1e-4)

@@ -21,7 +21,11 @@ _LOCAL_CLUSTER = {
     # Even with no dashboard the scheduler opens a web port, by default on every interface.
     "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     # Ctrl-C is for the flow, which stops its workers. Each would print a traceback.
-    "preload": ["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
+    # So would a worker whose heartbeat finds the scheduler just closed.
+    "preload": [
+        "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)",
+        "import logging; logging.getLogger('distributed.worker').addFilter(lambda r: 'heartbeat' not in str(r.msg))",
+    ],
     "silence_logs": logging.ERROR,
 }
 # A cell carries its records on purpose.
