@@ -5,7 +5,8 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import FOLDERS, SHARED, publish, scale
+from benchmarks.common import FOLDERS, SHARED, publish, records_of, scale
+from benchmarks.training import Models
 from kmhe.arrays import Array
 from kmhe.mbr.columns import REFERENCE_TANKS, states_of
 from kmhe.mbr.influent import read_influent
@@ -31,7 +32,7 @@ def estimates(model: Fitted, recorded: Episode, sampled: Array) -> Array:
     return np.vstack([*blocks, engine.run(*recorded.cut(start)[:2]).x])
 
 
-def after_storm(model: Fitted) -> None:
+def after_storm(model: Fitted, influent_learned: str) -> None:
     influent, data = str(SHARED / "influent" / "Inf_strm_2006.txt"), load_params().data
     first_row, seeds = len(read_influent(influent)) - 7 * DAY, data.evaluation.seed + np.arange(data.evaluation.trials)
     runs = [
@@ -52,7 +53,7 @@ def after_storm(model: Fitted) -> None:
         {"states": name, "without": error(plain, at), "with results": error(corrected, at)}
         for name, at in groups.items()
     ]
-    publish("labs_after_storm", rows)
+    publish(f"labs_after_storm_{influent_learned}", rows)
 
 
 def step_cost(model: Fitted) -> None:
@@ -78,4 +79,5 @@ def step_cost(model: Fitted) -> None:
 if __name__ == "__main__":
     with threadpool_limits(1):
         step_cost(koopman := read_model(FOLDERS.model("koopman")))
-        after_storm(koopman)
+        after_storm(koopman, load_params().data.influent)
+        after_storm(Models(*records_of("wet")).koopman(load_params().train.koopman), "wet")
