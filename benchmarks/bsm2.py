@@ -5,13 +5,13 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import kmhe
-from benchmarks.common import FOLDERS, publish
+from benchmarks.common import FOLDERS, covered, publish
 from kmhe.arrays import Array
 from kmhe.mbr.columns import COLUMNS, REFERENCE_INFLUENT, REFERENCE_TANKS
 from kmhe.mbr.equations import FLOW
 from kmhe.mbr.influent import packaged_file, read_influent
 from kmhe.mbr.simulation import Run, drive, random_controls
-from kmhe.scoring import Z_95, armse
+from kmhe.scoring import armse
 
 YEAR = 365 * 96
 _SEED, _NOISE = 4000, 0.01
@@ -36,7 +36,7 @@ def scores(model: kmhe.Model, table: pd.DataFrame, truth: Array, cut: int) -> di
     x, std = estimates[states].to_numpy(), estimates[[f"{name}_std" for name in states]].to_numpy()
     return {
         "ARMSE": armse(x, truth[cut:], table[states][:cut].std().to_numpy()),
-        "95% interval covers": f"{(np.abs(x - truth[cut:]) <= Z_95 * std).mean():.1%}",
+        "95% interval covers": f"{covered(x, std, truth[cut:]).mean():.1%}",
         "rows flagged": f"{(estimates['status'] != 'ok').mean():.1%}",
     }
 

@@ -42,9 +42,14 @@ def scale() -> Array:
     return error_scale(FOLDERS, read_model(FOLDERS.model("koopman")))
 
 
+def covered(x: Array, std: Array, truth: Array) -> np.ndarray:
+    """Whether each true value lies in its 95% interval."""
+    return np.abs(x - truth) <= Z_95 * std
+
+
 def coverage(model: Fitted, trials: Sequence[Episode]) -> float:
     runs = [(replayed(model, trial), trial.states) for trial in trials]
-    return float(np.mean([np.abs(run.x - truth) <= Z_95 * run.std for run, truth in runs]))
+    return float(np.mean([covered(run.x, run.std, truth) for run, truth in runs]))
 
 
 @cache

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import FOLDERS, publish, scale, weather_trials
+from benchmarks.common import FOLDERS, covered, publish, scale, weather_trials
 from kmhe.evaluation.trials import GUESS_FACTOR
 from kmhe.mbr import columns
 from kmhe.mbr.influent import packaged_file, profile
@@ -107,7 +107,7 @@ def missing_and_coverage(model: Fitted, trials: dict[str, list[Episode]]) -> Non
             {
                 "trials": name,
                 "ARMSE": armse(x, truth, scale()),
-                "95% interval covers": f"{(np.abs(x - truth) <= 1.96 * std).mean():.1%}",
+                "95% interval covers": f"{covered(x, std, truth).mean():.1%}",
                 "rows with a false fault": f"{np.mean([any(word in text for word in FAULTS) for text in status]):.2%}",
                 "step, µs": 1e6 * (time.perf_counter() - began) / len(truth),
             }
@@ -147,7 +147,7 @@ def fault_rows(model: Fitted, trials: Sequence[Episode]) -> list[dict[str, objec
                     "delay": next((k for k, names in enumerate(named[span]) if sensor in names), np.nan),
                     "wrong": np.mean([bool(names) and sensor not in names for names in named[span]]),
                     "during": error[span].mean() / usual[span].mean(),
-                    "covered": np.mean((np.abs(batch.x - trial.states) <= 1.96 * batch.std)[span]),
+                    "covered": covered(batch.x, batch.std, trial.states)[span].mean(),
                     "after": error[after].mean() / usual[after].mean(),
                     "lingers": sum(sensor in names for names in named[after]),
                 }
