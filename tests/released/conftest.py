@@ -1,4 +1,4 @@
-"""What a program written for 0.1.0 relies on. A later release may add to it, but must pass these tests unchanged."""
+"""What programs written for a release rely on. A later release may add to it, but must pass these tests unchanged."""
 
 import os
 
