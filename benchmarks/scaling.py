@@ -18,7 +18,7 @@ from kmhe.fitting.rebuilding import rebuild
 from kmhe.mbr.simulation import simulate
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.network import LINEAR, Layer, network_of
-from kmhe.mhe.tuning import Slacks
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.model import parts_of
 from kmhe.online.details import Details
 from kmhe.online.fitted import Fitted
@@ -88,7 +88,7 @@ def by_size() -> list[dict[str, object]]:
         lifter = network_of([Layer(np.random.default_rng(0).normal(size=(61, size - 60)) / 8, LINEAR)])
         lift = Lift(lifter, network_of(), np.eye(60, size), holds_state=True, kronecker=False)
         models = {
-            n: build(signals, lift, [lift(record)], Details("linear", Slacks(n, prior=0.1, sensor=1e-4)))
+            n: build(signals, lift, [lift(record)], Details("linear", NoiseVariances(n, prior=0.1, sensor=1e-4)))
             for n in (1, 2, 5, 10)
         }
         rows.append(

@@ -17,7 +17,7 @@ from kmhe.fitting.methods import KOOPMAN, LINEAR, Method
 from kmhe.fitting.route import study_of
 from kmhe.fitting.study import with_later_rows
 from kmhe.mbr.columns import COLUMNS, PERIOD
-from kmhe.mhe.tuning import Slacks
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.details import Details
 from kmhe.online.fitted import Fitted
 from kmhe.online.provenance import Provenance
@@ -44,7 +44,7 @@ class Models:
         return checked(Candidate(model, [(self.fold, model)], method.closed_loop), self.fold).model
 
     def linear(self) -> Fitted:
-        tuning = LINEAR.tuned([self.fold], [Slacks(horizon) for horizon in load_params().build.linear.horizons])
+        tuning = LINEAR.tuned([self.fold], [NoiseVariances(horizon) for horizon in load_params().build.linear.horizons])
         return self._checked(LINEAR.model(self.fold.centred, tuning), LINEAR)
 
     def koopman(

@@ -13,10 +13,10 @@ from benchmarks.rivals.kalman import fitted_kalman
 from benchmarks.rivals.recurrent import small_gru
 from benchmarks.rivals.ridge import windowed_ridge
 from kmhe.evaluation.trials import score, starter
-from kmhe.mhe.tuning import tuning_fields
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.params import load_params
 from kmhe.records.record import Scaling
+from kmhe.storage.details import tuning_to_json
 from kmhe.storage.model_file import read_model
 from kmhe.tracking.runs import finished_run, tracked_run
 
@@ -33,8 +33,8 @@ def main(influent: str | None = None) -> None:
     offline, validation = records_of(influent) if influent else (episodes("offline")[0], episodes("validation")[0])
     records, trials = (offline, validation, Scaling.of([offline])), weather_trials()
     ours = {
-        "linear": lambda: (starter(linear), tuning_fields(linear.details.tuning)),
-        "koopman": lambda: (starter(koopman), tuning_fields(koopman.details.tuning)),
+        "linear": lambda: (starter(linear), tuning_to_json(linear.details.tuning)),
+        "koopman": lambda: (starter(koopman), tuning_to_json(koopman.details.tuning)),
     }
     methods = ({} if influent else ours) | {
         "windowed ridge regression": lambda: windowed_ridge(*records),

@@ -9,12 +9,15 @@ from kmhe.online.engine import Engine, Result
 from kmhe.online.fitted import Fitted
 from kmhe.online.values import Values
 from kmhe.records.record import Columns, Period, Scaling
+from kmhe.storage.former_names import restore_former_names
 from kmhe.storage.model_file import write_model
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from kmhe.tables.frames import Tables
+
+restore_former_names()
 
 
 class Model:

@@ -7,7 +7,7 @@ from systems import ROLES, linear_run, table, unscaled_model
 import kmhe
 from kmhe.evaluation.diagnostics import error_decay, excitation
 from kmhe.evaluation.inspection import describe
-from kmhe.mhe.tuning import Slacks
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.model import parts_of
 
 
@@ -32,7 +32,7 @@ def test_detectability_and_hidden_states(rate, coupling, hidden, verdict):
 def test_the_excitation_rank_counts_dependent_inputs_once():
     episode = linear_run(500, 0, 0.01)[0]
     doubled = episode._replace(inputs=episode.inputs[:, [0, 1, 1]])
-    problem = unscaled_model([doubled], Slacks(4)).problem
+    problem = unscaled_model([doubled], NoiseVariances(4)).problem
     assert excitation(problem, with_state=False) == (8, 12) and excitation(problem, with_state=True) == (11, 15)
 
 
@@ -40,4 +40,4 @@ def test_the_excitation_rank_counts_dependent_inputs_once():
 def test_an_unseen_states_error_decays_at_its_own_rate(rate):
     a, b, c = np.diag([0.3, rate]), np.eye(2), np.array([[1.0, 0]])
     episodes = [linear_run(20, seed, 0, a, b, c)[0] for seed in range(20)]
-    assert error_decay(unscaled_model(episodes, Slacks(3)).problem) == pytest.approx(rate, abs=1e-3)
+    assert error_decay(unscaled_model(episodes, NoiseVariances(3)).problem) == pytest.approx(rate, abs=1e-3)

@@ -14,7 +14,7 @@ from kmhe.fitting.checking import Candidate, checked, first_sound
 from kmhe.fitting.folds import blocked_folds
 from kmhe.fitting.methods import LINEAR
 from kmhe.fitting.route import study_of
-from kmhe.mhe.tuning import Slacks
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.model import parts_of
 from kmhe.online.engine import Engine
 from kmhe.records.record import Record
@@ -143,7 +143,7 @@ def test_restarts_cannot_loop(resonator):
 
 def linear_candidate(study, spoil=lambda model: model):
     def make(fold):
-        return LINEAR.model(fold.centred, Slacks(2, prior=1e6, sensor=1e-3, input=1e-3))
+        return LINEAR.model(fold.centred, NoiseVariances(2, prior=1e6, sensor=1e-3, input=1e-3))
 
     return Candidate(spoil(make(study.everything)), [(fold, make(fold)) for fold in blocked_folds(study)])
 

@@ -8,7 +8,7 @@ from kmhe.mhe.active_set import CondensedSolver
 from kmhe.mhe.hankel import Lifted, gram_of, hankel_blocks, layout_of
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem, Window
-from kmhe.mhe.tuning import Slacks
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.engine import Engine
 from kmhe.scoring import step_errors
 
@@ -47,7 +47,7 @@ def closed_loop_errors(system, noise):
         system(60, 999, noise),
     )
     slack, free = max(noise**2, 1e-9), np.full(truth.shape[1], np.inf)
-    weights = Slacks(HORIZON, 100 * slack, 10 * slack, slack, slack, slack).weights(gram)
+    weights = NoiseVariances(HORIZON, 100 * slack, 10 * slack, slack, slack, slack).weights(gram)
     solver = CondensedSolver(Problem(gram, weights, np.eye(len(free), 3), -free, free))
     guess, z, v = online.z[0] + [1.0, -2.0, 3.0], np.empty((60, 3)), np.empty_like(online.v)
     for k in range(60):
@@ -83,6 +83,6 @@ def test_the_error_shrinks_with_the_noise(system):
 
 
 def test_the_running_estimator_converges_too():
-    model, (online, truth) = unscaled_model([linear_run(300, 0)[0]], Slacks(3, *[1e-9] * 5)), linear_run(80, 1)
+    model, (online, truth) = unscaled_model([linear_run(300, 0)[0]], NoiseVariances(3, *[1e-9] * 5)), linear_run(80, 1)
     errors = step_errors(Engine(model, [5, -5, 5]).run(online.inputs, online.sensors).x, truth)
     assert errors[0] > 1 and errors[-10:].max() < 1e-5

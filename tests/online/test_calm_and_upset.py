@@ -11,7 +11,7 @@ from kmhe.fitting.checking import Candidate, checked
 from kmhe.fitting.methods import LINEAR
 from kmhe.fitting.route import study_of
 from kmhe.fitting.study import with_later_rows
-from kmhe.mhe.tuning import Slacks
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.engine import Engine
 from kmhe.records.record import Episode, Record
 
@@ -20,7 +20,7 @@ from kmhe.records.record import Episode, Record
 def test_the_window_restarts_after_inputs_were_long_out_of_range_and_the_model_did_not_hold(
     rows, plant_follows, restarts
 ):
-    model = unscaled_model([linear_run(2000, 0, 0.01)[0]], Slacks(2))
+    model = unscaled_model([linear_run(2000, 0, 0.01)[0]], NoiseVariances(2))
     run = linear_run(100, 1, 0.01)[0]
     usual = Engine(model).run(*run[:2], traced=True).disagreement[5:].std(axis=0)
     limits = model.calibration.limits._replace(low=np.array([-99, -99, -4, -4.0]), high=np.array([99, 99, 4, 4.0]))
@@ -42,7 +42,7 @@ def test_std_leaves_out_the_labs_noise_also_for_a_state_that_a_sensor_reads():
 
     training, (test, truth) = run(4000, 0)[0], run(4000, 2)
     fold = with_later_rows(study_of(Record(columns_of(training), (training,), None)), [run(2000, 1)[0]])
-    model = LINEAR.model(fold.centred, Slacks(1))
+    model = LINEAR.model(fold.centred, NoiseVariances(1))
     model = checked(Candidate(model, [(fold, model)]), fold).model
     batch = Engine(model).run(*test[:2])
     assert not model.details.validation.std_includes_lab_noise

@@ -13,7 +13,7 @@ from systems import linear_run, table, unscaled_model
 
 import kmhe
 from kmhe.mhe.reference import ReferenceSolver
-from kmhe.mhe.tuning import Slacks
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.model import parts_of
 from kmhe.online.engine import Engine
 from kmhe.storage.model_file import fingerprint
@@ -162,7 +162,7 @@ def test_bad_model_files_are_named(tmp_path):
 
 def test_a_record_too_short_for_the_horizon():
     with pytest.raises(kmhe.KmheError, match="too short for a horizon of 9"):
-        unscaled_model([linear_run(12, 0)[0]], Slacks(9))
+        unscaled_model([linear_run(12, 0)[0]], NoiseVariances(9))
 
 
 def test_estimating_imports_nothing_heavy():

@@ -7,7 +7,7 @@ from systems import linear_run, unscaled_model
 
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.network import SILU, Layer, network_of
-from kmhe.mhe.tuning import PaperWeights, Slacks
+from kmhe.mhe.tuning import NoiseVariances, PaperWeights
 from kmhe.online.engine import Engine
 from kmhe.online.guess import guess_covariance
 from kmhe.online.uncertainty import no_doubts
@@ -25,7 +25,7 @@ def model_with(tuning):
 
 @pytest.fixture(scope="module")
 def model():
-    return model_with(Slacks(1, prior=1e-4, state=1e-6, sensor=1e-2))
+    return model_with(NoiseVariances(1, prior=1e-4, state=1e-6, sensor=1e-2))
 
 
 def error(model, guess):
@@ -57,7 +57,7 @@ def test_a_nearly_exact_model_with_latent_states_takes_a_guess():
     rng, exact = np.random.default_rng(0), linear_run(4000, 0, 1e-6, **PLANT)[0]
     lifter = network_of([Layer(rng.normal(size=(9, 20)), SILU)])
     lift = Lift(lifter, network_of(), np.eye(8, 28) + 1e-3 * rng.normal(size=(8, 28)), True, False)
-    model = unscaled_model([exact], Slacks(1, state=1e-8), lift)
+    model = unscaled_model([exact], NoiseVariances(1, state=1e-8), lift)
     model = replace(model, calibration=model.calibration._replace(variance=np.full(8, 1e-12), doubts=DOUBTS))
     np.testing.assert_allclose(Engine(model, exact.states[9]).step(exact.sensors[9]).x, exact.states[9], atol=0.02)
 

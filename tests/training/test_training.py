@@ -7,7 +7,7 @@ from systems import linear_run, nonlinear_run, unscaled_model
 
 from kmhe.fitting.building import Signals, build
 from kmhe.mhe.network import GLU, LINEAR, RELU, SILU
-from kmhe.mhe.tuning import Slacks
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.details import Details
 from kmhe.online.engine import Engine
 from kmhe.training.koopman import KoopmanModule
@@ -87,9 +87,9 @@ def test_an_interrupted_run_resumes_to_the_same_result(method, tmp_path):
 def test_the_hankel_estimator_reproduces_the_trained_loop(horizon):
     record = nonlinear_run(1500, 0)[0]
     lift, (path,), _ = train_koopman(KOOPMAN, [record])
-    like = unscaled_model([record], Slacks())
+    like = unscaled_model([record], NoiseVariances())
     signals = Signals(like.columns, None, like.scaling, like.bounds)
-    model = build(signals, lift, [lift(record, path)], Details("koopman", Slacks(horizon, 100, *[1e-9] * 4)))
+    model = build(signals, lift, [lift(record, path)], Details("koopman", NoiseVariances(horizon, 100, *[1e-9] * 4)))
     estimates = Engine(model).run(record.inputs, record.sensors).x
     np.testing.assert_allclose(estimates[500:], path[500:] @ lift.reconstruction.T, atol=2e-3)
 

@@ -10,10 +10,10 @@ import numpy as np
 from kmhe.errors import KmheError
 from kmhe.evaluation.diagnostics import RANK_TOLERANCE, error_decay, excitation
 from kmhe.evaluation.verdicts import errors_in
-from kmhe.mhe.tuning import tuning_fields
 from kmhe.online.details import Detectability, Validation
 from kmhe.online.fitted import Fitted
 from kmhe.records.timeline import spoken
+from kmhe.storage.details import tuning_to_json
 from kmhe.storage.model_file import fingerprint
 
 
@@ -136,7 +136,7 @@ def _provenance(model: Fitted) -> list[str]:
         | {
             "lab_marks": None,  # hashes, which tell a reader nothing
             "hankel_columns": model.problem.gram.columns,
-            "weights": tuning_fields(model.details.tuning),
+            "weights": tuning_to_json(model.details.tuning),
             "fingerprint": fingerprint(model)[:16],
             "tried": model.details.tried,
         }

@@ -19,7 +19,7 @@ from kmhe.fitting.study import Fold
 from kmhe.mhe.hankel import Lifted
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.network import LINEAR, Layer, network_of
-from kmhe.mhe.tuning import Slacks
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.details import Details
 from kmhe.online.fitted import Fitted
 
@@ -70,12 +70,12 @@ def blend(fold: Fold, weights: Mapping[Prior, Array], horizon: int, learned: Lea
     if learned:
         lift, details = (
             _with_states_first(learned.lift, lifted),
-            Details(BLEND, Slacks(horizon), provenance=learned.provenance),
+            Details(BLEND, NoiseVariances(horizon), provenance=learned.provenance),
         )
     else:
         # The readings serve only to check each other, and a short record tells less of how they go together.
         sensor = 1e-4 + 0.1 * (horizon + 1) * len(study.signals.columns.sensors) / len(rows)
-        lift, details = Lift.identity(len(bias)), Details(MEMORY, Slacks(horizon, prior=1.0, sensor=sensor))
+        lift, details = Lift.identity(len(bias)), Details(MEMORY, NoiseVariances(horizon, prior=1.0, sensor=sensor))
     return build(view.signals, replace(lift, readout=readout_of(study.features, terms, bias)), lifted, details)
 
 

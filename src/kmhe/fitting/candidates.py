@@ -19,7 +19,7 @@ from kmhe.fitting.methods import KOOPMAN, LINEAR, PAPER, Learned
 from kmhe.fitting.replay import Replay, replay
 from kmhe.fitting.study import PRIORS, Fold, Study
 from kmhe.mhe.hankel import MOST_HORIZON
-from kmhe.mhe.tuning import PaperWeights, Slacks
+from kmhe.mhe.tuning import NoiseVariances, PaperWeights
 from kmhe.online.fitted import Fitted
 
 Item = TypeVar("Item")
@@ -51,7 +51,9 @@ class Candidates:
         cycles = self.study.signals.cycles
         least = 2 * cycles.max() if cycles is not None and cycles.max(initial=1) > 1 else 1
         horizons = [horizon for horizon in horizons if horizon >= least] or horizons[-1:]
-        tuning = LINEAR.tuned(folds, [Slacks(n) for n in ([self._horizon] if self._horizon else horizons)], _TIE)
+        tuning = LINEAR.tuned(
+            folds, [NoiseVariances(n) for n in ([self._horizon] if self._horizon else horizons)], _TIE
+        )
         return self._on_all(lambda fold: LINEAR.model(LINEAR.view(fold), tuning), "linear")
 
     def koopman(self) -> Candidate:
@@ -136,7 +138,7 @@ class Candidates:
         return lifts.train_koopman(fold, lifts.koopman_settings(self.study))
 
     def _koopman_model(self, fold: Fold) -> Fitted:
-        return KOOPMAN.model(KOOPMAN.view(fold), Slacks(self._horizon or 1), self._learned(fold))
+        return KOOPMAN.model(KOOPMAN.view(fold), NoiseVariances(self._horizon or 1), self._learned(fold))
 
     def _blend(self, weights: Array, *, with_lift: bool) -> Candidate:
         by_prior = dict(zip(self._readouts, weights, strict=False))

@@ -11,7 +11,7 @@ from kmhe.mhe.condensing import final_gain
 from kmhe.mhe.hankel import Gram, gram_of, layout_of
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem
-from kmhe.mhe.tuning import Slacks
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.records.record import Episode
 from kmhe.scoring import armse
 
@@ -36,7 +36,7 @@ def horizons_for(training: Sequence[Episode]) -> list[int]:
     return [horizon for horizon in _HORIZONS if horizon == 1 or fits(horizon)]
 
 
-def tune_linear(splits: Sequence[Split], horizons: Sequence[int], tie: float = 0.0) -> Slacks:
+def tune_linear(splits: Sequence[Split], horizons: Sequence[int], tie: float = 0.0) -> NoiseVariances:
     """Each split is training and validation episodes: standardised, and complete but for the validation labels.
 
     Of the horizons whose error is within the share `tie` of the best, the longest wins: it rides out missing readings
@@ -46,7 +46,7 @@ def tune_linear(splits: Sequence[Split], horizons: Sequence[int], tie: float = 0
     for horizon in horizons:
         loops = [_ClosedLoop(gram_of(map(lift, training), horizon), validation) for training, validation in splits]
         for prior, ridge in product(_PRIORS, _RIDGES):
-            slacks = Slacks(horizon, guess=10.0, prior=prior, state=1e-6, sensor=ridge, input=ridge)
+            slacks = NoiseVariances(horizon, guess=10.0, prior=prior, state=1e-6, sensor=ridge, input=ridge)
             errors[slacks] = np.nan_to_num(sum(loop.error(slacks) for loop in loops), posinf=np.inf)
     good_enough = (1 + tie) * min(errors.values())
     return min((s for s in errors if errors[s] <= good_enough), key=lambda s: (-s.horizon, errors[s]))
@@ -72,7 +72,7 @@ class _ClosedLoop:
             sliding_window_view(padded, horizon + newest, axis=0)[: len(rows)].transpose(0, 2, 1).reshape(len(rows), -1)
         )
 
-    def error(self, slacks: Slacks) -> float:
+    def error(self, slacks: NoiseVariances) -> float:
         horizon, states = self._gram.horizon, self._gram.layout.z
         free = np.full(states, np.inf)
         gain = final_gain(Problem(self._gram, slacks.weights(self._gram), np.eye(states), -free, free), horizon)

@@ -50,7 +50,7 @@ class _UncachedCompiler(_Compiler):
 
 @cache
 def _digest(folder: Path) -> str:
-    sources = sorted({path for place in (folder, *_SHARED) for path in place.glob("*.py")})
+    sources = sorted({path for place in (folder, *_SHARED) for path in place.rglob("*.py")})
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 

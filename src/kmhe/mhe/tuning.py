@@ -38,7 +38,7 @@ class PaperWeights:
 
 
 @dataclass(frozen=True)
-class Slacks:
+class NoiseVariances:
     """The weights as variances relative to the record's, so that they mean the same for any length of record."""
 
     refuses_readings: ClassVar[bool] = True
@@ -61,9 +61,4 @@ class Slacks:
         )
 
 
-Tuning = PaperWeights | Slacks
-TUNINGS = {form.__name__: form for form in (PaperWeights, Slacks)}
-
-
-def tuning_fields(tuning: Tuning) -> dict[str, object]:
-    return {"form": type(tuning).__name__, **vars(tuning)}
+Tuning = PaperWeights | NoiseVariances

@@ -13,7 +13,6 @@ from kmhe.evaluation.trials import replayed, score_model
 from kmhe.files import atomic_path, write_text
 from kmhe.fitting.rebuilding import rebuild
 from kmhe.mbr.columns import SAMPLE_DAYS
-from kmhe.mhe.tuning import tuning_fields
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.error_scale import error_scale
 from kmhe.pipeline.methods import pipeline_method
@@ -22,6 +21,7 @@ from kmhe.pipeline.params import Params
 from kmhe.pipeline.receipts import write_receipt
 from kmhe.pipeline.reports import write_reports
 from kmhe.pipeline.results import comparison
+from kmhe.storage.details import tuning_to_json
 from kmhe.storage.model_file import read_model
 from kmhe.tracking.runs import Run, tracked_run
 
@@ -124,7 +124,7 @@ def _write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 def _log(label: str, model: Fitted, metrics: ByTrials, by_state: ByTrials, files: list[Path], folders: Folders) -> Run:
     details = model.details
     tags = {"method": details.method, "model_file": file_hash(folders.model(label.partition(" ")[0]))}
-    params = {**details.provenance.training, "method": details.method, **tuning_fields(details.tuning)}
+    params = {**details.provenance.training, "method": details.method, **tuning_to_json(details.tuning)}
     with tracked_run(f"evaluate {label}", params=params, tags=tags, outlives_outage=True) as run:
         for trials, values in metrics.items():
             run.log_metrics({f"{trials}/{name}": value for name, value in values.items()})

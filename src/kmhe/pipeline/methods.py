@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from kmhe.errors import KmheError
 from kmhe.fitting.methods import KOOPMAN, LINEAR, PAPER, WOLFF, Method
-from kmhe.mhe.tuning import Slacks, Tuning
+from kmhe.mhe.tuning import NoiseVariances, Tuning
 from kmhe.pipeline.params import Params
 from kmhe.training.settings import KoopmanSettings, PaperSettings
 
@@ -24,7 +24,7 @@ PIPELINE_METHODS = {
     entry.method.name: entry
     for entry in (
         PipelineMethod(KOOPMAN, "offline", lambda p: [p.build.koopman], ("offline",), lambda p: p.train.koopman),
-        PipelineMethod(LINEAR, "offline", lambda p: [Slacks(horizon) for horizon in p.build.linear.horizons]),
+        PipelineMethod(LINEAR, "offline", lambda p: [NoiseVariances(horizon) for horizon in p.build.linear.horizons]),
         PipelineMethod(
             PAPER,
             "hankel_estimation",

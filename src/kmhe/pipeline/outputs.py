@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from kmhe.mhe.lift import Lift
 from kmhe.online.provenance import Provenance
 from kmhe.records.record import Columns, Episode, Period, Record, Scale, Scaling, joined, separated
 from kmhe.storage.archive import read_archive, write_archive
-from kmhe.storage.details import from_json
+from kmhe.storage.details import HEADER
 from kmhe.storage.model_file import lift_contents, lift_of
 from kmhe.tables.options import ReadingOptions
 
@@ -71,9 +71,14 @@ def write_record(path: Path, record: Record, *, continues: bool = False) -> None
     if record.period and not record.period.in_seconds and len(columns.time) == 1:
         gaps = _ROWS_BETWEEN_EPISODES * np.repeat(np.arange(len(lengths)), lengths)
         table.insert(0, columns.time[0], (np.arange(len(table)) + gaps) * record.period.length)
-    period = record.period and asdict(record.period)
-    table.attrs["kmhe"] = {"version": RECORD_VERSION, "columns": asdict(columns), "period": period, "episodes": lengths}
-    table.attrs["kmhe"] |= {"continues": continues, "reading": asdict(record.reading)}
+    period = HEADER.encode(record.period)
+    table.attrs["kmhe"] = {
+        "version": RECORD_VERSION,
+        "columns": HEADER.encode(columns),
+        "period": period,
+        "episodes": lengths,
+    }
+    table.attrs["kmhe"] |= {"continues": continues, "reading": HEADER.encode(record.reading)}
     table.attrs["kmhe"]["composite_rows"] = [int(rows) for rows in record.composite_rows]
     with atomic_path(path) as scratch:
         table.to_parquet(scratch, index=False)
@@ -109,12 +114,15 @@ def _read(path: Path) -> tuple[Record, bool]:
         raise KmheError(f"{path}: missing, or not a record of the pipeline. Make it with `dvc repro`.") from None
     if about["version"] > RECORD_VERSION:
         raise KmheError(f"{path}: has record version {about['version']}, newer than this kmhe reads. Upgrade kmhe.")
-    columns = Columns(**{role: tuple(names) for role, names in about["columns"].items()})
+    columns = HEADER.decode(Columns, about["columns"])
     blocks = (
         np.array(table[list(names)], float, order="C") for names in (columns.inputs, columns.sensors, columns.states)
     )
     episodes = tuple(separated(Episode(*blocks), about["episodes"]))
-    period, reading = about["period"] and Period(**about["period"]), from_json(ReadingOptions, about.get("reading", {}))
+    period, reading = (
+        HEADER.decode(Period | None, about["period"]),
+        HEADER.decode(ReadingOptions, about.get("reading", {})),
+    )
     record = Record(columns, episodes, period, reading=reading, composite_rows=tuple(about.get("composite_rows", ())))
     return record, about.get("continues", False)
 
@@ -128,7 +136,7 @@ class StoredLift(NamedTuple):
 
 def write_lift(path: Path, stored: StoredLift) -> None:
     header, arrays = lift_contents(stored.lift)
-    header |= {"provenance": asdict(stored.provenance), "episodes": len(stored.trajectories)}
+    header |= {"provenance": HEADER.encode(stored.provenance), "episodes": len(stored.trajectories)}
     arrays |= {f"trajectory_{number}": z.astype(np.float32) for number, z in enumerate(stored.trajectories)}
     arrays |= {f"scale_{role}": np.array(scale) for role, scale in stored.scaling._asdict().items()}
     write_archive(path, "lift", LIFT_VERSION, header, arrays)
@@ -139,5 +147,5 @@ def read_lift(path: Path, columns: Columns) -> StoredLift:
     trajectories = [arrays[f"trajectory_{number}"].astype(float) for number in range(header["episodes"])]
     scaling = Scaling(*(Scale(*arrays[f"scale_{role}"]) for role in Scaling._fields))
     return StoredLift(
-        lift_of(header, arrays, columns), trajectories, from_json(Provenance, header["provenance"]), scaling
+        lift_of(header, arrays, columns), trajectories, HEADER.decode(Provenance, header["provenance"]), scaling
     )

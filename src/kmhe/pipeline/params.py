@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt, ValidationError, model_
 from ruamel.yaml import YAML, YAMLError
 
 from kmhe.errors import KmheError
-from kmhe.mhe.tuning import PaperWeights, Slacks
+from kmhe.mhe.tuning import NoiseVariances, PaperWeights
 from kmhe.pipeline.campaign_params import Campaigns, Live, Schedules
 from kmhe.pipeline.section import Section, Share
 from kmhe.tables.options import ReadingOptions, reading_options
@@ -102,7 +102,7 @@ class LinearSearch(Section):
 
 class Build(Section):
     bounds: dict[str, tuple[float | None, float | None]] | None = None
-    koopman: Slacks = Slacks()
+    koopman: NoiseVariances = NoiseVariances()
     linear: LinearSearch = LinearSearch()
     paper: PaperWeights = PaperWeights()
 

@@ -1,40 +1,112 @@
-"""A model's details as JSON, and back. A field that a file lacks takes its default."""
+"""The stored keys of all that a model file and a pipeline record hold as JSON."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields, is_dataclass
-from types import NoneType, UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from dataclasses import replace
+from typing import Any
 
-from kmhe.mhe.tuning import TUNINGS, Tuning, tuning_fields
-from kmhe.online.details import Details
+from kmhe.mhe.tuning import NoiseVariances, PaperWeights, Tuning
+from kmhe.online.details import Details, Detectability, Mode, Validation
+from kmhe.online.provenance import LabMarks, Provenance
+from kmhe.records.record import Columns, Period
+from kmhe.storage.keys import JsonCodec
+from kmhe.tables.options import ReadingOptions
+
+HEADER = JsonCodec(
+    {
+        Columns: {"inputs": "inputs", "sensors": "sensors", "states": "states", "time": "time"},
+        Period: {"length": "length", "in_seconds": "in_seconds"},
+        Details: {
+            "method": "method",
+            "tuning": "tuning",
+            "validation": "validation",
+            "detectability": "detectability",
+            "tried": "tried",
+            "notes": "notes",
+            "provenance": "provenance",
+            "reading": "reading",
+        },
+        PaperWeights: {
+            "horizon": "horizon",
+            "lambda_z": "lambda_z",
+            "lambda_alpha": "lambda_alpha",
+            "noise_bounds": "noise_bounds",
+            "p": "p",
+            "q": "q",
+            "r": "r",
+        },
+        NoiseVariances: {
+            "horizon": "horizon",
+            "guess": "guess",
+            "prior": "prior",
+            "state": "state",
+            "sensor": "sensor",
+            "input": "input",
+        },
+        Validation: {
+            "armse": "armse",
+            "rmse": "rmse",
+            "rmse_of_mean": "rmse_of_mean",
+            "rmse_of_last": "rmse_of_last",
+            "std_includes_lab_noise": "std_includes_lab_noise",
+        },
+        Detectability: {
+            "hidden_states": "hidden_states",
+            "lasting_modes": "lasting_modes",
+            "unseen_modes": "unseen_modes",
+        },
+        Mode: {"rate": "rate", "mostly": "mostly"},
+        Provenance: {
+            "kmhe": "kmhe",
+            "rows": "rows",
+            "episodes": "episodes",
+            "data_sha256": "data_sha256",
+            "data_files": "data_files",
+            "training": "training",
+            "lift_sha256": "lift_sha256",
+            "training_seconds": "training_seconds",
+            "mlflow_run": "mlflow_run",
+            "git_commit": "git_commit",
+            "lab_marks": "lab_marks",
+        },
+        LabMarks: {"stride": "stride", "hashes": "hashes"},
+        ReadingOptions: {
+            "missing": "missing",
+            "where": "where",
+            "batch": "batch",
+            "zone": "zone",
+            "long": "long",
+            "good": "good",
+            "on_change": "on_change",
+            "lab_time": "lab_time",
+            "lab_values": "lab_values",
+            "composite": "composite",
+            "compressed": "compressed",
+            "longest_still": "longest_still",
+            "units": "units",
+        },
+    }
+)
+_TUNING_FORMS: dict[str, type] = {"PaperWeights": PaperWeights, "Slacks": NoiseVariances}
+
+
+def tuning_to_json(tuning: Tuning) -> dict[str, Any]:
+    (form,) = (name for name, kind in _TUNING_FORMS.items() if type(tuning) is kind)
+    return {"form": form, **HEADER.encode(tuning)}
 
 
 def details_to_json(details: Details) -> dict[str, Any]:
-    return asdict(details) | {"tuning": tuning_fields(details.tuning)}
+    return HEADER.encode(details) | {"tuning": tuning_to_json(details.tuning)}
 
 
 def details_from_json(stored: Mapping[str, Any]) -> Details:
+    details = HEADER.decode(Details, _migrated(stored))
+    form = _TUNING_FORMS[stored["tuning"]["form"]]
+    return replace(details, tuning=HEADER.decode(form, stored["tuning"]))
+
+
+def _migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Version 1 kept the markers of missing values at the top, and each record's hash under a key of its own."""
     provenance = dict(stored.get("provenance", {}))
     hashes = {key[5:]: value for key, value in provenance.items() if key.startswith("data_") and key != "data_sha256"}
-    earlier = {"reading": {"missing": stored.get("missing", ())}}
-    return from_json(Details, {**earlier, **stored, "provenance": {"data_files": hashes} | provenance})
-
-
-def from_json(kind: Any, value: Any) -> Any:
-    """The value of the type `kind` that `dataclasses.asdict` and JSON turned into `value`."""
-    origin, arguments = get_origin(kind), get_args(kind)
-    if kind == Tuning:
-        return from_json(TUNINGS[value["form"]], value)
-    if origin is UnionType:
-        others = [option for option in arguments if option is not NoneType]
-        return from_json(others[0], value) if value is not None and len(others) == 1 else value
-    if origin is tuple:
-        kinds = [arguments[0]] * len(value) if arguments[-1] is Ellipsis else arguments
-        return tuple(from_json(*pair) for pair in zip(kinds, value, strict=True))
-    if origin is Mapping:
-        return {key: from_json(arguments[1], item) for key, item in value.items()}
-    if isinstance(kind, type) and is_dataclass(kind):
-        hints, names = get_type_hints(kind), [field.name for field in fields(kind)]
-        return kind(**{name: from_json(hints[name], value[name]) for name in names if name in value})
-    return value
+    reading = {"missing": stored.get("missing", ())}
+    return {"reading": reading, **stored, "provenance": {"data_files": hashes} | provenance}

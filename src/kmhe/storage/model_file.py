@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ from kmhe.online.parity import Parity
 from kmhe.online.uncertainty import Doubts
 from kmhe.records.record import Columns, Period, Scale, Scaling
 from kmhe.storage.archive import damaged, read_archive, write_archive
-from kmhe.storage.details import details_from_json, details_to_json
+from kmhe.storage.details import HEADER, details_from_json, details_to_json
 
 KIND, VERSION = "model", 2
 _NETWORKS = ("lifter", "scheduler")
@@ -62,7 +62,7 @@ def contents(model: Fitted) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     problem, calibration = model.problem, model.calibration
     header, arrays = lift_contents(model.lift)
     header |= {
-        "columns": asdict(model.columns),
+        "columns": HEADER.encode(model.columns),
         "period": model.period and {"length": float(model.period.length), "in_seconds": model.period.in_seconds},
         "horizon": int(problem.horizon),
         "hankel_columns": int(problem.gram.columns),
@@ -179,7 +179,7 @@ def read_model(path: str | os.PathLike[str]) -> Fitted:
 def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
     """Every shape is checked here, since compiled code checks none."""
     array = partial(_checked, arrays)
-    columns = Columns(**{role: tuple(names) for role, names in header["columns"].items()})
+    columns = HEADER.decode(Columns, header["columns"])
     n_u, n_y, n_x = len(columns.inputs), len(columns.sensors), len(columns.states)
     lift = replace(lift_of(header, arrays, columns), readout=_readout_of(arrays, n_y + n_u, n_x))
     n_z = lift.reconstruction.shape[1]
@@ -203,7 +203,7 @@ def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
     limits = Limits(*(array(f"limit_{name}", n_y + n_u * (name in ("low", "high"))) for name in Limits._fields))
     return Fitted(
         columns,
-        Period(**header["period"]) if header["period"] else None,
+        HEADER.decode(Period | None, header["period"]),
         scaling,
         bounds,
         lift,

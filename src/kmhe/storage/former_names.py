@@ -1,0 +1,20 @@
+"""The classes that a pickled `Estimator` of release 0.2.0 names, where they have since moved.
+
+Such a pickle names `kmhe.model.Estimator` first, and importing that module calls `restore_former_names`.
+"""
+
+import sys
+from types import ModuleType
+
+from kmhe.mhe.tuning import NoiseVariances
+
+_MOVED: dict[str, type] = {
+    "kmhe.mhe.tuning.Slacks": NoiseVariances,
+}
+
+
+def restore_former_names() -> None:
+    for path, moved in _MOVED.items():
+        module_name, _, name = path.rpartition(".")
+        module = sys.modules.setdefault(module_name, ModuleType(module_name))
+        setattr(module, name, moved)
