@@ -13,9 +13,9 @@ from benchmarks.common import FOLDERS, coverage, episodes, publish, records_of, 
 from kmhe.evaluation.trials import score_model
 from kmhe.fitting.building import build
 from kmhe.fitting.checking import Candidate, checked
+from kmhe.fitting.data import with_later_rows
 from kmhe.fitting.methods import KOOPMAN, LINEAR, Method
-from kmhe.fitting.route import study_of
-from kmhe.fitting.study import with_later_rows
+from kmhe.fitting.route import training_data
 from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.details import Details
@@ -38,7 +38,7 @@ class Models:
     """Of one offline record."""
 
     def __init__(self, offline: Episode, validation: Episode) -> None:
-        self.fold = with_later_rows(study_of(Record(COLUMNS, (offline,), PERIOD), {"*": (0, None)}), [validation])
+        self.fold = with_later_rows(training_data(Record(COLUMNS, (offline,), PERIOD), {"*": (0, None)}), [validation])
 
     def _checked(self, model: Fitted, method: Method) -> Fitted:
         return checked(Candidate(model, [(self.fold, model)], method.closed_loop), self.fold).model

@@ -4,11 +4,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from kmhe.loading import load_fitted
+from kmhe.errors import needs_extra
 from kmhe.model import Model
+from kmhe.online.fitted import Fitted
+from kmhe.storage.model_file import read_model
 
 if TYPE_CHECKING:
-    from kmhe.fitting.bounds import Bounds
+    from kmhe.fitting.cleaning.bounds import Bounds
     from kmhe.records.exclusions import Exclusions
     from kmhe.tables.frames import Tables
 
@@ -123,3 +125,11 @@ def load(source: str | os.PathLike[str]) -> Model:
         ('DO', 'pH')
     """
     return Model(load_fitted(source))
+
+
+def load_fitted(source: str | os.PathLike[str]) -> Fitted:
+    if str(source).startswith("models:/"):
+        with needs_extra("tracking", f"Loading {source}"):
+            from kmhe.tracking.registry import load_registered
+        return load_registered(str(source))
+    return read_model(source)

@@ -113,7 +113,7 @@ class Model:
             >>> corrected = model.estimate(today, labs=lab, lab_delay="6h")
         """
         from kmhe.live.frames import estimate_frame  # pandas takes a while, and `step` does without it
-        from kmhe.live.lab_source import labs_given
+        from kmhe.live.labs.source import labs_given
         from kmhe.tables.options import reading_options
 
         time, given = reading.pop("time", None), labs_given(labs, lab_delay, lab_reported)

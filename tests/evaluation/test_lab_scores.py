@@ -3,7 +3,7 @@ import pytest
 import tank
 
 from kmhe.evaluation.table_scores import score_table
-from kmhe.live.lab_source import Labs
+from kmhe.live.labs.source import Labs
 
 
 @pytest.mark.parametrize(("delay", "rows"), [(None, 1), ("1h", 4)])

@@ -18,7 +18,7 @@ from kmhe.records.held_values import real_values
 from kmhe.records.labs import lab_results
 from kmhe.tables.frames import open_tables
 from kmhe.tables.options import ReadingOptions, reading_options
-from kmhe.tables.shapes import Shapes
+from kmhe.tables.shapes import TableReader
 from kmhe.tables.stamps import Stamps
 
 STATES = ["NH4", "NO3"]
@@ -39,7 +39,7 @@ def states(*tables, **options):
 
 
 def results_in(table, names, **options):
-    shapes = Shapes((), names, ReadingOptions())
+    shapes = TableReader((), names, ReadingOptions())
     sheets = shapes.sheets([shapes.load(each) for each in open_tables(table)], (), names)
     return lab_results(sheets, names, Stamps(np.empty(0), "local"), shapes.options, [], **options)
 

@@ -8,8 +8,8 @@ from systems import ROLES, columns_of, linear_run, nonlinear_run, shared_file, t
 
 import kmhe
 from kmhe.evaluation.inspection import fit_summary
-from kmhe.fitting.route import fit_record, study_of
-from kmhe.fitting.study import PRIORS
+from kmhe.fitting.data import KERNELS
+from kmhe.fitting.route import fit_record, training_data
 from kmhe.model import parts_of
 from kmhe.records.assembly import make_record
 from kmhe.records.record import Record
@@ -68,13 +68,13 @@ def test_the_weights_do_not_chase_a_drift_in_the_lab(seed):
     (episode, truth), rng = linear_run(2000, 0, 0.05), np.random.default_rng(seed)
     useless, offset = np.cumsum(rng.normal(size=(2, 2000)), axis=1) / 20
     frame = table(episode).assign(y3=useless, x1=lambda frame: (frame["x1"] + offset).where(frame.index % 10 == 0))
-    study = study_of(make_record(frame, **ROLES | {"states": ["x1"]}))
+    study = training_data(make_record(frame, **ROLES | {"states": ["x1"]}))
     aware, unaware = (
         np.std(
             study.signals.scaling.states.undo(study.everything.regression(prior, 0)(study.features, frame.index))
             - truth[:, 0]
         )
-        for prior in PRIORS[:2]
+        for prior in KERNELS[:2]
     )
     assert aware < 0.5 * unaware
 
@@ -128,7 +128,7 @@ def test_sparse_lab_values_each_on_its_own_rows_beat_ridge_regression():
 def test_an_outage_splits_the_record_and_a_blip_does_not():
     episode = linear_run(100, 0)[0]
     episode.sensors[10], episode.sensors[40:50] = np.nan, np.nan
-    pieces = study_of(Record(columns_of(episode), (episode,))).everything.centred.training()
+    pieces = training_data(Record(columns_of(episode), (episode,))).everything.centred.training()
     assert [piece.rows for piece in pieces] == [40, 50] and all(np.isfinite(np.hstack(piece)).all() for piece in pieces)
 
 

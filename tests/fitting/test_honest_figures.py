@@ -10,10 +10,10 @@ from scipy.signal import lfilter
 from systems import ROLES, columns_of, linear_run, table
 
 import kmhe
-from kmhe.fitting.checking import Candidate, checked, first_sound
+from kmhe.fitting.checking import Candidate, checked, first_validated
 from kmhe.fitting.folds import blocked_folds
 from kmhe.fitting.methods import LINEAR
-from kmhe.fitting.route import study_of
+from kmhe.fitting.route import training_data
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.model import parts_of
 from kmhe.online.engine import Engine
@@ -150,16 +150,16 @@ def linear_candidate(study, spoil=lambda model: model):
 
 def test_a_final_model_that_went_wrong_is_not_kept():
     episode = linear_run(400, 0, 0.05)[0]
-    study = study_of(Record(columns_of(episode), (episode,)))
+    study = training_data(Record(columns_of(episode), (episode,)))
 
     def shifted(model):
         states = model.scaling.states._replace(mean=model.scaling.states.mean + 5)
         return replace(model, scaling=model.scaling._replace(states=states))
 
     bad, good = (lambda: linear_candidate(study, shifted)), (lambda: linear_candidate(study))
-    kept = first_sound([bad, good], study.everything).model.details
+    kept = first_validated([bad, good], study.everything).model.details
     assert "was not kept" in kept.notes[0] and kept.validation.rmse["x1"] < 0.2
-    last_resort = first_sound([bad], study.everything).model.details
+    last_resort = first_validated([bad], study.everything).model.details
     assert "far worse on its own record" in last_resort.notes[0] and last_resort.validation.rmse["x1"] > 4
 
 
@@ -169,7 +169,7 @@ def test_a_rule_that_does_harm_is_switched_off():
     jumps = np.where(np.arange(6000) == 900, 6.0, 0.0)
     y = (np.sin(np.arange(6000) / 50) + jumps + 0.01 * rng.normal(size=6000))[:, None]
     episode = linear_run(6000, 0)[0]._replace(sensors=y, states=2 * y + 0.01 * rng.normal(size=y.shape))
-    study = study_of(Record(columns_of(episode), (episode,)))
+    study = training_data(Record(columns_of(episode), (episode,)))
     model = checked(linear_candidate(study), study.everything).model
     assert "Spikes are not refused" in model.details.notes[0]
     assert np.abs(Engine(model).run(episode.inputs, y).x - episode.states)[900, 0] < 1

@@ -8,10 +8,11 @@ from scipy.signal import lfilter
 from sklearn.gaussian_process.kernels import Matern
 from systems import columns_of, nonlinear_run
 
-from kmhe.fitting import evidence, lab_drift
-from kmhe.fitting.blending import blend, weigh
-from kmhe.fitting.route import study_of
-from kmhe.fitting.study import PRIORS
+from kmhe.fitting.blending import blend, stacking_weights
+from kmhe.fitting.data import KERNELS
+from kmhe.fitting.gp import correlated_noise as lab_drift
+from kmhe.fitting.gp import hyperparameters as evidence
+from kmhe.fitting.route import training_data
 from kmhe.mhe.bank import BEND, PRESENT, SLOPE
 from kmhe.online.engine import Engine
 from kmhe.records.record import Record
@@ -21,7 +22,7 @@ def study_with_holes(share):
     episodes = [nonlinear_run(rows, seed)[0] for seed, rows in enumerate((300, 200))]
     for episode in episodes:
         episode.sensors[np.random.default_rng(0).random(episode.sensors.shape) < share] = np.nan
-    return study_of(Record(columns_of(episodes[0]), tuple(episodes)))
+    return training_data(Record(columns_of(episodes[0]), tuple(episodes)))
 
 
 def test_the_bank_holds_differences_lags_and_running_means():
@@ -41,7 +42,7 @@ def test_the_kernel_is_materns():
     np.testing.assert_allclose(evidence.matern(a, b), Matern(np.sqrt(3), nu=1.5)(a, b))
 
 
-@pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: prior.name)
+@pytest.mark.parametrize("prior", KERNELS, ids=lambda prior: prior.name)
 def test_the_likelihoods_gradient(prior, monkeypatch):
     def compare(cost, mean, spread):
         at = mean + 0.3 * np.random.default_rng(0).normal(size=len(mean))
@@ -49,9 +50,9 @@ def test_the_likelihoods_gradient(prior, monkeypatch):
         return mean
 
     study, rows, differences = study_with_holes(0), np.arange(0, 500, 11), []
-    monkeypatch.setattr(evidence, "most_probable", compare)
+    monkeypatch.setattr(evidence, "map_estimate", compare)
     values = study.features.values[rows].astype(float)
-    evidence.learn_sizes(study.features, values, study.whole.states[rows, 1], study.times[rows], prior)
+    evidence.learn_hyperparameters(study.features, values, study.whole.states[rows, 1], study.times[rows], prior)
     assert np.abs(differences).max() < 5e-3
 
 
@@ -70,7 +71,7 @@ def test_the_drifts_recursions_equal_dense_algebra():
 @pytest.mark.parametrize("horizon", [1, 3])
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_the_hankel_estimator_reproduces_the_regressions(horizon, missing):
-    study, weights = study_with_holes(missing), {PRIORS[0]: np.array([0.3, 1.0]), PRIORS[2]: np.array([0.7, 0.0])}
+    study, weights = study_with_holes(missing), {KERNELS[0]: np.array([0.3, 1.0]), KERNELS[2]: np.array([0.7, 0.0])}
     model, rows = blend(study.everything, weights, horizon), np.arange(301, 500)
     expected = [
         sum(
@@ -85,4 +86,4 @@ def test_the_hankel_estimator_reproduces_the_regressions(horizon, missing):
 
 def test_each_state_gets_its_own_weights():
     residuals = np.random.default_rng(0).normal(size=(3, 4000, 2)) * np.array([[1, 9], [1, 1], [9, 9]])[:, None]
-    np.testing.assert_allclose(weigh(residuals), [[0.5, 0], [0.5, 1], [0, 0]], atol=0.03)
+    np.testing.assert_allclose(stacking_weights(residuals), [[0.5, 0], [0.5, 1], [0, 0]], atol=0.03)

@@ -11,10 +11,11 @@ import tank
 
 import kmhe
 from kmhe.cli import main
-from kmhe.live import checkpoint, lab_book
-from kmhe.live.checkpoint import Checkpoint
 from kmhe.live.files import estimate_file
-from kmhe.live.lab_source import Labs
+from kmhe.live.labs import book as lab_book
+from kmhe.live.labs.source import Labs
+from kmhe.live.resume import checkpoint
+from kmhe.live.resume.checkpoint import Checkpoint
 from kmhe.model import parts_of
 from kmhe.storage.model_file import read_model
 

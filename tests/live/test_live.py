@@ -14,10 +14,10 @@ from filelock import FileLock
 
 import kmhe
 from kmhe.errors import KmheError
-from kmhe.live import checkpoint
 from kmhe.live import files as live
 from kmhe.live.files import estimate_file
-from kmhe.live.lab_source import Labs
+from kmhe.live.labs.source import Labs
+from kmhe.live.resume import checkpoint
 from kmhe.model import parts_of
 from kmhe.storage.model_file import read_model
 from kmhe.tables import reading as tables

@@ -8,7 +8,7 @@ import pytest
 import tank
 
 from kmhe.live.files import estimate_file
-from kmhe.live.lab_source import Labs
+from kmhe.live.labs.source import Labs
 from kmhe.live.watch import watching
 from kmhe.storage.model_file import read_model
 

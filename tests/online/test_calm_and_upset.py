@@ -6,11 +6,11 @@ from scipy.signal import lfilter
 from systems import ROLES, A, B, C, columns_of, linear_run, table, unscaled_model
 
 import kmhe
-from kmhe.fitting import intervals
 from kmhe.fitting.checking import Candidate, checked
+from kmhe.fitting.data import with_later_rows
 from kmhe.fitting.methods import LINEAR
-from kmhe.fitting.route import study_of
-from kmhe.fitting.study import with_later_rows
+from kmhe.fitting.route import training_data
+from kmhe.fitting.uncertainty import intervals
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.engine import Engine
 from kmhe.records.record import Episode, Record
@@ -41,7 +41,7 @@ def test_std_leaves_out_the_labs_noise_also_for_a_state_that_a_sensor_reads():
         return Episode(x[:, :0], x + 0.08 * rng.normal(size=x.shape), x + 0.1 * rng.normal(size=x.shape)), x
 
     training, (test, truth) = run(4000, 0)[0], run(4000, 2)
-    fold = with_later_rows(study_of(Record(columns_of(training), (training,), None)), [run(2000, 1)[0]])
+    fold = with_later_rows(training_data(Record(columns_of(training), (training,), None)), [run(2000, 1)[0]])
     model = LINEAR.model(fold.centred, NoiseVariances(1))
     model = checked(Candidate(model, [(fold, model)]), fold).model
     batch = Engine(model).run(*test[:2])

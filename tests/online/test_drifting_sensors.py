@@ -13,9 +13,9 @@ from systems import columns_of, linear_run
 
 import kmhe
 from kmhe.evaluation.inspection import describe
-from kmhe.fitting.drift_checks import most_wrongly_distrusted
+from kmhe.fitting.faults.drift_checks import most_wrongly_distrusted
 from kmhe.fitting.replay import Replay
-from kmhe.fitting.route import study_of
+from kmhe.fitting.route import training_data
 from kmhe.model import parts_of
 from kmhe.online import engine, kernel
 from kmhe.records.record import Record
@@ -161,7 +161,7 @@ def test_a_saved_model_and_a_resumed_estimator_go_on_distrusting(tmp_path):
 
 def test_the_sensor_whose_being_distrusted_did_harm_is_found():
     episode = linear_run(400, 0, 0.05)[0]
-    study = study_of(Record(columns_of(episode), (episode,), None))
+    study = training_data(Record(columns_of(episode), (episode,), None))
     plain = Replay(study.whole.states + 0.1)
     worse, distrusted = plain.x.copy(), np.zeros((400, 2), bool)
     distrusted[50:60, 0] = distrusted[200:210, 1] = True

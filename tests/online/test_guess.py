@@ -10,12 +10,12 @@ from kmhe.mhe.network import SILU, Layer, network_of
 from kmhe.mhe.tuning import NoiseVariances, PaperWeights
 from kmhe.online.engine import Engine
 from kmhe.online.guess import guess_covariance
-from kmhe.online.uncertainty import no_doubts
+from kmhe.online.uncertainty.inflation import no_inflation
 
 # Eight slow states, of which the sensors see six directions.
 PLANT = {"a": 0.98 * np.eye(8), "b": 0.2 * np.eye(8), "c": np.random.default_rng(0).normal(size=(6, 8))}
 TRIALS = [(run.cut(200), x[200:]) for run, x in (linear_run(220, seed, 0.01, **PLANT) for seed in range(1, 13))]
-DOUBTS = no_doubts(6, 8, 8)._replace(after_start=np.ones((4, 8)))
+DOUBTS = no_inflation(6, 8, 8)._replace(after_start=np.ones((4, 8)))
 
 
 def model_with(tuning):

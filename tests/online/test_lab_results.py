@@ -11,9 +11,10 @@ from systems import ROLES, linear_run, table
 
 import kmhe
 from kmhe.model import parts_of
-from kmhe.online import lab_filter, lab_results
+from kmhe.online.bias import kalman as lab_filter
+from kmhe.online.bias import results as lab_results
+from kmhe.online.bias.correction import KEPT_ROWS, BiasModel
 from kmhe.online.engine import Engine
-from kmhe.online.lab_correction import KEPT_ROWS, Drift
 
 
 @pytest.fixture(scope="module", params=["fitted", "version 1"])
@@ -46,7 +47,7 @@ def test_the_update_equals_the_dense_gaussian_solution(monkeypatch):
     model = parts_of(kmhe.fit(table(linear_run(300, 0, 0.05)[0]), **ROLES, method="linear", horizon=1))
     spans, root, noise = np.array([3, 20, 400, 500, 60, 60, 90.0]), rng.normal(size=(3, 3)), rng.uniform(0.05, 0.1, 3)
     correlation, variances = np.corrcoef(root @ rng.normal(size=(3, 9))), rng.uniform(0.02, 0.2, (7, 3))
-    drift = Drift(spans, variances, rng.normal(size=(2, 4)) / 4, noise, noise, correlation)
+    drift = BiasModel(spans, variances, rng.normal(size=(2, 4)) / 4, noise, noise, correlation)
     calm = model.calibration._replace(drift=drift, doubts=None, usual_disagreement=np.full(2, np.inf))
     model = kmhe.Model(replace(model, calibration=calm))
     samples = [

@@ -67,9 +67,9 @@ def _options(arguments: Namespace) -> ReadingOptions:
 
 
 def estimate(arguments: Namespace) -> None:
+    from kmhe.api import load_fitted
     from kmhe.live.files import estimate_file
-    from kmhe.live.lab_source import labs_given
-    from kmhe.loading import load_fitted
+    from kmhe.live.labs.source import labs_given
 
     check_apart(arguments.out, [arguments.model])
     rows = estimate_file(
@@ -86,10 +86,10 @@ def estimate(arguments: Namespace) -> None:
 
 
 def evaluate(arguments: Namespace) -> None:
+    from kmhe.api import load_fitted
     from kmhe.evaluation.comparison import compare
     from kmhe.evaluation.table_scores import score_summary, scores_of
-    from kmhe.live.lab_source import labs_given
-    from kmhe.loading import load_fitted
+    from kmhe.live.labs.source import labs_given
 
     check_report_path(arguments.report, arguments.model, [*arguments.tables, *(arguments.labs or ())])
     model = load_fitted(arguments.model)
@@ -110,8 +110,8 @@ def evaluate(arguments: Namespace) -> None:
 
 def inspect(arguments: Namespace) -> None:
     if _is_model(arguments.model):
+        from kmhe.api import load_fitted
         from kmhe.evaluation.inspection import describe
-        from kmhe.loading import load_fitted
 
         print(describe(load_fitted(arguments.model)))
     else:

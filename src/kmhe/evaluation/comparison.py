@@ -12,7 +12,7 @@ from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.live.frames import Estimated, estimated
 from kmhe.live.intake import Intake
-from kmhe.live.lab_source import RUN_MARK, Labs
+from kmhe.live.labs.source import RUN_MARK, Labs
 from kmhe.live.planning import NO_TIME
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted

@@ -20,7 +20,7 @@ from kmhe.tables.frames import Table, Tables, open_tables
 from kmhe.tables.limits import values_and_sides
 from kmhe.tables.names import Wanted, labels, listed, places, words
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.shapes import Shapes
+from kmhe.tables.shapes import TableReader
 from kmhe.tables.sheets import PLACE, Sheet
 from kmhe.tables.stamps import Stamps, is_zone_name, settle
 from kmhe.tables.time_columns import choose_time, holds_times
@@ -34,7 +34,7 @@ def survey(given: Tables, options: ReadingOptions, time: Wanted | None = None) -
 
 
 def _survey(table: Table, options: ReadingOptions, time: Wanted | None) -> str:
-    shapes = Shapes(["*"], (), options, time)
+    shapes = TableReader(["*"], (), options, time)
     if tag := shapes.tag_column_given(table.head) or _tag_column(table.head):
         loaded = shapes.long(tag, shapes.chunks(table), {})
         shape, sheets = loaded.shape, list(loaded.sheets)

@@ -12,10 +12,10 @@ from scipy.optimize import nnls
 
 from kmhe.arrays import Array
 from kmhe.fitting.building import build
-from kmhe.fitting.evidence import Prior
+from kmhe.fitting.data import Fold
+from kmhe.fitting.gp.hyperparameters import KernelSpec
+from kmhe.fitting.gp.regression import readout_of
 from kmhe.fitting.methods import Learned
-from kmhe.fitting.regression import readout_of
-from kmhe.fitting.study import Fold
 from kmhe.mhe.hankel import Lifted
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.network import LINEAR, Layer, network_of
@@ -29,7 +29,7 @@ _LEAST_WEIGHT = 0.08
 _BLOCKS, _LEAST_VALUES = 5, 8
 
 
-def weigh(residuals: Array) -> Array:
+def stacking_weights(residuals: Array) -> Array:
     """From held-out residuals (predictors, rows, n_x) to weights (predictors, n_x). A state's add up to 1."""
     weights = np.zeros(residuals.shape[::2])
     for state in range(residuals.shape[2]):
@@ -46,7 +46,7 @@ def weigh(residuals: Array) -> Array:
     return weights / weights.sum(axis=0)
 
 
-def blend(fold: Fold, weights: Mapping[Prior, Array], horizon: int, learned: Learned | None = None) -> Fitted:
+def blend(fold: Fold, weights: Mapping[KernelSpec, Array], horizon: int, learned: Learned | None = None) -> Fitted:
     """`learned` is a `koopman` lift, which gets the weight that the priors leave."""
     study, view = fold.study, fold.uncentred
     scale, share, rows = view.own.states, sum(weights.values()), np.flatnonzero(study.usable & ~fold.held)

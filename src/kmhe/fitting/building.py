@@ -11,8 +11,8 @@ from kmhe.mhe.hankel import Lifted, gram_of
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem
 from kmhe.online.details import Details
+from kmhe.online.faults.monitor import ABSURD_MARGIN, no_limits
 from kmhe.online.fitted import Calibration, Fitted
-from kmhe.online.monitor import ABSURD_MARGIN, no_limits
 from kmhe.records.record import Columns, Period, Scaling
 
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.fitting import intervals
-from kmhe.fitting.drift_sizes import learn_drift
+from kmhe.fitting.bias.identification import identify_bias_model
+from kmhe.fitting.data import Fold, TrainingData
 from kmhe.fitting.replay import Replay, replay
-from kmhe.fitting.sampling import unsampled
-from kmhe.fitting.study import Fold, Study
+from kmhe.fitting.uncertainty import intervals
+from kmhe.fitting.uncertainty.unsampled import unsampled
 from kmhe.online.details import Validation
 from kmhe.online.fitted import Fitted
-from kmhe.online.outage import Outage
-from kmhe.online.uncertainty import Doubts
+from kmhe.online.uncertainty.inflation import VarianceInflation
+from kmhe.online.uncertainty.outage import Outage
 from kmhe.records.record import Episode, Scale
 from kmhe.scoring import state_errors
 from kmhe.tables.names import listed
@@ -38,7 +38,7 @@ def calibrated(
     residuals = run.residuals(study) * in_study.std / scale.std
     rows = model.scaling.apply(Episode(*map(Scale.undo, study.signals.scaling, study.whole)))
     variance, includes_lab_noise = intervals.error_variance(model, residuals, rows)
-    drift = learn_drift(study, residuals, scale.apply(in_study.undo(study.as_estimated(run.x))), variance)
+    drift = identify_bias_model(study, residuals, scale.apply(in_study.undo(study.as_estimated(run.x))), variance)
     per_distance = np.maximum(missed.per_distance * (in_study.std / scale.std) ** 2, _LEAST_WIDENING * variance)
     starts, (losses, absence) = intervals.after_start(plain, study), intervals.sensor_lost(plain, study)
     outage = intervals.outage(plain, study, losses)
@@ -49,7 +49,9 @@ def calibrated(
         unit, channels = (scale.std / target.scaling.states.std) ** 2, Scale(*target.constants.channel_scale)
         slopes, constants = missed.directions[:, :-1], missed.directions[:, -1]
         directions = np.column_stack([slopes * channels.std, constants + slopes @ channels.mean]).copy(order="C")
-        doubts = Doubts(starts * unit, losses * unit, absence, directions, per_distance * missed.states * unit)
+        doubts = VarianceInflation(
+            starts * unit, losses * unit, absence, directions, per_distance * missed.states * unit
+        )
         lost = Outage(outage.variances * unit, outage.usual)
         own = target.calibration._replace(variance=variance * unit, doubts=doubts, calm_slopes=calm_slopes, outage=lost)
         return replace(target, calibration=own)
@@ -83,7 +85,9 @@ def _with_more_error(validation: Validation, variance: Array, std: Array) -> Val
     return replace(validation, armse=math.hypot(validation.armse, np.sqrt(variance.mean())), rmse=rmse)
 
 
-def _validation(study: Study, run: Replay, folds: Sequence[Fold], residuals: Array, noisy: np.ndarray) -> Validation:
+def _validation(
+    study: TrainingData, run: Replay, folds: Sequence[Fold], residuals: Array, noisy: np.ndarray
+) -> Validation:
     states, labels = study.signals.columns.states, np.where(np.isnan(run.x), np.nan, study.whole.states)
     mean = np.zeros_like(labels)
     for fold in folds:

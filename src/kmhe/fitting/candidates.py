@@ -10,14 +10,14 @@ from tqdm import tqdm
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.fitting import lifts
-from kmhe.fitting.blending import blend, weigh
+from kmhe.fitting.blending import blend, stacking_weights
 from kmhe.fitting.checking import Candidate
-from kmhe.fitting.evidence import Prior
+from kmhe.fitting.data import KERNELS, Fold, TrainingData
 from kmhe.fitting.folds import blocked_folds
+from kmhe.fitting.gp.hyperparameters import KernelSpec
 from kmhe.fitting.linear_tuning import horizons_for
 from kmhe.fitting.methods import KOOPMAN, LINEAR, PAPER, Learned
 from kmhe.fitting.replay import Replay, replay
-from kmhe.fitting.study import PRIORS, Fold, Study
 from kmhe.mhe.hankel import MOST_HORIZON
 from kmhe.mhe.tuning import NoiseVariances, PaperWeights
 from kmhe.online.fitted import Fitted
@@ -35,7 +35,7 @@ _ROWS_FOR_LIFT, _ROWS_PER_ENTRY = 400, 5
 class Candidates:
     """`tried` and `notes` fill as candidates are made."""
 
-    def __init__(self, study: Study, horizon: int | None, bar: tqdm) -> None:
+    def __init__(self, study: TrainingData, horizon: int | None, bar: tqdm) -> None:
         self.study, self.folds, self._horizon, self._bar = study, blocked_folds(study), horizon, bar
         self.tried: dict[str, float] = {}
         self.notes: list[str] = []
@@ -70,7 +70,7 @@ class Candidates:
         )
 
     def memory(self) -> Candidate:
-        return self._blend(weigh(self._residuals(self._readouts.values())), with_lift=False)
+        return self._blend(stacking_weights(self._residuals(self._readouts.values())), with_lift=False)
 
     def best(self) -> Candidate:
         """The readout, the learned lift or both, unless `linear` is better. What adds next to nothing is left out."""
@@ -82,7 +82,7 @@ class Candidates:
         without_lift, lift_alone, both = (Replay(x).error(self.study) for x in options.values())
         if linear := self._linear_if_better(options["blend"]):
             return linear
-        weights = weigh(self._residuals([*readouts, lifted]))
+        weights = stacking_weights(self._residuals([*readouts, lifted]))
         # With many states a readout's step takes twenty times as long, so it must clearly pay. With few, the blend
         # is kept for being surer than either part.
         if weights[-1].min() == 1 or (self.study.has_many_states and both > _CLEARLY * lift_alone):
@@ -102,10 +102,10 @@ class Candidates:
         return linear if run.error(self.study) < _CLEARLY * Replay(rival).error(self.study) else None
 
     @cached_property
-    def _readouts(self) -> dict[Prior, Array]:
+    def _readouts(self) -> dict[KernelSpec, Array]:
         """Each prior's held-out estimates."""
         study, states = self.study, range(len(self.study.spans))
-        priors = PRIORS[:1] if study.has_many_states else PRIORS
+        priors = KERNELS[:1] if study.has_many_states else KERNELS
         found = {prior: np.full(study.whole.states.shape, np.nan) for prior in priors}
         jobs = [(prior, fold, state) for prior in priors for fold in self.folds for state in states]
         for prior, fold, state in self._counted(jobs, "regressions"):
@@ -157,7 +157,7 @@ class Candidates:
         return np.array([Replay(x).residuals(self.study)[self.study.labelled] for x in estimates])
 
     def _blended(self, estimates: Sequence[Array]) -> Array:
-        return np.einsum("ps,prs->rs", weigh(self._residuals(estimates)), estimates)
+        return np.einsum("ps,prs->rs", stacking_weights(self._residuals(estimates)), estimates)
 
     def _armse(self, x: Array) -> float:
         return float(Replay(x).errors(self.study).mean())

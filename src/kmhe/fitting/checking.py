@@ -9,12 +9,12 @@ import numpy as np
 
 from kmhe.errors import KmheError
 from kmhe.fitting.calibration import calibrated
-from kmhe.fitting.drift_checks import drift_checks, most_wrongly_distrusted, parity_for
-from kmhe.fitting.limits import disagreement_limits, leeway, normal_ranges, stuck_limits
+from kmhe.fitting.data import Fold
+from kmhe.fitting.faults.drift_checks import drift_checks, most_wrongly_distrusted, parity_for
+from kmhe.fitting.faults.limits import disagreement_limits, leeway, normal_ranges, stuck_limits
 from kmhe.fitting.replay import Replay, replay
-from kmhe.fitting.study import Fold
+from kmhe.online.faults.monitor import Limits
 from kmhe.online.fitted import Fitted
-from kmhe.online.monitor import Limits
 from kmhe.records.record import Scale
 from kmhe.scoring import state_errors
 
@@ -46,7 +46,7 @@ class Checked(NamedTuple):
         return self.own_error <= _FAR_WORSE * self.held_out_error + _NEGLIGIBLE_ERROR
 
 
-def first_sound(candidates: Iterable[Callable[[], Candidate]], learning: Fold) -> Checked:
+def first_validated(candidates: Iterable[Callable[[], Candidate]], learning: Fold) -> Checked:
     """The first that does on its own record what the held-out rows promise. Notes tell of the others."""
     failed: list[Checked] = []
     notes: list[str] = []

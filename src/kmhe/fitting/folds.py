@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from kmhe.fitting.data import Fold, TrainingData
 from kmhe.fitting.splitting import require_lab_rows
-from kmhe.fitting.study import Fold, Study
 
 _FOLDS, _FOLDS_OF_FEW, _FEW_VALUES = 4, 5, 500
 _LONG_RECORD = 20_000  # rows
 _BLOCKS_OF_LARGE = 12  # of which every fourth is held out
 
 
-def is_large(study: Study) -> bool:
+def is_large(study: TrainingData) -> bool:
     """So that one fold tells enough, and each costs much."""
     return sum(study.lengths) > _LONG_RECORD or study.has_many_states
 
@@ -20,7 +20,7 @@ def blocks_of(labelled: np.ndarray, count: int) -> np.ndarray:
     return np.minimum((np.cumsum(labelled) - labelled) * count // max(labelled.sum(), 1), count - 1)
 
 
-def blocked_folds(study: Study) -> list[Fold]:
+def blocked_folds(study: TrainingData) -> list[Fold]:
     """The latest comes first."""
     require_lab_rows(int(study.labelled.sum()))
     if is_large(study):

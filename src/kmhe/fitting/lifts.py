@@ -5,9 +5,9 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from kmhe.errors import KmheError, needs_extra
+from kmhe.fitting.data import Fold, TrainingData, labelled_pieces
 from kmhe.fitting.folds import blocks_of, is_large
 from kmhe.fitting.methods import KOOPMAN, LEAD_IN_ROWS, PAPER, Learned
-from kmhe.fitting.study import Fold, Study, labelled_pieces
 from kmhe.online.provenance import Provenance
 from kmhe.records.record import Episode, joined, separated
 from kmhe.training.settings import KoopmanSettings, PaperSettings
@@ -23,7 +23,7 @@ def require_torch(method: str) -> None:
         import kmhe.training.methods  # noqa: F401
 
 
-def koopman_settings(study: Study) -> KoopmanSettings:
+def koopman_settings(study: TrainingData) -> KoopmanSettings:
     epochs = int(np.clip(sum(study.lengths) // _ROWS_PER_EPOCH, *_EPOCHS))
     settings = KoopmanSettings(seed=study.seed, epochs=epochs)
     if is_large(study):
@@ -49,7 +49,7 @@ def _with_stopping_rows(episodes: list[Episode]) -> tuple[list[Episode], list[Ep
     return training, [episode for episode in stopping if episode.rows > 1]
 
 
-def paper_settings(study: Study, horizon: int) -> PaperSettings:
+def paper_settings(study: TrainingData, horizon: int) -> PaperSettings:
     """The paper's networks and losses, on a shorter and quicker schedule."""
     columns = study.signals.columns
     if not columns.inputs:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from kmhe.arrays import Array
 from kmhe.fitting.building import build
+from kmhe.fitting.data import Fold, View
 from kmhe.fitting.linear_tuning import tune_linear
-from kmhe.fitting.study import Fold, View
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.tuning import Tuning
 from kmhe.online.details import Details

@@ -6,8 +6,8 @@ from dataclasses import replace
 from kmhe.errors import KmheError
 from kmhe.fitting.building import Signals
 from kmhe.fitting.checking import Candidate, checked
+from kmhe.fitting.data import TrainingData, with_later_rows
 from kmhe.fitting.methods import METHODS, Learned
-from kmhe.fitting.study import Study, with_later_rows
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode
@@ -23,7 +23,7 @@ def rebuild(
     if model.details.method not in METHODS:
         raise KmheError(f"A {model.details.method} model cannot be rebuilt on another record. Fit it again.")
     method, scaling = METHODS[model.details.method], model.scaling
-    fold = with_later_rows(Study(Signals.of(model), hankel), validation)
+    fold = with_later_rows(TrainingData(Signals.of(model), hankel), validation)
     tuning = method.tuned([fold], [replace(model.details.tuning, horizon=horizon or model.problem.horizon)])
     view, trajectories = fold.centred if method.searches_weights else fold.as_scaled, []
     for inputs, sensors, _ in view.training(filled=False) if method.closed_loop else ():

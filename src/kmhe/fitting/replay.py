@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.fitting.study import Study
+from kmhe.fitting.data import TrainingData
 from kmhe.online.engine import Engine
+from kmhe.online.faults.monitor import DISTRUSTED
 from kmhe.online.fitted import Fitted
-from kmhe.online.monitor import DISTRUSTED
 from kmhe.scoring import step_errors
 
 LEAD_IN_ROWS = 3000  # three times the longest running mean of a mean
@@ -23,20 +23,20 @@ class Replay(NamedTuple):
     disagreement: Array = np.zeros(0)
     distrusted: np.ndarray = np.zeros(0)  # whether each sensor was
 
-    def residuals(self, study: Study) -> Array:
+    def residuals(self, study: TrainingData) -> Array:
         return study.whole.states - study.as_estimated(self.x)
 
-    def errors(self, study: Study) -> Array:
+    def errors(self, study: TrainingData) -> Array:
         """At each row that was estimated and has a lab value."""
         rows = study.labelled & ~np.isnan(self.x[:, 0])
         return step_errors(study.as_estimated(self.x)[rows], study.whole.states[rows])
 
-    def error(self, study: Study) -> float:
+    def error(self, study: TrainingData) -> float:
         errors = self.errors(study)
         return float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
 
 
-def replay(study: Study, models: Sequence[tuple[Fitted, np.ndarray]]) -> Replay:
+def replay(study: TrainingData, models: Sequence[tuple[Fitted, np.ndarray]]) -> Replay:
     """Each model estimates the rows that are marked for it, after enough earlier ones to be warm."""
     _, sensors, states = study.whole
     x, std, disagreement = (np.full(block.shape, np.nan) for block in (states, states, sensors))

@@ -10,15 +10,15 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from kmhe.errors import KmheError
-from kmhe.fitting.bounds import Bounds, resolve_bounds
 from kmhe.fitting.building import Signals
 from kmhe.fitting.candidates import Candidates
-from kmhe.fitting.checking import Candidate, first_sound
+from kmhe.fitting.checking import Candidate, first_validated
+from kmhe.fitting.cleaning.bounds import Bounds, resolve_bounds
+from kmhe.fitting.cleaning.screening import screen
+from kmhe.fitting.cleaning.slow_sensors import cycles
+from kmhe.fitting.data import Fold, TrainingData
 from kmhe.fitting.detectability import detectability
 from kmhe.fitting.provenance import with_record
-from kmhe.fitting.screening import screened
-from kmhe.fitting.slow_sensors import cycles
-from kmhe.fitting.study import Fold, Study
 from kmhe.mhe.hankel import Layout, check_horizon
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Record, Scaling
@@ -37,14 +37,14 @@ class Fit(NamedTuple):
     """A model, with what its reported errors rest on."""
 
     model: Fitted
-    study: Study
+    study: TrainingData
     by_fold: Sequence[tuple[Fold, Fitted]]  # none if the errors are those on its own record
 
 
-def study_of(record: Record, bounds: Bounds | None = None, seed: int = 0) -> Study:
+def training_data(record: Record, bounds: Bounds | None = None, seed: int = 0) -> TrainingData:
     limits = resolve_bounds(bounds, record.columns.states)
     signals = Signals(record.columns, record.period, Scaling.of(record.episodes), limits, cycles(record.episodes))
-    return Study(signals, record.episodes, record.composite_rows, seed)
+    return TrainingData(signals, record.episodes, record.composite_rows, seed)
 
 
 def fit_record(record: Record, **settings: Any) -> Fitted:
@@ -66,17 +66,17 @@ def fit_with_folds(
         raise KmheError(f"There is no method {method!r}. Choose one of {', '.join(filter(None, _PLANS))}.")
     if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32 and isinstance(horizon, int | np.integer | None)):
         raise KmheError("The horizon must be a whole number, and the seed one from 0 to 4294967295.")
-    record, columns = screened(record), record.columns
+    record, columns = screen(record), record.columns
     if horizon is not None:
         check_horizon(
             horizon := int(horizon), Layout(len(columns.sensors), len(columns.states), len(columns.inputs), 0)
         )
-    study = study_of(record, bounds, int(seed))
+    study = training_data(record, bounds, int(seed))
     # The matrices are too small to gain from a second thread, and one makes the result the same on every machine.
     with threadpool_limits(1), tqdm(total=1, desc="fitting", disable=not progress, leave=False, file=sys.stderr) as bar:
         candidates = Candidates(study, horizon, bar)
         makers = (partial(plan, candidates) for plan in _PLANS[method])
-        kept = first_sound(makers, study.everything)
+        kept = first_validated(makers, study.everything)
         model = _described(kept.model, study.everything, record)
     model = model.with_details(notes=(*model.details.notes, *candidates.notes), tried=candidates.tried)
     return Fit(model, study, kept.by_fold)
@@ -84,7 +84,7 @@ def fit_with_folds(
 
 def finished(candidates: Iterable[Callable[[], Candidate]], learning: Fold, record: Record) -> Fitted:
     """The first candidate that passes its check, with what it has to say of itself and of `record`."""
-    return _described(first_sound(candidates, learning).model, learning, record)
+    return _described(first_validated(candidates, learning).model, learning, record)
 
 
 def _described(model: Fitted, learning: Fold, record: Record) -> Fitted:

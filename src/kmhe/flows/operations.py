@@ -10,14 +10,13 @@ from prefect import flow, get_run_logger
 from prefect.deployments import run_deployment
 from prefect.runtime import deployment
 
+from kmhe.api import load_fitted
 from kmhe.errors import KmheError
-from kmhe.experiments import project_folder
 from kmhe.flows.failures import failing_plainly
 from kmhe.flows.recovery import showing_life
 from kmhe.live.files import estimate_file
-from kmhe.live.lab_source import labs_given
+from kmhe.live.labs.source import labs_given
 from kmhe.live.watch import watching
-from kmhe.loading import load_fitted
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline import promotion
 from kmhe.pipeline.campaign_params import Live
@@ -27,6 +26,7 @@ from kmhe.pipeline.reports import log_reports
 from kmhe.pipeline.retraining import RETRAINING, make_candidate
 from kmhe.pipeline.vetting import LINEAR
 from kmhe.storage.model_file import fingerprint
+from kmhe.tracking.experiments import project_folder
 from kmhe.tracking.last_champion import champion_or_last
 from kmhe.tracking.runs import tracked_run
 

@@ -16,8 +16,8 @@ from prefect.exceptions import ObjectNotFound
 from prefect.runtime import flow_run
 from prefect.states import Crashed
 
-from kmhe import liveness
 from kmhe.errors import warn
+from kmhe.tracking import liveness
 
 Arguments = ParamSpec("Arguments")
 

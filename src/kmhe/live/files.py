@@ -13,13 +13,13 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.live.backlog import Backlog, DiskMatrix
-from kmhe.live.checkpoint import KIND, Checkpoint, Output, Progress, commit, digest_of, opened, relative
 from kmhe.live.intake import Intake
-from kmhe.live.lab_source import Labs
+from kmhe.live.labs.source import Labs
 from kmhe.live.planning import Plan
+from kmhe.live.resume.backlog import Backlog, DiskMatrix
+from kmhe.live.resume.checkpoint import KIND, Checkpoint, Output, Progress, commit, digest_of, opened, relative
+from kmhe.live.resume.takeover import Rehearsal, successor
 from kmhe.live.stream import Stream, noted, output_frame, output_names
-from kmhe.live.takeover import Rehearsal, successor
 from kmhe.online.fitted import Fitted
 from kmhe.records.sampling import SampleClock
 from kmhe.storage.archive import damaged

@@ -7,8 +7,8 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.live.intake import Intake
-from kmhe.live.lab_desk import LabDesk
-from kmhe.live.lab_source import Labs
+from kmhe.live.labs.scheduler import LabScheduler
+from kmhe.live.labs.source import Labs
 from kmhe.live.planning import Plan, check_plan, make_plan
 from kmhe.live.stream import Stream, output_frame
 from kmhe.online.fitted import Fitted
@@ -30,7 +30,7 @@ class Estimated(NamedTuple):
     runs: np.ndarray
     batches: np.ndarray | None
     plan: Plan
-    desk: LabDesk | None
+    desk: LabScheduler | None
 
 
 def estimate_frame(

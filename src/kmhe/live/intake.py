@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from kmhe.errors import KmheError
-from kmhe.live.checkpoint import Progress
-from kmhe.live.lab_source import Labs, LabSource
+from kmhe.live.labs.source import Labs, LabSource
+from kmhe.live.progress import Progress
 from kmhe.online.fitted import Fitted
 from kmhe.records.gathering import Tail, gathered, needs_gathering
 from kmhe.records.timeline import spoken
@@ -17,7 +17,7 @@ from kmhe.tables.names import Wanted, listed, matching, places, select, unknown
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.own_times import own_columns
 from kmhe.tables.reading import numeric
-from kmhe.tables.shapes import Shapes
+from kmhe.tables.shapes import TableReader
 from kmhe.tables.sheets import Sheet, holding
 from kmhe.tables.time_reading import read_times
 
@@ -40,7 +40,7 @@ class Intake:
     ) -> None:
         columns, self._seen = model.columns, seen
         self.model, self.names, self._states = model, (*columns.inputs, *columns.sensors), states
-        self.shapes = Shapes(
+        self.shapes = TableReader(
             self.names,
             states,
             asked or ReadingOptions(),

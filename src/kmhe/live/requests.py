@@ -7,7 +7,7 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.live.frames import estimate_frame
-from kmhe.live.lab_source import labs_given
+from kmhe.live.labs.source import labs_given
 from kmhe.online.fitted import Fitted
 
 _REPORTED = "lab_reported"

@@ -12,7 +12,7 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.live.lab_desk import LabDesk
+from kmhe.live.labs.scheduler import LabScheduler
 from kmhe.live.planning import CLOCK_CHANGE, NEW_RUN, NO_TIME, Plan
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
@@ -59,12 +59,12 @@ class Stream:
         self._on_change = np.zeros(len(measured(model)), dtype=bool) if on_change is None else on_change
         self._rows = self.flagged = 0
         self._stale: Counter[str] = Counter()  # the rows with no fresh estimate, by cause
-        self.desk: LabDesk | None = None
+        self.desk: LabScheduler | None = None
         self._begin()
 
-    def open_desk(self) -> LabDesk:
+    def open_desk(self) -> LabScheduler:
         """From now on it can take lab results, and the plans that it is fed must be laid out by the desk."""
-        self.desk = self.desk or LabDesk(self.model, self.estimator.oldest_lab)
+        self.desk = self.desk or LabScheduler(self.model, self.estimator.oldest_lab)
         return self.desk
 
     def _next_run(self, time: float) -> None:

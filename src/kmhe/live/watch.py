@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from kmhe.live.checkpoint import Checkpoint, opened
-from kmhe.live.lab_desk import LabDesk
+from kmhe.live.labs.scheduler import LabScheduler
+from kmhe.live.resume.checkpoint import Checkpoint, opened
 from kmhe.online.fitted import Fitted
 from kmhe.scoring import Z_95
 from kmhe.storage.archive import damaged, read_archive, write_archive
@@ -41,7 +41,7 @@ class ErrorAlarm:
 
     def __init__(self, model: Fitted, state: Checkpoint, memory: _Memory) -> None:
         self._model, self._memory, self.rows, self._flagged = model, memory, state.seen.history[0], state.flagged
-        desk = LabDesk(model, 0)
+        desk = LabScheduler(model, 0)
         desk.restore(state.labs, state.desk)
         # Not a sample from before the model took over, which it may have been fitted on, nor a mere limit.
         used = desk.used().drop_duplicates(["step", "state"], keep="last")

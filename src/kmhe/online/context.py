@@ -9,14 +9,14 @@ from kmhe.mhe.condensing import Condensed
 from kmhe.mhe.network import NetworkScratch, TiledNetwork
 from kmhe.mhe.readout import Readout, ReadoutScratch
 from kmhe.mhe.tiles import Tiles
-from kmhe.online.lab_correction import Correction, Drift, Past
-from kmhe.online.monitor import CheckState, Flags, Limits
-from kmhe.online.outage import Outage
-from kmhe.online.parity import Parity, ParityState
-from kmhe.online.uncertainty import Doubts
+from kmhe.online.bias.correction import BiasModel, Correction, Past
+from kmhe.online.faults.monitor import CheckState, Flags, Limits
+from kmhe.online.faults.parity import Parity, ParityState
+from kmhe.online.uncertainty.inflation import VarianceInflation
+from kmhe.online.uncertainty.outage import Outage
 
 # The entries of `History.counts`, all in rows.
-STEP, SINCE_START, CALM, CALM_NEEDED, ASTRAY = range(5)
+STEP, SINCE_START, CALM, CALM_NEEDED, ROWS_OUT_OF_RANGE = range(5)
 
 
 class Constants(NamedTuple):
@@ -35,9 +35,9 @@ class Constants(NamedTuple):
     usual_disagreement: Array  # (sensors,) root mean square on held-out rows; inf if unknown
     usual_variance: Array  # (n_x,)
     calm_slopes: Array  # (n_x,)
-    doubts: Doubts
+    doubts: VarianceInflation
     outage: Outage
-    drift: Drift
+    drift: BiasModel
 
 
 class History(NamedTuple):

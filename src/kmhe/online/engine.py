@@ -15,12 +15,13 @@ from kmhe.mhe.bank import bank_state
 from kmhe.mhe.condensing import Condensed
 from kmhe.mhe.problem import Solver, Window
 from kmhe.mhe.readout import readout_scratch
-from kmhe.online import kernel, monitor
+from kmhe.online import kernel
+from kmhe.online.bias.results import LabResults
 from kmhe.online.context import CALM, SINCE_START, STEP, Context, History, Rows, Scratch
+from kmhe.online.faults import monitor
+from kmhe.online.faults.parity import parity_state
 from kmhe.online.fitted import Fitted
 from kmhe.online.guess import after_guess, doubt_left, first_window, lifted_guess
-from kmhe.online.lab_results import LabResults
-from kmhe.online.parity import parity_state
 from kmhe.online.values import Values, some_of, vector
 
 _PLAIN_ARRAY = np.ndarray  # and no subclass, such as a masked array

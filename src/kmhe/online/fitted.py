@@ -13,13 +13,13 @@ from kmhe.mhe.hankel import Layout
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem
 from kmhe.mhe.tiles import tiled
+from kmhe.online.bias.correction import KEPT_ROWS, BiasModel, default_bias_model
 from kmhe.online.context import Constants
 from kmhe.online.details import Details
-from kmhe.online.lab_correction import KEPT_ROWS, Drift, usual_drift
-from kmhe.online.monitor import Limits
-from kmhe.online.outage import Outage, no_outage
-from kmhe.online.parity import Parity, no_parity
-from kmhe.online.uncertainty import Doubts, no_doubts
+from kmhe.online.faults.monitor import Limits
+from kmhe.online.faults.parity import Parity, no_parity
+from kmhe.online.uncertainty.inflation import VarianceInflation, no_inflation
+from kmhe.online.uncertainty.outage import Outage, no_outage
 from kmhe.records.record import Columns, Period, Scaling
 
 _DAY, _USUAL_ROWS_A_DAY = 86400.0, 48.0
@@ -36,8 +36,8 @@ class Calibration(NamedTuple):
     plausible: Array  # (2, n_z)
     upset_at: float
     limits: Limits
-    doubts: Doubts | None = None  # version 1 of the model file has none of these six
-    drift: Drift | None = None
+    doubts: VarianceInflation | None = None  # version 1 of the model file has none of these six
+    drift: BiasModel | None = None
     cycles: Indices | None = None  # (n_y,) rows from one reading to the next
     parity: Parity | None = None
     calm_slopes: Array | None = None  # (n_x,) how fast the variance falls as the sensors disagree less than usual
@@ -104,9 +104,9 @@ class Fitted:
             usual_disagreement=calibration.usual_disagreement,
             usual_variance=variance,
             calm_slopes=np.zeros(len(variance)) if calibration.calm_slopes is None else calibration.calm_slopes,
-            doubts=calibration.doubts or no_doubts(layout.y, layout.u, len(variance)),
+            doubts=calibration.doubts or no_inflation(layout.y, layout.u, len(variance)),
             outage=calibration.outage or no_outage(len(variance)),
-            drift=calibration.drift or usual_drift(variance, layout.y + layout.u, max(self._rows_a_day, 4)),
+            drift=calibration.drift or default_bias_model(variance, layout.y + layout.u, max(self._rows_a_day, 4)),
         )
 
     def variance(self, window: Condensed) -> Array:

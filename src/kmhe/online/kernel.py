@@ -11,11 +11,14 @@ from kmhe.mhe.bank import advance
 from kmhe.mhe.network import forward
 from kmhe.mhe.readout import read
 from kmhe.mhe.tiles import multiply
-from kmhe.online import lab_correction, monitor, suspects, uncertainty
-from kmhe.online.context import ASTRAY, CALM, CALM_NEEDED, SINCE_START, STEP, Context, History, Rows
-from kmhe.online.monitor import Flags
-from kmhe.online.outage import add_outage
-from kmhe.online.uncertainty import PEAK, RECENT, USUAL_PEAK
+from kmhe.online.bias import correction as lab_correction
+from kmhe.online.context import CALM, CALM_NEEDED, ROWS_OUT_OF_RANGE, SINCE_START, STEP, Context, History, Rows
+from kmhe.online.faults import isolation as suspects
+from kmhe.online.faults import monitor
+from kmhe.online.faults.monitor import Flags
+from kmhe.online.uncertainty import inflation as uncertainty
+from kmhe.online.uncertainty.inflation import PEAK, RECENT, USUAL_PEAK
+from kmhe.online.uncertainty.outage import add_outage
 
 # Bits of a step's outcome.
 FLAGGED, INEXACT, LOST, UNSAMPLED = 1, 2, 4, 8
@@ -179,9 +182,9 @@ def _excursion_has_passed(context: Context, inputs_outside: bool) -> bool:
     """Whether inputs have come back from a long time outside the training range, in which the model did not hold."""
     counts = context.history.counts
     if inputs_outside:
-        counts[ASTRAY] += context.history.surprise[RECENT] > _ASTRAY_SHARE * context.constants.upset_at
+        counts[ROWS_OUT_OF_RANGE] += context.history.surprise[RECENT] > _ASTRAY_SHARE * context.constants.upset_at
         return False
-    astray, counts[ASTRAY] = counts[ASTRAY], 0
+    astray, counts[ROWS_OUT_OF_RANGE] = counts[ROWS_OUT_OF_RANGE], 0
     return astray >= _LONG_ASTRAY
 
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 from functools import partial
 
 from kmhe.fitting.checking import Candidate
+from kmhe.fitting.data import Fold, with_later_rows
 from kmhe.fitting.methods import LINEAR, Learned
-from kmhe.fitting.route import finished, study_of
-from kmhe.fitting.study import Fold, with_later_rows
+from kmhe.fitting.route import finished, training_data
 from kmhe.pipeline.methods import pipeline_method
 from kmhe.pipeline.outputs import Folders, file_hash, read_history, read_lift, read_record
 from kmhe.pipeline.params import Params
@@ -21,7 +21,7 @@ def build_model(params: Params, folders: Folders, method: str) -> None:
     offline, hankel, validation = (
         read_record(folders.record(name)) for name in ("offline", entry.hankel_record, "validation")
     )
-    study, learned = study_of(offline, bounds), None
+    study, learned = training_data(offline, bounds), None
     if entry.settings:
         stored = read_lift(folders.lift(method), offline.columns)
         learned = Learned(stored.lift, stored.trajectories, stored.provenance)

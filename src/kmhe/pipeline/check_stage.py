@@ -2,12 +2,12 @@
 
 from kmhe import sources
 from kmhe.errors import KmheError, warn
-from kmhe.experiments import experiment_name
 from kmhe.files import write_text
 from kmhe.pipeline.outputs import Folders, file_hash
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.receipts import evaluation_runs, receipt
 from kmhe.storage.model_file import read_model
+from kmhe.tracking.experiments import experiment_name
 
 STAGES = ("data", "train", "build", "choose", "evaluate", "register")
 _NOT_IMPORTED = {"register": ["kmhe.tracking.served"]}  # MLflow takes it as a file

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import make_trials
-from kmhe.experiments import in_copy, project_folder
 from kmhe.fitting.splitting import split
 from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mbr.simulation import simulate
@@ -16,6 +15,7 @@ from kmhe.pipeline.outputs import Folders, read_test, write_record
 from kmhe.pipeline.params import Data, Params, Tables
 from kmhe.records.assembly import make_record
 from kmhe.records.record import Record
+from kmhe.tracking.experiments import in_copy, project_folder
 
 
 class _Made(NamedTuple):

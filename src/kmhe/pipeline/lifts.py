@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 from kmhe.fitting.building import Signals
+from kmhe.fitting.data import TrainingData, with_later_rows
 from kmhe.fitting.methods import KOOPMAN, PAPER
-from kmhe.fitting.route import study_of
-from kmhe.fitting.study import Study, with_later_rows
+from kmhe.fitting.route import training_data
 from kmhe.records.record import Episode, Record
 from kmhe.training.methods import Trained, train_koopman, train_paper
 from kmhe.training.runner import Supervision
@@ -19,13 +19,15 @@ def train_lift(
     supervision: Supervision | None = None,
 ) -> tuple[Trained, Signals]:
     """`others` are in plant units, under the pipeline's names; `test` is optional. Returns the lift's scaling too."""
-    fold = with_later_rows(study_of(offline), others["validation"])
+    fold = with_later_rows(training_data(offline), others["validation"])
     view = (PAPER if isinstance(settings, PaperSettings) else KOOPMAN).view(fold)
 
     def scaled(name: str, *, filled: bool) -> list[Episode]:
         if name not in others:
             return []
-        return Study(view.signals, others[name], offline.composite_rows).everything.as_scaled.training(filled=filled)
+        return TrainingData(view.signals, others[name], offline.composite_rows).everything.as_scaled.training(
+            filled=filled
+        )
 
     if isinstance(settings, PaperSettings):
         hankel, *parts = (scaled(name, filled=True) for name in ("hankel_training", "validation", "test"))

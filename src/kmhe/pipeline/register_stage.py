@@ -3,13 +3,13 @@
 import json
 
 from kmhe.errors import KmheError, warn
-from kmhe.experiments import experiment_name
 from kmhe.files import write_text
 from kmhe.pipeline.outputs import CHOSEN, Folders
 from kmhe.pipeline.promotion import Decision, enter
 from kmhe.pipeline.receipts import write_receipt
 from kmhe.pipeline.vetting import LINEAR
 from kmhe.storage.model_file import read_model
+from kmhe.tracking.experiments import experiment_name
 from kmhe.tracking.registry import NAME, champion_version
 from kmhe.tracking.store import connect
 

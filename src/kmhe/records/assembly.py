@@ -21,7 +21,7 @@ from kmhe.tables.frames import Tables, open_tables
 from kmhe.tables.names import Wanted, listed, matching, places, select
 from kmhe.tables.options import ReadingOptions, duration, listed_values
 from kmhe.tables.reading import numeric
-from kmhe.tables.shapes import Loaded, Shapes
+from kmhe.tables.shapes import Loaded, TableReader
 from kmhe.tables.sheets import Sheet, holding
 from kmhe.tables.stamps import Stamps, as_dates
 from kmhe.tables.time_columns import detect_time, holds_times
@@ -49,7 +49,7 @@ def make_record(
     if not inputs and not sensors:
         raise KmheError("No sensors or inputs are named. Name at least one column in --sensors or --inputs.")
     options, wish = options or ReadingOptions(), None if period is None else Period(*duration(period, "--period"))
-    shapes = Shapes((*inputs, *sensors), states, options, time)
+    shapes = TableReader((*inputs, *sensors), states, options, time)
     loaded = [shapes.load(table) for table in open_tables(frames, options.missing)]
     columns = _columns(loaded, inputs, sensors, states, shapes)
     measured, notes = (*columns.inputs, *columns.sensors), shapes.notes
@@ -104,7 +104,7 @@ def make_record(
     return Record(columns, episodes, found_period, tuple(dict.fromkeys(notes)), options, composite, origin)
 
 
-def _columns(loaded: Sequence[Loaded], inputs: Wanted, sensors: Wanted, states: Wanted, shapes: Shapes) -> Columns:
+def _columns(loaded: Sequence[Loaded], inputs: Wanted, sensors: Wanted, states: Wanted, shapes: TableReader) -> Columns:
     available = list(loaded[0].names)
     for table in loaded[1:]:
         available += [name for name in table.names if not places(name, available)]

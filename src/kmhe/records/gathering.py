@@ -19,7 +19,7 @@ from kmhe.tables.names import listed, matching, places, words
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.reading import numeric
 from kmhe.tables.sheets import PLACE, Sheet
-from kmhe.tables.stamps import Readings, Stamps, as_dates
+from kmhe.tables.stamps import ParsedTimes, Stamps, as_dates
 
 
 @dataclass
@@ -199,4 +199,4 @@ def _as_sheet(
         frame.insert(1, batch, np.repeat([label for label, *_ in blocks], [len(times) for _, times, _ in blocks]))
     frame.attrs = {"source": source}
     kind = "span" if like.kind == "clock" else like.kind
-    return Sheet(frame, tuple(names), (clock,), Readings(times[None], kind, zone=like.zone))
+    return Sheet(frame, tuple(names), (clock,), ParsedTimes(times[None], kind, zone=like.zone))

@@ -12,7 +12,7 @@ from kmhe.records.resampling import REMEMBERED, Signal
 from kmhe.records.timeline import HOUR, repeated_hours, unfolded
 from kmhe.tables.names import listed
 from kmhe.tables.sheets import Sheet
-from kmhe.tables.stamps import Readings
+from kmhe.tables.stamps import ParsedTimes
 
 
 class Piece(NamedTuple):
@@ -20,7 +20,7 @@ class Piece(NamedTuple):
 
     name: str
     batch: str
-    written: Readings
+    written: ParsedTimes
     values: Array
     sheet: Sheet | None = None  # None for those of an earlier call
     rows: np.ndarray | None = None
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
     def restored(cls, stored: dict[str, Any]) -> "Piece":
         times = np.array(stored["times"], dtype=float)
         faults = tuple("an earlier call's rows" * bool(np.isinf(order).any()) for order in [*times, *times, *times][:3])
-        written = Readings(times, stored["kind"], faults, stored["zone"])
+        written = ParsedTimes(times, stored["kind"], faults, stored["zone"])
         return cls(stored["name"], stored["batch"], written, np.array(stored["values"], dtype=float))
 
 

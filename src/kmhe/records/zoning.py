@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from kmhe.errors import KmheError
-from kmhe.tables.stamps import Readings, Stamps, as_dates, settle
+from kmhe.tables.stamps import ParsedTimes, Stamps, as_dates, settle
 from kmhe.tables.zones import spoken_zones, to_utc, to_wall, zone_named
 
 
-def settled(times: Sequence[Readings], sources: Sequence[str], order: int | None = None) -> list[Stamps]:
+def settled(times: Sequence[ParsedTimes], sources: Sequence[str], order: int | None = None) -> list[Stamps]:
     """The sheets of one table share an order of day and month, and one table that proves it settles the others."""
     proofs = [read.faults.index("") for read in times if read.faults.count("") == 1]
     order = proofs[0] if proofs else order

@@ -6,10 +6,10 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.evaluation.verdicts import errors_in
-from kmhe.fitting.completion import stretches
+from kmhe.fitting.cleaning.completion import stretches
+from kmhe.fitting.data import TrainingData
 from kmhe.fitting.replay import LEAD_IN_ROWS
 from kmhe.fitting.route import Fit
-from kmhe.fitting.study import Study
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Record, joined
@@ -56,7 +56,9 @@ def fit_findings(fit: Fit, record: Record, notes: Sequence[str] = ()) -> Finding
     )
 
 
-def _outputs(study: Study, tests: Sequence[tuple[Fitted, np.ndarray]], fed: np.ndarray, readings: Array) -> Outputs:
+def _outputs(
+    study: TrainingData, tests: Sequence[tuple[Fitted, np.ndarray]], fed: np.ndarray, readings: Array
+) -> Outputs:
     """As `replay` runs them for the printed errors."""
     outputs, inputs = Outputs.blank(len(fed), len(study.spans)), len(study.signals.columns.inputs)
     for model, wanted in tests:

@@ -11,7 +11,7 @@ from kmhe.arrays import Array
 from kmhe.errors import notes_hidden
 from kmhe.evaluation.comparison import Comparison, as_sampled
 from kmhe.evaluation.verdicts import Errors
-from kmhe.live.lab_source import Labs
+from kmhe.live.labs.source import Labs
 from kmhe.live.planning import NO_TIME, make_plan
 from kmhe.live.stream import Stream
 from kmhe.records.origin import sources_of

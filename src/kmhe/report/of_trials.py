@@ -6,7 +6,7 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.evaluation.verdicts import Errors
-from kmhe.fitting.completion import stretches
+from kmhe.fitting.cleaning.completion import stretches
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.labs import composite_rows

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.fitting.completion import runs
+from kmhe.fitting.cleaning.completion import runs
 
 
 def telling_rows(series: Sequence[Array], labs: Array, starts: np.ndarray, most: int) -> np.ndarray:

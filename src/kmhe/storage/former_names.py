@@ -7,9 +7,19 @@ import sys
 from types import ModuleType
 
 from kmhe.mhe.tuning import NoiseVariances
+from kmhe.online.bias.correction import BiasModel
+from kmhe.online.faults.monitor import Limits
+from kmhe.online.faults.parity import Parity
+from kmhe.online.uncertainty.inflation import VarianceInflation
+from kmhe.online.uncertainty.outage import Outage
 
 _MOVED: dict[str, type] = {
     "kmhe.mhe.tuning.Slacks": NoiseVariances,
+    "kmhe.online.lab_correction.Drift": BiasModel,
+    "kmhe.online.monitor.Limits": Limits,
+    "kmhe.online.outage.Outage": Outage,
+    "kmhe.online.parity.Parity": Parity,
+    "kmhe.online.uncertainty.Doubts": VarianceInflation,
 }
 
 

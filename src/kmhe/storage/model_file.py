@@ -16,12 +16,12 @@ from kmhe.mhe.lift import Lift
 from kmhe.mhe.network import Network
 from kmhe.mhe.problem import Problem, Weights
 from kmhe.mhe.readout import Readout, no_readout
+from kmhe.online.bias.correction import BiasModel
+from kmhe.online.faults.monitor import Limits
+from kmhe.online.faults.parity import Parity
 from kmhe.online.fitted import Calibration, Fitted
-from kmhe.online.lab_correction import Drift
-from kmhe.online.monitor import Limits
-from kmhe.online.outage import Outage
-from kmhe.online.parity import Parity
-from kmhe.online.uncertainty import Doubts
+from kmhe.online.uncertainty.inflation import VarianceInflation
+from kmhe.online.uncertainty.outage import Outage
 from kmhe.records.record import Columns, Period, Scale, Scaling
 from kmhe.storage.archive import damaged, read_archive, write_archive
 from kmhe.storage.details import HEADER, details_from_json, details_to_json
@@ -117,21 +117,25 @@ def _readout_of(arrays: dict[str, np.ndarray], channels: int, states: int) -> Re
     return readout
 
 
-def _doubts_of(arrays: dict[str, np.ndarray], sensors: int, channels: int, states: int) -> Doubts | None:
+def _doubts_of(arrays: dict[str, np.ndarray], sensors: int, channels: int, states: int) -> VarianceInflation | None:
     if "doubts_after_start" not in arrays:
         return None
     starts, lost, unsampled = (len(arrays[f"doubts_{name}"]) for name in ("after_start", "sensor_lost", "unsampled"))
     shapes = ((starts, states), (lost and sensors, states), (sensors,), (unsampled, channels + 1), (states,))
-    return Doubts(*(_checked(arrays, f"doubts_{n}", *shape) for n, shape in zip(Doubts._fields, shapes, strict=True)))
+    return VarianceInflation(
+        *(_checked(arrays, f"doubts_{n}", *shape) for n, shape in zip(VarianceInflation._fields, shapes, strict=True))
+    )
 
 
-def _drift_of(arrays: dict[str, np.ndarray], channels: int, states: int) -> Drift | None:
+def _drift_of(arrays: dict[str, np.ndarray], channels: int, states: int) -> BiasModel | None:
     if "drift_spans" not in arrays:
         return None
     directions = len(arrays["drift_directions"])
     features = max(len(arrays["drift_spans"]), directions + 4)
     shapes = ((features,), (features, states), (directions, channels), (states,), (states,), (states, states))
-    return Drift(*(_checked(arrays, f"drift_{n}", *shape) for n, shape in zip(Drift._fields, shapes, strict=True)))
+    return BiasModel(
+        *(_checked(arrays, f"drift_{n}", *shape) for n, shape in zip(BiasModel._fields, shapes, strict=True))
+    )
 
 
 def _parity_of(arrays: dict[str, np.ndarray], sensors: int, inputs: int, states: int) -> Parity | None:

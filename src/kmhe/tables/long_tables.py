@@ -14,7 +14,7 @@ from kmhe.tables.names import folded, labels, listed, place_of, words
 from kmhe.tables.reading import source_of
 from kmhe.tables.sheets import MOST_LABELS, PLACE, RUN, Sheet
 from kmhe.tables.spelling import NOT_DETECTED
-from kmhe.tables.stamps import Readings, stacked
+from kmhe.tables.stamps import ParsedTimes, stacked
 from kmhe.tables.time_columns import Clock, holds_times
 from kmhe.tables.time_reading import read_times
 
@@ -117,7 +117,7 @@ class TagRows:
     def __init__(self, columns: TagColumns, is_bad: Callable[[pd.Series], np.ndarray]) -> None:
         self.columns, self.is_bad = columns, is_bad
         self._frames: dict[str, list[pd.DataFrame]] = {}
-        self._times: dict[str, list[Readings]] = {}
+        self._times: dict[str, list[ParsedTimes]] = {}
         self._lines: list[str] = []
         self._attrs: dict[str, str] = {}
 

@@ -38,7 +38,7 @@ class Loaded(NamedTuple):
     is_empty: bool = False
 
 
-class Shapes:
+class TableReader:
     """Reads the tables of one call. `asked` is what the caller set, and `usual` what a model remembers."""
 
     def __init__(
@@ -332,7 +332,7 @@ class Shapes:
 
         return is_bad
 
-    def share_options(self, other: "Shapes") -> None:
+    def share_options(self, other: "TableReader") -> None:
         """Count the tables that `other` has read with the same options, so that each option needs only one of them."""
         self._columns = other._columns | self._columns  # noqa: SLF001 - of its own class
         self._marks = other._marks | self._marks  # noqa: SLF001 - of its own class

@@ -11,7 +11,7 @@ from kmhe.errors import KmheError
 from kmhe.tables.names import folded, labels, listed, places, words
 from kmhe.tables.quality import NAME as QUALITY
 from kmhe.tables.reading import source_of
-from kmhe.tables.stamps import Readings
+from kmhe.tables.stamps import ParsedTimes
 from kmhe.tables.time_columns import Clock, finer_column, holds_times
 
 PLACE = re.compile(
@@ -28,7 +28,7 @@ class Sheet:
     frame: pd.DataFrame  # the signals' cells, and whatever else their rows hold
     signals: tuple[str, ...]
     clock: Clock
-    times: Readings | None
+    times: ParsedTimes | None
     apart: bool = False  # one signal at times of its own, so that a time with no row is no lost reading
 
     @property

@@ -19,7 +19,7 @@ _ZONE_COLUMN = re.compile(r"(.* )?(tz|time ?zone|zeitzone|(utc|gmt) offset)( .*)
 log = logging.getLogger(__name__)
 
 
-class Readings(NamedTuple):
+class ParsedTimes(NamedTuple):
     """Times under each of ORDERS, or in one row where the order does not matter. NaN is no time, inf is no date."""
 
     values: Array
@@ -65,7 +65,7 @@ def is_zone_name(name: object) -> bool:
     return _ZONE_COLUMN.fullmatch(words(name)) is not None
 
 
-def stacked(pieces: Sequence[Readings], source: str) -> Readings:
+def stacked(pieces: Sequence[ParsedTimes], source: str) -> ParsedTimes:
     """The pieces of a table as one."""
     kinds = [piece.kind for piece in pieces if not np.isnan(piece.values).all()] or ["number"]
     if len({kind == "number" for kind in kinds}) > 1:
@@ -74,10 +74,10 @@ def stacked(pieces: Sequence[Readings], source: str) -> Readings:
     values = np.hstack([np.broadcast_to(piece.values, (orders, piece.values.shape[1])) for piece in pieces])
     faults = tuple(next(filter(None, (piece.faults[order] for piece in pieces)), "") for order in range(3))
     zones = sorted({zone for piece in pieces for zone in piece.zone.split(", ") if zone})
-    return Readings(values, kinds[0], faults, ", ".join(zones))
+    return ParsedTimes(values, kinds[0], faults, ", ".join(zones))
 
 
-def settle(pieces: Sequence[Readings], source: str, order: int | None = None) -> Stamps:
+def settle(pieces: Sequence[ParsedTimes], source: str, order: int | None = None) -> Stamps:
     """Decide in which of ORDERS a table writes its dates. `order` decides where the table cannot."""
     values, kind, faults, zone = stacked(pieces, source)
     if kind == "clock":

@@ -12,7 +12,7 @@ from kmhe.errors import KmheError
 from kmhe.tables.names import folded, labels, place_of, words
 from kmhe.tables.reading import numeric, source_of, where
 from kmhe.tables.spelling import MISSING_WORDS, NOT_DETECTED, is_stamp
-from kmhe.tables.stamps import DAY, Readings, is_zone_name
+from kmhe.tables.stamps import DAY, ParsedTimes, is_zone_name
 from kmhe.tables.zones import ABBREVIATION, NAME, to_utc, zone_in_header, zone_named
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
@@ -48,7 +48,7 @@ def clock_digits(values: Array) -> Array | None:
     return None if (minute >= 60).any() or (second >= 60).any() else hour + minute / 60 + second / 3600
 
 
-def read_times(frame: pd.DataFrame, names: Sequence[str], *, zone_column: bool = True) -> Readings | None:
+def read_times(frame: pd.DataFrame, names: Sequence[str], *, zone_column: bool = True) -> ParsedTimes | None:
     """The frame's times, from the named columns or else its index. None if it has neither."""
     times = _as_written(frame, names)
     if times is None or times.kind != "local":
@@ -90,7 +90,7 @@ def _in_utc(values: Array, zones: np.ndarray) -> Array:
     return values
 
 
-def _as_written(frame: pd.DataFrame, names: Sequence[str]) -> Readings | None:
+def _as_written(frame: pd.DataFrame, names: Sequence[str]) -> ParsedTimes | None:
     if not names:
         index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
         return _typed(index.to_series()) if index.dtype.kind in "Mm" else None
@@ -113,8 +113,8 @@ def _as_written(frame: pd.DataFrame, names: Sequence[str]) -> Readings | None:
     if re.search("dat|stamp", folded(names[0])) and len(known := values[~np.isnan(values)]):
         for low, high, scale, offset, kind in _EPOCHS:
             if low < known.min() and known.max() < high:
-                return Readings(np.round((values[None] - offset) * scale, 3), kind, zone="UTC" * (kind == "utc"))
-    return Readings(values[None], "number")
+                return ParsedTimes(np.round((values[None] - offset) * scale, 3), kind, zone="UTC" * (kind == "utc"))
+    return ParsedTimes(values[None], "number")
 
 
 def _is_compact(values: Array, named_date: bool) -> bool:
@@ -124,13 +124,13 @@ def _is_compact(values: Array, named_date: bool) -> bool:
     return len(known) > 0 and all(re.fullmatch(pattern, f"{value:.15g}") for value in known)
 
 
-def _typed(column: pd.Series) -> Readings:
+def _typed(column: pd.Series) -> ParsedTimes:
     if column.dtype.kind == "m":
-        return Readings(column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)[None], "span")
+        return ParsedTimes(column.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)[None], "span")
     zoned = column.dt.tz is not None
     seconds = (column - pd.Timestamp(0, tz="UTC" if zoned else None)) / pd.Timedelta(seconds=1)
     values = seconds.to_numpy(dtype=float, na_value=np.nan, copy=True)[None]
-    return Readings(values, "utc", zone=str(column.dt.tz)) if zoned else Readings(values, "local")
+    return ParsedTimes(values, "utc", zone=str(column.dt.tz)) if zoned else ParsedTimes(values, "local")
 
 
 def _text(column: pd.Series) -> pd.Series:
@@ -222,7 +222,7 @@ def _seconds(clock: str, half: str) -> float:
     return 3600 * hour + 60 * minute + second
 
 
-def _from_text(frame: pd.DataFrame, text: pd.Series, names: Sequence[str]) -> Readings:
+def _from_text(frame: pd.DataFrame, text: pd.Series, names: Sequence[str]) -> ParsedTimes:
     """Dates and clock times repeat, so each distinct one is read once."""
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -261,4 +261,4 @@ def _from_text(frame: pd.DataFrame, text: pd.Series, names: Sequence[str]) -> Re
         raise KmheError(f"{message} names no time zone, though other rows do. Give every time its zone, or none.")
     kind = "clock" if undated else "utc" if zones else "local"
     faults = tuple(map(fault, np.isinf(values))) if len(values) == 3 else ("", "", "")
-    return Readings(values, kind, faults, ", ".join("UTC" if zone.upper() == "Z" else zone for zone in zones))
+    return ParsedTimes(values, kind, faults, ", ".join("UTC" if zone.upper() == "Z" else zone for zone in zones))

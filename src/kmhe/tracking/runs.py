@@ -15,9 +15,9 @@ from mlflow.entities import Metric, Param, RunTag
 from mlflow.entities import Run as StoredRun
 from mlflow.exceptions import MlflowException
 
-from kmhe import liveness
 from kmhe.errors import KmheError, warn
-from kmhe.experiments import experiment_name, project_folder
+from kmhe.tracking import liveness
+from kmhe.tracking.experiments import experiment_name, project_folder
 from kmhe.tracking.store import ARTIFACTS, connect, experiment_id, explained, run_files
 
 EXPERIMENT = "kmhe"

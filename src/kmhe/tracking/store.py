@@ -19,7 +19,7 @@ from mlflow.store.artifact.artifact_repository_registry import get_artifact_repo
 from sqlalchemy.exc import SQLAlchemyError
 
 from kmhe.errors import KmheError
-from kmhe.experiments import in_copy, project_folder
+from kmhe.tracking.experiments import in_copy, project_folder
 
 DATABASE, ARTIFACTS = Path("mlflow.db"), Path("mlruns")
 _SQLITE, _PROBE_SECONDS = "sqlite:///", 10

@@ -1,0 +1,1 @@
+"""The model of the bias that lab results correct."""

@@ -1,0 +1,1 @@
+"""A training record, made fit to learn from."""

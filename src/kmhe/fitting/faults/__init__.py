@@ -1,0 +1,1 @@
+"""The thresholds and parity relations by which faults are found."""

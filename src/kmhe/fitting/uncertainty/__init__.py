@@ -1,0 +1,1 @@
+"""All that the standard deviations are computed from."""

@@ -1,0 +1,1 @@
+"""Lab results on their way to the estimator."""

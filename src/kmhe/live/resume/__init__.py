@@ -1,0 +1,1 @@
+"""Carrying a stream on from one call to the next."""

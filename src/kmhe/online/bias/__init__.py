@@ -1,0 +1,1 @@
+"""The correction of the estimates' bias with lab results."""

@@ -1,0 +1,1 @@
+"""The variance of each estimate."""
