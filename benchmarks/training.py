@@ -64,7 +64,7 @@ class Models:
 def row(name: str, model: Fitted, settings: KoopmanSettings | None, *, guess: bool = True) -> dict[str, object]:
     trials, validation = weather_trials(), model.details.validation.armse
     found = {name: score_model(model, runs, scale(), guess=guess).armse.mean() for name, runs in trials.items()}
-    with tracked_run(name, params=asdict(settings) if settings else {}, tags={}, experiment="training study") as run:
+    with tracked_run(name, params=asdict(settings) if settings else {}, tags={}, experiment="training data") as run:
         run.log_metrics({"validation_armse": validation} | {f"{weather}/armse": e for weather, e in found.items()})
     print(name, validation, found, flush=True)
     return {"model": name} | {weather: f"{error:.4f}" for weather, error in found.items()}
@@ -113,7 +113,7 @@ def ablation(default: KoopmanSettings) -> list[dict[str, object]]:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (seeds, influents, ablation)}
+    studies = {data.__name__: data for data in (seeds, influents, ablation)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or studies:
             publish(name, studies[name](load_params().train.koopman))

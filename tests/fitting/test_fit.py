@@ -68,10 +68,10 @@ def test_the_weights_do_not_chase_a_drift_in_the_lab(seed):
     (episode, truth), rng = linear_run(2000, 0, 0.05), np.random.default_rng(seed)
     useless, offset = np.cumsum(rng.normal(size=(2, 2000)), axis=1) / 20
     frame = table(episode).assign(y3=useless, x1=lambda frame: (frame["x1"] + offset).where(frame.index % 10 == 0))
-    study = training_data(make_record(frame, **ROLES | {"states": ["x1"]}))
+    data = training_data(make_record(frame, **ROLES | {"states": ["x1"]}))
     aware, unaware = (
         np.std(
-            study.signals.scaling.states.undo(study.everything.regression(prior, 0)(study.features, frame.index))
+            data.signals.scaling.states.undo(data.everything.regression(prior, 0)(data.features, frame.index))
             - truth[:, 0]
         )
         for prior in KERNELS[:2]

@@ -141,25 +141,25 @@ def test_restarts_cannot_loop(resonator):
     assert sum("lost" in text for text in batch.status) <= 1
 
 
-def linear_candidate(study, spoil=lambda model: model):
+def linear_candidate(data, spoil=lambda model: model):
     def make(fold):
         return LINEAR.model(fold.centred, NoiseVariances(2, prior=1e6, sensor=1e-3, input=1e-3))
 
-    return Candidate(spoil(make(study.everything)), [(fold, make(fold)) for fold in blocked_folds(study)])
+    return Candidate(spoil(make(data.everything)), [(fold, make(fold)) for fold in blocked_folds(data)])
 
 
 def test_a_final_model_that_went_wrong_is_not_kept():
     episode = linear_run(400, 0, 0.05)[0]
-    study = training_data(Record(columns_of(episode), (episode,)))
+    data = training_data(Record(columns_of(episode), (episode,)))
 
     def shifted(model):
         states = model.scaling.states._replace(mean=model.scaling.states.mean + 5)
         return replace(model, scaling=model.scaling._replace(states=states))
 
-    bad, good = (lambda: linear_candidate(study, shifted)), (lambda: linear_candidate(study))
-    kept = first_validated([bad, good], study.everything).model.details
+    bad, good = (lambda: linear_candidate(data, shifted)), (lambda: linear_candidate(data))
+    kept = first_validated([bad, good], data.everything).model.details
     assert "was not kept" in kept.notes[0] and kept.validation.rmse["x1"] < 0.2
-    last_resort = first_validated([bad], study.everything).model.details
+    last_resort = first_validated([bad], data.everything).model.details
     assert "far worse on its own record" in last_resort.notes[0] and last_resort.validation.rmse["x1"] > 4
 
 
@@ -169,7 +169,7 @@ def test_a_rule_that_does_harm_is_switched_off():
     jumps = np.where(np.arange(6000) == 900, 6.0, 0.0)
     y = (np.sin(np.arange(6000) / 50) + jumps + 0.01 * rng.normal(size=6000))[:, None]
     episode = linear_run(6000, 0)[0]._replace(sensors=y, states=2 * y + 0.01 * rng.normal(size=y.shape))
-    study = training_data(Record(columns_of(episode), (episode,)))
-    model = checked(linear_candidate(study), study.everything).model
+    data = training_data(Record(columns_of(episode), (episode,)))
+    model = checked(linear_candidate(data), data.everything).model
     assert "Spikes are not refused" in model.details.notes[0]
     assert np.abs(Engine(model).run(episode.inputs, y).x - episode.states)[900, 0] < 1

@@ -26,8 +26,8 @@ def study_with_holes(share):
 
 
 def test_the_bank_holds_differences_lags_and_running_means():
-    study = study_with_holes(0)
-    features, y = study.features, pd.Series(study.whole.sensors[:300, 0])
+    data = study_with_holes(0)
+    features, y = data.features, pd.Series(data.whole.sensors[:300, 0])
     bank = features.bank
     filters = (features.values / features.inverse_std + features.mean).reshape(-1, *bank.shape)[:300, :, 0]
     once = lfilter([bank.rates[1]], [1, bank.rates[1] - 1], y)
@@ -49,10 +49,10 @@ def test_the_likelihoods_gradient(prior, monkeypatch):
         differences.append(cost(at)[1] - approx_fprime(at, lambda logs: cost(logs)[0], 1e-6))
         return mean
 
-    study, rows, differences = study_with_holes(0), np.arange(0, 500, 11), []
+    data, rows, differences = study_with_holes(0), np.arange(0, 500, 11), []
     monkeypatch.setattr(evidence, "map_estimate", compare)
-    values = study.features.values[rows].astype(float)
-    evidence.learn_hyperparameters(study.features, values, study.whole.states[rows, 1], study.times[rows], prior)
+    values = data.features.values[rows].astype(float)
+    evidence.learn_hyperparameters(data.features, values, data.whole.states[rows, 1], data.times[rows], prior)
     assert np.abs(differences).max() < 5e-3
 
 
@@ -71,16 +71,16 @@ def test_the_drifts_recursions_equal_dense_algebra():
 @pytest.mark.parametrize("horizon", [1, 3])
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_the_hankel_estimator_reproduces_the_regressions(horizon, missing):
-    study, weights = study_with_holes(missing), {KERNELS[0]: np.array([0.3, 1.0]), KERNELS[2]: np.array([0.7, 0.0])}
-    model, rows = blend(study.everything, weights, horizon), np.arange(301, 500)
+    data, weights = study_with_holes(missing), {KERNELS[0]: np.array([0.3, 1.0]), KERNELS[2]: np.array([0.7, 0.0])}
+    model, rows = blend(data.everything, weights, horizon), np.arange(301, 500)
     expected = [
         sum(
-            share[state] * study.everything.regression(prior, state)(study.features, rows)
+            share[state] * data.everything.regression(prior, state)(data.features, rows)
             for prior, share in weights.items()
         )
         for state in range(2)
     ]
-    estimates = study.signals.scaling.states.apply(Engine(model).run(*study.episodes[1][:2]).x[1:])
+    estimates = data.signals.scaling.states.apply(Engine(model).run(*data.episodes[1][:2]).x[1:])
     np.testing.assert_allclose(estimates, np.transpose(expected), atol=2e-3)
 
 

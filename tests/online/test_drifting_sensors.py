@@ -161,10 +161,10 @@ def test_a_saved_model_and_a_resumed_estimator_go_on_distrusting(tmp_path):
 
 def test_the_sensor_whose_being_distrusted_did_harm_is_found():
     episode = linear_run(400, 0, 0.05)[0]
-    study = training_data(Record(columns_of(episode), (episode,), None))
-    plain = Replay(study.whole.states + 0.1)
+    data = training_data(Record(columns_of(episode), (episode,), None))
+    plain = Replay(data.whole.states + 0.1)
     worse, distrusted = plain.x.copy(), np.zeros((400, 2), bool)
     distrusted[50:60, 0] = distrusted[200:210, 1] = True
-    assert most_wrongly_distrusted(study, [Replay(worse, distrusted=distrusted)], [plain]) is None
+    assert most_wrongly_distrusted(data, [Replay(worse, distrusted=distrusted)], [plain]) is None
     worse[205:230] += 1
-    assert most_wrongly_distrusted(study, [Replay(worse, distrusted=distrusted)], [plain]) == 1
+    assert most_wrongly_distrusted(data, [Replay(worse, distrusted=distrusted)], [plain]) == 1

@@ -63,7 +63,7 @@ def run_cell(cell: Cell) -> Scores:
     else:
         hankel = cell.records[pipeline_method(cell.method).hankel_record]
         model = rebuild(cell.model, hankel, cell.records["validation"], cell.horizon)
-    gc.collect()  # A study and its folds refer to each other, and hold gigabytes that a worker needs for the next cell.
+    gc.collect()  # The folds and their data refer to each other, and hold gigabytes that the next cell needs.
     return score_model(model, cell.trials, cell.std, cell.solver, guess=cell.guess)
 
 

@@ -48,17 +48,17 @@ def stacking_weights(residuals: Array) -> Array:
 
 def blend(fold: Fold, weights: Mapping[KernelSpec, Array], horizon: int, learned: Learned | None = None) -> Fitted:
     """`learned` is a `koopman` lift, which gets the weight that the priors leave."""
-    study, view = fold.study, fold.uncentred
-    scale, share, rows = view.own.states, sum(weights.values()), np.flatnonzero(study.usable & ~fold.held)
+    data, view = fold.data, fold.uncentred
+    scale, share, rows = view.own.states, sum(weights.values()), np.flatnonzero(data.usable & ~fold.held)
     terms = [
         (state, by_state[state] / scale.std[state], fold.regression(prior, state))
         for prior, by_state in weights.items()
         for state in np.flatnonzero(by_state).tolist()
     ]
     bias = -share * scale.mean / scale.std
-    read = np.tile(bias, (len(study.usable), 1))
+    read = np.tile(bias, (len(data.usable), 1))
     for state, weight, regression in terms:
-        read[rows, state] += weight * regression(study.features, rows)
+        read[rows, state] += weight * regression(data.features, rows)
 
     lifted = []
     for at, (episode, run) in enumerate(zip(view.training(filled=False), fold.stretches, strict=True)):
@@ -74,9 +74,9 @@ def blend(fold: Fold, weights: Mapping[KernelSpec, Array], horizon: int, learned
         )
     else:
         # The readings serve only to check each other, and a short record tells less of how they go together.
-        sensor = 1e-4 + 0.1 * (horizon + 1) * len(study.signals.columns.sensors) / len(rows)
+        sensor = 1e-4 + 0.1 * (horizon + 1) * len(data.signals.columns.sensors) / len(rows)
         lift, details = Lift.identity(len(bias)), Details(MEMORY, NoiseVariances(horizon, prior=1.0, sensor=sensor))
-    return build(view.signals, replace(lift, readout=readout_of(study.features, terms, bias)), lifted, details)
+    return build(view.signals, replace(lift, readout=readout_of(data.features, terms, bias)), lifted, details)
 
 
 def _with_states_first(lift: Lift, lifted: list[Lifted]) -> Lift:

@@ -33,15 +33,15 @@ def calibrated(
 
     `plain` is the model without its checks, and `run` is what the folds' models estimated with theirs.
     """
-    study, scale = learning.study, model.scaling.states
-    in_study, missed = study.signals.scaling.states, unsampled(learning)
-    residuals = run.residuals(study) * in_study.std / scale.std
-    rows = model.scaling.apply(Episode(*map(Scale.undo, study.signals.scaling, study.whole)))
+    data, scale = learning.data, model.scaling.states
+    in_study, missed = data.signals.scaling.states, unsampled(learning)
+    residuals = run.residuals(data) * in_study.std / scale.std
+    rows = model.scaling.apply(Episode(*map(Scale.undo, data.signals.scaling, data.whole)))
     variance, includes_lab_noise = intervals.error_variance(model, residuals, rows)
-    drift = identify_bias_model(study, residuals, scale.apply(in_study.undo(study.as_estimated(run.x))), variance)
+    drift = identify_bias_model(data, residuals, scale.apply(in_study.undo(data.as_estimated(run.x))), variance)
     per_distance = np.maximum(missed.per_distance * (in_study.std / scale.std) ** 2, _LEAST_WIDENING * variance)
-    starts, (losses, absence) = intervals.after_start(plain, study), intervals.sensor_lost(plain, study)
-    outage = intervals.outage(plain, study, losses)
+    starts, (losses, absence) = intervals.after_start(plain, data), intervals.sensor_lost(plain, data)
+    outage = intervals.outage(plain, data, losses)
     surprises = (run.disagreement / model.calibration.usual_disagreement) ** 2
     calm_slopes = intervals.calm_slopes(residuals, variance, surprises, ~includes_lab_noise)
 
@@ -56,17 +56,17 @@ def calibrated(
         own = target.calibration._replace(variance=variance * unit, doubts=doubts, calm_slopes=calm_slopes, outage=lost)
         return replace(target, calibration=own)
 
-    std = replay(study, [(with_intervals(tested, variance, starts), fold.held) for fold, tested in by_fold]).std
-    scores = run.residuals(study) / std
+    std = replay(data, [(with_intervals(tested, variance, starts), fold.held) for fold, tested in by_fold]).std
+    scores = run.residuals(data) / std
     by_persistence = intervals.persistence_factors(residuals, scores, variance)
     factors = np.where(includes_lab_noise, intervals.coverage_factors(scores), by_persistence)
-    unseen = intervals.between_readings(plain, study)
+    unseen = intervals.between_readings(plain, data)
     matters = (unseen > _NOTABLE * variance).sum(axis=1) > 0
     extra = unseen[matters].sum(axis=0)
     widened = variance * factors + extra, starts * np.minimum(factors, 1)
     model, by_fold = with_intervals(model, *widened), [(fold, with_intervals(own, *widened)) for fold, own in by_fold]
 
-    validation = _validation(study, run, [fold for fold, _ in by_fold], residuals, includes_lab_noise)
+    validation = _validation(data, run, [fold for fold, _ in by_fold], residuals, includes_lab_noise)
     notes = list(missed.notes)
     if matters.any():
         validation = _with_more_error(validation, extra, scale.std)
@@ -86,22 +86,22 @@ def _with_more_error(validation: Validation, variance: Array, std: Array) -> Val
 
 
 def _validation(
-    study: TrainingData, run: Replay, folds: Sequence[Fold], residuals: Array, noisy: np.ndarray
+    data: TrainingData, run: Replay, folds: Sequence[Fold], residuals: Array, noisy: np.ndarray
 ) -> Validation:
-    states, labels = study.signals.columns.states, np.where(np.isnan(run.x), np.nan, study.whole.states)
+    states, labels = data.signals.columns.states, np.where(np.isnan(run.x), np.nan, data.whole.states)
     mean = np.zeros_like(labels)
     for fold in folds:
         mean[fold.held] = pd.DataFrame(fold.labels).mean().fillna(0)
-    last = pd.DataFrame(study.whole.states).ffill().shift().to_numpy()
+    last = pd.DataFrame(data.whole.states).ffill().shift().to_numpy()
 
     def by_state(estimates: Array) -> dict[str, float | None]:
-        errors = state_errors(estimates, labels) * study.signals.scaling.states.std
+        errors = state_errors(estimates, labels) * data.signals.scaling.states.std
         return {name: float(e) if np.isfinite(e) else None for name, e in zip(states, errors, strict=True)}
 
     errors = np.sqrt(pd.DataFrame(residuals**2).mean(axis=1)).dropna()
     return Validation(
         armse=float(errors.mean()) if len(errors) else 0.0,
-        rmse=by_state(study.as_estimated(run.x)),
+        rmse=by_state(data.as_estimated(run.x)),
         rmse_of_mean=by_state(mean),
         rmse_of_last=by_state(last),
         std_includes_lab_noise=tuple(compress(states, noisy)),

@@ -35,20 +35,20 @@ _ROWS_FOR_LIFT, _ROWS_PER_ENTRY = 400, 5
 class Candidates:
     """`tried` and `notes` fill as candidates are made."""
 
-    def __init__(self, study: TrainingData, horizon: int | None, bar: tqdm) -> None:
-        self.study, self.folds, self._horizon, self._bar = study, blocked_folds(study), horizon, bar
+    def __init__(self, data: TrainingData, horizon: int | None, bar: tqdm) -> None:
+        self.data, self.folds, self._horizon, self._bar = data, blocked_folds(data), horizon, bar
         self.tried: dict[str, float] = {}
         self.notes: list[str] = []
         self._learned: Callable[[Fold], Learned] = cache(self._train_koopman)
 
     def linear(self, longest: int = MOST_HORIZON) -> Candidate:
-        for fold in self._counted([*self.folds, self.study.everything], "filling in between lab values"):
+        for fold in self._counted([*self.folds, self.data.everything], "filling in between lab values"):
             _ = fold.filled
         folds = self.folds[:_TUNING_FOLDS]
         horizons = min((horizons_for(LINEAR.view(fold).training()) for fold in self.folds), key=len)
         horizons = [horizon for horizon in horizons if horizon <= longest]
         # A slow sensor must be in the window more than once, which lab values taken at its readings cannot show.
-        cycles = self.study.signals.cycles
+        cycles = self.data.signals.cycles
         least = 2 * cycles.max() if cycles is not None and cycles.max(initial=1) > 1 else 1
         horizons = [horizon for horizon in horizons if horizon >= least] or horizons[-1:]
         tuning = LINEAR.tuned(
@@ -63,7 +63,7 @@ class Candidates:
     def paper(self) -> Candidate:
         lifts.require_torch(PAPER.name)
         weights = PaperWeights(self._horizon or PaperWeights.horizon)
-        settings = lifts.paper_settings(self.study, weights.horizon)
+        settings = lifts.paper_settings(self.data, weights.horizon)
         self.folds = self.folds[:1]  # Its training is slow, and there is nothing to choose.
         return self._on_all(
             lambda fold: PAPER.model(PAPER.view(fold), weights, lifts.train_paper(fold, settings)), "paper"
@@ -79,52 +79,52 @@ class Candidates:
             return self._linear_if_better(self._blended(readouts)) or self.memory()
         options = {"memory": self._blended(readouts), "koopman": lifted, "blend": self._blended([*readouts, lifted])}
         self.tried |= {name: self._armse(x) for name, x in options.items()}
-        without_lift, lift_alone, both = (Replay(x).error(self.study) for x in options.values())
+        without_lift, lift_alone, both = (Replay(x).error(self.data) for x in options.values())
         if linear := self._linear_if_better(options["blend"]):
             return linear
         weights = stacking_weights(self._residuals([*readouts, lifted]))
         # With many states a readout's step takes twenty times as long, so it must clearly pay. With few, the blend
         # is kept for being surer than either part.
-        if weights[-1].min() == 1 or (self.study.has_many_states and both > _CLEARLY * lift_alone):
+        if weights[-1].min() == 1 or (self.data.has_many_states and both > _CLEARLY * lift_alone):
             return self.koopman()
         return self.memory() if without_lift <= (1 + _TIE) * both else self._blend(weights, with_lift=True)
 
     def _linear_if_better(self, rival: Array) -> Candidate | None:
         """On a plant that is linear and has a lab value in most rows, nothing beats it."""
-        if self.study.has_many_states or self.study.labelled.mean() < 0.5:
+        if self.data.has_many_states or self.data.labelled.mean() < 0.5:
             return None
         try:
             linear = self.linear(_QUICK_HORIZON)
         except KmheError:  # The record is too short for it.
             return None
-        run = replay(self.study, [(model, fold.held) for fold, model in linear.by_fold])
+        run = replay(self.data, [(model, fold.held) for fold, model in linear.by_fold])
         self.tried[LINEAR.name] = self._armse(run.x)
-        return linear if run.error(self.study) < _CLEARLY * Replay(rival).error(self.study) else None
+        return linear if run.error(self.data) < _CLEARLY * Replay(rival).error(self.data) else None
 
     @cached_property
     def _readouts(self) -> dict[KernelSpec, Array]:
         """Each prior's held-out estimates."""
-        study, states = self.study, range(len(self.study.spans))
-        priors = KERNELS[:1] if study.has_many_states else KERNELS
-        found = {prior: np.full(study.whole.states.shape, np.nan) for prior in priors}
+        data, states = self.data, range(len(self.data.spans))
+        priors = KERNELS[:1] if data.has_many_states else KERNELS
+        found = {prior: np.full(data.whole.states.shape, np.nan) for prior in priors}
         jobs = [(prior, fold, state) for prior in priors for fold in self.folds for state in states]
         for prior, fold, state in self._counted(jobs, "regressions"):
-            rows = np.flatnonzero(fold.held & (study.labelled | (study.spans[state] > 1)))
-            found[prior][rows, state] = fold.regression(prior, state)(study.features, rows)
+            rows = np.flatnonzero(fold.held & (data.labelled | (data.spans[state] > 1)))
+            found[prior][rows, state] = fold.regression(prior, state)(data.features, rows)
         self.tried |= {f"memory, {prior.name}": self._armse(x) for prior, x in found.items()}
         return found
 
     def _lifted(self, rival: Array) -> Array | None:
         """The held-out estimates of `koopman`, unless it cannot be trained or is soon seen to be far behind."""
-        study, settings = self.study, lifts.koopman_settings(self.study)
-        entries = sum(block.shape[1] for block in study.whole) * 2 + settings.latent_size + settings.scheduling_size
-        if study.usable.sum() < max(_ROWS_FOR_LIFT, _ROWS_PER_ENTRY * entries):
+        data, settings = self.data, lifts.koopman_settings(self.data)
+        entries = sum(block.shape[1] for block in data.whole) * 2 + settings.latent_size + settings.scheduling_size
+        if data.usable.sum() < max(_ROWS_FOR_LIFT, _ROWS_PER_ENTRY * entries):
             return None
         x = np.full_like(rival, np.nan)
         try:
             lifts.require_torch(KOOPMAN.name)
             for count, fold in enumerate(self._counted(self.folds, "training the lift"), 1):
-                x[fold.held] = replay(study, [(self._koopman_model(fold), fold.held)]).x[fold.held]
+                x[fold.held] = replay(data, [(self._koopman_model(fold), fold.held)]).x[fold.held]
                 ours, theirs = self._residuals([x, np.where(np.isnan(x), np.nan, rival)])
                 if count == _TRIAL_FOLDS and np.all(np.nansum(ours**2, 0) > _HOPELESS**2 * np.nansum(theirs**2, 0)):
                     self.notes.append("The learned lift was well behind the fixed one on the first folds.")
@@ -135,7 +135,7 @@ class Candidates:
         return x
 
     def _train_koopman(self, fold: Fold) -> Learned:
-        return lifts.train_koopman(fold, lifts.koopman_settings(self.study))
+        return lifts.train_koopman(fold, lifts.koopman_settings(self.data))
 
     def _koopman_model(self, fold: Fold) -> Fitted:
         return KOOPMAN.model(KOOPMAN.view(fold), NoiseVariances(self._horizon or 1), self._learned(fold))
@@ -149,18 +149,18 @@ class Candidates:
         return self._on_all(make, "Hankel matrices")._replace(restarts=with_lift)
 
     def _on_all(self, make: Callable[[Fold], Fitted], label: str) -> Candidate:
-        *tested, final = map(make, self._counted([*self.folds, self.study.everything], label))
+        *tested, final = map(make, self._counted([*self.folds, self.data.everything], label))
         self._bar.set_description("checking")
         return Candidate(final, list(zip(self.folds, tested, strict=True)))
 
     def _residuals(self, estimates: Iterable[Array]) -> Array:
-        return np.array([Replay(x).residuals(self.study)[self.study.labelled] for x in estimates])
+        return np.array([Replay(x).residuals(self.data)[self.data.labelled] for x in estimates])
 
     def _blended(self, estimates: Sequence[Array]) -> Array:
         return np.einsum("ps,prs->rs", stacking_weights(self._residuals(estimates)), estimates)
 
     def _armse(self, x: Array) -> float:
-        return float(Replay(x).errors(self.study).mean())
+        return float(Replay(x).errors(self.data).mean())
 
     def _counted(self, jobs: Sequence[Item], label: str) -> Iterator[Item]:
         self._bar.reset(len(jobs))

@@ -69,15 +69,15 @@ def first_validated(candidates: Iterable[Callable[[], Candidate]], learning: Fol
 
 def checked(candidate: Candidate, learning: Fold) -> Checked:
     """`learning` marks the rows that the final model learned from."""
-    study, final = learning.study, candidate.final
+    data, final = learning.data, candidate.final
     tests = [(model, fold.held) for fold, model in candidate.by_fold]
-    plain = replay(study, tests), replay(study, [(final, ~learning.held)])
-    error = np.nan_to_num(state_errors(study.as_estimated(plain[0].x), study.whole.states), nan=1.0)
-    slack = leeway(final, study.episodes, np.maximum(error, 1e-9) * study.signals.scaling.states.std)
-    ranges = normal_ranges(study.episodes, slack)
+    plain = replay(data, tests), replay(data, [(final, ~learning.held)])
+    error = np.nan_to_num(state_errors(data.as_estimated(plain[0].x), data.whole.states), nan=1.0)
+    slack = leeway(final, data.episodes, np.maximum(error, 1e-9) * data.signals.scaling.states.std)
+    ranges = normal_ranges(data.episodes, slack)
     usual, spike = disagreement_limits([run.disagreement for run in plain])
     parities = drift_checks(final, learning, [fold for fold, _ in candidate.by_fold], error)
-    stuck = np.maximum(stuck_limits(study.episodes), 3.0 * final.constants.cycles)
+    stuck = np.maximum(stuck_limits(data.episodes), 3.0 * final.constants.cycles)
     spared = np.zeros(final.layout.y, bool)  # sensors that are named when they drift, but never distrusted
 
     def with_rules(model: Fitted, fold: Fold, rules: Sequence[str]) -> Fitted:
@@ -85,24 +85,24 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
         off = np.full_like(usual, np.inf)
         limits = Limits(low, high, spike if "spike" in rules else off, off, stuck if "stuck" in rules else off)
         upset_at = _UPSET if "restart" in rules else np.inf
-        parity = parity_for(model, parities.get(fold), study, ~spared & ("drift" in rules))
+        parity = parity_for(model, parities.get(fold), data, ~spared & ("drift" in rules))
         checks = model.calibration._replace(usual_disagreement=usual, limits=limits, upset_at=upset_at, parity=parity)
         return replace(model, calibration=checks)
 
     def replays(rules: Sequence[str]) -> tuple[Replay, Replay]:
-        held_out = replay(study, [(with_rules(model, fold, rules), fold.held) for fold, model in candidate.by_fold])
-        return held_out, replay(study, [(with_rules(final, learning, rules), ~learning.held)])
+        held_out = replay(data, [(with_rules(model, fold, rules), fold.held) for fold, model in candidate.by_fold])
+        return held_out, replay(data, [(with_rules(final, learning, rules), ~learning.held)])
 
     def harms(runs: tuple[Replay, Replay]) -> bool:
         return any(
-            run.error(study) > _HARM * without.error(study) + 1e-6 for run, without in zip(runs, plain, strict=True)
+            run.error(data) > _HARM * without.error(data) + 1e-6 for run, without in zip(runs, plain, strict=True)
         )
 
     refuses = final.details.tuning.refuses_readings
     wanted = rules = list(compress(_RULES, (refuses, True, refuses, candidate.restarts)))
     runs = replays(rules)
     for _ in range(_MOST_SPARED):
-        if not harms(runs) or (sensor := most_wrongly_distrusted(study, runs, plain)) is None:
+        if not harms(runs) or (sensor := most_wrongly_distrusted(data, runs, plain)) is None:
             break
         spared[sensor] = True
         runs = replays(rules)
@@ -113,7 +113,7 @@ def checked(candidate: Candidate, learning: Fold) -> Checked:
             if not harms(tried := replays([*rules, rule])):
                 rules, runs = [*rules, rule], tried
     notes = [f"{_RULES[rule]}, since that did harm on this record." for rule in wanted if rule not in rules]
-    result = Checked(final, runs[0].error(study), runs[1].error(study))
+    result = Checked(final, runs[0].error(data), runs[1].error(data))
     if not result.is_sound:
         notes.append("The model does far worse on its own record than on held-out rows, so those errors are reported.")
     by_fold = [(fold, with_rules(model, fold, rules)) for fold, model in candidate.by_fold] if result.is_sound else []

@@ -96,9 +96,9 @@ class TrainingData:
 class Fold:
     """The rows that a model may learn from; those in `held` are kept back to test it."""
 
-    def __init__(self, study: TrainingData, held: np.ndarray) -> None:
-        self.study, self.held = study, held
-        self.stretches = stretches(study.usable & ~held, study.lengths)
+    def __init__(self, data: TrainingData, held: np.ndarray) -> None:
+        self.data, self.held = data, held
+        self.stretches = stretches(data.usable & ~held, data.lengths)
         self._regressions: dict[tuple[KernelSpec, int], Regression] = {}
 
     def cut(self, whole: Episode) -> list[Episode]:
@@ -106,36 +106,36 @@ class Fold:
 
     @cached_property
     def labels(self) -> Array:
-        return np.where(self.held[:, None], np.nan, self.study.whole.states)
+        return np.where(self.held[:, None], np.nan, self.data.whole.states)
 
     @cached_property
     def _ranges(self) -> Array:
-        values, where = self.study.features.values, ~self.held[:, None]
+        values, where = self.data.features.values, ~self.held[:, None]
         return np.array(
             [values.min(0, where=where, initial=np.inf), values.max(0, where=where, initial=-np.inf)], float
         )
 
     def regression(self, prior: KernelSpec, state: int) -> Regression:
         if (prior, state) not in self._regressions:
-            study, known = self.study, ~np.isnan(self.labels[:, state])
-            rows = np.flatnonzero(known & study.usable if (known & study.usable).any() else known)
-            labels = Labels(rows, self.labels[rows, state], study.times[rows], study.spans[state])
+            data, known = self.data, ~np.isnan(self.labels[:, state])
+            rows = np.flatnonzero(known & data.usable if (known & data.usable).any() else known)
+            labels = Labels(rows, self.labels[rows, state], data.times[rows], data.spans[state])
             if not len(rows):  # All of its values are held out.
                 labels = Labels(np.zeros(1, np.int64), np.zeros(1), np.zeros(1), 1)
-            self._regressions[prior, state] = regress(study.features, self._ranges, labels, prior, study.seed)
+            self._regressions[prior, state] = regress(data.features, self._ranges, labels, prior, data.seed)
         return self._regressions[prior, state]
 
     @cached_property
     def filled(self) -> Episode:
         """With the states between lab values inferred from those and the readings, where it learns."""
-        study, states = self.study, self.labels.copy()
-        states[:, np.array(study.spans) > 1] = np.nan  # A composite sample is no row's value.
-        holes = np.isnan(states) & (study.usable & ~self.held)[:, None]
+        data, states = self.data, self.labels.copy()
+        states[:, np.array(data.spans) > 1] = np.nan  # A composite sample is no row's value.
+        holes = np.isnan(states) & (data.usable & ~self.held)[:, None]
         for state in np.flatnonzero(holes.any(axis=0)).tolist():
             rows = np.flatnonzero(holes[:, state])
             regression = self.regression(KERNELS[0], state)
-            states[rows, state] = regression(study.features, rows) + np.interp(study.times[rows], *regression.drift)
-        return study.whole._replace(states=states)
+            states[rows, state] = regression(data.features, rows) + np.interp(data.times[rows], *regression.drift)
+        return data.whole._replace(states=states)
 
     @cached_property
     def centred(self) -> "View":
@@ -154,7 +154,7 @@ class Fold:
 
     @cached_property
     def as_scaled(self) -> "View":
-        return View(self, Scaling(*(Scale(0 * mean, 0 * mean + 1) for mean, _ in self.study.signals.scaling)))
+        return View(self, Scaling(*(Scale(0 * mean, 0 * mean + 1) for mean, _ in self.data.signals.scaling)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,24 +162,24 @@ class View:
     """A fold in a model's units."""
 
     fold: Fold
-    own: Scaling  # applied after the study's
+    own: Scaling  # applied after the training data's
 
     @property
     def signals(self) -> Signals:
-        signals = self.fold.study.signals
+        signals = self.fold.data.signals
         pairs = zip(signals.scaling, self.own, strict=True)
         return replace(signals, scaling=Scaling(*(Scale(a.undo(b.mean), a.std * b.std) for a, b in pairs)))
 
     def training(self, *, filled: bool = True) -> list[Episode]:
-        return self.fold.cut(self.own.apply(self.fold.filled if filled else self.fold.study.whole))
+        return self.fold.cut(self.own.apply(self.fold.filled if filled else self.fold.data.whole))
 
     def testing(self, lead_in: int) -> list[Episode]:
         """The held rows, each stretch after `lead_in` rows with no lab value."""
-        study, held = self.fold.study, self.fold.held
-        composite = np.array(study.spans) > 1  # A search of weights compares single rows.
-        states = np.where(composite, study.everything.filled.states, study.whole.states) if composite.any() else None
-        whole = self.own.apply(study.whole if states is None else study.whole._replace(states=states))
-        return labelled_pieces(whole, held, study.usable, study.lengths, lead_in)
+        data, held = self.fold.data, self.fold.held
+        composite = np.array(data.spans) > 1  # A search of weights compares single rows.
+        states = np.where(composite, data.everything.filled.states, data.whole.states) if composite.any() else None
+        whole = self.own.apply(data.whole if states is None else data.whole._replace(states=states))
+        return labelled_pieces(whole, held, data.usable, data.lengths, lead_in)
 
 
 def labelled_pieces(
@@ -192,7 +192,7 @@ def labelled_pieces(
     return [piece for piece in pieces if piece.labelled.any()]
 
 
-def with_later_rows(study: TrainingData, later: Sequence[Episode]) -> Fold:
-    """A fold that learns from the study's rows and is tested on others, such as the pipeline's validation record."""
-    both = replace(study, episodes=[*study.episodes, *later])
-    return Fold(both, np.arange(sum(both.lengths)) >= joined(study.episodes).rows)
+def with_later_rows(data: TrainingData, later: Sequence[Episode]) -> Fold:
+    """A fold that learns from these rows and is tested on others, such as the pipeline's validation record."""
+    both = replace(data, episodes=[*data.episodes, *later])
+    return Fold(both, np.arange(sum(both.lengths)) >= joined(data.episodes).rows)

@@ -10,9 +10,9 @@ _LONG_RECORD = 20_000  # rows
 _BLOCKS_OF_LARGE = 12  # of which every fourth is held out
 
 
-def is_large(study: TrainingData) -> bool:
+def is_large(data: TrainingData) -> bool:
     """So that one fold tells enough, and each costs much."""
-    return sum(study.lengths) > _LONG_RECORD or study.has_many_states
+    return sum(data.lengths) > _LONG_RECORD or data.has_many_states
 
 
 def blocks_of(labelled: np.ndarray, count: int) -> np.ndarray:
@@ -20,11 +20,11 @@ def blocks_of(labelled: np.ndarray, count: int) -> np.ndarray:
     return np.minimum((np.cumsum(labelled) - labelled) * count // max(labelled.sum(), 1), count - 1)
 
 
-def blocked_folds(study: TrainingData) -> list[Fold]:
+def blocked_folds(data: TrainingData) -> list[Fold]:
     """The latest comes first."""
-    require_lab_rows(int(study.labelled.sum()))
-    if is_large(study):
-        return [Fold(study, blocks_of(study.labelled, _BLOCKS_OF_LARGE) % 4 == 3)]
-    count = _FOLDS_OF_FEW if study.labelled.sum() < _FEW_VALUES else _FOLDS
-    blocks = blocks_of(study.labelled, count)
-    return [Fold(study, blocks == block) for block in reversed(range(count))]
+    require_lab_rows(int(data.labelled.sum()))
+    if is_large(data):
+        return [Fold(data, blocks_of(data.labelled, _BLOCKS_OF_LARGE) % 4 == 3)]
+    count = _FOLDS_OF_FEW if data.labelled.sum() < _FEW_VALUES else _FOLDS
+    blocks = blocks_of(data.labelled, count)
+    return [Fold(data, blocks == block) for block in reversed(range(count))]

@@ -23,13 +23,13 @@ def require_torch(method: str) -> None:
         import kmhe.training.methods  # noqa: F401
 
 
-def koopman_settings(study: TrainingData) -> KoopmanSettings:
-    epochs = int(np.clip(sum(study.lengths) // _ROWS_PER_EPOCH, *_EPOCHS))
-    settings = KoopmanSettings(seed=study.seed, epochs=epochs)
-    if is_large(study):
+def koopman_settings(data: TrainingData) -> KoopmanSettings:
+    epochs = int(np.clip(sum(data.lengths) // _ROWS_PER_EPOCH, *_EPOCHS))
+    settings = KoopmanSettings(seed=data.seed, epochs=epochs)
+    if is_large(data):
         return settings
     small = replace(settings, batch_size=48, learning_rate=0.012, latent_size=12, hidden_size=32, scheduling_size=16)
-    updates = int(np.clip(sum(study.lengths) / _EPOCHS_OF_SMALL / 8, *_UPDATES_OF_SMALL))
+    updates = int(np.clip(sum(data.lengths) / _EPOCHS_OF_SMALL / 8, *_UPDATES_OF_SMALL))
     return replace(small, epochs=_EPOCHS_OF_SMALL, updates_per_epoch=updates, patience=3)
 
 
@@ -49,16 +49,16 @@ def _with_stopping_rows(episodes: list[Episode]) -> tuple[list[Episode], list[Ep
     return training, [episode for episode in stopping if episode.rows > 1]
 
 
-def paper_settings(study: TrainingData, horizon: int) -> PaperSettings:
+def paper_settings(data: TrainingData, horizon: int) -> PaperSettings:
     """The paper's networks and losses, on a shorter and quicker schedule."""
-    columns = study.signals.columns
+    columns = data.signals.columns
     if not columns.inputs:
         raise KmheError(
             "The method paper schedules on the inputs, so it needs some. Name inputs, or use another method."
         )
-    epochs = max(_PAPER_UPDATES // (sum(study.lengths) // PaperSettings.batch_size + 1), 1)
+    epochs = max(_PAPER_UPDATES // (sum(data.lengths) // PaperSettings.batch_size + 1), 1)
     size = len(columns.states) + 20
-    return PaperSettings(seed=study.seed, epochs=epochs, learning_rate=1e-3, horizon=horizon, lifted_size=size)
+    return PaperSettings(seed=data.seed, epochs=epochs, learning_rate=1e-3, horizon=horizon, lifted_size=size)
 
 
 def train_paper(fold: Fold, settings: PaperSettings) -> Learned:

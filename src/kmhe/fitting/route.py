@@ -37,7 +37,7 @@ class Fit(NamedTuple):
     """A model, with what its reported errors rest on."""
 
     model: Fitted
-    study: TrainingData
+    data: TrainingData
     by_fold: Sequence[tuple[Fold, Fitted]]  # none if the errors are those on its own record
 
 
@@ -71,15 +71,15 @@ def fit_with_folds(
         check_horizon(
             horizon := int(horizon), Layout(len(columns.sensors), len(columns.states), len(columns.inputs), 0)
         )
-    study = training_data(record, bounds, int(seed))
+    data = training_data(record, bounds, int(seed))
     # The matrices are too small to gain from a second thread, and one makes the result the same on every machine.
     with threadpool_limits(1), tqdm(total=1, desc="fitting", disable=not progress, leave=False, file=sys.stderr) as bar:
-        candidates = Candidates(study, horizon, bar)
+        candidates = Candidates(data, horizon, bar)
         makers = (partial(plan, candidates) for plan in _PLANS[method])
-        kept = first_validated(makers, study.everything)
-        model = _described(kept.model, study.everything, record)
+        kept = first_validated(makers, data.everything)
+        model = _described(kept.model, data.everything, record)
     model = model.with_details(notes=(*model.details.notes, *candidates.notes), tried=candidates.tried)
-    return Fit(model, study, kept.by_fold)
+    return Fit(model, data, kept.by_fold)
 
 
 def finished(candidates: Iterable[Callable[[], Candidate]], learning: Fold, record: Record) -> Fitted:

@@ -21,15 +21,15 @@ def build_model(params: Params, folders: Folders, method: str) -> None:
     offline, hankel, validation = (
         read_record(folders.record(name)) for name in ("offline", entry.hankel_record, "validation")
     )
-    study, learned = training_data(offline, bounds), None
+    data, learned = training_data(offline, bounds), None
     if entry.settings:
         stored = read_lift(folders.lift(method), offline.columns)
         learned = Learned(stored.lift, stored.trajectories, stored.provenance)
-        signals = replace(study.signals, scaling=stored.scaling)
+        signals = replace(data.signals, scaling=stored.scaling)
     else:  # The paper scales both of its methods on the training record.
-        signals = study.everything.centred.signals if entry.of_paper else study.signals
-    study = replace(study, signals=signals, episodes=hankel.episodes)
-    fold = with_later_rows(study, validation.episodes)
+        signals = data.everything.centred.signals if entry.of_paper else data.signals
+    data = replace(data, signals=signals, episodes=hankel.episodes)
+    fold = with_later_rows(data, validation.episodes)
 
     fallback = [] if entry.method is LINEAR else [partial(_candidate, params, fold, LINEAR.name, None)]
     model = finished([partial(_candidate, params, fold, method, learned), *fallback], fold, read_history(folders))

@@ -7,22 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from kmhe.errors import warn
 from kmhe.evaluation.plots import trajectories, trajectory_points
 from kmhe.evaluation.trials import replayed, score_model
 from kmhe.files import atomic_path, write_text
-from kmhe.fitting.rebuilding import rebuild
 from kmhe.mbr.columns import SAMPLE_DAYS
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.error_scale import error_scale
-from kmhe.pipeline.methods import pipeline_method
 from kmhe.pipeline.outputs import CHOSEN, Folders, file_hash, read_record
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.receipts import write_receipt
 from kmhe.pipeline.reports import write_reports
 from kmhe.pipeline.results import comparison
+from kmhe.pipeline.scored_models import scored_models
 from kmhe.storage.details import tuning_to_json
-from kmhe.storage.model_file import read_model
 from kmhe.tracking.runs import Run, tracked_run
 
 ByTrials = dict[str, dict[str, float]]
@@ -32,7 +29,7 @@ def evaluate(params: Params, folders: Folders, methods: Sequence[str], *, timing
     """The first method is the one that DVC plots. Without `timings`, equal runs give equal files."""
     simulated = params.data.source == "simulated"
     methods = [method for method in methods if not (simulated and method == CHOSEN)] or ["koopman"]  # one and the same
-    models, axis = _models(params, folders, methods), (SAMPLE_DAYS, "days") if simulated else (1.0, "row")
+    models, axis = scored_models(params, folders, methods), (SAMPLE_DAYS, "days") if simulated else (1.0, "row")
     metrics: dict[str, ByTrials] = {label: {} for label in models}
     by_state: dict[str, ByTrials] = {label: {} for label in models}
     plots: list[Path] = []
@@ -66,20 +63,6 @@ def evaluate(params: Params, folders: Folders, methods: Sequence[str], *, timing
     write_receipt(folders, "evaluate", done=all(stored.values()))
     if link := comparison(params, folders):
         print(f"To compare the models: {link}")
-
-
-def _models(params: Params, folders: Folders, methods: Sequence[str]) -> dict[str, Fitted]:
-    models = {method: read_model(folders.model(method)) for method in methods}
-    for method, model in models.items():
-        if method not in (CHOSEN, model.details.method):
-            warn(f"The {method} model gave way to {model.details.method}, so the figures of '{method}' are of that.")
-    for method in [method for method in methods if method != CHOSEN] if params.evaluate.horizons else ():
-        hankel, validation = (
-            read_record(folders.record(name)).episodes for name in (pipeline_method(method).hankel_record, "validation")
-        )
-        for horizon in params.evaluate.horizons:
-            models[f"{method} N={horizon}"] = rebuild(models[method], hankel, validation, horizon)
-    return models
 
 
 def _rounded(value: float) -> float:

@@ -27,13 +27,13 @@ _OWN_ROWS = (
 
 
 def fit_findings(fit: Fit, record: Record, notes: Sequence[str] = ()) -> Findings:
-    model, study, by_fold = fit
+    model, data, by_fold = fit
     assert model.details.validation is not None
-    whole = joined(study.episodes)
+    whole = joined(data.episodes)
     readings, everything = np.hstack([whole.inputs, whole.sensors]), np.ones(whole.rows, bool)
     tests = [(tested, fold.held) for fold, tested in by_fold] or [(model, everything)]
     scored = np.logical_or.reduce([rows for _, rows in tests])
-    outputs, rest = (_outputs(study, models, everything, readings) for models in (tests, [(model, ~scored)]))
+    outputs, rest = (_outputs(data, models, everything, readings) for models in (tests, [(model, ~scored)]))
     for ours, theirs in zip(outputs, rest, strict=True):
         ours[~scored] = theirs[~scored]
     blocks, errors = _blocks([fold.held for fold, _ in by_fold], whole.rows), errors_in(model.details.validation)
@@ -43,13 +43,13 @@ def fit_findings(fit: Fit, record: Record, notes: Sequence[str] = ()) -> Finding
         cautions=[] if by_fold else [_OWN_ROWS],
         errors=[errors[name] for name in model.columns.states],
         stamps=record.origin.stamps if record.origin else None,
-        starts=first_rows(study.lengths),
+        starts=first_rows(data.lengths),
         blocks=blocks,
         scored=scored,
         readings=readings,
         labs=whole.states,
         **outputs._asdict(),
-        replay=lambda fed, given: _outputs(study, tests, fed, given).estimates,
+        replay=lambda fed, given: _outputs(data, tests, fed, given).estimates,
         reading=record.reading,
         sources=record.origin.sources if record.origin else (),
         notes=[*notes, *model.details.notes],
@@ -57,10 +57,10 @@ def fit_findings(fit: Fit, record: Record, notes: Sequence[str] = ()) -> Finding
 
 
 def _outputs(
-    study: TrainingData, tests: Sequence[tuple[Fitted, np.ndarray]], fed: np.ndarray, readings: Array
+    data: TrainingData, tests: Sequence[tuple[Fitted, np.ndarray]], fed: np.ndarray, readings: Array
 ) -> Outputs:
     """As `replay` runs them for the printed errors."""
-    outputs, inputs = Outputs.blank(len(fed), len(study.spans)), len(study.signals.columns.inputs)
+    outputs, inputs = Outputs.blank(len(fed), len(data.spans)), len(data.signals.columns.inputs)
     for model, wanted in tests:
         engine = Engine(model)
 
@@ -69,9 +69,9 @@ def _outputs(
                 engine.restart()
             return engine
 
-        pieces = stretches(fed & _with_lead_in(wanted, study.lengths), study.lengths)
+        pieces = stretches(fed & _with_lead_in(wanted, data.lengths), data.lengths)
         outputs.fill(restarted, readings, inputs, (rows for rows in pieces if wanted[rows].any()), wanted)
-    return outputs._replace(estimates=study.as_estimated(outputs.estimates), std=study.as_estimated(outputs.std))
+    return outputs._replace(estimates=data.as_estimated(outputs.estimates), std=data.as_estimated(outputs.std))
 
 
 def _with_lead_in(wanted: np.ndarray, lengths: Sequence[int]) -> np.ndarray:

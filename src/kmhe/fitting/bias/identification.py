@@ -18,11 +18,11 @@ _SLOW_FLOOR, _WEIGHT_FLOOR, _NOISE_FLOOR = 0.03, 0.02, 0.003
 _BINS, _VALUES_TO_TRUST = 250, 20
 
 
-def identify_bias_model(study: TrainingData, residuals: Array, x: Array, variance: Array) -> BiasModel:
+def identify_bias_model(data: TrainingData, residuals: Array, x: Array, variance: Array) -> BiasModel:
     """The held-out residuals and estimates, and the variance behind `std`, are in the model's standardised units."""
-    states, readings = len(variance), readings_of(study.whole)
-    interval = np.median(np.diff(study.times[study.labelled])) if study.labelled.sum() > 1 else 1.0
-    length = max(study.times[-1], 50 * interval)
+    states, readings = len(variance), readings_of(data.whole)
+    interval = np.median(np.diff(data.times[data.labelled])) if data.labelled.sum() > 1 else 1.0
+    length = max(data.times[-1], 50 * interval)
     count = int(np.clip(_MOST_UNKNOWNS // states - _OFFSETS - 3, 0, _MOST_DIRECTIONS))
     spreads, directions = principal_directions(readings, count)
     directions = directions * spreads[:, None] ** -0.25 / np.sqrt(np.sqrt(spreads).sum())
@@ -30,13 +30,13 @@ def identify_bias_model(study: TrainingData, residuals: Array, x: Array, varianc
     spans = np.concatenate([offset_spans, [UPSET_ROWS], np.full(len(directions) + 1, length / 2)])
     along = np.clip(readings @ directions.T, -FEATURE_LIMIT, FEATURE_LIMIT)
 
-    variances, noise, rng = np.zeros((len(spans), states)), np.zeros(states), np.random.default_rng(study.seed)
-    most = _MOST_VALUES_OF_MANY if study.has_many_states else _MOST_VALUES
+    variances, noise, rng = np.zeros((len(spans), states)), np.zeros(states), np.random.default_rng(data.seed)
+    most = _MOST_VALUES_OF_MANY if data.has_many_states else _MOST_VALUES
     for i in range(states):
-        rows = _in_pairs(np.flatnonzero(~np.isnan(residuals[:, i]) & study.usable), most, rng)
+        rows = _in_pairs(np.flatnonzero(~np.isnan(residuals[:, i]) & data.usable), most, rng)
         whole = max(np.mean(residuals[rows, i] ** 2) if len(rows) else variance[i], 1e-12)
         apart, estimates = (
-            np.abs(study.times[rows, None] - study.times[rows]),
+            np.abs(data.times[rows, None] - data.times[rows]),
             x[rows, i].clip(-FEATURE_LIMIT, FEATURE_LIMIT),
         )
         wandering = np.exp(-apart / spans[-1])

@@ -22,11 +22,11 @@ _AFTERMATH_ROWS, _NOTABLE_HARM = 48, 0.01
 
 
 def drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], error: Array) -> dict[Fold, Parity]:
-    """For `learning` and each fold, in the study's units, as is the held-out `error`. Empty without sensors."""
+    """For `learning` and each fold, in the training data's units, as is the held-out `error`. Empty without sensors."""
     if not (sensors := model.layout.y):
         return {}
     parities, vouched = learn_relations(learning, folds)
-    effect, loss = _costs(model, learning.study)
+    effect, loss = _costs(model, learning.data)
     per_offset, of_loss = (np.mean(cost / np.maximum(error, 1e-9) ** 2, axis=1) for cost in (effect, loss))
     own = parities[learning]
     break_even = np.sqrt(of_loss / np.maximum(per_offset[:sensors], 1e-12)) / own.unit[:sensors]
@@ -38,11 +38,11 @@ def drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], error: Ar
     }
 
 
-def parity_for(model: Fitted, parity: Parity | None, study: TrainingData, distrusts: np.ndarray) -> Parity | None:
+def parity_for(model: Fitted, parity: Parity | None, data: TrainingData, distrusts: np.ndarray) -> Parity | None:
     """In the model's own units. Only the sensors that are marked in `distrusts` may be distrusted."""
     if parity is None:
         return None
-    scaling, channels = study.signals.scaling, Scale(*model.constants.channel_scale)
+    scaling, channels = data.signals.scaling, Scale(*model.constants.channel_scale)
     in_study = Scale(*np.hstack([scaling.sensors, scaling.inputs]))
     ratio, shift = channels.std / in_study.std, in_study.apply(channels.mean)
     (slope, constant, factor), inputs = parity.bends, model.layout.u
@@ -54,20 +54,20 @@ def parity_for(model: Fitted, parity: Parity | None, study: TrainingData, distru
     )
 
 
-def most_wrongly_distrusted(study: TrainingData, runs: Sequence[Replay], plain: Sequence[Replay]) -> int | None:
+def most_wrongly_distrusted(data: TrainingData, runs: Sequence[Replay], plain: Sequence[Replay]) -> int | None:
     """The sensor whose being distrusted did most to make the runs worse than the plain ones, if any did notably."""
-    harm = np.zeros(study.whole.sensors.shape[1])
+    harm = np.zeros(data.whole.sensors.shape[1])
     for run, without in zip(runs, plain, strict=True):
-        with_rules, as_it_was = (np.nansum(each.residuals(study) ** 2, axis=1) for each in (run, without))
+        with_rules, as_it_was = (np.nansum(each.residuals(data) ** 2, axis=1) for each in (run, without))
         affected = pd.DataFrame(run.distrusted).rolling(_AFTERMATH_ROWS, min_periods=1).max().to_numpy()
         harm += (with_rules - as_it_was) @ affected / max(as_it_was.sum(), 1e-300)
     return int(harm.argmax()) if harm.max(initial=0) > _NOTABLE_HARM else None
 
 
-def _costs(model: Fitted, study: TrainingData) -> tuple[Array, Array]:
+def _costs(model: Fitted, data: TrainingData) -> tuple[Array, Array]:
     """`Parity.effect`, and the mean square change of each estimate from losing each sensor."""
-    scaling, sensors = study.signals.scaling, model.layout.y
-    episode = max(study.episodes, key=lambda episode: episode.rows).cut(-_WARM_ROWS - _PROBED_ROWS)
+    scaling, sensors = data.signals.scaling, model.layout.y
+    episode = max(data.episodes, key=lambda episode: episode.rows).cut(-_WARM_ROWS - _PROBED_ROWS)
     probe, first = np.hstack([episode.sensors, episode.inputs]), min(_WARM_ROWS, episode.rows // 4)
     span = max((len(probe) - first) // 3, 1)
 

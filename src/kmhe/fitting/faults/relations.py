@@ -22,7 +22,7 @@ _MOST_UNEXPLAINED = 0.25  # of a sensor's variance, if the other sensors are to 
 
 
 class Relations(NamedTuple):
-    """In the study's units."""
+    """In the training data's units."""
 
     parities: dict[Fold, Parity]  # each from the rows that its fold learns from; they name a channel but distrust none
     vouched: np.ndarray  # (n_y,) whether the other sensors tell what this one should read
@@ -30,31 +30,31 @@ class Relations(NamedTuple):
 
 def learn_relations(learning: Fold, folds: Sequence[Fold]) -> Relations:
     """The plainest form is kept, unless bent scales or the sensors' trends clearly find smaller offsets."""
-    study, sensors = learning.study, learning.study.whole.sensors.shape[1]
+    data, sensors = learning.data, learning.data.whole.sensors.shape[1]
 
     def learned(features: Array, bends: Array) -> dict[Fold, Parity]:
-        by_fold = {fold: _parity(features[study.usable & ~fold.held], bends, study) for fold in [learning, *folds]}
+        by_fold = {fold: _parity(features[data.usable & ~fold.held], bends, data) for fold in [learning, *folds]}
         return with_limits(by_fold, learning)
 
     def gain(new: dict[Fold, Parity], old: dict[Fold, Parity]) -> float:
         after, before = (np.minimum(each[learning].named_at * each[learning].unit, _FAR) for each in (new, old))
         return float(np.quantile((before / after)[:sensors], 0.75))
 
-    bends = np.full(sensors + study.whole.inputs.shape[1], STRAIGHT)
-    features = _mean_features(study, bends)
+    bends = np.full(sensors + data.whole.inputs.shape[1], STRAIGHT)
+    features = _mean_features(data, bends)
     best = learned(features[:, :-sensors], bends)
     if len(bends) <= _MOST_BENT and ((tried := _bends(learning)) != bends).any():
-        curved = _mean_features(study, tried)
+        curved = _mean_features(data, tried)
         if gain(other := learned(curved[:, :-sensors], tried), best) > _GAIN_OF_BENDS:
             best, bends, features = other, tried, curved
     if gain(other := learned(features, bends), best) > _GAIN_OF_TRENDS:
         best = other
-    return Relations(best, _vouched(features[study.usable & ~learning.held], sensors))
+    return Relations(best, _vouched(features[data.usable & ~learning.held], sensors))
 
 
 def _bends(learning: Fold) -> Array:
-    whole = learning.study.whole
-    readings = readings_of(whole)[learning.study.usable & ~learning.held]
+    whole = learning.data.whole
+    readings = readings_of(whole)[learning.data.usable & ~learning.held]
     options, some = bend_options(readings), slice(None, None, len(readings) // _ROWS_FOR_BENDS + 1)
     means = np.array([_running_mean(bent(readings, bends), MEAN_RATE)[some] for bends in options])
     return best_bends(options, readings[some], means, whole.sensors.shape[1])
@@ -64,10 +64,10 @@ def _running_mean(rows: Array, rate: float) -> Array:
     return np.asarray(lfilter([rate], [1, rate - 1], rows, axis=0, zi=(1 - rate) * rows[:1])[0])
 
 
-def _mean_features(study: TrainingData, bends: Array) -> Array:
+def _mean_features(data: TrainingData, bends: Array) -> Array:
     """The relations are fitted to running means, since it is those of the residuals that must be small."""
-    found, sensors = [], study.whole.sensors.shape[1]
-    for episode in separated(study.whole, study.lengths):
+    found, sensors = [], data.whole.sensors.shape[1]
+    for episode in separated(data.whole, data.lengths):
         now = np.roll(bent(readings_of(episode), bends), -sensors, axis=1)
         trends = now - _running_mean(now, TREND_RATE)
         found.append(_running_mean(np.hstack([np.ones((len(now), 1)), now, trends]), MEAN_RATE))
@@ -78,9 +78,9 @@ def _moments(rows: Array) -> Array:
     return rows.T @ rows / len(rows) + (_LEAST_RIDGE + _RIDGE * rows.shape[1] / len(rows)) * np.eye(rows.shape[1])
 
 
-def _parity(features: Array, bends: Array, study: TrainingData) -> Parity:
+def _parity(features: Array, bends: Array, data: TrainingData) -> Parity:
     """A feature's row of the precision is its residual given all the others."""
-    inputs, sensors, states = (block.shape[1] for block in study.whole)
+    inputs, sensors, states = (block.shape[1] for block in data.whole)
     precision, channels = np.linalg.inv(_moments(features)), sensors + inputs
     of_sensors = np.r_[1 + inputs : 1 + channels, 1 + channels + inputs : len(precision)]
     weights, among = precision[of_sensors], precision[np.ix_(of_sensors, of_sensors)]

@@ -20,16 +20,16 @@ _LOOSEST = 0.5  # standard deviations; a channel that the others tell less well 
 
 def with_limits(parities: Mapping[Fold, Parity], learning: Fold) -> dict[Fold, Parity]:
     """Wide enough for the rows that `learning` learns from, and for those that each fold holds out."""
-    study, sensors = learning.study, learning.study.whole.sensors.shape[1]
-    means = {fold: _running_means(parity, study) for fold, parity in parities.items()}
-    own = means[learning][study.usable & ~learning.held]
-    held_out = {fold: rows[study.usable & fold.held] for fold, rows in means.items()}
+    data, sensors = learning.data, learning.data.whole.sensors.shape[1]
+    means = {fold: _running_means(parity, data) for fold, parity in parities.items()}
+    own = means[learning][data.usable & ~learning.held]
+    held_out = {fold: rows[data.usable & fold.held] for fold, rows in means.items()}
     pooled = np.concatenate(list(held_out.values()))
     size = max(float(np.median(np.sqrt(np.mean(pooled[:, :sensors] ** 2, axis=0)))), 1.0) if len(pooled) else 1.0
     runs = [(learning, own), *held_out.items()]
     peak = np.max([_peaks(rows / size, parities[fold].overlap, sensors) for fold, rows in runs if len(rows)], axis=0)
     margin = _MARGIN + _MARGIN_IF_LASTING * _lasting_share(pooled) + _SHORT_RECORD / len(own)
-    is_checked = (parities[learning].unit * size < _LOOSEST) & (np.ptp(readings_of(study.whole), axis=0) > 1e-9)
+    is_checked = (parities[learning].unit * size < _LOOSEST) & (np.ptp(readings_of(data.whole), axis=0) > 1e-9)
     named_at = np.where(is_checked, np.maximum(np.maximum(peak, _LEAST_PEAK) * margin, _LEAST_LIMIT), np.inf)
     return {
         fold: parity._replace(weights=parity.weights / size, unit=parity.unit * size, named_at=named_at)
@@ -37,12 +37,12 @@ def with_limits(parities: Mapping[Fold, Parity], learning: Fold) -> dict[Fold, P
     }
 
 
-def _running_means(parity: Parity, study: TrainingData) -> Array:
+def _running_means(parity: Parity, data: TrainingData) -> Array:
     """(rows, channels), by the estimator's own code, which knows what to do about a missing reading."""
     found, flags = [], np.zeros(len(parity.unit), np.uint8)
     packs = packed(parity.tiled()), packed(parity_state(parity))
-    for read, whole in zip(study.as_read, separated(study.whole, study.lengths), strict=True):
-        y, u_prev = study.signals.scaling.sensors.apply(read.sensors), readings_of(whole)[:, read.sensors.shape[1] :]
+    for read, whole in zip(data.as_read, separated(data.whole, data.lengths), strict=True):
+        y, u_prev = data.signals.scaling.sensors.apply(read.sensors), readings_of(whole)[:, read.sensors.shape[1] :]
         found.append(np.empty((read.rows, len(flags))))
         track_rows(*packs, np.array(y, order="C"), np.array(u_prev, order="C"), flags, found[-1])
     return np.concatenate(found)

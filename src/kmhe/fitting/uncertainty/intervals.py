@@ -58,24 +58,24 @@ def _estimates(model: Fitted, episode: Episode) -> Array:
     return model.scaling.states.apply(Engine(model).run(episode.inputs, episode.sensors).x)
 
 
-def after_start(model: Fitted, study: TrainingData) -> Array:
+def after_start(model: Fitted, data: TrainingData) -> Array:
     """`VarianceInflation.after_start`: how far an estimator that has just started is from one that has been running."""
-    episode = max(study.episodes, key=lambda episode: episode.rows).cut(0, _WARM_ROWS)
-    warm, squares = _estimates(model, episode), np.full((_STARTS, 2**_START_POWERS - 1, len(study.spans)), np.nan)
+    episode = max(data.episodes, key=lambda episode: episode.rows).cut(0, _WARM_ROWS)
+    warm, squares = _estimates(model, episode), np.full((_STARTS, 2**_START_POWERS - 1, len(data.spans)), np.nan)
     for rows, start in zip(squares, np.linspace(0.2, 0.8, _STARTS) * episode.rows, strict=True):
         cold = _estimates(model, episode.cut(int(start), int(start) + len(rows)))
         rows[: len(cold)] = (cold - warm[int(start) :][: len(cold)]) ** 2
     by_age = np.split(squares.swapaxes(0, 1), 2 ** np.arange(1, _START_POWERS) - 1)
     variances = np.array([pd.DataFrame(rows.reshape(-1, warm.shape[1])).mean().fillna(0) for rows in by_age])
     # Where the record is made of many starts, as of batches, the held-out errors contain theirs already.
-    return variances / np.sqrt(len(study.episodes))
+    return variances / np.sqrt(len(data.episodes))
 
 
-def sensor_lost(model: Fitted, study: TrainingData) -> tuple[Array, Array]:
+def sensor_lost(model: Fitted, data: TrainingData) -> tuple[Array, Array]:
     """`sensor_lost` and `usual_absence`. The problem itself accounts for all that a readout does not see."""
-    absence = np.minimum(np.isnan(joined(study.as_read).sensors).mean(axis=0), 0.999)
-    losses = np.zeros((len(absence) if model.lift.readout.outputs else 0, len(study.spans)))
-    episode = max(study.as_read, key=lambda episode: episode.rows).cut(-_LOST_ROWS)
+    absence = np.minimum(np.isnan(joined(data.as_read).sensors).mean(axis=0), 0.999)
+    losses = np.zeros((len(absence) if model.lift.readout.outputs else 0, len(data.spans)))
+    episode = max(data.as_read, key=lambda episode: episode.rows).cut(-_LOST_ROWS)
     plain = _estimates(model, episode)
     for sensor, loss in enumerate(losses):
         without = episode._replace(sensors=np.where(np.arange(len(absence)) == sensor, np.nan, episode.sensors))
@@ -83,9 +83,9 @@ def sensor_lost(model: Fitted, study: TrainingData) -> tuple[Array, Array]:
     return losses, absence
 
 
-def outage(model: Fitted, study: TrainingData, losses: Array) -> Outage:
+def outage(model: Fitted, data: TrainingData, losses: Array) -> Outage:
     """`losses` are those of each sensor alone, which `VarianceInflation` adds already."""
-    episode = max(study.as_read, key=lambda episode: episode.rows).cut(-_WARM_ROWS)
+    episode = max(data.as_read, key=lambda episode: episode.rows).cut(-_WARM_ROWS)
     length = max(episode.rows // _OUTAGES, 4)
     out = np.arange(episode.rows) % length >= length // 4
     plain, inputs, sensors = _estimates(model, episode), *(np.where(out[:, None], np.nan, b) for b in episode[:2])
@@ -94,26 +94,26 @@ def outage(model: Fitted, study: TrainingData, losses: Array) -> Outage:
         for blank in ({"sensors": sensors}, {"inputs": inputs}, {"sensors": sensors, "inputs": inputs})
     )
     variances = [no_sensors - losses.sum(axis=0), no_inputs, neither - no_sensors - no_inputs]
-    whole = joined(study.episodes)
+    whole = joined(data.episodes)
     blanks = (np.isnan(whole.sensors) & (model.constants.cycles == 1), np.isnan(whole.inputs))
     return Outage(np.maximum(variances, 0), np.array([min(blank.sum() / max(blank.size, 1), 0.9) for blank in blanks]))
 
 
-def between_readings(model: Fitted, study: TrainingData) -> Array:
+def between_readings(model: Fitted, data: TrainingData) -> Array:
     """(n_y, n_x): the variance that the lab values miss, by being taken when a slow sensor has just read.
 
     Leaving a reading out shows what a whole cycle without one costs, and the cost is taken to grow evenly with age.
     """
-    cycles, episode = model.constants.cycles, max(study.as_read, key=lambda episode: episode.rows).cut(-_WARM_ROWS)
-    missed = np.zeros((len(cycles), len(study.spans)))
+    cycles, episode = model.constants.cycles, max(data.as_read, key=lambda episode: episode.rows).cut(-_WARM_ROWS)
+    missed = np.zeros((len(cycles), len(data.spans)))
     for sensor in np.flatnonzero(cycles > 1).tolist():
-        age = np.concatenate([ages(each.sensors[:, [sensor]])[:, 0] for each in study.as_read]) % cycles[sensor]
+        age = np.concatenate([ages(each.sensors[:, [sensor]])[:, 0] for each in data.as_read]) % cycles[sensor]
         rows, sensors = np.flatnonzero(~np.isnan(episode.sensors[:, sensor]))[2::3], episode.sensors.copy()
-        if (older := age.mean() - age[study.labelled].mean()) > 0 and len(rows):
+        if (older := age.mean() - age[data.labelled].mean()) > 0 and len(rows):
             sensors[rows, sensor] = np.nan
             change = (_estimates(model, episode._replace(sensors=sensors)) - _estimates(model, episode))[rows]
             missed[sensor] = np.mean(change**2, axis=0) * older / cycles[sensor]
-    return missed * (np.array(study.spans) == 1)
+    return missed * (np.array(data.spans) == 1)
 
 
 def coverage_factors(scores: Array) -> Array:

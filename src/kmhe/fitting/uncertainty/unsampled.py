@@ -21,7 +21,7 @@ _SAFETY = 2.0
 class Unsampled(NamedTuple):
     directions: Array  # (n, channels + 1) in plant units; each gives a distance in the lab values' own spread
     states: np.ndarray  # which are concerned
-    per_distance: Array  # as in `VarianceInflation`, in the study's units
+    per_distance: Array  # as in `VarianceInflation`, in the training data's units
     notes: list[str]
 
 
@@ -33,16 +33,16 @@ def principal_directions(readings: Array, most: int) -> tuple[Array, Array]:
 
 
 def unsampled(fold: Fold) -> Unsampled:
-    study, known = fold.study, ~np.isnan(fold.labels)
-    columns, scaling, readings = study.signals.columns, study.signals.scaling, readings_of(study.whole)
+    data, known = fold.data, ~np.isnan(fold.labels)
+    columns, scaling, readings = data.signals.columns, data.signals.scaling, readings_of(data.whole)
     schedules: dict[tuple[int, bytes], list[int]] = {}
-    for state, span in enumerate(study.spans):
+    for state, span in enumerate(data.spans):
         schedules.setdefault((span, known[:, state].tobytes()), []).append(state)
-    found, concerned = np.zeros((0, readings.shape[1] + 1)), np.zeros(len(study.spans), bool)
+    found, concerned = np.zeros((0, readings.shape[1] + 1)), np.zeros(len(data.spans), bool)
     for (span, _), states in schedules.items():
-        rows = np.flatnonzero(known[:, states[0]] & study.usable)
+        rows = np.flatnonzero(known[:, states[0]] & data.usable)
         at_lab = readings[Labels(rows, np.zeros(0), np.zeros(0), span).covered()].mean(axis=1)
-        directions = _missed_directions(readings[study.usable], at_lab, np.random.default_rng(study.seed))
+        directions = _missed_directions(readings[data.usable], at_lab, np.random.default_rng(data.seed))
         concerned[states] = len(directions) > 0
         found = max(found, directions, key=lambda d: np.mean((readings @ d[:, :-1].T + d[:, -1]) ** 2, axis=0).sum())
     if not concerned.any():
