@@ -1,7 +1,17 @@
-"""Array types that every package shares."""
+"""Array types and helpers that every package shares."""
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+
+def true_runs(mask: ArrayLike) -> list[slice]:
+    """The maximal runs of True in a one-dimensional boolean mask, in order.
+
+    For example, [True, True, False, True] gives [slice(0, 2), slice(3, 4)].
+    """
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return [slice(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
