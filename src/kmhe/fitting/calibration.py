@@ -19,7 +19,7 @@ from kmhe.online.fitted import Fitted
 from kmhe.online.uncertainty.inflation import VarianceInflation
 from kmhe.online.uncertainty.outage import Outage
 from kmhe.records.record import Episode, Scale
-from kmhe.scoring import state_errors
+from kmhe.scoring import last_lab_values, state_errors
 from kmhe.tables.names import listed
 
 _LEAST_WIDENING = 0.04  # so that `std` doubles at nine times the spread of the lab's rows, or sooner
@@ -92,7 +92,7 @@ def _validation(
     mean = np.zeros_like(labels)
     for fold in folds:
         mean[fold.held] = pd.DataFrame(fold.labels).mean().fillna(0)
-    last = pd.DataFrame(data.whole.states).ffill().shift().to_numpy()
+    last = last_lab_values(data.whole.states)
 
     def by_state(estimates: Array) -> dict[str, float | None]:
         errors = state_errors(estimates, labels) * data.signals.scaling.states.std

@@ -1,15 +1,17 @@
 """Run a model over the training data's rows as it would run in service, and compare it with the lab."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kmhe.arrays import Array
+from kmhe.fitting.cleaning.completion import stretches
 from kmhe.fitting.data import TrainingData
-from kmhe.online.engine import Engine
+from kmhe.online.engine import Batch, Engine
 from kmhe.online.faults.monitor import DISTRUSTED
 from kmhe.online.fitted import Fitted
+from kmhe.records.record import Episode, joined
 from kmhe.scoring import step_errors
 
 LEAD_IN_ROWS = 3000  # three times the longest running mean of a mean
@@ -37,24 +39,69 @@ class Replay(NamedTuple):
 
 
 def replay(data: TrainingData, models: Sequence[tuple[Fitted, np.ndarray]]) -> Replay:
-    """Each model estimates the rows that are marked for it, after enough earlier ones to be warm."""
-    _, sensors, states = data.whole
-    x, std, disagreement = (np.full(block.shape, np.nan) for block in (states, states, sensors))
-    distrusted = np.zeros(sensors.shape, bool)
-    starts = np.cumsum([0, *data.lengths]).tolist()
+    """Let each model estimate the rows that its mask marks."""
+    record = joined(data.episodes)
+    state_scale = data.signals.scaling.states
+    x = np.full(record.states.shape, np.nan)
+    std = np.full(record.states.shape, np.nan)
+    loo_residual = np.full(record.sensors.shape, np.nan)
+    distrusted = np.zeros(record.sensors.shape, bool)
     for model, wanted in models:
-        engine = None
-        for episode, read, offset in zip(data.episodes, data.as_read, starts, strict=False):
-            if not len(rows := np.flatnonzero(wanted[offset : offset + episode.rows])):
-                continue
-            if engine:
-                engine.restart()
-            engine, first = engine or Engine(model), max(rows[0] - LEAD_IN_ROWS, 0)
-            batch = engine.run(*episode.cut(first, rows[-1] + 1)[:2], traced=True)
-            x[offset + rows] = data.signals.scaling.states.apply(batch.x[rows - first])
-            std[offset + rows] = batch.std[rows - first] / data.signals.scaling.states.std
-            disagreement[offset + rows] = np.where(
-                np.isnan(read.sensors[rows]), np.nan, batch.disagreement[rows - first]
-            )
-            distrusted[offset + rows] = batch.flags[rows - first, : sensors.shape[1]] == DISTRUSTED
-    return Replay(x, std, disagreement, distrusted)
+        for stretch, batch in run_stretches(model, record, data.lengths, wanted, traced=True):
+            kept = np.flatnonzero(wanted[stretch])
+            rows = stretch.start + kept
+            x[rows] = state_scale.apply(batch.x[kept])
+            std[rows] = batch.std[kept] / state_scale.std
+            loo_residual[rows] = batch.disagreement[kept]
+            distrusted[rows] = batch.flags[kept, : model.layout.y] == DISTRUSTED
+    loo_residual[np.isnan(joined(data.as_read).sensors)] = np.nan
+    return Replay(x, std, loo_residual, distrusted)
+
+
+def run_stretches(
+    model: Fitted,
+    record: Episode,
+    lengths: Sequence[int],
+    wanted: np.ndarray,
+    *,
+    fed: np.ndarray | None = None,
+    traced: bool = False,
+) -> Iterator[tuple[slice, Batch]]:
+    """Run one estimator over the stretches of a record that hold wanted rows, and restart it between them.
+
+    In each episode it runs from `LEAD_IN_ROWS` before the first wanted row, so that its filters have settled, to the
+    last wanted row.
+
+    Args:
+        model: The model to run.
+        record: All episodes joined, in plant units. Its states are not used.
+        lengths: The rows of each episode.
+        wanted: (rows,) marks the rows whose estimates are needed.
+        fed: (rows,) marks the rows that may be run at all; by default all may.
+        traced: As for `Engine.run`.
+
+    Yields:
+        The rows of each stretch, and the estimates for all of them, lead-in included.
+    """
+    running = _with_lead_in(wanted, lengths)
+    if fed is not None:
+        running &= fed
+    engine = None
+    for rows in stretches(running, lengths):
+        if not wanted[rows].any():
+            continue
+        if engine is None:
+            engine = Engine(model)
+        else:
+            engine.restart()
+        yield rows, engine.run(record.inputs[rows], record.sensors[rows], traced=traced)
+
+
+def _with_lead_in(wanted: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
+    running = np.zeros_like(wanted)
+    for episode in stretches(np.ones_like(wanted), lengths):
+        rows = np.flatnonzero(wanted[episode])
+        if len(rows):
+            first = max(rows[0] - LEAD_IN_ROWS, 0)
+            running[episode][first : rows[-1] + 1] = True
+    return running
