@@ -13,20 +13,31 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import erfcx
 
 from kmhe.arrays import Array
 
-_SERIES_FROM = 50.0  # about where the series for the variance becomes more accurate than its formula
+_SERIES_FROM = 30.0  # φ and 1 − Φ underflow near 38, and the variance loses its digits to cancellation
+_erfc = np.frompyfunc(math.erfc, 1, 1)  # importing scipy's would slow the start of every estimate
 
 
 def upper_tail_moments(limit: ArrayLike) -> tuple[Array, Array]:
     """The mean and the variance of a standard normal Z given Z > `limit`, elementwise, for any finite limit."""
     a = np.asarray(limit, dtype=np.float64)
-    # φ and 1 − Φ both underflow in the far tail. erfcx(x) = exp(x²) erfc(x) cancels their common factor.
-    mean = math.sqrt(2 / math.pi) / erfcx(a / math.sqrt(2))
-    # There the variance is a difference of nearly equal numbers, so its asymptotic series in 1/a² takes over.
-    u = np.maximum(a, _SERIES_FROM) ** -2
-    series = u * (1 - 6 * u + 50 * u**2 - 518 * u**3)
-    variance = np.where(a < _SERIES_FROM, 1 - mean * (mean - a), series)
+    near = np.minimum(a, _SERIES_FROM)
+    density = np.exp(-(near**2) / 2) / math.sqrt(2 * math.pi)
+    probability = np.asarray(_erfc(near / math.sqrt(2)), dtype=np.float64) / 2
+    mean = density / probability
+    variance = 1 - mean * (mean - near)
+    is_far = a > _SERIES_FROM
+    if not is_far.any():
+        return mean, variance
+    far_mean, far_variance = _asymptotic_moments(np.maximum(a, _SERIES_FROM))
+    return np.where(is_far, far_mean, mean), np.where(is_far, far_variance, variance)
+
+
+def _asymptotic_moments(a: Array) -> tuple[Array, Array]:
+    """The series of λ(a) for large a, and the variance as 1 − λ′(a)."""
+    u = a**-2
+    mean = a * (1 + u - 2 * u**2 + 10 * u**3 - 74 * u**4 + 706 * u**5)
+    variance = u - 6 * u**2 + 50 * u**3 - 518 * u**4 + 6354 * u**5
     return mean, variance

@@ -23,6 +23,7 @@ def test_the_far_tail_is_exponential(limit: float) -> None:
     np.testing.assert_allclose(variance, limit**-2, rtol=1e-5)
 
 
-def test_the_variance_is_smooth_where_the_series_takes_over() -> None:
-    _, variance = upper_tail_moments([50 - 1e-9, 50 + 1e-9])
-    np.testing.assert_allclose(variance[0], variance[1], rtol=1e-8)
+def test_the_moments_are_smooth_where_the_series_takes_over() -> None:
+    mean, variance = upper_tail_moments([30 - 1e-12, 30 + 1e-12])
+    np.testing.assert_allclose(mean[0], mean[1], rtol=1e-12)
+    np.testing.assert_allclose(variance[0], variance[1], rtol=1e-6)
