@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import astuple, replace
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO
@@ -21,7 +21,6 @@ from kmhe.live.resume.checkpoint import KIND, Checkpoint, Output, Progress, comm
 from kmhe.live.resume.takeover import Rehearsal, successor
 from kmhe.live.stream import Stream, noted, output_frame, output_names
 from kmhe.online.fitted import Fitted
-from kmhe.records.sampling import SampleClock
 from kmhe.storage.archive import damaged
 from kmhe.storage.model_file import fingerprint
 from kmhe.tables.names import Wanted, folded
@@ -88,7 +87,9 @@ def estimate_file(
         def checkpoint(output: Output) -> Checkpoint:
             if before and is_new and not len(rows):  # a new model takes over only with its first row
                 return replace(before, seen=seen, output=output)
-            states, pacer = list(model.columns.states), list(astuple(stream.sampler.clock))
+            states = list(model.columns.states)
+            clock = stream.sampler.clock
+            pacer = [clock.since_sample, clock.since_reading, clock.drift]
             parts = stream.estimator.snapshot(), stream.memory(), *stream.open_desk().snapshot()
             flagged = stream.flagged + (before.flagged if before else 0)
             return Checkpoint(fingerprint(model), states, pacer, seen, output, stream.latest, *parts, flagged)
@@ -126,7 +127,9 @@ def _stream(model: Fitted, before: Checkpoint | None, state: Path | None, on_cha
             stream.estimator.restore(before.estimator)
             stream.recall(before.stream)
             stream.open_desk().restore(before.labs, before.desk)
-            stream.sampler.clock, stream.latest = SampleClock(*before.pacer), before.latest
+            clock = stream.sampler.clock
+            clock.since_sample, clock.since_reading, clock.drift = before.pacer
+            stream.latest = before.latest
             return stream
         return successor(model, before, on_change)
     except (KeyError, IndexError, TypeError, ValueError) as error:

@@ -6,7 +6,7 @@ a drift that the model suffers from.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from kmhe.live.resume.checkpoint import Checkpoint, opened
 from kmhe.online.fitted import Fitted
 from kmhe.scoring import Z_95
 from kmhe.storage.archive import damaged, read_archive, write_archive
+from kmhe.storage.keys import JsonCodec
 from kmhe.storage.model_file import fingerprint
 
 KIND, VERSION = "watch", 1
@@ -34,6 +35,21 @@ class _Memory:
     alarms: list[str] = field(default_factory=list)  # states
     raised_at: int = 0  # the rows when the first of them was raised
     retrained: bool = False
+
+
+_HEADER = JsonCodec(
+    {
+        _Memory: {
+            "model": "model",
+            "rows": "rows",
+            "flagged": "flagged",
+            "acted": "acted",
+            "alarms": "alarms",
+            "raised_at": "raised_at",
+            "retrained": "retrained",
+        }
+    }
+)
 
 
 class ErrorAlarm:
@@ -122,11 +138,11 @@ def watching(model: Fitted, state: Path) -> Iterator[ErrorAlarm | None]:
         memory = _Memory(checkpoint.model)
         if path.exists():
             try:
-                earlier = _Memory(**read_archive(path, KIND, VERSION)[0]["memory"])
+                earlier = _HEADER.decode(_Memory, read_archive(path, KIND, VERSION)[0]["memory"])
             except (KeyError, TypeError) as error:
                 raise damaged(path, KIND, error) from None
             if earlier.rows <= checkpoint.seen.history[0]:  # or the stream was started anew
                 is_same = earlier.model == memory.model
                 memory = earlier if is_same else _Memory(memory.model, earlier.rows, earlier.flagged)
         yield ErrorAlarm(model, checkpoint, memory)
-        write_archive(path, KIND, VERSION, {"memory": asdict(memory)}, {})
+        write_archive(path, KIND, VERSION, {"memory": _HEADER.encode(memory)}, {})

@@ -11,6 +11,21 @@ _KEY = ["batch", "sampled", "state", "reported"]
 _GIVEN = {"sampled": float, "state": int, "reported": float, "value": float, "side": float, "span": int, "known": float}
 # The step of its sample and how far that is in time; when it acted; the estimate there, without results and with them.
 _OUTCOME = {"step": WAITING} | dict.fromkeys(("distance", "acted", "plain", "shown", "std"), np.nan)
+_STORED_COLUMNS = {
+    "sampled": "sampled",
+    "state": "state",
+    "reported": "reported",
+    "value": "value",
+    "side": "side",
+    "span": "span",
+    "known": "known",
+    "step": "step",
+    "distance": "distance",
+    "acted": "acted",
+    "plain": "plain",
+    "shown": "shown",
+    "std": "std",
+}
 
 
 class LabBook:
@@ -55,10 +70,10 @@ class LabBook:
     def snapshot(self) -> tuple[list[str], dict[str, np.ndarray]]:
         """The names of the batches, and the rest."""
         codes, batches = pd.factorize(self.table["batch"])
-        arrays = {name: self.table[name].to_numpy() for name in (*_GIVEN, *_OUTCOME)}
+        arrays = {key: self.table[name].to_numpy() for key, name in _STORED_COLUMNS.items()}
         return list(batches), arrays | {"batch": codes, "forgotten": np.array([self.forgotten, self.forgotten_until])}
 
     def restore(self, batches: list[str], arrays: Mapping[str, np.ndarray]) -> None:
-        columns = {name: arrays[name].astype(self.table[name].dtype) for name in (*_GIVEN, *_OUTCOME)}
+        columns = {name: arrays[key].astype(self.table[name].dtype) for key, name in _STORED_COLUMNS.items()}
         self.table = pd.DataFrame(columns).assign(batch=np.array(batches, dtype=object)[arrays["batch"]])
         self.forgotten, self.forgotten_until = int(arrays["forgotten"][0]), float(arrays["forgotten"][1])

@@ -213,13 +213,13 @@ class LabScheduler:
             log.warning("%s: %d result(s) that wait are not saved. Give them again later.", self._source, lost)
         batches, arrays = self.book.snapshot()
         header = {
-            "runs": list(map(astuple, self.rows.runs)),
+            "runs": [[run.number, run.batch, run.first, run.last, run.shift] for run in self.rows.runs],
             "batches": batches,
             "period": self.period,
             "since": self.since,
         }
         arrays |= {f"rows_{name}": array for name, array in self.rows.snapshot().items()}
-        return arrays, header | {"clock": self.like[1:] if self.like else None}
+        return arrays, header | {"clock": [self.like.kind, self.like.order, self.like.zone] if self.like else None}
 
     def restore(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], *, with_rows: bool = True) -> None:
         """A state of version 1 has nothing to restore."""

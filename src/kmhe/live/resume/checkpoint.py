@@ -5,7 +5,7 @@ import hashlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,10 +16,10 @@ from kmhe.files import atomic_path
 from kmhe.live.progress import Progress
 from kmhe.records.gathering import Tail
 from kmhe.storage.archive import damaged, read_archive, write_archive
+from kmhe.storage.keys import JsonCodec
 
 KIND, VERSION = "state", 2
 LOCK_SECONDS = 60.0
-_PARTS = ("estimator", "stream", "desk")
 
 
 @dataclass
@@ -28,6 +28,43 @@ class Output:
     digest: str = ""
     columns: list[str] = field(default_factory=list)
     rows: int = 0
+
+
+_HEADER = JsonCodec(
+    {
+        Progress: {
+            "columns": "columns",
+            "history": "history",
+            "table": "table",
+            "opening": "opening",
+            "path": "path",
+            "newest": "newest",
+            "time": "time",
+            "time_kind": "time_kind",
+            "time_order": "time_order",
+            "unfinished": "unfinished",
+            "run_span": "run_span",
+            "run_ends": "run_ends",
+            "batches": "batches",
+            "tail": "tail",
+            "codes": "codes",
+            "untimed": "untimed",
+            "unzoned": "unzoned",
+        },
+        Tail: {
+            "pieces": "pieces",
+            "waiting": "waiting",
+            "done": "done",
+            "finished": "finished",
+        },
+        Output: {
+            "path": "path",
+            "digest": "digest",
+            "columns": "columns",
+            "rows": "rows",
+        },
+    }
+)
 
 
 @dataclass
@@ -46,27 +83,45 @@ class Checkpoint:
     flagged: int = 0  # of all rows, those whose status is not "ok"
 
     def save(self, path: Path) -> None:
-        header = asdict(self)
-        arrays = {"latest": header.pop("latest")}
-        arrays |= {f"{part}.{name}": array for part in _PARTS for name, array in header.pop(part).items()}
+        header = {
+            "model": self.model,
+            "states": self.states,
+            "pacer": self.pacer,
+            "seen": _HEADER.encode(self.seen),
+            "output": _HEADER.encode(self.output),
+            "labs": self.labs,
+            "flagged": self.flagged,
+        }
+        arrays = {"latest": self.latest}
+        for prefix, part in {"estimator.": self.estimator, "stream.": self.stream, "desk.": self.desk}.items():
+            arrays |= {prefix + name: array for name, array in part.items()}
         write_archive(path, KIND, VERSION, header, arrays)
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
         header, arrays = read_archive(path, KIND, VERSION)
+
+        def part(prefix: str) -> dict[str, np.ndarray]:
+            return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
         try:
-            latest = arrays.pop("latest")
-            estimator, stream, desk = [
-                {name.removeprefix(f"{part}."): array for name, array in arrays.items() if name.startswith(f"{part}.")}
-                for part in _PARTS
-            ]
-            seen, output = Progress(**header["seen"]), Output(**header["output"])
-            seen.tail = Tail(**header["seen"]["tail"]) if seen.tail else None
+            seen = _HEADER.decode(Progress, header["seen"])
             if header["version"] == 1 and seen.history[0]:
-                seen.untimed, seen.unzoned = seen.time is None, seen.time_kind == "local"
-            labs, flagged = header.get("labs", {}), header.get("flagged", 0)
-            first = header["model"], header["states"], header["pacer"], seen, output, latest
-            return cls(*first, estimator, stream, desk, labs, flagged)
+                seen.untimed = seen.time is None
+                seen.unzoned = seen.time_kind == "local"
+            return cls(
+                model=header["model"],
+                states=header["states"],
+                pacer=header["pacer"],
+                seen=seen,
+                output=_HEADER.decode(Output, header["output"]),
+                latest=arrays["latest"],
+                estimator=part("estimator."),
+                stream=part("stream."),
+                desk=part("desk."),
+                labs=header.get("labs", {}),
+                flagged=header.get("flagged", 0),
+            )
         except (KeyError, TypeError) as error:
             raise damaged(path, KIND, error) from None
 
