@@ -1,9 +1,12 @@
-"""The model file, format version 2. docs/formats.md describes it."""
+"""The model file, format version 2. docs/formats.md describes it.
+
+The tables give each array's stored key, the field that it fills, and its shape. Reading checks every shape, since
+compiled code checks none. The fingerprint depends on the order of the arrays and of the header: add only at the end.
+"""
 
 import hashlib
 import os
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,205 +28,281 @@ from kmhe.online.uncertainty.outage import Outage
 from kmhe.records.record import Columns, Period, Scale, Scaling
 from kmhe.storage.archive import damaged, read_archive, write_archive
 from kmhe.storage.details import HEADER, details_from_json, details_to_json
+from kmhe.storage.members import ANY, ArrayReader, Member, Table, to_arrays
 
-KIND, VERSION = "model", 2
-_NETWORKS = ("lifter", "scheduler")
-_WEIGHT_MATRICES = ("guess", "prior", "state", "sensor")
+KIND = "model"
+VERSION = 2
+
+Header = dict[str, Any]
+Arrays = dict[str, np.ndarray]
+
+_RECONSTRUCTION = Member("reconstruction", "reconstruction", ("states", "lifted"))
+_LIFTER = (
+    Member("lifter_weights", "weights", None, np.float32),
+    Member("lifter_layers", "layers", None, np.int64),
+    Member("lifter_limit", "limit", ()),
+)
+_SCHEDULER = (
+    Member("scheduler_weights", "weights", None, np.float32),
+    Member("scheduler_layers", "layers", None, np.int64),
+    Member("scheduler_limit", "limit", ()),
+)
+_GRAM = Member("gram", "matrix", ("triangle",))
+_BOUNDS = Member("bounds", "bounds", (2, "states"))
+_CALIBRATION = (
+    Member("variance", "variance", ("states",)),
+    Member("usual_disagreement", "usual_disagreement", ("sensors",)),
+    Member("plausible", "plausible", (2, "lifted")),
+    Member("upset_at", "upset_at", ()),
+)
+_SCALING = (
+    Member("scale_inputs", "inputs", (2, "inputs")),
+    Member("scale_sensors", "sensors", (2, "sensors")),
+    Member("scale_states", "states", (2, "states")),
+)
+_WEIGHTS = (
+    Member("weight_guess", "guess", ("lifted", "lifted")),
+    Member("weight_prior", "prior", ("lifted", "lifted")),
+    Member("weight_state", "state", ("lifted", "lifted")),
+    Member("weight_sensor", "sensor", ("sensors", "sensors")),
+)
+_LIMITS = (
+    Member("limit_low", "low", ("channels",)),
+    Member("limit_high", "high", ("channels",)),
+    Member("limit_spike", "spike", ("sensors",)),
+    Member("limit_drift", "drift", ("sensors",)),
+    Member("limit_stuck", "stuck", ("sensors",)),
+)
+
+# Version 2 adds the rest. Each part is stored only if the model has it, so a model of version 1 keeps its fingerprint.
+_BANK = (
+    Member("readout_bank_lags", "lags", (), np.int64),
+    Member("readout_bank_rates", "rates", None),
+    Member("readout_bank_start", "start", None),
+    Member("readout_bank_transition", "transition", None),
+    Member("readout_bank_precision", "precision", None),
+    Member("readout_bank_limits", "limits", None),
+)
+_READOUT = (
+    Member("readout_used", "used", None, np.int64),
+    Member("readout_scale", "scale", None),
+    Member("readout_weights", "weights", None, np.float32),
+    Member("readout_bias", "bias", None),
+    Member("readout_centres", "centres", None),
+    Member("readout_amplitudes", "amplitudes", None),
+    Member("readout_targets", "targets", None, np.int64),
+)
+_INFLATION = (
+    Member("doubts_after_start", "after_start", (ANY, "states")),
+    Member("doubts_sensor_lost", "sensor_lost", ("sensors_or_none", "states")),
+    Member("doubts_usual_absence", "usual_absence", ("sensors",)),
+    Member("doubts_unsampled", "unsampled", (ANY, "channels + 1")),
+    Member("doubts_per_distance", "per_distance", ("states",)),
+)
+_BIAS = (
+    Member("drift_spans", "spans", ("features",)),
+    Member("drift_variances", "variances", ("features", "states")),
+    Member("drift_directions", "directions", (ANY, "channels")),
+    Member("drift_noise", "noise", ("states",)),
+    Member("drift_own_noise", "own_noise", ("states",)),
+    Member("drift_correlation", "correlation", ("states", "states")),
+)
+_CYCLES = Member("cycles", "cycles", ("sensors",))
+_PARITY = (
+    Member("parity_bends", "bends", (3, "channels")),
+    Member("parity_weights", "weights", ("residuals", "features"), np.float32),
+    Member("parity_overlap", "overlap", ("residuals", "residuals")),
+    Member("parity_unit", "unit", ("channels",)),
+    Member("parity_named_at", "named_at", ("channels",)),
+    Member("parity_vouched", "vouched", ("channels",)),
+    Member("parity_left_out_at", "left_out_at", ("channels",)),
+    Member("parity_effect", "effect", ("2 · channels", "states")),
+)
+_CALM_SLOPES = Member("calm_slopes", "calm_slopes", ("states",))
+_OUTAGE = (
+    Member("outage_variances", "variances", (3, "states")),
+    Member("outage_usual", "usual", (2,)),
+)
 
 
-def lift_contents(lift: Lift) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    arrays = {"reconstruction": lift.reconstruction}
-    for name in _NETWORKS:
-        arrays |= {f"{name}_{part}": np.asarray(array) for part, array in getattr(lift, name)._asdict().items()}
-    return {"holds_state": lift.holds_state, "kronecker": lift.kronecker}, arrays
+def write_model(model: Fitted, path: str | os.PathLike[str]) -> None:
+    write_archive(path, KIND, VERSION, *_model_contents(model))
 
 
-def lift_of(header: dict[str, Any], arrays: dict[str, np.ndarray], columns: Columns) -> Lift:
-    def network(name: str, inputs: int) -> Network:
-        weights, layers, limit = (arrays[f"{name}_{part}"] for part in Network._fields)
-        loaded = Network(weights.astype(np.float32), np.array(layers, np.int64, order="C"), float(limit))
-        loaded.check(inputs)
-        return loaded
-
-    lifter = network("lifter", len(columns.states))
-    lifted = lifter.outputs + (len(columns.states) if header["holds_state"] else 0)
-    scheduler = network("scheduler", lifted + len(columns.inputs))
-    reconstruction = _checked(arrays, "reconstruction", len(columns.states), lifted)
-    return Lift(lifter, scheduler, reconstruction, bool(header["holds_state"]), bool(header["kronecker"]))
+def read_model(path: str | os.PathLike[str]) -> Fitted:
+    header, arrays = read_archive(path, KIND, VERSION)
+    try:
+        return _model_of(header, arrays)
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise damaged(path, KIND, error) from None
 
 
-def _checked(arrays: dict[str, np.ndarray], name: str, *shape: int) -> Array:
-    if arrays[name].shape != shape or np.isnan(arrays[name]).any():
-        raise ValueError(f"its array {name} has the wrong shape or holds NaN")
-    return np.array(arrays[name], float, order="C")
+def fingerprint(model: Fitted) -> str:
+    """Equal for models that estimate alike, whatever their details. State files and the registry hold it."""
+    header, arrays = _model_contents(model)
+    del header["details"]
+    digest = hashlib.sha256(repr(header).encode())
+    for array in arrays.values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()
 
 
-def contents(model: Fitted) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    problem, calibration = model.problem, model.calibration
+def lift_contents(lift: Lift) -> tuple[Header, Arrays]:
+    """The lift without its readout. The pipeline also stores this on its own."""
+    header = {"holds_state": lift.holds_state, "kronecker": lift.kronecker}
+    arrays = to_arrays([_RECONSTRUCTION], lift) | to_arrays(_LIFTER, lift.lifter)
+    return header, arrays | to_arrays(_SCHEDULER, lift.scheduler)
+
+
+def _model_contents(model: Fitted) -> tuple[Header, Arrays]:
+    problem = model.problem
+    calibration = model.calibration
+    period = None if model.period is None else replace(model.period, length=float(model.period.length))
     header, arrays = lift_contents(model.lift)
     header |= {
         "columns": HEADER.encode(model.columns),
-        "period": model.period and {"length": float(model.period.length), "in_seconds": model.period.in_seconds},
+        "period": HEADER.encode(period),
         "horizon": int(problem.horizon),
         "hankel_columns": int(problem.gram.columns),
         "input_weight": float(problem.weights.input),
         "alpha_weight": float(problem.weights.alpha),
         "details": details_to_json(model.details),
     }
-    arrays |= {
-        "gram": problem.gram.matrix[np.tri(len(problem.gram.matrix), dtype=bool)],
-        "bounds": model.bounds,
-        "variance": calibration.variance,
-        "usual_disagreement": calibration.usual_disagreement,
-        "plausible": calibration.plausible,
-        "upset_at": np.array(calibration.upset_at),
-        **{f"scale_{role}": np.array(scale) for role, scale in model.scaling._asdict().items()},
-        **{f"weight_{name}": getattr(problem.weights, name) for name in _WEIGHT_MATRICES},
-        **{f"limit_{name}": limit for name, limit in calibration.limits._asdict().items()},
-    }
-    # What version 2 adds comes last and only where it is there, so that a model of version 1 keeps its fingerprint.
+    arrays[_GRAM.key] = problem.gram.matrix[np.tri(len(problem.gram.matrix), dtype=bool)]
     readout = model.lift.readout if model.lift.readout.outputs else None
-    for prefix, part in (
-        ("readout", readout),
-        ("doubts", calibration.doubts),
-        ("drift", calibration.drift),
-        ("cycles", calibration.cycles),
-        ("parity", calibration.parity),
-        ("calm_slopes", calibration.calm_slopes),
-        ("outage", calibration.outage),
-    ):
-        arrays |= {} if part is None else _members(prefix, part)
+    parts: list[tuple[Table, object]] = [
+        ([_BOUNDS], model),
+        (_CALIBRATION, calibration),
+        (_SCALING, model.scaling),
+        (_WEIGHTS, problem.weights),
+        (_LIMITS, calibration.limits),
+        (_BANK, None if readout is None else readout.bank),
+        (_READOUT, readout),
+        (_INFLATION, calibration.doubts),
+        (_BIAS, calibration.drift),
+        ([_CYCLES], calibration),
+        (_PARITY, calibration.parity),
+        ([_CALM_SLOPES], calibration),
+        (_OUTAGE, calibration.outage),
+    ]
+    for table, owner in parts:
+        if owner is not None:
+            arrays |= to_arrays(table, owner)
     return header, arrays
 
 
-def _members(prefix: str, part: Any) -> dict[str, np.ndarray]:
-    if not isinstance(part, tuple):
-        return {prefix: np.asarray(part)}
-    fields = zip(part._fields, part, strict=True)  # type: ignore[attr-defined]
-    return {key: array for name, value in fields for key, array in _members(f"{prefix}_{name}", value).items()}
+def lift_of(header: Header, arrays: Arrays, columns: Columns) -> Lift:
+    """The inverse of `lift_contents`."""
+    reader = ArrayReader(arrays, _sizes(columns))
+    lifter = Network(**reader.fields(_LIFTER))
+    lifter.check(len(columns.states))
+    lifted = lifter.outputs + (len(columns.states) if header["holds_state"] else 0)
+    scheduler = Network(**reader.fields(_SCHEDULER))
+    scheduler.check(lifted + len(columns.inputs))
+    return Lift(
+        lifter=lifter,
+        scheduler=scheduler,
+        reconstruction=reader.with_sizes(lifted=lifted).read(_RECONSTRUCTION),
+        holds_state=bool(header["holds_state"]),
+        kronecker=bool(header["kronecker"]),
+    )
 
 
-def _readout_of(arrays: dict[str, np.ndarray], channels: int, states: int) -> Readout:
-    if "readout_bias" not in arrays:
+def _model_of(header: Header, arrays: Arrays) -> Fitted:
+    columns = HEADER.decode(Columns, header["columns"])
+    lift = lift_of(header, arrays, columns)
+    reader = ArrayReader(arrays, _sizes(columns)).with_sizes(lifted=lift.reconstruction.shape[1])
+    lift = replace(lift, readout=_read_readout(reader))
+    scales = {role: Scale(mean=mean, std=std) for role, (mean, std) in reader.fields(_SCALING).items()}
+    scaling = Scaling(**scales)
+    bounds = reader.read(_BOUNDS)
+    return Fitted(
+        columns=columns,
+        period=HEADER.decode(Period | None, header["period"]),
+        scaling=scaling,
+        bounds=bounds,
+        lift=lift,
+        windows=CondensedWindows(_read_problem(header, reader, lift, scaling.states.apply(bounds))),
+        calibration=_read_calibration(reader),
+        details=details_from_json(header["details"]),
+    )
+
+
+def _sizes(columns: Columns) -> dict[str, int]:
+    channels = len(columns.sensors) + len(columns.inputs)
+    return {
+        "inputs": len(columns.inputs),
+        "sensors": len(columns.sensors),
+        "states": len(columns.states),
+        "channels": channels,
+        "channels + 1": channels + 1,
+        "2 · channels": 2 * channels,
+    }
+
+
+def _read_readout(reader: ArrayReader) -> Readout:
+    if not reader.has(_READOUT):
         return no_readout()
-    lags, *filters = (arrays[f"readout_bank_{name}"] for name in Bank._fields)
-    bank = Bank(int(lags), *(np.array(array, float, order="C") for array in filters))
-    empty = no_readout()._asdict()
-    parts = (np.array(arrays[f"readout_{name}"], empty[name].dtype, order="C") for name in Readout._fields[1:])
-    readout = Readout(bank, *parts)
-    readout.check(channels)
-    if readout.outputs != states:
+    readout = Readout(bank=Bank(**reader.fields(_BANK)), **reader.fields(_READOUT))
+    readout.check(reader.sizes["channels"])
+    if readout.outputs != reader.sizes["states"]:
         raise ValueError("its readout does not fit its states")
     return readout
 
 
-def _doubts_of(arrays: dict[str, np.ndarray], sensors: int, channels: int, states: int) -> VarianceInflation | None:
-    if "doubts_after_start" not in arrays:
-        return None
-    starts, lost, unsampled = (len(arrays[f"doubts_{name}"]) for name in ("after_start", "sensor_lost", "unsampled"))
-    shapes = ((starts, states), (lost and sensors, states), (sensors,), (unsampled, channels + 1), (states,))
-    return VarianceInflation(
-        *(_checked(arrays, f"doubts_{n}", *shape) for n, shape in zip(VarianceInflation._fields, shapes, strict=True))
-    )
-
-
-def _drift_of(arrays: dict[str, np.ndarray], channels: int, states: int) -> BiasModel | None:
-    if "drift_spans" not in arrays:
-        return None
-    directions = len(arrays["drift_directions"])
-    features = max(len(arrays["drift_spans"]), directions + 4)
-    shapes = ((features,), (features, states), (directions, channels), (states,), (states,), (states, states))
-    return BiasModel(
-        *(_checked(arrays, f"drift_{n}", *shape) for n, shape in zip(BiasModel._fields, shapes, strict=True))
-    )
-
-
-def _parity_of(arrays: dict[str, np.ndarray], sensors: int, inputs: int, states: int) -> Parity | None:
-    if "parity_weights" not in arrays:
-        return None
-    n = sensors + inputs
-    residuals = n + sensors * (len(arrays["parity_weights"]) > n)
-    shapes = (
-        (3, n),
-        (residuals, 1 + residuals + inputs),
-        (residuals, residuals),
-        (n,),
-        (n,),
-        (n,),
-        (n,),
-        (2 * n, states),
-    )
-    bends, weights, *rest = (
-        _checked(arrays, f"parity_{name}", *shape) for name, shape in zip(Parity._fields, shapes, strict=True)
-    )
-    return Parity(bends, weights.astype(np.float32), *rest)
-
-
-def fingerprint(model: Fitted) -> str:
-    """Equal for models that estimate alike, whatever their provenance. State files and the registry hold it."""
-    header, arrays = contents(model)
-    digest = hashlib.sha256(repr({key: value for key, value in header.items() if key != "details"}).encode())
-    for array in arrays.values():
-        digest.update(array.tobytes())
-    return digest.hexdigest()
-
-
-def write_model(model: Fitted, path: str | os.PathLike[str]) -> None:
-    write_archive(path, KIND, VERSION, *contents(model))
-
-
-def read_model(path: str | os.PathLike[str]) -> Fitted:
-    header, arrays = read_archive(path, KIND, VERSION)
-    try:
-        return model_of(header, arrays)
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise damaged(path, KIND, error) from None
-
-
-def model_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
-    """Every shape is checked here, since compiled code checks none."""
-    array = partial(_checked, arrays)
-    columns = HEADER.decode(Columns, header["columns"])
-    n_u, n_y, n_x = len(columns.inputs), len(columns.sensors), len(columns.states)
-    lift = replace(lift_of(header, arrays, columns), readout=_readout_of(arrays, n_y + n_u, n_x))
-    n_z = lift.reconstruction.shape[1]
-    layout, horizon = (
-        Layout(n_y, n_z, n_u, lift.scheduler.outputs * (n_u if lift.kronecker else 1) + lift.readout.outputs),
-        int(header["horizon"]),
-    )
+def _read_problem(header: Header, reader: ArrayReader, lift: Lift, standardised_bounds: Array) -> Problem:
+    sizes = reader.sizes
+    scheduled = lift.scheduler.outputs * (sizes["inputs"] if lift.kronecker else 1)
+    layout = Layout(y=sizes["sensors"], z=sizes["lifted"], u=sizes["inputs"], v=scheduled + lift.readout.outputs)
+    horizon = int(header["horizon"])
     check_horizon(horizon, layout)
 
     height = layout.height(horizon)
-    lower_half = np.zeros((height, height))
-    lower_half[np.tri(height, dtype=bool)] = array("gram", height * (height + 1) // 2)
-    gram = Gram(lower_half + np.tril(lower_half, -1).T, int(header["hankel_columns"]), layout, horizon)
-    guess, prior, state, sensor = (
-        array(f"weight_{name}", n, n) for name, n in zip(_WEIGHT_MATRICES, (n_z, n_z, n_z, n_y), strict=True)
+    triangle = np.zeros((height, height))
+    triangle[np.tri(height, dtype=bool)] = reader.with_sizes(triangle=height * (height + 1) // 2).read(_GRAM)
+    symmetric = triangle + np.tril(triangle, -1).T
+    gram = Gram(matrix=symmetric, columns=int(header["hankel_columns"]), layout=layout, horizon=horizon)
+    weights = Weights(
+        **reader.fields(_WEIGHTS), input=float(header["input_weight"]), alpha=float(header["alpha_weight"])
     )
-    weights = Weights(guess, prior, state, sensor, float(header["input_weight"]), float(header["alpha_weight"]))
-    scaling = Scaling(*(Scale(*array(f"scale_{role}", 2, len(getattr(columns, role)))) for role in Scaling._fields))
-    bounds = array("bounds", 2, n_x)
-    lower, upper = scaling.states.apply(bounds)
-    limits = Limits(*(array(f"limit_{name}", n_y + n_u * (name in ("low", "high"))) for name in Limits._fields))
-    return Fitted(
-        columns,
-        HEADER.decode(Period | None, header["period"]),
-        scaling,
-        bounds,
-        lift,
-        CondensedWindows(Problem(gram, weights, lift.reconstruction, lower, upper, lift.readout.outputs)),
-        Calibration(
-            array("variance", n_x),
-            array("usual_disagreement", n_y),
-            array("plausible", 2, n_z),
-            float(array("upset_at")),
-            limits,
-            _doubts_of(arrays, n_y, n_y + n_u, n_x),
-            _drift_of(arrays, n_y + n_u, n_x),
-            array("cycles", n_y).clip(1, 2**31).astype(np.int64) if "cycles" in arrays else None,
-            _parity_of(arrays, n_y, n_u, n_x),
-            array("calm_slopes", n_x) if "calm_slopes" in arrays else None,
-            Outage(array("outage_variances", 3, n_x), array("outage_usual", 2)) if "outage_usual" in arrays else None,
-        ),
-        details_from_json(header["details"]),
+    lower, upper = standardised_bounds
+    return Problem(
+        gram=gram,
+        weights=weights,
+        reconstruction=lift.reconstruction,
+        lower=lower,
+        upper=upper,
+        late=lift.readout.outputs,
     )
+
+
+def _read_calibration(reader: ArrayReader) -> Calibration:
+    return Calibration(
+        **reader.fields(_CALIBRATION),
+        limits=Limits(**reader.fields(_LIMITS)),
+        doubts=_read_inflation(reader) if reader.has(_INFLATION) else None,
+        drift=_read_bias(reader) if reader.has(_BIAS) else None,
+        cycles=reader.read(_CYCLES).clip(1, 2**31).astype(np.int64) if reader.has([_CYCLES]) else None,
+        parity=_read_parity(reader) if reader.has(_PARITY) else None,
+        calm_slopes=reader.read(_CALM_SLOPES) if reader.has([_CALM_SLOPES]) else None,
+        outage=Outage(**reader.fields(_OUTAGE)) if reader.has(_OUTAGE) else None,
+    )
+
+
+def _read_inflation(reader: ArrayReader) -> VarianceInflation:
+    sensors_or_none = reader.sizes["sensors"] if reader.length("doubts_sensor_lost") else 0
+    return VarianceInflation(**reader.with_sizes(sensors_or_none=sensors_or_none).fields(_INFLATION))
+
+
+def _read_bias(reader: ArrayReader) -> BiasModel:
+    fewest_features = reader.length("drift_directions") + 4  # with two offsets, the upset and the estimate
+    features = max(reader.length("drift_spans"), fewest_features)
+    return BiasModel(**reader.with_sizes(features=features).fields(_BIAS))
+
+
+def _read_parity(reader: ArrayReader) -> Parity:
+    residuals = reader.sizes["channels"]
+    if reader.length("parity_weights") > residuals:  # Then the sensors' trends have residuals too.
+        residuals += reader.sizes["sensors"]
+    features = 1 + residuals + reader.sizes["inputs"]
+    return Parity(**reader.with_sizes(residuals=residuals, features=features).fields(_PARITY))
