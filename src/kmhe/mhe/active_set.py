@@ -1,4 +1,20 @@
-"""The condensed solver: exact with missing entries and with active bounds."""
+"""The fast solver: the optimum of a condensed window, exact with missing entries and with active bounds.
+
+`condensing.py` leaves a problem in the outputs w alone, with the gain K and the covariance Σ:
+
+    min  (w − K·θ)ᵀ·Σ⁻¹·(w − K·θ)     s.t.  lower ≤ w ≤ upper
+
+For the set A of active bounds, with sides s_j (+1 for a lower bound, −1 for an upper) and multipliers μ_j ≥ 0,
+
+    w = K·θ + Σ[:, A]·(s∘μ)
+
+The dual active set method finds A (Goldfarb and Idnani 1983, "A numerically stable dual method for solving strictly
+convex quadratic programs"). It starts with A empty, and adds the most violated bound until none is left.
+
+Two things are kmhe's own. If the entries m of θ are missing, they are imputed and Σ grows by K_m·Λ_mm⁻¹·K_mᵀ, which
+equals dropping their terms from the cost. And the outputs before the window's end matter only if they reach a bound,
+so they are first computed with a 16-bit K and an error bound, and in full only where that leaves a violation possible.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,30 +24,33 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled, compiled_in_place, packed
-from kmhe.mhe.algebra import add_scaled, any_nan, clear, copy, dot, extend_cholesky, solve_lower, solve_upper
+from kmhe.mhe.algebra import add_scaled, clear, copy, dot, extend_cholesky, solve_upper
 from kmhe.mhe.condensing import Condensed, CondensedWindows
+from kmhe.mhe.imputation import impute, missing_effect
 from kmhe.mhe.problem import Problem, Window
+from kmhe.mhe.settings import SETTINGS
 from kmhe.mhe.tiles import multiply
-
-_FEASIBLE = 1e-10
 
 
 class Workspace(NamedTuple):
     """Scratch arrays, so that a step allocates nothing. Nothing in them outlives a step."""
 
-    theta: Array
-    rough_theta: NDArray[np.float32]
-    missing: Indices  # the entries of θ that are NaN
-    missing_factor: Array  # Cholesky factor of their block of the precision
-    missing_vector: Array
-    free: Array  # the outputs without bounds
-    doubt: Array  # how far each may be off
-    shift: Array  # what the active bounds add to them; zero between steps
-    at_risk: NDArray[np.bool_]
-    active: Indices
-    columns: Array  # the covariance's column of each active bound
-    active_factor: Array
-    multipliers: Array  # rows: size, side (+1 lower, −1 upper), rate of change
+    theta: Array  # (n_θ,)
+    rough_theta: NDArray[np.float32]  # θ in single precision
+    missing: Indices  # (n_θ,) starts with m, the entries of θ that were NaN
+    missing_factor: Array  # (n_θ, n_θ) starts with the Cholesky factor of Λ_mm
+    missing_vector: Array  # (n_θ,)
+    unconstrained: Array  # (outputs,) K·θ
+    error_bound: Array  # (outputs,) on each entry of that; zero once it is computed in full
+    shift: Array  # (outputs,) Σ[:, A]·(s∘μ); zero between steps
+    may_violate: NDArray[np.bool_]  # (outputs,)
+    # The rest have room for every output, and start with one entry or row for each active bound.
+    active: Indices  # A
+    sides: Array  # s
+    multipliers: Array  # μ
+    dual_direction: Array  # Σ[A, A]⁻¹·Σ[A, new bound]
+    columns: Array  # Σ[:, A]ᵀ
+    active_factor: Array  # the Cholesky factor of Σ[A, A]
 
 
 def workspace_for(window: Condensed) -> Workspace:
@@ -42,128 +61,140 @@ def workspace_for(window: Condensed) -> Workspace:
         missing=np.zeros(entries, np.int64),
         missing_factor=np.empty((entries, entries)),
         missing_vector=np.zeros(entries),
-        free=np.zeros(outputs),
-        doubt=np.zeros(outputs),
+        unconstrained=np.zeros(outputs),
+        error_bound=np.zeros(outputs),
         shift=np.zeros(outputs),
-        at_risk=np.zeros(outputs, bool),
+        may_violate=np.zeros(outputs, bool),
         active=np.zeros(outputs, np.int64),
+        sides=np.zeros(outputs),
+        multipliers=np.zeros(outputs),
+        dual_direction=np.zeros(outputs),
         columns=np.empty((outputs, outputs)),
         active_factor=np.empty((outputs, outputs)),
-        multipliers=np.zeros((3, outputs)),
     )
 
 
 @compiled_in_place
-def impute(precision: Array, theta: Array, missing: Indices, factor: Array, scratch: Array) -> int:
-    """Replace each NaN in θ by its conditional mean, which gives the same optimum as dropping its term. Count them."""
-    if not any_nan(theta):
-        return 0
-    count = 0
-    for i in range(len(theta)):
-        if np.isnan(theta[i]):
-            theta[i], missing[count] = 0.0, i
-            count += 1
-    values = scratch[:count]
-    for i in range(count):
-        extend_cholesky(factor, i, precision[missing[i]], missing)
-        values[i] = -dot(precision[missing[i]], theta)
-    solve_lower(factor, values)
-    solve_upper(factor, values)
-    for i in range(count):
-        theta[missing[i]] = values[i]
-    return count
+def _solve_unconstrained(window: Condensed, work: Workspace) -> None:
+    """K·θ: in full at the window's end, and with the 16-bit gain before it."""
+    theta = work.theta
+    first_earlier = window.lifted + window.states
+    z = work.unconstrained[: window.lifted]
+    multiply(window.lifted_gain, theta, z)
+    multiply(window.reconstruction, z, work.unconstrained[window.lifted : first_earlier])
 
-
-@compiled_in_place
-def missing_effect(gain_row: Array, missing: Indices, factor: Array, out: Array) -> None:
-    """The vector whose squared length is the variance that the missing entries add to one output."""
-    for i in range(len(out)):
-        out[i] = gain_row[missing[i]]
-    solve_lower(factor, out)
-
-
-@compiled_in_place
-def _fill_free(window: Condensed, work: Workspace) -> None:
-    """The optimum without bounds; before the window's end, only roughly."""
-    theta, free, final = work.theta, work.free, window.lifted + window.states
-    lifted, earlier, earlier_doubt = free[: window.lifted], free[final:], work.doubt[final:]
-    multiply(window.lifted_gain, theta, lifted)
-    multiply(window.reconstruction, lifted, free[window.lifted : final])
+    earlier = work.unconstrained[first_earlier:]
+    error_bound = work.error_bound[first_earlier:]
     copy(theta, work.rough_theta)
-    multiply(window.rough_gain, work.rough_theta, earlier)
-    length = math.sqrt(dot(theta, theta))
+    multiply(window.quantised_gain, work.rough_theta, earlier)
+    norm = math.sqrt(dot(theta, theta))
     for i in range(len(earlier)):
-        earlier[i] *= window.rough_scale[0, i]
-        earlier_doubt[i] = window.rough_scale[1, i] * length
+        earlier[i] *= window.quantisation_step[i]
+        error_bound[i] = window.quantisation_error[i] * norm
 
 
 @compiled_in_place
-def _mark_risks(window: Condensed, work: Workspace) -> bool:
-    """Mark the outputs that may be past a bound. Returns whether any is."""
-    first, any_marked = window.lifted, False  # ẑ itself has no bounds.
-    free, doubt, shift, at_risk = work.free[first:], work.doubt[first:], work.shift[first:], work.at_risk[first:]
-    lower, upper = window.lower[first:], window.upper[first:]
-    for i in range(len(free)):
-        value = free[i] + shift[i]
-        at_risk[i] = is_at_risk = (value - doubt[i] < lower[i]) | (value + doubt[i] > upper[i])
-        any_marked |= is_at_risk
+def _screen_bounds(window: Condensed, work: Workspace) -> bool:
+    """Mark the outputs that may violate a bound, and return whether there is one. This loop vectorises."""
+    first = window.lifted  # ẑ itself has no bounds.
+    unconstrained = work.unconstrained[first:]
+    error_bound = work.error_bound[first:]
+    shift = work.shift[first:]
+    may_violate = work.may_violate[first:]
+    lower = window.lower[first:]
+    upper = window.upper[first:]
+    any_marked = False
+    for i in range(len(unconstrained)):
+        value = unconstrained[i] + shift[i]
+        is_marked = (value - error_bound[i] < lower[i]) | (value + error_bound[i] > upper[i])
+        may_violate[i] = is_marked
+        any_marked |= is_marked
     return any_marked
 
 
 @compiled_in_place
 def _most_violated(window: Condensed, work: Workspace, count: int) -> tuple[int, float]:
-    """The output furthest past a bound (−1 if none) and the side. Only a row that may bind is computed in full."""
-    free, doubt, shift, lower, upper = work.free, work.doubt, work.shift, window.lower, window.upper
-    worst, row, side = _FEASIBLE, -1, 0.0
-    for i in range(len(free) if _mark_risks(window, work) else 0):
-        if not work.at_risk[i]:
+    """The output that is furthest past a bound (−1 if none is), and the bound's side. `count` bounds are active."""
+    worst = SETTINGS.bound_tolerance
+    output = -1
+    side = 0.0
+    if not _screen_bounds(window, work):
+        return output, side
+    for i in range(len(work.unconstrained)):
+        if not work.may_violate[i]:
             continue
-        if doubt[i] != 0:
-            free[i], doubt[i] = dot(window.gain[i], work.theta), 0.0
-        value = free[i] + shift[i]
-        excess = max(lower[i] - value, value - upper[i])
-        if excess <= worst:
+        if work.error_bound[i] != 0:
+            work.unconstrained[i] = dot(window.gain[i], work.theta)
+            work.error_bound[i] = 0.0
+        value = work.unconstrained[i] + work.shift[i]
+        violation = max(window.lower[i] - value, value - window.upper[i])
+        if violation <= worst:
             continue
         for j in range(count):
             if work.active[j] == i:
-                excess = 0.0
-        if excess > worst:
-            worst, row, side = excess, i, 1.0 if value < lower[i] else -1.0
-    return row, side
+                violation = 0.0
+        if violation > worst:
+            worst = violation
+            output = i
+            side = 1.0 if value < window.lower[i] else -1.0
+    return output, side
 
 
 @compiled_in_place
-def _activate(window: Condensed, work: Workspace, count: int, row: int, side: float, missing: int) -> int:
-    """Push one output to its bound, releasing bounds whose multiplier reaches zero. Return how many are active."""
-    active, columns, factor, shift = work.active, work.columns, work.active_factor, work.shift
-    size, sides, rate = work.multipliers[0], work.multipliers[1], work.multipliers[2]
-    active[count], size[count], sides[count] = row, 0.0, side
-    copy(window.covariance[row], columns[count])
+def _covariance_column(window: Condensed, work: Workspace, output: int, missing: int, out: Array) -> None:
+    """One column of Σ + K_m·Λ_mm⁻¹·K_mᵀ, where m has `missing` entries."""
+    copy(window.covariance[output], out)
     if missing:
         effect = work.missing_vector[:missing]
-        missing_effect(window.gain[row], work.missing, work.missing_factor, effect)
+        missing_effect(window.gain[output], work.missing, work.missing_factor, effect)
         solve_upper(work.missing_factor, effect)
         for i in range(missing):
-            add_scaled(columns[count], effect[i], window.gain_by_entry[work.missing[i]])
-    target = window.lower[row] if side > 0 else window.upper[row]
+            add_scaled(out, effect[i], window.gain_by_entry[work.missing[i]])
+
+
+@compiled_in_place
+def _activate(window: Condensed, work: Workspace, count: int, output: int, side: float, missing: int) -> int:
+    """Move one output to its bound while the `count` active ones stay at theirs. Returns how many are active then.
+
+    Its multiplier grows until it gets there. If another multiplier reaches zero first, that bound is released.
+    """
+    active = work.active
+    sides = work.sides
+    multipliers = work.multipliers
+    direction = work.dual_direction
+    columns = work.columns
+    factor = work.active_factor
+
+    active[count] = output
+    sides[count] = side
+    multipliers[count] = 0.0
+    _covariance_column(window, work, output, missing, columns[count])
+    bound = window.lower[output] if side > 0 else window.upper[output]
     while True:
-        curvature = extend_cholesky(factor, count, columns[count], active)
-        copy(factor[count, :count], rate)
-        solve_upper(factor, rate[:count])
-        step, released = side * (target - work.free[row] - shift[row]) / curvature, -1
+        variance_given_active = extend_cholesky(factor, count, columns[count], active)
+        copy(factor[count, :count], direction)
+        solve_upper(factor, direction[:count])
+
+        step = side * (bound - work.unconstrained[output] - work.shift[output]) / variance_given_active
+        released = -1
         for j in range(count):
-            falling = side * sides[j] * rate[j]
-            if falling > 0 and size[j] < step * falling:
-                step, released = size[j] / falling, j
-        size[count] += step
-        add_scaled(shift, side * step, columns[count])
+            decrease = side * sides[j] * direction[j]
+            if decrease > 0 and multipliers[j] < step * decrease:
+                step = multipliers[j] / decrease
+                released = j
+
+        multipliers[count] += step
+        add_scaled(work.shift, side * step, columns[count])
         for j in range(count):
-            size[j] -= step * side * sides[j] * rate[j]
-            add_scaled(shift, -side * step * rate[j], columns[j])
+            multipliers[j] -= step * side * sides[j] * direction[j]
+            add_scaled(work.shift, -side * step * direction[j], columns[j])
         if released < 0:
             return count + 1
-        for j in range(released, count):
-            active[j], size[j], sides[j] = active[j + 1], size[j + 1], sides[j + 1]
+
+        for j in range(released, count):  # The later bounds move up, and their rows of the factor change.
+            active[j] = active[j + 1]
+            sides[j] = sides[j + 1]
+            multipliers[j] = multipliers[j + 1]
             copy(columns[j + 1], columns[j])
             extend_cholesky(factor, j, columns[j], active)
         count -= 1
@@ -171,23 +202,26 @@ def _activate(window: Condensed, work: Workspace, count: int, row: int, side: fl
 
 @compiled_in_place
 def optimise(window: Condensed, work: Workspace, missing: int, z: Array, x: Array) -> int:
-    """Write the optimum for the imputed θ into z and D·z into x, by Goldfarb and Idnani's dual active set.
+    """Write the optimum at the window's end into z, (n_z,), and D·z into x, (n_x,).
 
-    Returns the number of active bounds, or −1 if rounding kept the method from finishing.
+    `impute` has filled in `missing` entries of `work.theta`. Returns the number of active bounds, or −1 if rounding
+    kept the method from finishing.
     """
-    _fill_free(window, work)
-    free, count, outcome = work.free, 0, -1
-    for _ in range(10 * len(free)):
-        row, side = _most_violated(window, work, count)
-        if row < 0:
+    _solve_unconstrained(window, work)
+    outputs = work.unconstrained
+    count = 0
+    outcome = -1
+    for _ in range(SETTINGS.iterations_per_output * len(outputs)):
+        output, side = _most_violated(window, work, count)
+        if output < 0:
             outcome = count
             break
-        count = _activate(window, work, count, row, side, missing)
+        count = _activate(window, work, count, output, side, missing)
     if count:
-        add_scaled(free, 1.0, work.shift)
+        add_scaled(outputs, 1.0, work.shift)
         clear(work.shift)
-    copy(free[: len(z)], z)
-    copy(free[len(z) : len(z) + len(x)], x)
+    copy(outputs[: len(z)], z)
+    copy(outputs[len(z) : len(z) + len(x)], x)
     return outcome
 
 
@@ -198,15 +232,20 @@ def _solve(window: Condensed, work: Workspace, z: Array, x: Array) -> int:
 
 
 class CondensedSolver:
-    """One window at a time, like the reference. The estimator calls the same compiled functions directly."""
+    """This method as a `Solver`, to compare it with others. The estimator's step calls `optimise` directly."""
 
     def __init__(self, problem: Problem) -> None:
         self._windows = CondensedWindows(problem)
-        self.active_bounds = 0
+        self.active_bounds = 0  # in the latest solution
 
     def solve(self, window: Window) -> Array:
         condensed = self._windows[len(window.u)]
-        work, z = workspace_for(condensed), np.empty_like(window.prior)
+        work = workspace_for(condensed)
         work.theta[:] = np.concatenate([block.ravel() for block in window])
+        z = np.empty_like(window.prior)
         self.active_bounds = _solve(packed(condensed), packed(work), z, np.empty(condensed.states))
         return z
+
+
+from kmhe.mhe.imputation import impute as impute  # RENAMED  # noqa
+from kmhe.mhe.imputation import missing_effect as missing_effect  # RENAMED  # noqa

@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
+from kmhe.mhe.settings import SETTINGS
+
+EXP_RANGE = 24.0  # `exp_of_minus` is accurate for |x| up to this
 
 
 @compiled_in_place
@@ -27,7 +30,7 @@ def clamp(x: float, low: float, high: float) -> float:
 
 @compiled_in_place
 def exp_of_minus(x: float) -> float:
-    """To 1e-7 for |x| ≤ 24, as (Taylor series of exp(−x/64))⁶⁴: unlike a call to exp, it vectorises."""
+    """e^(−x) to 1e-7, as the 64th power of a Taylor series of e^(−x/64). Unlike a call to exp, it vectorises."""
     t = x * (-1 / 64)
     e = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720 + t * (1 / 5040)))))))
     eighth_power = square(square(square(e)))
@@ -65,13 +68,14 @@ def clear(values: Array) -> None:
 
 @compiled_in_place
 def add_scaled(target: Array, factor: float, source: np.ndarray) -> None:
+    """target ← target + factor·source."""
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
 @compiled_in_place
 def solve_lower(factor: Array, vector: Array) -> None:
-    """vector ← L⁻¹·vector, where L is the leading block of `factor`."""
+    """vector ← L⁻¹·vector, where L is the lower triangle of the leading block of `factor`."""
     for row in range(len(vector)):
         total = vector[row]
         for i in range(row):
@@ -90,13 +94,16 @@ def solve_upper(factor: Array, vector: Array) -> None:
 
 
 @compiled_in_place
-def extend_cholesky(factor: Array, row: int, matrix_row: Array, chosen: np.ndarray) -> float:
-    """Fill one row of the Cholesky factor of matrix[chosen][:, chosen], and return its squared pivot."""
+def extend_cholesky(factor: Array, row: int, matrix_row: Array, chosen: Indices) -> float:
+    """Fill one row of the Cholesky factor of M[chosen][:, chosen], given the rows above. Returns its squared pivot.
+
+    `matrix_row` is M[chosen[row]].
+    """
     for i in range(row):
         factor[row, i] = matrix_row[chosen[i]]
     new = factor[row, :row]
     solve_lower(factor, new)
     diagonal = matrix_row[chosen[row]]
-    pivot = max(diagonal - dot(new, new), 1e-15 * abs(diagonal), 1e-300)
+    pivot = max(diagonal - dot(new, new), SETTINGS.min_relative_pivot * abs(diagonal), 1e-300)
     factor[row, row] = np.sqrt(pivot)
     return pivot

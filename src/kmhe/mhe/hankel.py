@@ -1,4 +1,16 @@
-"""Hankel matrices of a lifted record, and their Gram matrix, which is all that the estimator needs of them."""
+"""The Hankel matrix H of a lifted record, and its Gram matrix H·Hᵀ, which is all that the estimator needs of it.
+
+Column k of H is the window of N steps that starts at row k of the record:
+
+    H[:, k] = (y_k, z_k, u_k, v_k,  y_{k+1}, …, v_{k+N−1},  y_{k+N}, z_{k+N})
+
+So T rows give T − N columns, of height N·(n_y + n_z + n_u + n_v) + n_y + n_z. If the lifted plant is linear and
+controllable and its inputs are persistently exciting, its windows are exactly the vectors H·α. That is the fundamental
+lemma (Willems et al. 2005, "A note on persistency of excitation"), which the paper extends to the lifted plant.
+
+The paper stacks one Hankel matrix for each signal. Here the same rows are in order of time, so that the leading rows
+serve a shorter window.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,14 +21,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from kmhe.arrays import Array, Indices
 from kmhe.errors import KmheError
+from kmhe.mhe.settings import SETTINGS
 
-_BLOCK_COLUMNS = 4096
-MOST_HORIZON = 200
-MOST_WINDOW_ROWS = 8000
+MAX_HORIZON = SETTINGS.max_horizon
 
 
 class Lifted(NamedTuple):
-    """One episode in standardised, lifted coordinates; each block is (T, n)."""
+    """One episode in standardised, lifted coordinates; each signal is (T, n)."""
 
     y: Array
     z: Array
@@ -26,7 +37,7 @@ class Lifted(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The rows of a Hankel matrix: y_0 z_0 u_0 v_0 y_1 … y_N z_N. A shorter window is then a leading block."""
+    """Where the signals are among the rows of H. The fields are n_y, n_z, n_u and n_v."""
 
     y: int
     z: int
@@ -35,38 +46,42 @@ class Layout:
 
     @property
     def stride(self) -> int:
+        """The rows of one step."""
         return self.y + self.z + self.u + self.v
 
     def height(self, length: int) -> int:
+        """The rows of a window of `length` steps."""
         return length * self.stride + self.y + self.z
 
     def rows(self, signal: str, length: int) -> Indices:
-        """(samples, n) row numbers of one signal in a window of `length` steps."""
+        """(samples, n) row numbers of the signal "y", "z", "u" or "v" in a window of `length` steps."""
         first = {"y": 0, "z": self.y, "u": self.y + self.z, "v": self.y + self.z + self.u}[signal]
         samples = length + 1 if signal in "yz" else length
         return first + self.stride * np.arange(samples)[:, None] + np.arange(getattr(self, signal))
 
 
 class Gram(NamedTuple):
-    matrix: Array  # H·Hᵀ
-    columns: int
+    matrix: Array  # H·Hᵀ, (height, height)
+    columns: int  # of H
     layout: Layout
     horizon: int
 
     def shortened(self, horizon: int) -> "Gram":
+        """For a shorter horizon, from the same columns."""
         height = self.layout.height(horizon)
         return Gram(self.matrix[:height, :height], self.columns, self.layout, horizon)
 
 
 def layout_of(episode: Lifted) -> Layout:
-    return Layout(*(block.shape[1] for block in episode))
+    return Layout(*(signal.shape[1] for signal in episode))
 
 
 def hankel_blocks(episode: Lifted, horizon: int) -> Iterator[Array]:
-    """The Hankel matrix, a few columns at a time, without the windows that hold a missing value."""
+    """H in blocks of shape (height, some columns), without the windows that hold a missing value."""
     layout = layout_of(episode)
-    for start in range(0, len(episode.y) - horizon, _BLOCK_COLUMNS):
-        samples = np.hstack([block[start : start + _BLOCK_COLUMNS + horizon] for block in episode])
+    columns = SETTINGS.hankel_block_columns
+    for start in range(0, len(episode.y) - horizon, columns):
+        samples = np.hstack([signal[start : start + columns + horizon] for signal in episode])
         windows = sliding_window_view(samples.ravel(), layout.height(horizon))[:: layout.stride]
         yield windows[np.isfinite(windows).all(axis=1)].T
 
@@ -76,7 +91,9 @@ def gram_of(episodes: Iterable[Lifted], horizon: int) -> Gram:
     episodes = list(episodes)
     layout = layout_of(episodes[0])
     check_horizon(horizon, layout)
-    matrix, columns = np.zeros((layout.height(horizon),) * 2), 0
+    height = layout.height(horizon)
+    matrix = np.zeros((height, height))
+    columns = 0
     for episode in episodes:
         for block in hankel_blocks(episode, horizon):
             matrix += block @ block.T
@@ -90,6 +107,9 @@ def gram_of(episodes: Iterable[Lifted], horizon: int) -> Gram:
 
 
 def check_horizon(horizon: int, layout: Layout) -> None:
-    longest = min(MOST_HORIZON, (MOST_WINDOW_ROWS - layout.height(0)) // layout.stride)
+    longest = min(MAX_HORIZON, (SETTINGS.max_hankel_rows - layout.height(0)) // layout.stride)
     if not 1 <= horizon <= longest:
         raise KmheError(f"A horizon of {horizon} is out of range: with these columns it can be 1 to {longest}.")
+
+
+MOST_HORIZON = MAX_HORIZON  # RENAMED

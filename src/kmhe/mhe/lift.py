@@ -1,4 +1,13 @@
-"""The learned coordinates: the lifter ψ, the scheduler λ and the reconstruction D."""
+"""The lift: coordinates in which the plant is linear. It is the paper's Koopman surrogate,
+
+    z_k = ψ(x_k)                 the lifter
+    p_k = λ_σ(z_k, u_k)          the scheduler
+    v_k = p_k ⊗ u_k              the scheduled input
+    x_k = D·z_k                  the reconstruction
+
+in which z_{k+1} = A·z_k + B_0·u_k + B̃·v_k, and y_k is linear in z_k. Those matrices are never identified: the Hankel
+matrix of a lifted record stands in for them. The two switches of `Lift` and its readout are kmhe's own.
+"""
 
 from dataclasses import dataclass, field
 from typing import Self
@@ -14,22 +23,24 @@ from kmhe.records.record import Episode
 
 @dataclass(frozen=True)
 class Lift:
-    lifter: Network
-    scheduler: Network  # p = λ(z, u)
-    reconstruction: Array  # x = D·z
+    lifter: Network  # ψ, or the part of it that follows x
+    scheduler: Network  # λ_σ
+    reconstruction: Array  # D, (n_x, n_z)
     holds_state: bool  # z = [x; lifter(x)], or else z = lifter(x)
     kronecker: bool  # v = p ⊗ u, or else v = p, which is p ⊗ 1
-    readout: Readout = field(default_factory=no_readout)  # its outputs follow in v
+    readout: Readout = field(default_factory=no_readout)  # Its outputs are the last entries of v.
 
     @classmethod
     def identity(cls, states: int) -> Self:
-        """z = x and no scheduling: the estimator of Wolff et al."""
+        """z = x and no scheduling: the linear estimator of Wolff et al. (2024)."""
         return cls(network_of(), network_of(), np.eye(states), holds_state=True, kronecker=False)
 
     def lifted_states(self, x: Array) -> Array:
+        """z, (T, n_z), from x, (T, n_x)."""
         return np.hstack([x, self.lifter(x)]) if self.holds_state else self.lifter(x)
 
     def scheduled(self, z: Array, u: Array) -> Array:
+        """v without the readout's entries, from z, (T, n_z), and u, (T, n_u)."""
         p = self.scheduler(np.hstack([z, u]))
         return (p[:, :, None] * u[:, None, :]).reshape(len(u), -1) if self.kronecker else p
 

@@ -1,8 +1,13 @@
-"""The part of the scheduler that sees the newest readings: a Gaussian process's mean over the filter bank.
+"""The readout: a Gaussian process's posterior mean over the filter bank. It is kmhe's own, not the paper's.
 
-    φ = clamp(standardised filters),   v = W·φ + b + Σ a_m·k(‖P·φ − c_m‖),   k(r) = (1 + r)·e^(−r)
+    φ = clamp((filters − mean) / std)                       the features
+    readout = W·φ + b + Σ_m a_m·k(‖P·φ − c_m‖)              k(r) = (1 + r)·e^(−r)
 
-Each term of the sum has its own projection P, centres c and amplitudes a, and adds to one state.
+k is the Matérn kernel with ν = 3/2 (Rasmussen and Williams, Gaussian Processes for Machine Learning, section 4.2), and
+P includes its length scales. There can be several such sums, called terms. Each has its own projection P to d
+directions, M centres c_m and amplitudes a_m, and adds to one output. `kmhe.fitting.gp` fits them.
+
+The outputs are the last entries of v, and the only ones that depend on the newest readings.
 """
 
 from typing import NamedTuple
@@ -12,20 +17,23 @@ from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import clamp, clear, dot, exp_of_minus, square
+from kmhe.mhe.algebra import EXP_RANGE, clamp, clear, dot, exp_of_minus, square
 from kmhe.mhe.bank import Bank
+from kmhe.mhe.settings import SETTINGS
 from kmhe.mhe.tiles import Tiles, multiply
+
+_MEAN, _INVERSE_STD, _LOW, _HIGH = range(4)  # the rows of `Readout.scale`
 
 
 class Readout(NamedTuple):
     bank: Bank
-    used: Indices  # the filters that matter
-    scale: Array  # rows: their mean, the inverse of their standard deviation, and the low and high of φ
-    weights: NDArray[np.float32]  # (outputs + terms·d, used): W, then each P
-    bias: Array  # (outputs,)
-    centres: Array  # (terms, d, m)
-    amplitudes: Array  # (terms, m)
-    targets: Indices  # (terms,)
+    used: Indices  # (features,) where each feature is in the flattened filters
+    scale: Array  # (4, features) the filters' mean and inverse standard deviation, and the low and high of φ
+    weights: NDArray[np.float32]  # (outputs + terms·d, features) W, then each term's P
+    bias: Array  # (outputs,) b
+    centres: Array  # (terms, d, M) c
+    amplitudes: Array  # (terms, M) a
+    targets: Indices  # (terms,) the output that each term adds to
 
     @property
     def outputs(self) -> int:
@@ -33,7 +41,8 @@ class Readout(NamedTuple):
 
     def check(self, channels: int) -> None:
         """Compiled code does not check its indices, so a stored readout is checked once."""
-        bank, (terms, size, count) = self.bank, self.centres.shape
+        bank = self.bank
+        terms, directions, centres = self.centres.shape
         shapes: dict[str, tuple[np.ndarray, tuple[int, ...]]] = {
             "rates": (bank.rates, (len(bank.start) // 2,)),
             "start": (bank.start, (2 * len(bank.rates), channels)),
@@ -42,53 +51,76 @@ class Readout(NamedTuple):
             "limits": (bank.limits, (2, channels)),
             "used": (self.used, (self.weights.shape[-1],)),
             "scale": (self.scale, (4, len(self.used))),
-            "weights": (self.weights, (self.outputs + terms * size, len(self.used))),
+            "weights": (self.weights, (self.outputs + terms * directions, len(self.used))),
             "bias": (self.bias, (self.outputs,)),
-            "amplitudes": (self.amplitudes, (terms, count)),
+            "amplitudes": (self.amplitudes, (terms, centres)),
             "targets": (self.targets, (terms,)),
         }
         for name, (array, shape) in shapes.items():
             if array.shape != shape or not np.isfinite(array).all():
                 raise ValueError(f"the readout's array {name} has the wrong shape or is not finite")
-        within = ((self.used, np.prod(bank.shape)), (self.targets, self.outputs), (np.array([bank.lags - 2]), 1000))
-        if not all(((places >= 0) & (places < stop)).all() for places, stop in within):
+        has_filters = 2 <= bank.lags <= SETTINGS.max_lags and _are_indices(self.used, bank.shape[0] * channels)
+        if not (has_filters and _are_indices(self.targets, self.outputs)):
             raise ValueError("the readout names a filter or a state that is not there")
 
 
+def _are_indices(values: Indices, length: int) -> bool:
+    return bool(np.all((values >= 0) & (values < length)))
+
+
 def no_readout() -> Readout:
-    square, none = np.zeros((0, 0)), np.zeros(0, np.int64)
-    bank = Bank(2, np.zeros(0), square, square, square, np.zeros((2, 0)))
-    return Readout(bank, none, np.zeros((4, 0)), square.astype(np.float32), np.zeros(0), square[None][:0], square, none)
+    """A readout with no channels and no outputs."""
+    empty = np.zeros((0, 0))
+    return Readout(
+        bank=Bank(lags=2, rates=np.zeros(0), start=empty, transition=empty, precision=empty, limits=np.zeros((2, 0))),
+        used=np.zeros(0, np.int64),
+        scale=np.zeros((4, 0)),
+        weights=np.zeros((0, 0), np.float32),
+        bias=np.zeros(0),
+        centres=np.zeros((0, 0, 0)),
+        amplitudes=empty,
+        targets=np.zeros(0, np.int64),
+    )
 
 
 class ReadoutScratch(NamedTuple):
-    features: NDArray[np.float32]
-    projected: Array
-    kernel: Array
+    features: NDArray[np.float32]  # φ
+    projected: Array  # (outputs + terms·d,) W·φ, then each P·φ
+    kernel: Array  # (M,) one term's squared distances, and then k of the distances
 
 
 def readout_scratch(readout: Readout) -> ReadoutScratch:
-    outputs, features = readout.weights.shape
-    return ReadoutScratch(np.zeros(features, np.float32), np.zeros(outputs), np.zeros(readout.centres.shape[2]))
+    projections, features = readout.weights.shape
+    return ReadoutScratch(np.zeros(features, np.float32), np.zeros(projections), np.zeros(readout.centres.shape[2]))
 
 
 @compiled_in_place
-def read(readout: Readout, weights: Tiles, filters: Array, scratch: ReadoutScratch, out: Array) -> None:
-    """`weights` are the readout's own, tiled."""
-    features, projected, kernel = scratch.features, scratch.projected, scratch.kernel
-    scale, size = readout.scale, readout.centres.shape[1]
+def evaluate_readout(readout: Readout, weights: Tiles, filters: Array, scratch: ReadoutScratch, out: Array) -> None:
+    """Write the readout of the bank's `filters` into `out`, (outputs,). `weights` are `readout.weights` as tiles."""
+    features = scratch.features
+    scale = readout.scale
     for i in range(len(features)):
-        features[i] = clamp((filters.flat[readout.used[i]] - scale[0, i]) * scale[1, i], scale[2, i], scale[3, i])
+        standardised = (filters.flat[readout.used[i]] - scale[_MEAN, i]) * scale[_INVERSE_STD, i]
+        features[i] = clamp(standardised, scale[_LOW, i], scale[_HIGH, i])
+
+    projected = scratch.projected
     multiply(weights, features, projected)
     for i in range(len(out)):
         out[i] = projected[i] + readout.bias[i]
+
+    kernel = scratch.kernel
+    directions = readout.centres.shape[1]
     for term in range(len(readout.targets)):
         clear(kernel)
-        for j in range(size):
-            place, centres = projected[len(out) + term * size + j], readout.centres[term, j]
+        for j in range(directions):
+            coordinate = projected[len(out) + term * directions + j]
+            centres = readout.centres[term, j]
             for m in range(len(kernel)):
-                kernel[m] += square(place - centres[m])
+                kernel[m] += square(coordinate - centres[m])
         for m in range(len(kernel)):
-            distance = min(np.sqrt(kernel[m]), 24.0)
+            distance = min(np.sqrt(kernel[m]), EXP_RANGE)
             kernel[m] = (1 + distance) * exp_of_minus(distance)
         out[readout.targets[term]] += dot(kernel, readout.amplitudes[term])
+
+
+read = evaluate_readout  # RENAMED

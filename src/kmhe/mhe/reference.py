@@ -26,7 +26,8 @@ class ReferenceSolver:
         length = len(window.u)
         dropped = np.isnan(np.concatenate([window.y.ravel(), window.v.ravel()]))
         if not np.array_equal(dropped, self._dropped):
-            self._programs, self._dropped = {length: self.program(window)}, dropped
+            self._programs = {length: self.program(window)}
+            self._dropped = dropped
         program = self._programs[length]
         for name, parameter in program.param_dict.items():
             values = getattr(window, name).ravel()
@@ -37,8 +38,11 @@ class ReferenceSolver:
         return np.array(program.var_dict["z"].value)[-1]
 
     def program(self, window: Window) -> cp.Problem:
-        problem, length = self._problem, len(window.u)
-        layout, weights = problem.gram.layout, problem.weights
+        """For windows of this length and with these entries missing. Their values are parameters."""
+        problem = self._problem
+        layout = problem.gram.layout
+        weights = problem.weights
+        length = len(window.u)
         hankel = self._hankel if self._hankel is not None else _square_root(problem.gram.shortened(length).matrix)
         h_y, h_z, h_u, h_v = (hankel[layout.rows(signal, length).ravel()] for signal in "yzuv")
 
@@ -65,7 +69,8 @@ class ReferenceSolver:
                 cost += cp.sum_squares(pi @ np.linalg.cholesky(weight))
                 constraints.append(rows[known] @ alpha == cp.Parameter(int(known.sum()), name=name) - pi[known])
 
-        low, high = np.isfinite(problem.lower), np.isfinite(problem.upper)
+        low = np.isfinite(problem.lower)
+        high = np.isfinite(problem.upper)
         for j in range(length + 1):
             if low.any():
                 constraints.append(problem.reconstruction[low] @ z[j] >= problem.lower[low])
@@ -77,4 +82,5 @@ class ReferenceSolver:
 def _square_root(gram: Array) -> Array:
     """A lower triangular L with L·Lᵀ = gram, also where that is singular."""
     values, vectors = np.linalg.eigh(gram)
-    return np.transpose(np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r"))
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    return np.transpose(np.linalg.qr(root.T, mode="r"))
