@@ -10,6 +10,7 @@ import zipfile
 from pathlib import Path
 
 import pandas as pd
+import project_flows
 import pytest
 import tank
 from tiny import shrink
@@ -28,7 +29,9 @@ class Install:
     """A virtual environment, and a folder to work in."""
 
     def __init__(self, folder):
-        self.folder, self.python, self.cli = folder, folder / "env/bin/python", folder / "env/bin/kmhe"
+        self.folder = folder
+        self.python = folder / "env/bin/python"
+        self.cli = folder / "env/bin/kmhe"
         foreign = ("PYTHONPATH", "MLFLOW_TRACKING_", "PREFECT_", "DASK_", "GIT_")
         self.environment = {key: value for key, value in os.environ.items() if not key.startswith(foreign)}
         self.environment["PATH"] = f"{self.python.parent}{os.pathsep}{os.environ['PATH']}"
@@ -60,7 +63,8 @@ def installed(tmp_path_factory):
 
 
 def test_the_wheel_works_outside_the_checkout(installed):
-    run, cli = installed.run, installed.cli
+    run = installed.run
+    cli = installed.cli
     packages = {package["name"].lower() for package in json.loads(run("pip", "list", "--format=json"))}
     assert not packages & {"torch", "mlflow", "prefect", "dvc", "cvxpy"}
 
@@ -96,6 +100,7 @@ def test_a_project_of_the_users_own_runs_from_the_wheel(installed):
     assert kmhe.load(project / "data/models/chosen.kmhe").states == ("NH4 [mg/l]", "NO3")
     run("flows", "campaigns")
     assert len(json.loads((project / "reports/campaigns/estimation.json").read_text())["cells"]) == 2
+    project_flows.write_as_of_0_2_0(project)  # which runs the flows in the wheel
     run("flows", "live")
     estimates = pd.read_csv(project / "data/live/estimates.csv", sep=None, engine="python")
     assert len(estimates) == 500

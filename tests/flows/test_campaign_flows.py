@@ -1,5 +1,6 @@
 """The flows as commands, against real Prefect, MLflow and Dask."""
 
+import importlib.util
 import os
 import signal
 import socket
@@ -12,6 +13,7 @@ from pathlib import Path
 from unittest import mock
 
 import httpx
+import project_flows
 import pytest
 import tank
 from distributed import Client
@@ -58,7 +60,8 @@ def serial(template):
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     """A scheduler and two workers, each in an empty folder."""
-    processes, address = [], tmp_path_factory.mktemp("scheduler") / "address.json"
+    processes = []
+    address = tmp_path_factory.mktemp("scheduler") / "address.json"
 
     def start(*arguments):
         folder = tmp_path_factory.mktemp("dask")
@@ -95,6 +98,7 @@ def stored_cells():
 
 
 def test_campaigns_need_no_server_and_leave_no_process(project, serial):
+    project_flows.write_as_of_0_2_0()
     project.configure(campaigns={"workers": 2})
     output = project.run("campaigns")
     assert output.count("/#/compare-runs?") == 2 and "Skipped paper" in output and "Error" not in output
@@ -142,7 +146,17 @@ def test_a_failed_cell_is_named_and_the_others_are_kept(project, prefect):
     assert newest("artifacts", "CREATED_DESC")["data"] == Path("reports/campaigns/estimation.md").read_text().strip()
 
 
-def test_a_cluster_gives_the_serial_numbers_though_a_worker_is_lost(project, prefect, cluster, serial):
+def test_the_shipped_flows_run_on_a_cluster_that_has_no_project(project, prefect, cluster, serial):
+    project_flows.write_as_of_0_2_0()
+    project.configure(campaigns={"methods": ["koopman"], "estimation": {"horizons": [1]}})
+    project.run("estimation", DASK_SCHEDULER_ADDRESS=cluster.scheduler.address, **PATIENCE, **prefect)
+    assert armses(project) == pytest.approx(serial[:1], rel=1e-9)
+
+
+def test_an_edited_flow_gives_the_serial_numbers_on_a_cluster_that_loses_a_worker(project, prefect, cluster, serial):
+    project_flows.write_as_of_0_2_0()
+    project_flows.write_edited("campaigns.py", after="run_campaign(estimation_campaign(settings), settings)")
+    assert not any(cluster.run(importlib.util.find_spec, "flows").values())
     pids = cluster.run(os.getpid)
     process = project.start("estimation", DASK_SCHEDULER_ADDRESS=cluster.scheduler.address, **PATIENCE, **prefect)
     busy = []
@@ -154,7 +168,7 @@ def test_a_cluster_gives_the_serial_numbers_though_a_worker_is_lost(project, pre
     project.until(find_busy_worker, process)
     os.kill(pids[busy[0]], signal.SIGKILL)
     project.finish(process)
-    assert len(cluster.nthreads()) == 1
+    assert len(cluster.nthreads()) == 1 and project_flows.EDIT_RAN.exists()
     assert armses(project) == pytest.approx(serial, rel=1e-9)
     assert len(project.runs(EXPERIMENT)) == 7
 
@@ -209,7 +223,8 @@ def test_training_and_live_estimates_outlive_mlflow_on_the_server_of_a_profile(p
     address = prefect["PREFECT_API_URL"]
     Path("profiles.toml").write_text(f'active = "plant"\n[profiles.plant]\nPREFECT_API_URL = "{address}"')
     project.configure(live={"table": "plant.csv", "labs": "plant.csv", "retrain_on_alarm": True})
-    table, home = simulate(steps=30, seed=9).table(), {"PREFECT_HOME": prefect["PREFECT_HOME"]}
+    table = simulate(steps=30, seed=9).table()
+    home = {"PREFECT_HOME": prefect["PREFECT_HOME"]}
     table[:20].to_csv("plant.csv", index=False)
     assert "Starting Prefect" not in project.run("live", **home)
 
@@ -223,7 +238,8 @@ def test_training_and_live_estimates_outlive_mlflow_on_the_server_of_a_profile(p
 
 
 def test_a_drift_raises_the_alarm_and_retraining_cures_it(empty_project, prefect):
-    project, plant = empty_project, tank.record(850)
+    project = empty_project
+    plant = tank.record(850)
     plant.loc[plant.index % 3 > 0, tank.ROLES["states"]] = float("nan")
     plant.loc[360, "NH4"] *= 10  # one wild result
     plant.loc[420:, "NH4"] += 0.3  # the drift, which no sensor shows

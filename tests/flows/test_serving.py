@@ -10,6 +10,7 @@ from pathlib import Path
 
 import httpx
 import pandas as pd
+import project_flows
 import psutil
 import pytest
 from filelock import FileLock
@@ -18,6 +19,13 @@ import kmhe
 from kmhe.mbr.simulation import simulate
 from kmhe.storage.model_file import read_model
 from kmhe.tracking import registry
+
+ENTRYPOINTS_OF_0_2_0 = {
+    "kmhe.flows.campaigns.estimation",
+    "kmhe.flows.campaigns.sensitivity",
+    "kmhe.flows.operations.live",
+    "kmhe.flows.operations.retrain",
+}
 
 
 def free_ports(count):
@@ -30,7 +38,8 @@ def estimates():
     return pd.read_csv(path) if path.exists() else []
 
 
-def test_a_schedule_outlives_a_kill_and_follows_a_growing_file_and_a_new_champion_until_ctrl_c(project):
+def test_a_schedule_outlives_a_kill_and_follows_a_growing_file_a_new_champion_and_an_edit_until_ctrl_c(project):
+    project_flows.write_as_of_0_2_0()
     prefect, mlflow = free_ports(2)
     # A sixth field of a cron string counts seconds.
     schedules = {"live": "* * * * * */5", "estimation": "0 2 29 2 *", "sensitivity": None, "retrain": None}
@@ -57,7 +66,8 @@ def test_a_schedule_outlives_a_kill_and_follows_a_growing_file_and_a_new_champio
 
     registry.make_champion(registry.register_model(read_model("data/models/koopman.kmhe")), "A test.")
     with httpx.Client(trust_env=False, timeout=60) as web:
-        assert len(web.post(f"http://127.0.0.1:{prefect}/api/deployments/filter").json()) == 4
+        deployments = web.post(f"http://127.0.0.1:{prefect}/api/deployments/filter").json()
+        assert {deployment["entrypoint"] for deployment in deployments} == ENTRYPOINTS_OF_0_2_0
         runs = web.post(f"http://127.0.0.1:{prefect}/api/flow_runs/filter").json()
         assert runs and all(run["auto_scheduled"] for run in runs)
         assert web.get(f"http://127.0.0.1:{prefect}/api/flow_runs/{cut_short}").json()["state_type"] == "CRASHED"
@@ -65,6 +75,9 @@ def test_a_schedule_outlives_a_kill_and_follows_a_growing_file_and_a_new_champio
     table[20:].to_csv("plant.csv", index=False, header=False, mode="a")
     project.until(lambda: len(estimates()) == 30, process)
     assert estimates()["time"].to_numpy() == pytest.approx(table["time"].to_numpy())
+
+    project_flows.write_edited("operations.py", after="rows = estimate_new_rows(champion, settings)")
+    project.until(project_flows.EDIT_RAN.exists, process)
 
     listening = {c.laddr.ip for p in project.processes() for c in connections(p) if c.status == psutil.CONN_LISTEN}
     assert listening == {"127.0.0.1"}
@@ -90,11 +103,11 @@ def test_a_port_in_use_names_its_setting(project):
 @pytest.mark.parametrize(("key", "value"), [("retrain", "weekly"), ("timezone", "Paris")])
 def test_a_bad_schedule_names_its_key(project, monkeypatch, key, value):
     monkeypatch.setenv("PREFECT_HOME", str(project.folder / "home"))
-    from kmhe.flows.deployments import deployments
+    from kmhe.flows.deployments import make_deployments
 
     project.configure(schedules={key: value})
     with pytest.raises(kmhe.KmheError, match=f"schedules.{key} is '{value}'"):
-        deployments("params.yaml")
+        make_deployments("params.yaml")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a process of its parent's death")
@@ -108,7 +121,7 @@ def test_a_server_ends_when_its_supervisor_is_killed(project):
 
 def test_servers_end_even_when_their_parent_is_killed(project):
     Path("server.py").write_text("import os, time\nos.fork()\nprint(flush=True)\ntime.sleep(3600)\n")
-    script = "from kmhe.flows.servers import supervised\nwith supervised('server') as server: server.wait()"
+    script = "from kmhe.flows.processes import supervise\nwith supervise('server') as server: server.wait()"
     with subprocess.Popen(
         [sys.executable, "-c", script], env=os.environ | project.env, stdout=subprocess.PIPE
     ) as parent:

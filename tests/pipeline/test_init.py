@@ -32,7 +32,10 @@ def test_the_wheel_holds_every_file_of_a_project():
 
 def test_the_simulated_project_is_this_one_without_its_source():
     assert main(["init", "plant"]) == 0 and Path("plant/.git").is_dir()
-    params, own = load_params("plant/params.yaml"), load_params(ROOT / "params.yaml")
+    for flow_file in (ROOT / "flows").glob("*.py"):
+        assert Path("plant/flows", flow_file.name).read_text() == flow_file.read_text()
+    params = load_params("plant/params.yaml")
+    own = load_params(ROOT / "params.yaml")
     ours, theirs = (YAML(typ="safe").load(folder / "dvc.yaml") for folder in (ROOT, Path("plant")))
     assert params.model_copy(update={"campaigns": own.campaigns}) == own
     check = theirs["stages"].pop("check")

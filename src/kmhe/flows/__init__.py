@@ -1,4 +1,8 @@
-"""Prefect flows: scheduling and fan-out only. The work is in the packages below."""
+"""What the flows in a project's `flows/` stand on: their steps, the command, servers, task runners and recovery.
+
+A project keeps its copy of the flows when kmhe is upgraded. So the flows import only from `campaign_steps` and
+`operation_steps`, whose names stay.
+"""
 
 import os
 

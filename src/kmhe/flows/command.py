@@ -1,16 +1,16 @@
-"""`python -m flows COMMAND`: run a flow now, or serve them all on their schedules."""
+"""`python -m flows COMMAND`: run a flow now, or serve them all on their schedules.
+
+The imports are late, since `--help` should be quick and Prefect reads its server's address as it is imported.
+"""
 
 import argparse
 import atexit
 from contextlib import ExitStack
-from importlib import import_module
 from typing import Any
 
 from kmhe.errors import KmheError, exit_status
 from kmhe.startup import collect_garbage_rarely
 
-_CAMPAIGNS = ["estimation", "sensitivity"]
-_OUTLIVE_MLFLOW = ("retrain", "live", "serve")
 _COMMANDS = {
     "campaigns": "run both campaigns",
     "estimation": "score every method at every horizon",
@@ -21,6 +21,15 @@ _COMMANDS = {
     "live": "estimate the new rows of live.table with the champion",
     "serve": "run the flows on their schedules, with Prefect's and MLflow's UIs",
 }
+_RUN_WITHOUT_MLFLOW = ("retrain", "live", "serve")
+
+
+def main() -> int:
+    """The `flows/__main__.py` of every project calls this."""
+    collect_garbage_rarely()
+    arguments = vars(_parser().parse_args())
+    command = arguments.pop("command")
+    return exit_status(lambda: _run_command(command, arguments), "The flows")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,42 +46,45 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(command: str, **arguments: Any) -> None:
+def _run_command(command: str, arguments: dict[str, Any]) -> None:
     from kmhe.pipeline.params import load_params
     from kmhe.tracking.registry import roll_back
     from kmhe.tracking.store import connect
 
     if command == "rollback":
-        print(f"The champion is version {roll_back(**arguments)}.")
+        print(f"The champion is version {roll_back(arguments['version'])}.")
         return
-    # Faults in these show at once, before any server is started.
+    # Faults in the settings and in MLflow's store show at once, before any server is started.
     params = load_params(arguments["params"]) if "params" in arguments else None
-    if command not in _OUTLIVE_MLFLOW:
+    if command not in _RUN_WITHOUT_MLFLOW:
         connect()
+
     if command == "serve":
         from kmhe.flows.serving import serve
 
-        serve(**arguments)
+        serve(arguments["params"])
     elif command == "campaigns":
-        simulated = params and params.data.source == "simulated"
-        _run_flows(_CAMPAIGNS if simulated else ["estimation"], arguments)
+        is_simulated = params is not None and params.data.source == "simulated"
+        _run_flows(["estimation", "sensitivity"] if is_simulated else ["estimation"], arguments)
     else:
         _run_flows([command], arguments)
 
 
 def _run_flows(names: list[str], arguments: dict[str, Any]) -> None:
+    """Run each flow, even if an earlier one failed."""
     from kmhe.flows.servers import prefect_server
 
     # Prefect sends its last logs as Python shuts down, so the server has to outlast this function.
     server = ExitStack()
     atexit.register(server.close)
     server.enter_context(prefect_server())
-    module = import_module("kmhe.flows.campaigns" if names[0] in _CAMPAIGNS else "kmhe.flows.operations")
-    states = [getattr(module, name)(**arguments, return_state=True) for name in names]
-    if failed := [str(state.message) for state in states if not state.is_completed()]:
-        raise KmheError("\n".join(dict.fromkeys(failed)))
+    from kmhe.flows.loading import load_flow
 
-
-def main() -> int:
-    collect_garbage_rarely()
-    return exit_status(lambda: _run(**vars(_parser().parse_args())), "The flows")
+    messages = []
+    for name in names:
+        flow = load_flow(name)
+        state = flow(**arguments, return_state=True)
+        if not state.is_completed() and str(state.message) not in messages:
+            messages.append(str(state.message))
+    if messages:
+        raise KmheError("\n".join(messages))

@@ -11,7 +11,9 @@ from kmhe.errors import KmheError
 Arguments = ParamSpec("Arguments")
 
 
-def failing_plainly(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
+def fail_without_traceback(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
+    """Decorate a flow's or a task's function, so that a `KmheError` becomes the message of a failed run."""
+
     @wraps(function)
     def wrapped(*arguments: Arguments.args, **named: Arguments.kwargs) -> Any:
         try:

@@ -1,16 +1,19 @@
 """Where cells run: on the Dask cluster at DASK_SCHEDULER_ADDRESS, on local cores, or one by one in this process."""
 
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
 import dask
 from dask.system import CPU_COUNT
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 from prefect_dask import DaskTaskRunner
 
 from kmhe.errors import KmheError
+from kmhe.flows.loading import PROJECT_PACKAGE
 
 logging.getLogger("distributed").setLevel(logging.ERROR)
 
@@ -34,13 +37,21 @@ _DASK_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "1GB"}
 
 @contextmanager
 def task_runner(workers: int | None, cells: int) -> Iterator[TaskRunner[Any]]:
-    address, count = dask.config.get("scheduler-address", None), min(workers or CPU_COUNT, cells)
-    if not address and count == 1:
+    """A started runner for that many cells. `workers` limits the local processes; None allows one for each core."""
+    address = dask.config.get("scheduler-address", None)
+    local_workers = min(workers or CPU_COUNT, cells)
+    if not address and local_workers == 1:
         with ThreadPoolTaskRunner[Any](max_workers=1) as serial:
             yield serial
         return
-    local = _LOCAL_CLUSTER | {"n_workers": count}
-    runner = DaskTaskRunner(address=address) if address else DaskTaskRunner(cluster_kwargs=local)
+
+    # Prefect sends the flow along with each task. A worker has no project folder to import its functions from.
+    if PROJECT_PACKAGE in sys.modules:
+        cloudpickle.register_pickle_by_value(sys.modules[PROJECT_PACKAGE])
+    if address:
+        runner = DaskTaskRunner(address=address)
+    else:
+        runner = DaskTaskRunner(cluster_kwargs=_LOCAL_CLUSTER | {"n_workers": local_workers})
     with dask.config.set(_DASK_SETTINGS), runner:
         try:
             client = runner.client

@@ -12,12 +12,13 @@ import threading
 import time
 from contextlib import suppress
 
-_GRACE_SECONDS = 20
-_PR_SET_PDEATHSIG = 1
+from kmhe.flows.settings import SERVING
+
+_PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
 
 
 def _end_with_parent() -> None:
-    """Or else a killed supervisor would leave a server on the port that the next start needs."""
+    """Ask for SIGTERM when the supervisor dies, so that no server stays on the port that the next start needs."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
@@ -25,19 +26,19 @@ def _end_with_parent() -> None:
 def main(command: list[str]) -> int:
     child = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True, preexec_fn=_end_with_parent)
 
-    def end_all() -> None:
+    def kill_group() -> None:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(child.pid, signal.SIGKILL)
 
-    def watch() -> None:
+    def stop_when_input_closes() -> None:
         os.read(sys.stdin.fileno(), 1)
         child.terminate()
-        time.sleep(_GRACE_SECONDS)
-        end_all()
+        time.sleep(SERVING.shutdown_allowance)
+        kill_group()
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=stop_when_input_closes, daemon=True).start()
     status = child.wait()
-    end_all()
+    kill_group()
     return status
 
 

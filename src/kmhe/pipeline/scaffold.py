@@ -30,13 +30,22 @@ FILES = (
     "dvc.yaml",
     "flows/__init__.py",
     "flows/__main__.py",
+    "flows/campaigns.py",
+    "flows/operations.py",
     "params.yaml",
 )
 _TABLES = Path("data/tables")
-_TROUBLE = ("cold_starts", "wrong_starts", "wrong_inputs", "extrapolations")
-_AFTER_OPTIONS = "\n    validation_share:"
+# Shares of training sequences with faults. The simulated plant's params.yaml has 0, but real data have faults.
+_FAULT_SHARES = ("cold_starts", "wrong_starts", "wrong_inputs", "extrapolations")
+_AFTER_READING_OPTIONS = "\n    validation_share:"
 _SOURCE_IN_PROJECT = "    deps: [src/kmhe]\n"
 _SOURCE_INSTALLED = "    always_changed: true  # DVC cannot see an upgrade of kmhe, or another MLflow store\n"
+
+
+def template_folder() -> Path:
+    """Where `FILES` are: in the package if it came from a wheel, and otherwise at the top of the checkout."""
+    in_wheel = PACKAGE / "template"
+    return in_wheel if (in_wheel / "dvc.yaml").exists() else PACKAGE.parents[1]
 
 
 def init_project(
@@ -52,66 +61,105 @@ def init_project(
     options: ReadingOptions | None = None,
 ) -> str:
     """Write the project, and return what to do next. With no `tables`, it is for the simulated plant."""
-    template = next(path for path in (PACKAGE / "template", PACKAGE.parents[1]) if (path / "dvc.yaml").exists())
-    texts = {name: (template / name).read_text(encoding="utf-8") for name in FILES}
-    texts["dvc.yaml"] = texts["dvc.yaml"].replace(_SOURCE_IN_PROJECT, _SOURCE_INSTALLED)
-    texts["params.yaml"] = _with_values(texts["params.yaml"], {"methods": ["koopman", "linear"]})
-    entries = (entry for path in tables for entry in (path.glob("[!.~]*") if path.is_dir() else [path]))
-    files = [entry for entry in entries if not entry.is_dir()]
-    copies = {folder / _TABLES / file.name: file for file in files}
+    texts = _read_templates()
+    files = _list_files(tables)
     if tables or inputs or sensors or states:
         if not (files and states and (sensors or inputs)):
             raise KmheError("For your own plant, give its tables and name their columns with --sensors and --states.")
-        if len(copies) < len(files):
+        if len({file.name for file in files}) < len(files):
             raise KmheError(f"Two of the tables have one name, and both would go into {_TABLES}. Rename one.")
         roles: dict[str, Any] = {"inputs": inputs, "sensors": sensors, "states": states, "time": time}
-        columns = make_record(list(tables), **roles, period=period, exclude=exclude, options=options).columns
-        values: dict[str, object] = {role: getattr(columns, role) for role in roles if roles[role] is not None}
-        given = {"source": "tables", "period": period, "exclude": exclude, **vars(options or ReadingOptions())}
-        values |= {key: value for key, value in given.items() if value}
-        values |= {share: getattr(KoopmanSettings, share) for share in _TROUBLE}  # Real inputs are not exact.
-        texts["params.yaml"] = _with_values(texts["params.yaml"], values)
+        values = _own_plant_values(tables, roles, period, exclude, options)
+        texts["params.yaml"] = _set_values(texts["params.yaml"], values)
 
-    copies = {target: file for target, file in copies.items() if target.resolve() != file.resolve()}
-    if (ignored := folder / ".gitignore").is_file():  # as in a repository that was just made
-        texts[".gitignore"] = f"{ignored.read_text(encoding='utf-8').rstrip()}\n{texts['.gitignore']}"
-    targets = [*(folder / name for name in texts if name != ".gitignore"), *copies]
-    if taken := next((path for path in targets if path.exists()), folder if folder.is_file() else None):
-        raise KmheError(f"{taken}: is there already, and nothing was changed. Choose a new or empty folder.")
-    for name, text in (texts | {f"{_TABLES}/.gitkeep": "", "mlruns/.gitkeep": ""}).items():
-        write_text(folder / name, text)
-    for target, file in copies.items():
-        with atomic_path(target) as scratch:
-            shutil.copyfile(file, scratch)
-    if not (has_git := _put_under_git(folder)):
+    _write_project(folder, texts, files)
+    has_git = _put_under_git(folder)
+    if not has_git:
         write_text(folder / ".dvc/config.local", "[core]\n    no_scm = true\n")
     return _next_steps(folder, has_git)
 
 
-def _with_values(text: str, values: Mapping[str, object]) -> str:
-    """Set the first key of each name, or else add it to data.tables. Other lines stay as they are. JSON is YAML too."""
+def _read_templates() -> dict[str, str]:
+    """The text of each file, for a project that has neither kmhe's source nor the paper's models."""
+    template = template_folder()
+    texts = {name: (template / name).read_text(encoding="utf-8") for name in FILES}
+    texts["dvc.yaml"] = texts["dvc.yaml"].replace(_SOURCE_IN_PROJECT, _SOURCE_INSTALLED)
+    texts["params.yaml"] = _set_values(texts["params.yaml"], {"methods": ["koopman", "linear"]})
+    return texts
+
+
+def _list_files(tables: Sequence[Path]) -> list[Path]:
+    """A folder stands for its files, apart from hidden ones and Excel's lock files."""
+    files = []
+    for path in tables:
+        entries = path.glob("[!.~]*") if path.is_dir() else [path]
+        files += [entry for entry in entries if not entry.is_dir()]
+    return files
+
+
+def _own_plant_values(
+    tables: Sequence[Path],
+    roles: dict[str, Any],
+    period: str | None,
+    exclude: Sequence[str],
+    options: ReadingOptions | None,
+) -> dict[str, object]:
+    """The values for params.yaml. Reading the tables checks them, and turns patterns into the columns' names."""
+    columns = make_record(list(tables), **roles, period=period, exclude=exclude, options=options).columns
+    values: dict[str, object] = {role: getattr(columns, role) for role in roles if roles[role] is not None}
+    given = {"source": "tables", "period": period, "exclude": exclude, **vars(options or ReadingOptions())}
+    values |= {key: value for key, value in given.items() if value}
+    values |= {share: getattr(KoopmanSettings, share) for share in _FAULT_SHARES}
+    return values
+
+
+def _set_values(text: str, values: Mapping[str, object]) -> str:
+    """In params.yaml's text, set the first key of each name, or else add it to data.tables. Other lines stay."""
     for key, value in values.items():
-        written = json.dumps(value, ensure_ascii=False)
-        if line := re.search(rf"^ +{key}: (.*)$", text, re.MULTILINE):
+        written = json.dumps(value, ensure_ascii=False)  # JSON is YAML too
+        line = re.search(rf"^ +{key}: (.*)$", text, re.MULTILINE)
+        if line:
             text = f"{text[: line.start(1)]}{written}{text[line.end() :]}"
         else:
-            text = text.replace(_AFTER_OPTIONS, f"\n    {key}: {written}{_AFTER_OPTIONS}", 1)
+            text = text.replace(_AFTER_READING_OPTIONS, f"\n    {key}: {written}{_AFTER_READING_OPTIONS}", 1)
     return text
 
 
+def _write_project(folder: Path, texts: Mapping[str, str], tables: Sequence[Path]) -> None:
+    """Write the texts and copy the tables. If that would overwrite a file, write nothing; .gitignore is added to."""
+    copies = {folder / _TABLES / table.name: table for table in tables}
+    copies = {target: table for target, table in copies.items() if target.resolve() != table.resolve()}
+    targets = [folder / name for name in texts if name != ".gitignore"] + list(copies)
+    taken = [folder] if folder.is_file() else [path for path in targets if path.exists()]
+    if taken:
+        raise KmheError(f"{taken[0]}: is there already, and nothing was changed. Choose a new or empty folder.")
+
+    texts = {**texts, f"{_TABLES}/.gitkeep": "", "mlruns/.gitkeep": ""}
+    gitignore = folder / ".gitignore"
+    if gitignore.is_file():  # as in a repository that was just made
+        texts[".gitignore"] = f"{gitignore.read_text(encoding='utf-8').rstrip()}\n{texts['.gitignore']}"
+    for name, text in texts.items():
+        write_text(folder / name, text)
+    for target, table in copies.items():
+        with atomic_path(target) as scratch:
+            shutil.copyfile(table, scratch)
+
+
 def _put_under_git(folder: Path) -> bool:
-    """A folder inside a repository stays part of it, unless that ignores it."""
+    """Return whether the folder is now under git. Inside a repository it stays part of it, unless that ignores it."""
 
     def git(*words: str) -> bool:
         return subprocess.run(["git", *words], cwd=folder, capture_output=True).returncode == 0
 
     if not shutil.which("git"):
         return False
-    return (git("rev-parse", "--git-dir") and not git("check-ignore", "dvc.yaml")) or git("init")
+    is_in_repository = git("rev-parse", "--git-dir") and not git("check-ignore", "dvc.yaml")
+    return is_in_repository or git("init")
 
 
 def _next_steps(folder: Path, has_git: bool) -> str:
-    tools, python = Path(sys.executable).parent, shutil.which("python")
+    tools = Path(sys.executable).parent
+    python = shutil.which("python")
     steps = [f"cd {shlex.quote(str(folder))}"]
     if not all(map(find_spec, ("dvc", "lightning", "mlflow", "prefect"))):
         steps.append(install_command("pipeline"))
