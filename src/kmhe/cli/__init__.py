@@ -1,43 +1,50 @@
-"""The `kmhe` command."""
+"""The `kmhe` command. `arguments.py` parses the command line, and `commands.py` has a function for each command.
+
+Nothing heavy is imported before the arguments are parsed, so that `kmhe --help` answers at once.
+"""
 
 import os
 import sys
 from collections.abc import Sequence
 
 from kmhe.cli.arguments import parse
-from kmhe.cli.notes import notes_on_stderr
+from kmhe.cli.notes import print_notes
 from kmhe.errors import KmheError
 from kmhe.startup import collect_garbage_rarely
 
+# As a shell reports them: 128 plus the signal's number.
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status. What a user can mend is one line on standard error."""
+    """Run one command and return its exit status. An error that a user can fix prints one line, with no traceback."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
-    if argv is None:
+    if argv is None:  # a process of its own, and not a call from a program
         collect_garbage_rarely()
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # a column name must not crash a console with a narrow encoding
     try:
         from kmhe.cli import commands
 
-        with notes_on_stderr():
+        with print_notes():
             getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
     except KmheError as error:
-        return _fail(str(error), 1)
+        return _fail(str(error))
     except BrokenPipeError:
         # Python flushes once more on exit, which would print a traceback of its own.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _fail("standard output was closed before the end.", 141)
+        return _fail("standard output was closed before the end.", _BROKEN_PIPE)
     except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.", 1)
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
     except MemoryError:
-        return _fail("out of memory. Use fewer rows or columns, or a shorter horizon.", 1)
+        return _fail("out of memory. Use fewer rows or columns, or a shorter horizon.")
     except KeyboardInterrupt:
-        return _fail("interrupted.", 130)
+        return _fail("interrupted.", _INTERRUPTED)
     return 0
 
 
-def _fail(message: str, status: int) -> int:
+def _fail(message: str, status: int = 1) -> int:
     print("kmhe: error:", " ".join(message.splitlines()), file=sys.stderr)
     return status

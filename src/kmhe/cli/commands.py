@@ -1,4 +1,4 @@
-"""What each command does. Each imports only what it needs, since `estimate` has to start quickly."""
+"""One function for each command, under its name. Each imports only what it needs, so that `estimate` starts quickly."""
 
 import json
 import sys
@@ -6,21 +6,24 @@ from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
-from kmhe.cli.notes import notes_kept
-from kmhe.cli.outputs import check_model_path, check_report_path, report_failures
+from kmhe.cli.notes import collect_notes
+from kmhe.cli.outputs import check_model_path, check_report_path, explain_report_failure
 from kmhe.tables.options import ReadingOptions, reading_options
 from kmhe.tables.reading import read_table
 from kmhe.tables.writing import check_apart, suffix_of, write_table
+
+_SIMULATED_STEPS = 1344  # by default: two weeks of 15-minute samples
 
 
 def simulate(arguments: Namespace) -> None:
     from kmhe.mbr import simulation
     from kmhe.mbr.influent import NAMED
 
-    suffix_of(arguments.out)
-    check_apart(arguments.out, [arguments.controls, None if arguments.influent in NAMED else arguments.influent])
+    suffix_of(arguments.out)  # refuses an unknown format before the work starts
+    influent_file = None if arguments.influent in NAMED else arguments.influent
+    check_apart(arguments.out, [arguments.controls, influent_file])
     controls = None if arguments.controls is None else read_table(arguments.controls)
-    steps = arguments.steps or (1344 if controls is None else len(controls))
+    steps = arguments.steps or (_SIMULATED_STEPS if controls is None else len(controls))
     run = simulation.simulate(arguments.influent, steps, arguments.seed, arguments.noise, controls)
     write_table(run.table(), arguments.out)
 
@@ -33,7 +36,7 @@ def fit(arguments: Namespace) -> None:
 
     check_model_path(arguments.out, arguments.tables)
     check_report_path(arguments.report, arguments.out, arguments.tables)
-    with notes_kept() as notes:
+    with collect_notes() as notes:
         record = make_record(
             arguments.tables,
             inputs=arguments.inputs,
@@ -42,7 +45,7 @@ def fit(arguments: Namespace) -> None:
             time=arguments.time,
             period=arguments.period,
             exclude=arguments.exclude,
-            options=_options(arguments),
+            options=_reading_options(arguments),
         )
     result = fit_with_folds(
         record,
@@ -55,15 +58,11 @@ def fit(arguments: Namespace) -> None:
     write_model(result.model, arguments.out)
     print(fit_summary(result.model), flush=True)
     if arguments.report:
-        with report_failures(f"The model is saved as {arguments.out}, but its report is not"):
+        with explain_report_failure(f"The model is saved as {arguments.out}, but its report is not"):
             from kmhe.report.of_fit import fit_findings
             from kmhe.report.page import write_report
 
             write_report(fit_findings(result, record, notes), arguments.out, arguments.report, progress=True)
-
-
-def _options(arguments: Namespace) -> ReadingOptions:
-    return reading_options(**{each.name: getattr(arguments, each.name, None) for each in fields(ReadingOptions)})
 
 
 def estimate(arguments: Namespace) -> None:
@@ -77,7 +76,7 @@ def estimate(arguments: Namespace) -> None:
         arguments.tables,
         arguments.out,
         resume=arguments.resume,
-        options=_options(arguments),
+        options=_reading_options(arguments),
         time=arguments.time,
         labs=labs_given(arguments.labs, arguments.lab_delay, arguments.lab_reported),
     )
@@ -94,13 +93,15 @@ def evaluate(arguments: Namespace) -> None:
     check_report_path(arguments.report, arguments.model, [*arguments.tables, *(arguments.labs or ())])
     model = load_fitted(arguments.model)
     labs = labs_given(arguments.labs, arguments.lab_delay, arguments.lab_reported)
-    reading = {"time": arguments.time, "options": _options(arguments), "exclude": arguments.exclude}
-    with notes_kept() as notes:
-        comparison = compare(model, arguments.tables, labs=labs, **reading)
+    options = _reading_options(arguments)
+    with collect_notes() as notes:
+        comparison = compare(
+            model, arguments.tables, time=arguments.time, options=options, exclude=arguments.exclude, labs=labs
+        )
     scores = scores_of(comparison)
     print(json.dumps(scores, indent=2, allow_nan=False) if arguments.json else score_summary(scores), flush=True)
     if arguments.report:
-        with report_failures("The report is not written"):
+        with explain_report_failure("The report is not written"):
             from kmhe.report.of_table import table_findings
             from kmhe.report.page import write_report
 
@@ -117,21 +118,40 @@ def inspect(arguments: Namespace) -> None:
     else:
         from kmhe.evaluation.table_survey import survey
 
-        print(survey(arguments.model, _options(arguments), arguments.time))
-
-
-def _is_model(source: str) -> bool:
-    path = Path(source)
-    if path.suffix == ".kmhe" or ":/" in source and not path.exists():
-        return True
-    if not path.is_file():
-        return False
-    with path.open("rb") as handle:
-        return handle.read(41)[30:] == b"header.json"  # the first member of the archive, even of a truncated one
+        print(survey(arguments.model, _reading_options(arguments), arguments.time))
 
 
 def init(arguments: Namespace) -> None:
     from kmhe.pipeline.scaffold import init_project
 
-    given = {name: getattr(arguments, name) for name in ("inputs", "sensors", "states", "time", "period", "exclude")}
-    print(init_project(Path(arguments.folder), list(map(Path, arguments.tables)), **given, options=_options(arguments)))
+    summary = init_project(
+        Path(arguments.folder),
+        [Path(table) for table in arguments.tables],
+        inputs=arguments.inputs,
+        sensors=arguments.sensors,
+        states=arguments.states,
+        time=arguments.time,
+        period=arguments.period,
+        exclude=arguments.exclude,
+        options=_reading_options(arguments),
+    )
+    print(summary)
+
+
+def _reading_options(arguments: Namespace) -> ReadingOptions:
+    """Each flag has the name of its option, and a command may lack some of the flags."""
+    given = {option.name: getattr(arguments, option.name, None) for option in fields(ReadingOptions)}
+    return reading_options(**given)
+
+
+def _is_model(source: str) -> bool:
+    """Whether `source` names a model, in a file or in the registry, and not a table."""
+    path = Path(source)
+    is_address = ":/" in source and not path.exists()
+    if path.suffix == ".kmhe" or is_address:
+        return True
+    if not path.is_file():
+        return False
+    with path.open("rb") as handle:
+        # A zip archive names its first member at byte 30. Unlike `zipfile`, this also recognises a truncated model.
+        return handle.read(41)[30:] == b"header.json"

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 _log = logging.getLogger("kmhe")
 
 
-class _Keeper(logging.Handler):
+class _ListHandler(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self.notes: list[str] = []
@@ -18,9 +18,11 @@ class _Keeper(logging.Handler):
 
 
 @contextmanager
-def _handled_by(handler: logging.Handler) -> Iterator[None]:
+def _use_handler(handler: logging.Handler) -> Iterator[None]:
+    """Add `handler`, and keep the notes from the root logger, which might print them a second time."""
+    propagate = _log.propagate
+    _log.propagate = False
     _log.addHandler(handler)
-    propagate, _log.propagate = _log.propagate, False
     try:
         yield
     finally:
@@ -29,15 +31,17 @@ def _handled_by(handler: logging.Handler) -> Iterator[None]:
 
 
 @contextmanager
-def notes_on_stderr() -> Iterator[None]:
+def print_notes() -> Iterator[None]:
+    """Print the notes of the block on standard error."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("kmhe: note: %(message)s"))
-    with _handled_by(handler):
+    with _use_handler(handler):
         yield
 
 
 @contextmanager
-def notes_kept() -> Iterator[list[str]]:
-    """For a report to repeat them."""
-    with _handled_by(keeper := _Keeper()):
-        yield keeper.notes
+def collect_notes() -> Iterator[list[str]]:
+    """Yield a list that fills with the notes of the block, so that a report can repeat them."""
+    handler = _ListHandler()
+    with _use_handler(handler):
+        yield handler.notes

@@ -11,7 +11,8 @@ from kmhe.tables.writing import PARQUET, SEPARATORS, check_apart
 
 def check_model_path(out: str, inputs: Sequence[str]) -> None:
     check_apart(out, inputs)
-    if out == "-" or Path(out).suffix.lower() in (*filter(None, SEPARATORS), *PARQUET, ".xlsx"):
+    table_suffixes = {*SEPARATORS, *PARQUET, ".xlsx"} - {""}
+    if out == "-" or Path(out).suffix.lower() in table_suffixes:
         raise KmheError(f"{out}: --out names the model file to write, such as plant.kmhe.")
     _check_writable(Path(out))
 
@@ -28,15 +29,22 @@ def check_report_path(report: str | None, model: str, inputs: Sequence[str]) -> 
 
 
 def _check_writable(path: Path) -> None:
-    folder = next(parent for parent in path.resolve().parents if parent.exists()) if not path.is_dir() else None
-    if folder is None or (path.exists() and not path.is_file()) or not (folder.is_dir() and os.access(folder, os.W_OK)):
+    if not _is_writable(path):
         raise KmheError(f"{path}: cannot be written. Name a file in a folder that you can write to.")
 
 
+def _is_writable(path: Path) -> bool:
+    if path.exists() and not path.is_file():
+        return False
+    folder = next(parent for parent in path.resolve().parents if parent.exists())  # missing folders will be made
+    return folder.is_dir() and os.access(folder, os.W_OK)
+
+
 @contextmanager
-def report_failures(outcome: str) -> Iterator[None]:
-    """Whatever stops a report, the user has to learn that the work before it stands."""
+def explain_report_failure(outcome: str) -> Iterator[None]:
+    """Turn any error into a KmheError that begins with `outcome`, which tells the user what has been saved."""
     try:
         yield
     except Exception as error:
-        raise KmheError(f"{outcome}: {error if isinstance(error, KmheError) else repr(error)}") from None
+        reason = str(error) if isinstance(error, KmheError) else repr(error)
+        raise KmheError(f"{outcome}: {reason}") from None
