@@ -1,10 +1,13 @@
-"""The public faces of a fitted model and of its running estimator."""
+"""The public classes: `Model` wraps the value `Fitted`, and `Estimator` wraps the running `Engine`."""
+
+from __future__ import annotations  # `help` then shows a type by its name, and not as the long union behind it
 
 import copy
 import os
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Never
 
+from kmhe.live.argument_types import CellValues, ColumnNames, Duration, DurationByState, Tables
 from kmhe.online.engine import Engine, Result
 from kmhe.online.fitted import Fitted
 from kmhe.online.values import Values
@@ -14,8 +17,6 @@ from kmhe.storage.model_file import write_model
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from kmhe.tables.frames import Tables
 
 restore_former_names()
 
@@ -45,24 +46,27 @@ class Model:
 
     @property
     def columns(self) -> Columns:
+        """The names of the inputs, sensors, states and time columns. Not part of the stable interface."""
         return self._fitted.columns
 
     @property
     def period(self) -> Period | None:
+        """The sampling period, or None if the training data had no times. Not part of the stable interface."""
         return self._fitted.period
 
     @property
     def scaling(self) -> Scaling:
+        """The means and standard deviations of the training data. Not part of the stable interface."""
         return self._fitted.scaling
 
-    def estimator(self, initial: Values | None = None) -> "Estimator":
+    def estimator(self, initial: Values | None = None) -> Estimator:
         """Start an estimator, which takes one row at a time.
 
         Args:
             initial: A guess of the states in plant units, by name or in the model's order. By default their mean.
 
         Returns:
-            A new `Estimator`, which shares nothing that changes with any other.
+            A new `Estimator`, independent of any other.
 
         Raises:
             KmheError: If `initial` lacks a state or holds something other than numbers.
@@ -76,27 +80,51 @@ class Model:
 
     def estimate(
         self,
-        frame: "Tables",
+        frame: Tables,
         initial: Values | None = None,
         *,
-        labs: "Tables | None" = None,
-        lab_delay: Any = None,
-        lab_reported: str | Sequence[str] | None = None,
-        **reading: Any,
-    ) -> "pd.DataFrame":
-        """Estimate every row of a table, each from itself and earlier rows. No state column is read but from `labs`.
+        labs: Tables | None = None,
+        lab_delay: Duration | None = None,
+        lab_reported: ColumnNames | None = None,
+        time: ColumnNames | None = None,
+        missing: CellValues | None = None,
+        where: Mapping[str, object] | None = None,
+        batch: str | None = None,
+        zone: str | None = None,
+        long: str | Sequence[str] | None = None,
+        good: CellValues | None = None,
+        on_change: ColumnNames | None = None,
+        lab_time: ColumnNames | None = None,
+        lab_values: str | Mapping[str, str] | None = None,
+        composite: DurationByState | None = None,
+        **learned: Never,
+    ) -> pd.DataFrame:
+        """Estimate the states in every row of a table, from that row and earlier ones.
+
+        The options from `time` to `composite` say how to read the tables, as in `kmhe.fit`. The model remembers those
+        of its fit, so give only what differs. `missing` and mappings add to what it remembers; the others replace it.
 
         Args:
-            frame: The inputs and sensors by name, and usually a time column. Rows may be in any order.
-                It may have any form that `kmhe.fit` takes.
+            frame: The inputs and sensors by name, and usually a time column: a pandas, polars or Arrow frame, a path,
+                or a list of them, wide or long. Rows may be in any order. Columns of states are ignored.
             initial: A guess of the first states, as for `estimator`.
             labs: Lab results to correct the estimates with: sampling times and any of the states. It may be `frame`.
                 A result acts from the first row at which it is known, and never on the row of its own sample.
             lab_delay: How long after sampling a result is known: "6h", a timedelta, or a number in the unit of a
                 numeric time column (in rows, with no time column). By default at once.
             lab_reported: Instead of a delay, the column(s) of `labs` with the time at which each result was known.
-            reading: `time`, `missing`, `where`, `batch`, `zone`, `long`, `good`, `on_change`, `lab_time`, `lab_values`
-                and `composite`, as for `kmhe.fit`. By default those of the fit.
+            time: The time column, or date and time columns. "" takes the rows as evenly sampled.
+            missing: Numbers or words that mark a missing value, such as [-999, "Bad"].
+            where: Column and value of the rows to use, such as {"site": "outlet"}.
+            batch: The column that tells batches or runs apart.
+            zone: The time zone of times that name none, such as "America/Chicago".
+            long: A long table's columns of tag, value and perhaps quality, where they are not obvious.
+            good: The marks of a good value in a column of quality, where they are not obvious.
+            on_change: Signals whose value holds until the next is stored.
+            lab_time: A lab table's column(s) of the sampling time, where the names do not say.
+            lab_values: "real", "held" or "interpolated", for all states or by name.
+            composite: The span before its time that a lab value is the mean of, such as "24h" or {"NH4": "24h"}.
+            learned: Leave it out. It keeps older calls working that override what a fit learns about its tables.
 
         Returns:
             One row for each row in: the time, the states by name, `<state>_std` and `status`. Where signals have
@@ -112,12 +140,25 @@ class Model:
             >>> lab = today[["time"]][::24].assign(NH4=12.0)
             >>> corrected = model.estimate(today, labs=lab, lab_delay="6h")
         """
-        from kmhe.live.frames import estimate_frame  # pandas takes a while, and `step` does without it
+        from kmhe.live.frames import estimate_frame  # these import pandas, which `Estimator.step` does not need
         from kmhe.live.labs.source import labs_given
         from kmhe.tables.options import reading_options
 
-        time, given = reading.pop("time", None), labs_given(labs, lab_delay, lab_reported)
-        return estimate_frame(self._fitted, frame, initial, time=time, options=reading_options(**reading), labs=given)
+        lab_input = labs_given(labs, lab_delay, lab_reported)
+        options = reading_options(
+            missing=missing,
+            where=where,
+            batch=batch,
+            zone=zone,
+            long=long,
+            good=good,
+            on_change=on_change,
+            lab_time=lab_time,
+            lab_values=lab_values,
+            composite=composite,
+            **learned,
+        )
+        return estimate_frame(self._fitted, frame, initial, time=time, options=options, labs=lab_input)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, whole or not at all.
@@ -143,7 +184,7 @@ class Model:
 
 
 def parts_of(model: Model) -> Fitted:
-    """For kmhe's own code, which works on the plain value."""
+    """The `Fitted` inside a model, for kmhe's own code. The serving code of registered models imports this name."""
     return model._fitted  # noqa: SLF001 - an ordinary attribute would be public for good
 
 
@@ -181,12 +222,13 @@ class Estimator:
         """Take a lab result. It corrects the estimates from the next step on, and earlier ones never change.
 
         Results may come late, out of order or twice. A new value for the same time and state replaces the old one.
-        The next status names a result that is set aside: `lab-outlier` if it is wild and no other agrees with it yet,
-        `lab-unmatched` if no estimate of its time is kept.
+        The next status names a result that is set aside: `lab-outlier` if it is far off and no other confirms it yet,
+        `lab-unmatched` if the estimate for its sampling time is no longer kept.
 
         Args:
             values: Results in plant units, by name, for any of the states.
-            age: How many steps before the latest one the sample was taken. Up to 65,520 steps or 30 days, if more.
+            age: How many steps before the latest one the sample was taken. The limit is 65,520 steps or 30 days,
+                whichever is longer.
             span: For a composite sample, the steps that it is the mean of, ending at that time.
 
         Raises:
@@ -202,7 +244,7 @@ class Estimator:
         """
         self._engine.add_lab(values, age, span)
 
-    def __copy__(self) -> "Estimator":
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _engine=copy.copy(self._engine))
-        return twin
+    def __copy__(self) -> Estimator:
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self), _engine=copy.copy(self._engine))
+        return duplicate
