@@ -9,7 +9,8 @@ from kmhe.mbr import columns
 from kmhe.mbr import equations as eq
 from kmhe.mbr.influent import packaged_file, profile, read_influent
 from kmhe.mbr.integrator import trajectory
-from kmhe.mbr.simulation import CONTROL_HIGH, random_controls, simulate
+from kmhe.mbr.settings import SIMULATION
+from kmhe.mbr.simulation import random_controls, simulate
 
 
 def slope(tanks, controls, influent):
@@ -25,7 +26,8 @@ def random_point(seed):
 
 
 def test_settles_on_the_published_steady_state():
-    rows, start = 96 * 300, columns.REFERENCE_TANKS * np.random.default_rng(0).uniform(0.7, 1.3, (5, 13))
+    rows = 96 * 300
+    start = columns.REFERENCE_TANKS * np.random.default_rng(0).uniform(0.7, 1.3, (5, 13))
     controls, influent = (np.tile(row, (rows, 1)) for row in (columns.REFERENCE_CONTROLS, columns.REFERENCE_INFLUENT))
     settled = trajectory(start, controls, influent, np.zeros((rows, 5, 13)))[-1]
     np.testing.assert_allclose(settled, columns.REFERENCE_TANKS, atol=0.05, rtol=0)
@@ -84,7 +86,8 @@ def test_storm_equals_a_stiff_solver(weather):
 
 
 def test_runs_are_seeded_and_carry_the_papers_noise():
-    run, quiet = simulate("wet", 2000, seed=3), simulate("wet", 2000, seed=3, noise=0)
+    run = simulate("wet", 2000, seed=3)
+    quiet = simulate("wet", 2000, seed=3, noise=0)
     pd.testing.assert_frame_equal(run.table(), simulate("wet", 2000, seed=3).table())
     assert not np.array_equal(run.truth, simulate("wet", 2000, seed=4).truth)
     np.testing.assert_array_equal(quiet.recorded.states, run.truth)
@@ -92,7 +95,9 @@ def test_runs_are_seeded_and_carry_the_papers_noise():
         noise = (run.recorded[block] - quiet.recorded[block]).std(axis=0)
         np.testing.assert_allclose(noise, 0.01 * base(columns.REFERENCE_TANKS), rtol=0.08)
     held = run.recorded.inputs[:, :3].reshape(-1, 40, 3)
-    np.testing.assert_allclose(held.std(axis=1, ddof=1).mean(axis=0), 0.01 * CONTROL_HIGH[:3], rtol=0.08)
+    np.testing.assert_allclose(
+        held.std(axis=1, ddof=1).mean(axis=0), 0.01 * np.array(SIMULATION.control_high[:3]), rtol=0.08
+    )
 
 
 def test_a_disturbance_has_its_stated_size():

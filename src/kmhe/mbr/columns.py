@@ -1,4 +1,8 @@
-"""The plant's columns, sensors and reference operating point. Concentrations are in g/m³, S_ALK in mol/m³."""
+"""The plant's columns, sensors and reference operating point. Concentrations are in g/m³, S_ALK in mol/m³.
+
+The components and the reference point are those of BSM-MBR (Maere et al. 2011); docs/plant.md explains their names.
+The sensors, and the inputs that the estimator sees, are kmhe's own choice.
+"""
 
 import numpy as np
 
@@ -6,12 +10,16 @@ from kmhe.arrays import Array
 from kmhe.records.record import Columns, Period
 
 TANKS = 5
-SAMPLE_DAYS = 1 / 96
+SAMPLES_PER_DAY = 96
+SAMPLE_DAYS = 1 / SAMPLES_PER_DAY
 PERIOD = Period(SAMPLE_DAYS, in_seconds=False)
 
 COMPONENTS = ("S_I", "S_S", "X_I", "X_S", "X_BH", "X_BA", "X_P", "S_O", "S_NO", "S_NH", "S_ND", "X_ND", "S_ALK")
-CONTROLS = ("Q_a3", "Q_a4", "Q_a5", "Q_r2")
+COMPONENT_COUNT = len(COMPONENTS)
+CONTROLS = ("Q_a3", "Q_a4", "Q_a5", "Q_r2")  # three airflows in Nm³/h, and the internal recycle in m³/d
+# The components whose concentration in the influent changes.
 VARYING_COMPONENTS = ("S_S", "X_I", "X_S", "X_BH", "S_NH", "S_ND", "X_ND")
+# Each tank has these sensors, and each reads a sum of components.
 SENSOR_SUMS = {
     "DO": ("S_O",),
     "NH4": ("S_NH",),
@@ -36,11 +44,12 @@ COLUMNS = Columns(
 )
 
 # (components, sensors of one tank)
-SENSOR_MATRIX = np.array([[name in parts for parts in SENSOR_SUMS.values()] for name in COMPONENTS], dtype=float)
+SENSOR_MATRIX = np.column_stack([np.isin(COMPONENTS, summed) for summed in SENSOR_SUMS.values()]).astype(float)
 
 REFERENCE_CONTROLS = np.array([4250.0, 2250.0, 21450.0, 55338.0])
 # An influent row is the 13 components, then the flow in m³/d.
 REFERENCE_INFLUENT = np.array([30, 69.5, 51.2, 202.32, 28.17, 0, 0, 0, 0, 31.56, 6.95, 10.59, 7, 18446])
+# The steady state under those two, (tanks, components). Runs start from it, and noise is sized by it.
 REFERENCE_TANKS = np.array(
     [
         [30, 2.25, 2678.62, 82.52, 2699.15, 233.30, 1781.17, 0.01, 4.09, 8.57, 1.08, 5.38, 5.07],
@@ -51,7 +60,7 @@ REFERENCE_TANKS = np.array(
     ]
 )
 # Where the influent columns that the estimator sees stand in an influent row.
-RECORDED_INFLUENT = [len(COMPONENTS), *(COMPONENTS.index(name) for name in VARYING_COMPONENTS)]
+RECORDED_INFLUENT = [COMPONENT_COUNT, *(COMPONENTS.index(name) for name in VARYING_COMPONENTS)]
 
 
 def states_of(tanks: Array) -> Array:

@@ -1,4 +1,11 @@
-"""Seeded open-loop runs of the plant, as a plant would record them, with the truth kept apart."""
+"""Seeded open-loop runs of the plant, as a plant would record them, with the truth kept apart.
+
+With F one sample of `integrator.advance`, c_ref the reference steady state and each ε standard normal,
+
+    concentrations   c_{k+1} = max(F(c_k, controls_k, influent_k) + disturbance·c_ref·ε, 0)
+    sensors          y_k = sensors_of(c_k) + noise·sensors_of(c_ref)·ε
+    recorded states  x_k = states_of(c_k) + noise·states_of(c_ref)·ε
+"""
 
 from dataclasses import dataclass
 
@@ -8,17 +15,12 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.mbr import columns
+from kmhe.mbr.equations import S_I
 from kmhe.mbr.influent import profile
 from kmhe.mbr.integrator import trajectory
+from kmhe.mbr.settings import SIMULATION
 from kmhe.records.record import Episode
 from kmhe.tables.reading import numeric
-
-CONTROL_LOW = np.array([4000.0, 2000.0, 5000.0, 0.0])
-CONTROL_HIGH = np.array([4500.0, 2500.0, 38012.0, 160900.0])
-_HOLD_SAMPLES = 40
-_DITHER = 0.01
-_RUN_IN_DAYS = (1, 56)
-MOST_STEPS = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -37,18 +39,24 @@ class Run:
 
 
 def random_controls(steps: int, rng: np.random.Generator) -> Array:
-    """Uniform levels held for 40 samples, plus Gaussian dither. The record holds the values as applied."""
+    """(steps, 4): uniform levels that are held, plus Gaussian dither. The record holds the values as applied."""
     level_rng, dither_rng = rng.spawn(2)
-    levels = level_rng.uniform(CONTROL_LOW, CONTROL_HIGH, (steps // _HOLD_SAMPLES + 1, 4))
-    held = np.repeat(levels, _HOLD_SAMPLES, axis=0)[:steps]
-    return np.maximum(held + dither_rng.normal(0, _DITHER * CONTROL_HIGH, (steps, 4)), 0)
+    count = len(columns.CONTROLS)
+    high = np.array(SIMULATION.control_high)
+    levels = level_rng.uniform(SIMULATION.control_low, high, (steps // SIMULATION.hold_samples + 1, count))
+    held = np.repeat(levels, SIMULATION.hold_samples, axis=0)[:steps]
+    dither = dither_rng.normal(0, SIMULATION.dither * high, (steps, count))
+    return np.maximum(held + dither, 0)
 
 
 def random_start(rng: np.random.Generator) -> Array:
-    """A state that the plant can be in: where 1 to 56 days of random controls in dry weather leave it."""
-    steps = 96 * int(rng.integers(*_RUN_IN_DAYS, endpoint=True)) + 1
-    controls, influent = random_controls(steps, rng), profile("dry", steps, rng)
-    return trajectory(columns.REFERENCE_TANKS, controls, influent, np.zeros((steps, 5, 13)))[-1]
+    """(5, 13) concentrations that the plant can have: where some days of random controls in dry weather leave it."""
+    days = int(rng.integers(*SIMULATION.run_in_days, endpoint=True))
+    steps = columns.SAMPLES_PER_DAY * days + 1
+    controls = random_controls(steps, rng)
+    influent = profile("dry", steps, rng)
+    no_disturbances = np.zeros((steps, *columns.REFERENCE_TANKS.shape))
+    return trajectory(columns.REFERENCE_TANKS, controls, influent, no_disturbances)[-1]
 
 
 def drive(
@@ -57,13 +65,14 @@ def drive(
     """Run the plant on given inputs. Noise and disturbance are standard deviations relative to the reference state."""
     disturbance_rng, sensor_rng, state_rng = rng.spawn(3)
     reference = columns.REFERENCE_TANKS
-    pushes = disturbance_rng.standard_normal((len(controls), 5, 13)) * disturbance * reference
-    pushes[:, :, 0] = 0  # S_I is not a state
-    tanks = trajectory(start, controls, influent, pushes)
+    disturbances = disturbance_rng.standard_normal((len(controls), *reference.shape)) * disturbance * reference
+    disturbances[:, :, S_I] = 0  # it is not a state
+    tanks = trajectory(start, controls, influent, disturbances)
     if not np.isfinite(tanks).all():
         row = int(np.argmin(np.isfinite(tanks).all(axis=(1, 2))))
         raise KmheError(f"The plant cannot be integrated at row {row}. Check the controls and influent there.")
-    truth, readings = columns.states_of(tanks), columns.sensors_of(tanks)
+    truth = columns.states_of(tanks)
+    readings = columns.sensors_of(tanks)
     recorded = Episode(
         inputs=np.column_stack([controls, influent[:, columns.RECORDED_INFLUENT]]),
         sensors=readings + sensor_rng.standard_normal(readings.shape) * noise * columns.sensors_of(reference),
@@ -83,23 +92,22 @@ def simulate(
     start_at_random: bool = False,
     first_row: int = 0,
 ) -> Run:
-    """One run. Each source of chance has its own stream, so changing the noise leaves the inputs as they were."""
-    if not 1 <= steps <= MOST_STEPS:
-        raise KmheError(f"Cannot simulate {steps} steps. Give a number from 1 to {MOST_STEPS:,}.")
+    """One run. Each random part has its own stream, so changing the noise leaves the inputs as they were.
+
+    `influent` is a name or a file, and is read from its `first_row`. Without `controls`, they are random.
+    """
+    if not 1 <= steps <= SIMULATION.max_samples:
+        raise KmheError(f"Cannot simulate {steps} steps. Give a number from 1 to {SIMULATION.max_samples:,}.")
     if not (0 <= noise <= 1 and 0 <= disturbance <= 1 and seed >= 0):
         raise KmheError("Noise and disturbance must lie between 0 and 1, and the seed must not be negative.")
     control_rng, weather_rng, start_rng, noise_rng = np.random.default_rng(seed).spawn(4)
-    return drive(
-        random_start(start_rng) if start_at_random else columns.REFERENCE_TANKS,
-        random_controls(steps, control_rng) if controls is None else _given_controls(controls, steps),
-        profile(influent, steps, weather_rng, first_row),
-        noise_rng,
-        noise,
-        disturbance,
-    )
+    start = random_start(start_rng) if start_at_random else columns.REFERENCE_TANKS
+    control_rows = random_controls(steps, control_rng) if controls is None else _read_controls(controls, steps)
+    influent_rows = profile(influent, steps, weather_rng, first_row)
+    return drive(start, control_rows, influent_rows, noise_rng, noise, disturbance)
 
 
-def _given_controls(table: pd.DataFrame, steps: int) -> Array:
+def _read_controls(table: pd.DataFrame, steps: int) -> Array:
     values = numeric(table, columns.CONTROLS)
     if len(values) < steps:
         raise KmheError(f"The controls table has {len(values)} rows for {steps} steps. Add rows or lower --steps.")
