@@ -1,8 +1,17 @@
 """The observer's loop over time, with its gradient written out. Autograd's bookkeeping would take longer than the work.
 
-    h = glu(clamp(z)·W₁ + c),   v = silu(h·W₂ + b),   z⁺ = clamp([z, v]·K + d)
+Each row k computes, with σ the logistic function and ⊙ the product by entries,
 
-The terms c and d hold all that does not depend on z, for every row at once.
+    [a, g] = clamp(z_k)·W₁ + c_k      h = a ⊙ σ(g)      a gated linear unit (Dauphin et al. 2017)
+    s = h·W₂ + b                      v_k = s ⊙ σ(s)    SiLU
+    z_{k+1} = clamp([z_k, v_k]·K + d_k)
+
+The terms c and d hold all that does not depend on z. The shapes, with n_h hidden units:
+
+    z_0 (batch, n_z)    c (rows, batch, 2·n_h)    d (rows, batch, n_z)
+    W₁ (n_z, 2·n_h)     W₂ (n_h, n_v)             b (n_v,)                K (n_z + n_v, n_z)
+
+The gradient is backpropagation through time. `grad_a` stands for ∂loss/∂a, and a clamped value passes none on.
 """
 
 from typing import Any
@@ -11,63 +20,76 @@ import numpy as np
 import torch
 from torch import Tensor
 
-INPUT_LIMIT = 6.0  # standard deviations
-STATE_LIMIT = 100.0  # keeps an unstable rollout early in training finite
-
-
-def _sigmoid(sums: np.ndarray) -> np.ndarray:
-    return 0.5 + 0.5 * np.tanh(0.5 * sums)
-
-
-def _clamped(values: np.ndarray, limit: float) -> np.ndarray:
-    return np.minimum(np.maximum(values, -limit), limit)
-
-
-def _flat(rows: np.ndarray) -> np.ndarray:
-    return rows.reshape(rows.shape[0] * rows.shape[1], rows.shape[2])
+from kmhe.training.constants import TRAINING
 
 
 class Recursion(torch.autograd.Function):
-    """From z (batch, n_z), c and d (rows, batch, n), W₁, W₂, b and K to z⁺ (rows, batch, n_z)."""
+    """From (z_0, c, d, W₁, W₂, b, K) to z_1, z_2, … as (rows, batch, n_z)."""
 
     @staticmethod
     def forward(ctx: Any, *tensors: Tensor) -> Tensor:
-        z, c, d, first, second, bias, gain = (np.ascontiguousarray(tensor.detach().numpy()) for tensor in tensors)
-        (rows, batch, lifted), hidden = d.shape, len(second)
-        path = np.zeros((rows + 1, batch, len(gain)), d.dtype)  # [z, v]
-        h, gates = np.empty((2, rows, batch, hidden), d.dtype)
-        outer_gates = np.empty((rows, batch, len(bias)), d.dtype)
-        path[0, :, :lifted] = z
+        z, c, d, w1, w2, b, gain = (np.ascontiguousarray(tensor.detach().numpy()) for tensor in tensors)
+        rows, batch, n_z = d.shape
+        n_h, n_v = w2.shape
+        z_and_v = np.zeros((rows + 1, batch, n_z + n_v), d.dtype)
+        h, sigmoid_g = np.empty((2, rows, batch, n_h), d.dtype)
+        sigmoid_s = np.empty((rows, batch, n_v), d.dtype)
+
+        z_and_v[0, :, :n_z] = z
         for k in range(rows):
-            sums = _clamped(z, INPUT_LIMIT) @ first + c[k]
-            gates[k] = _sigmoid(sums[:, hidden:])
-            sums = np.multiply(sums[:, :hidden], gates[k], out=h[k]) @ second + bias
-            outer_gates[k] = _sigmoid(sums)
-            np.multiply(sums, outer_gates[k], out=path[k, :, lifted:])
-            z = path[k + 1, :, :lifted] = _clamped(path[k] @ gain + d[k], STATE_LIMIT)
-        ctx.kept = (path, h, gates, outer_gates, first, second, gain)
-        return torch.tensor(path[1:, :, :lifted])
+            a_and_g = _clamp(z, TRAINING.input_limit) @ w1 + c[k]
+            sigmoid_g[k] = _sigmoid(a_and_g[:, n_h:])
+            np.multiply(a_and_g[:, :n_h], sigmoid_g[k], out=h[k])
+            s = h[k] @ w2 + b
+            sigmoid_s[k] = _sigmoid(s)
+            np.multiply(s, sigmoid_s[k], out=z_and_v[k, :, n_z:])
+            z = _clamp(z_and_v[k] @ gain + d[k], TRAINING.state_limit)
+            z_and_v[k + 1, :, :n_z] = z
+        ctx.arrays = (z_and_v, h, sigmoid_g, sigmoid_s, w1, w2, gain)
+        return torch.tensor(z_and_v[1:, :, :n_z])
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
-        path, h, gates, outer_gates, first, second, gain = ctx.kept
-        by_d, by_outer = np.array(gradients[0].numpy(), order="C"), np.empty_like(outer_gates)
-        (rows, batch, hidden), lifted = h.shape, gain.shape[1]
-        z, v = path[:, :, :lifted], path[:-1, :, lifted:]
-        free, seen = np.abs(z[1:]) < STATE_LIMIT, np.abs(z) < INPUT_LIMIT
-        silu_slope, gate_slope = outer_gates + v * (1 - outer_gates), h * (1 - gates)
-        by_c, by_z = np.empty((rows, batch, 2 * hidden), h.dtype), np.zeros((batch, lifted), h.dtype)
-        first_back, second_back, gain_back = (np.ascontiguousarray(matrix.T) for matrix in (first, second, gain))
+        z_and_v, h, sigmoid_g, sigmoid_s, w1, w2, gain = ctx.arrays
+        rows, batch, n_h = h.shape
+        n_z = gain.shape[1]
+        z = z_and_v[:, :, :n_z]
+        v = z_and_v[:-1, :, n_z:]
+        within_state_limit = np.abs(z[1:]) < TRAINING.state_limit
+        within_input_limit = np.abs(z) < TRAINING.input_limit
+        dv_ds = sigmoid_s + v * (1 - sigmoid_s)
+        dh_dg = h * (1 - sigmoid_g)
+        w1_t, w2_t, gain_t = (np.ascontiguousarray(matrix.T) for matrix in (w1, w2, gain))
+
+        grad_d = np.array(gradients[0].numpy(), order="C")  # so far, only what the loss takes from each z directly
+        grad_s = np.empty_like(sigmoid_s)
+        grad_c = np.empty((rows, batch, 2 * n_h), h.dtype)
+        grad_z = np.zeros((batch, n_z), h.dtype)  # through the later rows
         for k in reversed(range(rows)):
-            through_gain = np.multiply(by_d[k] + by_z, free[k], out=by_d[k]) @ gain_back
-            by_h = np.multiply(through_gain[:, lifted:], silu_slope[k], out=by_outer[k]) @ second_back
-            np.multiply(by_h, gates[k], out=by_c[k, :, :hidden])
-            np.multiply(by_h, gate_slope[k], out=by_c[k, :, hidden:])
-            by_z = through_gain[:, :lifted] + (by_c[k] @ first_back) * seen[k]
-        by_weights = (
-            _flat(_clamped(z[:-1], INPUT_LIMIT)).T @ _flat(by_c),
-            _flat(h).T @ _flat(by_outer),
-            _flat(by_outer).sum(axis=0),
-            _flat(path[:-1]).T @ _flat(by_d),
-        )
-        return tuple(map(torch.from_numpy, (by_z, by_c, by_d, *by_weights)))
+            np.multiply(grad_d[k] + grad_z, within_state_limit[k], out=grad_d[k])
+            grad_z_and_v = grad_d[k] @ gain_t
+            np.multiply(grad_z_and_v[:, n_z:], dv_ds[k], out=grad_s[k])
+            grad_h = grad_s[k] @ w2_t
+            np.multiply(grad_h, sigmoid_g[k], out=grad_c[k, :, :n_h])
+            np.multiply(grad_h, dh_dg[k], out=grad_c[k, :, n_h:])
+            grad_z = grad_z_and_v[:, :n_z] + (grad_c[k] @ w1_t) * within_input_limit[k]
+
+        grad_w1 = _flatten(_clamp(z[:-1], TRAINING.input_limit)).T @ _flatten(grad_c)
+        grad_w2 = _flatten(h).T @ _flatten(grad_s)
+        grad_b = _flatten(grad_s).sum(axis=0)
+        grad_gain = _flatten(z_and_v[:-1]).T @ _flatten(grad_d)
+        return tuple(map(torch.from_numpy, (grad_z, grad_c, grad_d, grad_w1, grad_w2, grad_b, grad_gain)))
+
+
+def _sigmoid(values: np.ndarray) -> np.ndarray:
+    return 0.5 + 0.5 * np.tanh(0.5 * values)
+
+
+def _clamp(values: np.ndarray, limit: float) -> np.ndarray:
+    return np.minimum(np.maximum(values, -limit), limit)
+
+
+def _flatten(values: np.ndarray) -> np.ndarray:
+    """(rows, batch, n) to (rows·batch, n), also where n is 0."""
+    rows, batch, width = values.shape
+    return values.reshape(rows * batch, width)
