@@ -31,7 +31,7 @@ def track_liveness(function: Callable[Arguments, Any]) -> Callable[Arguments, An
 
     @wraps(function)
     def wrapped(*arguments: Arguments.args, **named: Arguments.kwargs) -> Any:
-        with liveness.alive(_LOCK_FOLDER, str(flow_run.id)):
+        with liveness.mark_alive(_LOCK_FOLDER, str(flow_run.id)):
             return function(*arguments, **named)
 
     return wrapped

@@ -10,7 +10,10 @@ from kmhe.tracking.registry import CHAMPION, load_registered
 
 
 def champion_or_last(copy: Path) -> tuple[Fitted, str | None]:
-    """The champion, which is also kept in `copy`; or else that copy, with a warning to pass on."""
+    """Return the champion and None, and keep a copy of it in that file.
+
+    If the registry cannot give the champion, return the copy and a warning to pass on.
+    """
     try:
         model = load_registered(CHAMPION)
     except KmheError as error:

@@ -25,46 +25,49 @@ from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import write_model
 from kmhe.tracking.store import as_global_store, experiment_id, run_files
 
-MODEL_FILE, SERVED_MODULE = "artifacts/model.kmhe", "kmhe.tracking.served"
+MODEL_FILE = "artifacts/model.kmhe"  # its place in the folder
+_SERVED_MODULE = "kmhe.tracking.served"
 # `mlflow gc` removes the files of deleted runs, so models belong to no run, nor to an experiment that has any.
 _EXPERIMENT = "kmhe registered models"
 
 
 def served_code() -> str:
-    """Changes with any code that MLflow runs when it serves a model."""
-    return sources.digest_of(sources.files_used(SERVED_MODULE))
+    """A hash of all the code that MLflow runs when it serves a model."""
+    return sources.digest_of(sources.files_used(_SERVED_MODULE))
 
 
 def log_model(client: MlflowClient, model: Fitted, name: str) -> str:
     """Store the model with today's code, and return its id."""
     model_id = client.create_logged_model(experiment_id(client, _EXPERIMENT), name).model_id
-    with _contents(model) as contents, as_global_store():
-        mlflow.pyfunc.log_model(name=name, model_id=model_id, **contents)
+    with _pyfunc_arguments(model) as arguments, as_global_store():
+        mlflow.pyfunc.log_model(name=name, model_id=model_id, **arguments)
     return model_id
 
 
 def replace_code(client: MlflowClient, model: Fitted, run_id: str) -> None:
-    """In a model that 0.1.0 stored in a run. Its model file stays as it is."""
-    with _contents(model) as contents, TemporaryDirectory() as scratch:
+    """Put today's code into a model that 0.1.0 stored in a run. Its model file stays as it is."""
+    with _pyfunc_arguments(model) as arguments, TemporaryDirectory() as scratch:
         folder = Path(scratch, "model")
-        mlflow.pyfunc.save_model(str(folder), **contents)
+        mlflow.pyfunc.save_model(str(folder), **arguments)
         shutil.rmtree((folder / MODEL_FILE).parent)
         run_files(client, run_id).log_artifacts(str(folder), "model")
 
 
 @contextmanager
-def _contents(model: Fitted) -> Iterator[dict[str, Any]]:
-    usual = np.concatenate([model.scaling.inputs.mean, model.scaling.sensors.mean])
-    no_advice = warnings.catch_warnings(action="ignore", category=UserWarning)  # MLflow's, on type hints
-    with TemporaryDirectory() as scratch, no_advice, notes_hidden():
-        write_model(model, file := Path(scratch, Path(MODEL_FILE).name))
+def _pyfunc_arguments(model: Fitted) -> Iterator[dict[str, Any]]:
+    """The arguments of MLflow's `save_model`. They name a temporary file, which lasts as long as the block."""
+    mean_row = np.concatenate([model.scaling.inputs.mean, model.scaling.sensors.mean])
+    no_warnings = warnings.catch_warnings(action="ignore", category=UserWarning)  # MLflow warns about type hints
+    with TemporaryDirectory() as scratch, no_warnings, notes_hidden():
+        file = Path(scratch, Path(MODEL_FILE).name)
+        write_model(model, file)
         yield {
             "python_model": str(Path(__file__).with_name("served.py")),
             "artifacts": {"model": str(file)},
             "code_paths": [str(sources.PACKAGE)],  # kmhe is on no package index, so its source travels with the model
             "pip_requirements": _base_requirements(),
             "signature": _signature(model),
-            "input_example": pd.DataFrame([usual] * 3, columns=list(measured(model))),
+            "input_example": pd.DataFrame([mean_row] * 3, columns=list(measured(model))),
         }
 
 
@@ -72,15 +75,18 @@ def _signature(model: Fitted) -> ModelSignature:
     times = [ColSpec(AnyType(), name, required=False) for name in model.columns.time]
     # Of any type, so that "<0.1" can be sent, and so that no request fails on a column that it does not ask to be read.
     labs = [ColSpec(AnyType(), name, required=False) for name in lab_columns(model)]
-    *numbers, status = output_names(model, ())
+    readings = [ColSpec("double", name) for name in measured(model)]
+    *number_names, status_name = output_names(model, ())
+    estimates = [ColSpec("double", name) for name in number_names]
     return ModelSignature(
-        Schema([*(ColSpec("double", name) for name in measured(model)), *times, *labs]),
-        Schema([*(ColSpec("double", name) for name in numbers), ColSpec("string", status), *times]),
-        ParamSchema([ParamSpec("labs", "boolean", False), ParamSpec("lab_delay", "string", "")]),
+        inputs=Schema([*readings, *times, *labs]),
+        outputs=Schema([*estimates, ColSpec("string", status_name), *times]),
+        params=ParamSchema([ParamSpec("labs", "boolean", False), ParamSpec("lab_delay", "string", "")]),
     )
 
 
 def _base_requirements() -> list[str]:
-    """Those of kmhe with no extra, as installed here."""
-    names = [re.split(r"[^\w.-]", line)[0] for line in metadata.requires("kmhe") or () if "extra ==" not in line]
+    """kmhe's dependencies without any extra, pinned to the versions that are installed here."""
+    requirements = [line for line in metadata.requires("kmhe") or () if "extra ==" not in line]
+    names = [re.split(r"[^\w.-]", line)[0] for line in requirements]
     return [f"{name}=={metadata.version(name)}" for name in names]

@@ -18,33 +18,38 @@ from mlflow.exceptions import MlflowException
 from kmhe.errors import KmheError, warn
 from kmhe.tracking import liveness
 from kmhe.tracking.experiments import experiment_name, project_folder
-from kmhe.tracking.store import ARTIFACTS, connect, experiment_id, explained, run_files
+from kmhe.tracking.settings import TRACKING
+from kmhe.tracking.store import ARTIFACTS, connect, experiment_id, explain_store_errors, run_files
 
 EXPERIMENT = "kmhe"
 _PLAIN_NAME = re.compile(r"\w[\w.\- ]*(/\w[\w.\- ]*)*")
-_LONGEST_NAME = 240
-_RETRY_SECONDS = 120
+_LONGEST_NAME = 240  # MLflow takes 250 characters, and `safe_name` may add 9
 
 
 class Run:
-    """What is logged waits in a queue until the store has taken it."""
+    """One run in MLflow. What is logged waits in a queue until the store has taken it, so an outage loses nothing."""
 
     def __init__(self, name: str, start: Callable[[MlflowClient], str], outlives_outage: bool) -> None:
-        self.id = ""  # until the store has answered
+        """`start` creates the run in the store and returns its id. It is called once the store answers."""
+        self.id = ""  # until then
         self.git_commit = git_commit()
-        self._name, self._start, self._outlives_outage = name, start, outlives_outage
+        self._name = name
+        self._start = start
+        self._outlives_outage = outlives_outage
         self._client: MlflowClient | None = None
-        self._waiting: deque[Callable[[MlflowClient], object]] = deque()
+        self._queue: deque[Callable[[MlflowClient], object]] = deque()
         self._failed_at: float | None = None
 
     @property
     def is_stored(self) -> bool:
-        return not self._waiting
+        """Whether the store has taken all that was logged."""
+        return not self._queue
 
     def describe(self, params: Mapping[str, Any], tags: Mapping[str, str]) -> None:
-        named = [Param(safe_name(label), str(value)) for label, value in params.items()]
-        tagged = [RunTag(safe_name(label), str(value)) for label, value in tags.items()]
-        self._send(lambda client: client.log_batch(self.id, params=named, tags=tagged))
+        """Log parameters and tags."""
+        run_params = [Param(safe_name(name), str(value)) for name, value in params.items()]
+        run_tags = [RunTag(safe_name(name), str(value)) for name, value in tags.items()]
+        self._send(lambda client: client.log_batch(self.id, params=run_params, tags=run_tags))
 
     def log_metrics(self, metrics: Mapping[str, float], step: int = 0) -> None:
         now = int(1000 * time.time())
@@ -55,21 +60,25 @@ class Run:
         self._send(lambda client: run_files(client, self.id).log_artifact(str(path)))
 
     def end(self, status: str) -> None:
-        self._send(lambda client: client.set_terminated(self.id, status), last=True)
-        if self._waiting:
+        self._queue.append(lambda client: client.set_terminated(self.id, status))
+        self._flush()
+        if self._queue:
             warn(f"The run '{self._name}' is {'incomplete' if self.id else 'not'} in MLflow.")
 
-    def _send(self, entry: Callable[[MlflowClient], object], *, last: bool = False) -> None:
-        self._waiting.append(entry)
-        if not last and self._failed_at is not None and time.monotonic() < self._failed_at + _RETRY_SECONDS:
-            return
+    def _send(self, request: Callable[[MlflowClient], object]) -> None:
+        """Each try takes long while the store is down, so after a failure requests are only queued for a while."""
+        self._queue.append(request)
+        if self._failed_at is None or time.monotonic() >= self._failed_at + TRACKING.retry_interval:
+            self._flush()
+
+    def _flush(self) -> None:
         try:
-            with explained():
+            with explain_store_errors():
                 self._client = self._client or connect()
                 self.id = self.id or self._start(self._client)
-                while self._waiting:
-                    self._waiting[0](self._client)
-                    self._waiting.popleft()
+                while self._queue:
+                    self._queue[0](self._client)
+                    self._queue.popleft()
         except KmheError as error:
             if not self._outlives_outage:
                 raise
@@ -84,6 +93,7 @@ def safe_name(name: str) -> str:
     """A name that MLflow takes. One that had to change ends in a hash, so that `a[1]` and `a(1)` stay apart."""
     if _PLAIN_NAME.fullmatch(name) and len(name) <= _LONGEST_NAME:
         return name
+    # A slash is kept, unless it comes first or follows another.
     plain = re.sub(r"[^\w\- /]|(?<![^/])/", "_", name)[:_LONGEST_NAME]
     return f"{plain}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
@@ -112,14 +122,15 @@ def tracked_run(
     with ExitStack() as stack:
 
         def start(client: MlflowClient) -> str:
-            _close_abandoned(client)
-            run_id = _start(client, experiment_id(client, experiment), name, key)
-            stack.enter_context(liveness.alive(_running(), run_id))
+            _close_abandoned_runs(client)
+            run_id = _start_or_resume(client, experiment_id(client, experiment), name, key)
+            stack.enter_context(liveness.mark_alive(_lock_folder(), run_id))
             return run_id
 
         run = Run(name, start, outlives_outage)
-        context = {"mlflow.source.git.commit": run.git_commit, "dvc_experiment": experiment_name()}
-        run.describe(params, {**tags, **{label: value for label, value in context.items() if value}})
+        origin = {"mlflow.source.git.commit": run.git_commit, "dvc_experiment": experiment_name()}
+        origin_tags = {tag: value for tag, value in origin.items() if value}
+        run.describe(params, {**tags, **origin_tags})
         try:
             yield run
         except BaseException as error:
@@ -129,30 +140,31 @@ def tracked_run(
         run.end("FINISHED")
 
 
-def _running() -> Path:
+def _lock_folder() -> Path:
     return project_folder() / ARTIFACTS / ".running"
 
 
-def _close_abandoned(client: MlflowClient) -> None:
-    """Only runs that began in this project, and whose process is gone. A colleague's are never touched."""
-    for run_id in liveness.abandoned(_running()):
+def _close_abandoned_runs(client: MlflowClient) -> None:
+    """Mark as killed the runs that began in this project and whose process is gone. Others are never touched."""
+    for run_id in liveness.find_abandoned(_lock_folder()):
         with suppress(MlflowException):  # it belongs to another store, or was deleted
             if client.get_run(run_id).info.status == "RUNNING":
                 client.set_terminated(run_id, "KILLED")
-        liveness.forget(_running(), run_id)
+        liveness.forget(_lock_folder(), run_id)
 
 
-def _start(client: MlflowClient, experiment: str, name: str, key: str | None) -> str:
-    if key and (earlier := client.search_runs([experiment], f"tags.key = '{key}'")):
+def _start_or_resume(client: MlflowClient, experiment: str, name: str, key: str | None) -> str:
+    earlier = client.search_runs([experiment], f"tags.key = '{key}'") if key else None
+    if earlier:
         client.update_run(earlier[0].info.run_id, "RUNNING")
         return earlier[0].info.run_id
     return client.create_run(experiment, run_name=name, tags={"key": key} if key else {}).info.run_id
 
 
 def finished_run(experiment: str, tag: str, digest: str) -> StoredRun | None:
-    """The newest with that hash as its tag."""
+    """The newest finished run whose tag has that hash as its value."""
     client = connect()
-    with explained():
+    with explain_store_errors():
         query = f"tags.{tag} = '{digest}' and attributes.status = 'FINISHED'"
         found = client.search_runs([experiment_id(client, experiment)], query, max_results=1)
     return found[0] if found else None
@@ -163,9 +175,9 @@ def is_finished(experiment: str, key: str) -> bool:
 
 
 def tags_of(run_id: str) -> dict[str, str]:
-    """Empty if the store has no such run. One that its owner deleted counts until `mlflow gc` removes it."""
+    """A run's tags, or none if there is no such run. A deleted run counts until `mlflow gc` removes it."""
     client = connect()
-    with explained():
+    with explain_store_errors():
         try:
             return client.get_run(run_id).data.tags if run_id else {}
         except MlflowException as error:

@@ -20,8 +20,9 @@ class SoftSensor(PythonModel):
     def load_context(self, context: Any) -> None:
         self._model = Model(read_model(context.artifacts["model"]))
         # Compile now: on a busy machine, a first request that had to would run into the server's time limit.
+        empty_row = pd.DataFrame(np.nan, index=[0], columns=[*self._model.inputs, *self._model.sensors])
         with notes_hidden():
-            self._model.estimate(pd.DataFrame(np.nan, index=[0], columns=[*self._model.inputs, *self._model.sensors]))
+            self._model.estimate(empty_row)
 
     def predict(self, context: Any, model_input: pd.DataFrame, params: dict[str, Any] | None = None) -> pd.DataFrame:
         try:

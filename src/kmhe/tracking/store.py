@@ -19,11 +19,14 @@ from mlflow.store.artifact.artifact_repository_registry import get_artifact_repo
 from sqlalchemy.exc import SQLAlchemyError
 
 from kmhe.errors import KmheError
-from kmhe.tracking.experiments import in_copy, project_folder
+from kmhe.tracking.experiments import is_experiment_copy, project_folder
+from kmhe.tracking.settings import TRACKING
 
-DATABASE, ARTIFACTS = Path("mlflow.db"), Path("mlruns")
-_SQLITE, _PROBE_SECONDS = "sqlite:///", 10
-_KIND = {"mlflow.experimentKind": "custom_model_development"}
+DATABASE = Path("mlflow.db")
+ARTIFACTS = Path("mlruns")
+_SQLITE = "sqlite:///"
+_EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
+# The tables of MLflow's database that hold absolute paths, and the column of each that does.
 _ARTIFACT_PATHS = {
     "experiments": "artifact_location",
     "runs": "artifact_uri",
@@ -34,7 +37,7 @@ _ARTIFACT_PATHS = {
 
 def tracking_uri() -> str:
     uri = os.environ.get("MLFLOW_TRACKING_URI") or _local_uri()
-    if in_copy() and uri.startswith(_SQLITE):  # a relative path would be thrown away with the copy
+    if is_experiment_copy() and uri.startswith(_SQLITE):  # a relative path would be thrown away with the copy
         return f"{_SQLITE}{(project_folder() / uri.removeprefix(_SQLITE)).as_posix()}"
     return uri
 
@@ -44,7 +47,7 @@ def is_default_store() -> bool:
 
 
 def server_address() -> str | None:
-    """Without any password, for showing."""
+    """The tracking server's address without any password, for showing. None if the store is not a server."""
     uri = tracking_uri()
     return _without_password(uri).rstrip("/") if uri.startswith(("http://", "https://")) else None
 
@@ -58,31 +61,32 @@ def connect() -> MlflowClient:
     uri = tracking_uri()
     logging.getLogger("mlflow").setLevel(os.environ.get("MLFLOW_LOGGING_LEVEL", "WARNING").upper())
     # MLflow takes ./mlruns from the current folder.
-    with explained(), chdir(project_folder()) if in_copy() else nullcontext():
+    in_project_folder = chdir(project_folder()) if is_experiment_copy() else nullcontext()
+    with explain_store_errors(), in_project_folder:
         if server_address():
             # MLflow would retry for a while. Any answer will do, since certificates and passwords are its business.
             with suppress(requests.exceptions.SSLError):
-                requests.get(f"{uri.rstrip('/')}/health", timeout=_PROBE_SECONDS)
+                requests.get(f"{uri.rstrip('/')}/health", timeout=TRACKING.health_timeout)
         if not is_default_store():
             return MlflowClient(uri)
         # Processes that create the database at the same time crash.
         with FileLock(f"{DATABASE}.lock"):
             client = MlflowClient(uri)
-            _follow_move(client.get_experiment("0").artifact_location)
+            _mend_artifact_paths(client.get_experiment("0").artifact_location)
         return client
 
 
 @contextmanager
 def as_global_store() -> Iterator[None]:
-    """For those of MLflow's functions that take no client."""
-    uri, before = tracking_uri(), os.environ.get("MLFLOW_TRACKING_URI")
-    mlflow.set_tracking_uri(uri)
+    """Make this store MLflow's global one during the block, for those of its functions that take no client."""
+    users_uri = os.environ.get("MLFLOW_TRACKING_URI")  # set_tracking_uri overwrites it
+    mlflow.set_tracking_uri(tracking_uri())
     try:
         yield
     finally:
         mlflow.set_tracking_uri(None)  # type: ignore[arg-type]
-        if before:
-            os.environ["MLFLOW_TRACKING_URI"] = before
+        if users_uri:
+            os.environ["MLFLOW_TRACKING_URI"] = users_uri
 
 
 def _without_password(text: str) -> str:
@@ -90,8 +94,8 @@ def _without_password(text: str) -> str:
 
 
 @contextmanager
-def explained() -> Iterator[None]:
-    """Turn a store's failure into a message."""
+def explain_store_errors() -> Iterator[None]:
+    """Turn a failure of the store into a `KmheError` that names the fix."""
     try:
         yield
     except (MlflowException, SQLAlchemyError, sqlite3.Error, OSError) as error:
@@ -107,10 +111,11 @@ def explained() -> Iterator[None]:
 
 
 def experiment_id(client: MlflowClient, name: str) -> str:
+    """The id of the experiment with that name, which is created if it is missing or was deleted."""
     experiment = client.get_experiment_by_name(name)
     if experiment is None:
         try:
-            return client.create_experiment(name, tags=_KIND)
+            return client.create_experiment(name, tags=_EXPERIMENT_TAGS)
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":  # another process was quicker
                 raise
@@ -125,22 +130,26 @@ def experiment_id(client: MlflowClient, name: str) -> str:
 
 
 def run_files(client: MlflowClient, run_id: str) -> ArtifactRepository:
-    """The client's own methods remember a run's folder by its id, which a copy of the project shares."""
+    """A run's artifacts. The client's own methods cache their folder by run id, which copies of a project share."""
     return get_artifact_repository(client.get_run(run_id).info.artifact_uri, tracking_uri=client.tracking_uri)
 
 
-def _follow_move(first_location: str) -> None:
+def _mend_artifact_paths(default_experiment_location: str) -> None:
     """MLflow stores absolute artifact paths. After a move or copy of the project, point them at its own ./mlruns.
 
     No API changes them, so this writes to MLflow's tables. That is why pyproject.toml caps its version.
     """
-    old, new = first_location.removesuffix("0"), f"{ARTIFACTS.resolve().as_posix()}/"
+    old = default_experiment_location.removesuffix("0")  # its folder is named by its id
+    new = f"{ARTIFACTS.resolve().as_posix()}/"
     if old == new or not old.endswith("/mlruns/") or "://" in old:
         return
-    with closing(sqlite3.connect(DATABASE, timeout=30)) as database, database:
+    with closing(sqlite3.connect(DATABASE, timeout=TRACKING.database_timeout)) as database, database:
         for table, column in _ARTIFACT_PATHS.items():
             database.execute(
                 f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
                 f"WHERE instr({column}, :old) = 1",
                 {"old": old, "new": new},
             )
+
+
+explained = explain_store_errors  # RENAMED
