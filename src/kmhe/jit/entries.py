@@ -1,78 +1,65 @@
-"""Compiled functions that Python calls. They are cached on disk wherever a folder can be written."""
+"""The decorators that mark compiled functions, and the names under which entries are cached."""
 
-import contextlib
-import gc
-import sys
 import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.compiler import Compiler
 
-from kmhe.jit.helpers import ARITHMETIC, Function
-from kmhe.jit.linking import EntryLibrary
+from kmhe.jit.arithmetic import ARITHMETIC
+from kmhe.jit.notice import announce_compiling
+from kmhe.jit.selection import backend
 
-_SHARED = (Path(__file__).parent, Path(__file__).parent.with_name("mhe"))  # what compiled code in any folder uses
-_NOTICE = "kmhe: compiling for this machine, which takes some seconds."
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-@cache
-def _say_once(text: str) -> None:
-    if sys.stderr is not None:
-        with contextlib.suppress(OSError, ValueError):  # A closed stream must not stop an estimator.
-            print(text, file=sys.stderr, flush=True)
-
-
-class _Compiler(Compiler):
-    """Numba makes one only when the cache has no answer."""
-
-    notice = f"{_NOTICE} Later runs start at once."
-
-    def compile_extra(self, func: Any) -> Any:
-        _say_once(self.notice)
-        self.state.library = EntryLibrary(self.state.targetctx.codegen(), func.__qualname__)
-        self.state.library.enable_object_caching()
-        was_collecting = gc.isenabled()
-        gc.disable()  # Searching the compiler's many objects for cycles would take a quarter of the time.
-        try:
-            return super().compile_extra(func)
-        finally:
-            if was_collecting:
-                gc.enable()
-
-
-class _UncachedCompiler(_Compiler):
-    notice = f"{_NOTICE} To do so only once, set NUMBA_CACHE_DIR to a folder that can be written."
-
-
-@cache
-def _digest(folder: Path) -> str:
-    sources = sorted({path for place in (folder, *_SHARED) for path in place.rglob("*.py")})
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
+_SHARED_FOLDERS = (Path(__file__).parent, Path(__file__).parent.with_name("mhe"))  # Any compiled code may use these.
 
 
 def compiled(function: Function) -> Function:
+    """Compile a function that Python calls, on its first call. Other threads can run during a call."""
     return _entry(function, nogil=True)
 
 
 def compiled_holding_gil(function: Function) -> Function:
-    """For calls so short that letting other threads run would be felt."""
+    """The same, for calls so short that releasing Python's global interpreter lock would slow them."""
     return _entry(function, nogil=False)
 
 
-def _entry(function: Function, *, nogil: bool) -> Function:
-    # Numba misses a change to a callee in another file, so the cache's name depends on whole folders.
-    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
-    options: dict[str, Any] = ARITHMETIC | {"nogil": nogil, "no_cfunc_wrapper": True, "_nrt": True}
-    try:
-        return cast(Function, numba.njit(cache=True, pipeline_class=_Compiler, **options)(function))
-    except RuntimeError:  # A read-only install with no home folder.
-        return cast(Function, numba.njit(pipeline_class=_UncachedCompiler, **options)(function))
+def compiled_in_place(function: Function) -> Function:
+    """Let compiled code call this function, with positional arguments. For Python it stays an ordinary function.
+
+    It can take views of arrays, but can neither make an array nor return one.
+    """
+    backend.register_helper(function)
+    return function
 
 
 def unchecked(entry: Any, *arguments: object) -> Callable[..., Any]:
-    """The entry without numba's check of argument types, which the caller must then keep as they are here."""
-    return entry.compile(tuple(map(numba.typeof, arguments)))
+    """The entry, if possible without numba's check of argument types. The caller must keep them as they are here."""
+    return backend.unchecked(entry, arguments)
+
+
+def _entry(function: Function, *, nogil: bool) -> Function:
+    # Numba names the cached file after the function. It would miss a change of backend, or of a helper in another file.
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
+    options = ARITHMETIC | backend.ENTRY_OPTIONS | {"nogil": nogil}
+    is_cached = True
+    try:
+        entry = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # A read-only install with no home folder.
+        entry = numba.njit(**options)(function)
+        is_cached = False
+    announce_compiling(entry, is_cached=is_cached)
+    return cast(Function, entry)
+
+
+@cache
+def _digest(folder: Path) -> str:
+    """Of the backend's name, and of the source that an entry in this folder can use."""
+    checksum = zlib.crc32(backend.__name__.encode())
+    for place in (folder, *_SHARED_FOLDERS):
+        for path in sorted(place.rglob("*.py")):
+            checksum = zlib.crc32(path.read_bytes(), checksum)
+    return f"{checksum:08x}"

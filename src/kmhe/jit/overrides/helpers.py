@@ -1,12 +1,12 @@
-"""Functions that compiled code calls.
+"""Translate a helper to LLVM code, and no more.
 
-Numba would optimise each and make machine code of it, and then do both again in every caller. Here a helper is only
-translated, and is optimised once, as part of the entry that uses it. Called from Python, it is an ordinary function.
+Numba would optimise each helper and make machine code of it, and then do both again in every caller. Here that is left
+to the entry that uses it; see `linking.py`.
 """
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 from numba import types
 from numba.core import compiler
@@ -15,19 +15,14 @@ from numba.core.typed_passes import NativeLowering
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
-from kmhe.jit.indexing import ShortIndexing
-from kmhe.jit.linking import HelperLibrary
+from kmhe.jit.arithmetic import ARITHMETIC
+from kmhe.jit.overrides.indexing import ShortIndexing
+from kmhe.jit.overrides.linking import HelperLibrary
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Sums may be reordered so that they vectorise; NaN keeps its meaning, since it marks a missing value.
-ARITHMETIC: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-# `_nrt` is off since counting references to the many arrays would take longer than the work on them.
+# Numba's runtime, `_nrt`, is off, since counting references to arrays would take longer than the work on them.
 _ONLY_TRANSLATE = {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-
-
-# For closures, array expressions, `with` and other things that a helper does without.
-_IDLE_PASSES = {
+# Numba's passes for closures, array expressions, `with` and other things that a helper does without.
+_UNNEEDED_PASSES = {
     "inline_closure_likes",
     "inline_inlinables",
     "inline_overloads",
@@ -43,13 +38,13 @@ class _HelperCompiler(compiler.Compiler):
         pipeline.passes = [
             (ShortIndexing if step is NativeLowering else step, text)
             for step, text in pipeline.passes
-            if step.name() not in _IDLE_PASSES
+            if step.name() not in _UNNEEDED_PASSES
         ]
         pipeline.finalize()
         return [pipeline]
 
 
-class _RememberedTyping:
+class _CachedTyping:
     """Numba's typing context tries dozens of overloads for each `a[i]`, and the answer is always the same."""
 
     def __init__(self) -> None:
@@ -65,35 +60,44 @@ class _RememberedTyping:
         return getattr(cpu_target.typing_context, name)
 
 
-_typing = cache(_RememberedTyping)
+_typing_context = cache(_CachedTyping)  # one instance, made when first needed
 
 
 @cache
-def _translated(function: Callable[..., Any], arguments: tuple[types.Type, ...]) -> Any:
+def _translate(function: Callable[..., Any], arguments: tuple[types.Type, ...]) -> Any:
+    """Numba's `CompileResult` for these types of arguments."""
     flags: Any = compiler.Flags()
     target = cpu_target.target_context
     cpu_target.options.parse_as_flags(flags, ARITHMETIC | _ONLY_TRANSLATE)
     flags.no_compile = True
     library = HelperLibrary(target.codegen(), function.__qualname__)
     library.is_inlined = all(isinstance(argument, types.Number) for argument in arguments)
-    return compiler.compile_extra(_typing(), target, function, arguments, None, flags, {}, library, _HelperCompiler)
+    return compiler.compile_extra(
+        _typing_context(),
+        target,
+        function,
+        arguments,
+        return_type=None,
+        flags=flags,
+        locals={},
+        library=library,
+        pipeline_class=_HelperCompiler,
+    )
 
 
-def compiled_in_place(function: Function) -> Function:
-    """Let compiled code call this function, with positional arguments. It cannot make an array, only views."""
+def register_helper(function: Callable[..., Any]) -> None:
+    """Tell numba how to find the type of a call to this function, and how to write the call."""
 
     class Signature(AbstractTemplate):
         key = function
 
         def generic(self, arguments: tuple[types.Type, ...], keywords: dict[str, types.Type]) -> Any:
-            return None if keywords else _translated(function, tuple(map(types.unliteral, arguments))).signature
+            return None if keywords else _translate(function, tuple(map(types.unliteral, arguments))).signature
 
     infer_global(function, types.Function(Signature))
 
     @lower_builtin(function, types.VarArg(types.Any))
     def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = _translated(function, signature.args)
+        result = _translate(function, signature.args)
         context.add_linking_libs([result.library])
         return context.call_internal(builder, result.fndesc, signature, values)
-
-    return function

@@ -1,18 +1,16 @@
-"""Join an entry and its helpers into one program, and optimise that once.
-
-These classes override parts of numba that are not public, which is why its versions are pinned.
-"""
+"""Join an entry and its helpers into one program, and optimise that once."""
 
 from typing import Any
 
 from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 
 class HelperLibrary(JITCodeLibrary):
     """Holds a helper as it was translated: not optimised, not linked, and with no machine code."""
 
-    is_inlined = False  # Only a helper of numbers is, so that a loop around it can vectorise.
+    is_inlined = False  # Only a helper that takes plain numbers is, so that a loop around it can vectorise.
 
     def add_ir_module(self, ir_module: Any) -> None:
         for function in ir_module.functions:
@@ -37,7 +35,9 @@ class HelperLibrary(JITCodeLibrary):
         return [program.get_function(function.name) for function in own]
 
 
-class EntryLibrary(JITCodeLibrary):
+class _EntryLibrary(JITCodeLibrary):
+    """Holds an entry, and takes in every helper that it reaches before it is optimised."""
+
     _has_helpers = False
 
     def finalize(self) -> None:
@@ -46,7 +46,9 @@ class EntryLibrary(JITCodeLibrary):
             if isinstance(library, HelperLibrary):
                 needed += [callee for callee in library.callees if callee not in needed]
         helpers = [library for library in dict.fromkeys(needed) if isinstance(library, HelperLibrary)]
-        linked = [function for helper in helpers for function in helper.link_into(self._final_module)]
+        linked = []
+        for helper in helpers:
+            linked += helper.link_into(self._final_module)
         for function in linked:
             function.linkage = "internal"  # so that the arguments it does not use can be dropped
         self._linking_libraries = [library for library in needed if library not in helpers]
@@ -58,7 +60,17 @@ class EntryLibrary(JITCodeLibrary):
             super()._optimize_final_module()
             return
         options = llvm.create_pipeline_tuning_options(speed_level=2)
-        options.loop_vectorization, options.slp_vectorization = True, False
-        options.loop_interleaving = options.loop_unrolling = False  # Slow to compile, and no gain in short loops.
+        options.loop_vectorization = True
+        # These are slow to compile, and gain nothing in short loops.
+        options.slp_vectorization = False
+        options.loop_interleaving = False
+        options.loop_unrolling = False
         passes = llvm.create_pass_builder(self.codegen._tm, options)  # noqa: SLF001 - numba's choice of processor
         passes.getModulePassManager().run(self._final_module, passes)
+
+
+class EntryCompiler(Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _EntryLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
