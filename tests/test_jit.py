@@ -1,17 +1,26 @@
+import ast
 import copy
 import gc
 import itertools
 import os
+import pickle
 import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import kmhe
 from kmhe.jit import compiled, compiled_in_place, packed
+from kmhe.jit.selection import TESTED_NUMBA, backend
 
-PROGRAM = """
+TESTS = Path(__file__).parent
+DOCUMENTED_MODULES = {"numba", "numba.types", "numba.carray", "numba.extending", "numba.core.event"}
+
+DOUBLE = """
 import gc
 from kmhe.jit import compiled
 
@@ -22,17 +31,110 @@ def double(x):
 print(double(2), double(2.5), gc.isenabled())
 """
 
+LIST_BACKENDS = """
+import sys, numba
+numba.__version__ = sys.argv[1]
+import kmhe.jit
+print(*(name for name in ("overrides", "fallback") if f"kmhe.jit.{name}" in sys.modules))
+"""
 
-def test_compiling_is_announced_once_and_a_cached_start_is_silent(tmp_path):
-    (tmp_path / "program.py").write_text(PROGRAM)
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    first, second = (
-        subprocess.run([sys.executable, tmp_path / "program.py"], env=environment, capture_output=True, text=True)
-        for _ in range(2)
-    )
-    assert first.stdout == second.stdout == "4 5.0 True\n"
-    assert first.stderr.startswith("kmhe: compiling") and first.stderr.count("\n") == 1
-    assert second.stderr == ""
+ESTIMATE_ON_UNTESTED_NUMBA = """
+import pickle, sys, numba
+numba.__version__ = "0.999.0"
+from kmhe.startup import collect_garbage_rarely
+collect_garbage_rarely()
+import test_jit
+estimates = test_jit.estimates_of_stored_models()
+test_jit.test_a_packed_tuple_reads_as_the_tuple_and_shares_its_arrays("F", True)
+sys.stdout.buffer.write(pickle.dumps((estimates, list(sys.modules))))
+"""
+
+
+def run_python(*arguments, **variables):
+    environment = os.environ | {"KMHE_NUMBA_OVERRIDES": ""} | {name: str(value) for name, value in variables.items()}
+    finished = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True)
+    assert finished.returncode == 0, finished.stderr.decode()
+    return finished
+
+
+def test_compiling_is_announced_once_and_each_backend_has_its_own_cache(tmp_path):
+    program = tmp_path / "program.py"
+    program.write_text(DOUBLE)
+    for overrides in ("", "0") if backend.__name__.endswith("overrides") else ("0",):
+        first = run_python(program, NUMBA_CACHE_DIR=tmp_path / "cache", KMHE_NUMBA_OVERRIDES=overrides)
+        second = run_python(program, NUMBA_CACHE_DIR=tmp_path / "cache", KMHE_NUMBA_OVERRIDES=overrides)
+        assert first.stdout == second.stdout == b"4 5.0 True\n"
+        assert first.stderr.startswith(b"kmhe: compiling")
+        assert first.stderr.count(b"\n") == 1
+        assert second.stderr == b""
+
+
+@pytest.mark.parametrize(
+    ("version", "overrides", "expected"),
+    [
+        (f"{TESTED_NUMBA[-1]}.9", "", b"overrides"),
+        (f"{TESTED_NUMBA[-1]}.9", "0", b"fallback"),
+        (f"{TESTED_NUMBA[-1]}.0dev0+1.g1234567", "", b"fallback"),
+        ("0.999.0", "1", b"fallback"),
+    ],
+)
+def test_the_overrides_need_a_tested_version_and_can_be_turned_off(version, overrides, expected):
+    if expected == b"overrides" and backend.__name__.endswith("fallback"):
+        pytest.skip("the overrides may not import with this numba")
+    assert run_python("-c", LIST_BACKENDS, version, KMHE_NUMBA_OVERRIDES=overrides).stdout.split() == [expected]
+
+
+def test_only_the_overrides_import_private_parts_of_numba():
+    package = Path(kmhe.__file__).parent
+    for path in set(package.rglob("*.py")) - set((package / "jit/overrides").glob("*.py")):
+        source = path.read_text(encoding="utf-8")
+        if "numba" not in source:
+            continue
+        imported = set()
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and node.module != "numba.extending":
+                imported |= {f"{node.module}.{alias.name}" for alias in node.names}
+        assert {name for name in imported if name.split(".")[0] == "numba"} <= DOCUMENTED_MODULES, path
+
+
+def estimates_of_stored_models():
+    """Of every kind of model, row by row and as a table, through missing values, a spike and a lab result."""
+    estimates = []
+    for path in sorted(TESTS.glob("online/**/*.kmhe")):
+        model = kmhe.load(path)
+        rng = np.random.default_rng(0)
+        inputs = rng.normal(size=(60, len(model.inputs)))
+        sensors = rng.normal(size=(60, len(model.sensors)))
+        sensors[[9, 10, 30], [0, -1, 0]] = np.nan
+        sensors[20, 0] = 1e6
+        inputs[25, 0] = np.nan
+
+        estimator = model.estimator()
+        for k in range(60):
+            result = estimator.step(sensors[k], inputs[k - 1])
+            estimates.append((result.x, result.std, result.status))
+            if k == 40:
+                estimator.add_lab(result.x + 0.1, age=2)
+        table = model.estimate(pd.DataFrame(np.hstack([inputs, sensors]), columns=[*model.inputs, *model.sensors]))
+        estimates.append((table[list(model.states)].to_numpy(), 1.0, list(table["status"])))
+    return estimates
+
+
+def test_an_untested_numba_gives_the_same_estimates_without_the_overrides(tmp_path):
+    paths = os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")]))
+    # Optimising the machine code is LLVM's work, and would double the time.
+    finished = run_python("-c", ESTIMATE_ON_UNTESTED_NUMBA, PYTHONPATH=paths, NUMBA_CACHE_DIR=tmp_path, NUMBA_OPT=0)
+    found, modules = pickle.loads(finished.stdout)
+    assert "kmhe.jit.fallback" in modules
+    assert not [name for name in modules if name.startswith("kmhe.jit.overrides")]
+
+    assert found
+    for (x, std, status), (usual_x, usual_std, usual_status) in zip(found, estimates_of_stored_models(), strict=True):
+        np.testing.assert_allclose(x, usual_x, atol=1e-5)  # Some sums are in single precision.
+        np.testing.assert_allclose(std, usual_std, rtol=1e-3)
+        assert status == usual_status
 
 
 class Inner(NamedTuple):
@@ -61,7 +163,8 @@ def fill(outer):
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("negate", [False, True])
 def test_a_packed_tuple_reads_as_the_tuple_and_shares_its_arrays(order, negate):
-    table, out = np.arange(24, dtype=np.float32).reshape(2, 3, 4), np.zeros(4)
+    table = np.arange(24, dtype=np.float32).reshape(2, 3, 4)
+    out = np.zeros(4)
     argument = packed(Outer(-7, Inner(table.copy(order), -0.25), negate, out))
     gc.collect()
     fill(argument)
@@ -74,9 +177,12 @@ def test_a_packed_tuple_reads_as_the_tuple_and_shares_its_arrays(order, negate):
 @compiled_in_place
 def indexed(table, i, j, out):
     part = table[i:j]
-    out[0], out[1], out[2] = len(part), len(table[i:]), len(table[0][:j])
+    out[0] = len(part)
+    out[1] = len(table[i:])
+    out[2] = len(table[0][:j])
     if len(part):
-        out[3], out[4] = part[0, 1], part[-1][-2]
+        out[3] = part[0, 1]
+        out[4] = part[-1][-2]
     if -len(table) <= i < len(table):
         out[5] = table[i, -1]
         table[i, -3] = j
@@ -89,7 +195,8 @@ def indexed_when_compiled(table, i, j, out):
 
 def test_a_helper_indexes_as_numpy_does():
     for i, j in itertools.product(range(-6, 7), repeat=2):
-        tables, outs = np.tile(np.arange(12, dtype=np.int16).reshape(4, 3), (2, 1, 1)), np.zeros((2, 6))
+        tables = np.tile(np.arange(12, dtype=np.int16).reshape(4, 3), (2, 1, 1))
+        outs = np.zeros((2, 6))
         indexed(tables[0], i, j, outs[0])
         indexed_when_compiled(tables[1], i, j, outs[1])
         np.testing.assert_array_equal(*outs)

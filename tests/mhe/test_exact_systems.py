@@ -23,7 +23,8 @@ def linear_system(rows, seed, noise=0.0):
 def koopman_example(rows, seed, noise=0.0):
     """The paper's Remark 2: z = (x₁, x₂, x₁²) and p = (z, u), with both states measured."""
     rng = np.random.default_rng(seed)
-    x, u = rng.uniform(-1, 1, (rows, 2)), np.empty((rows, 1))
+    x = rng.uniform(-1, 1, (rows, 2))
+    u = np.empty((rows, 1))
     for k in range(rows):
         u[k] = rng.uniform(-1, 1) - x[k, 0]  # keeps x₁ bounded
         if k + 1 < rows:
@@ -42,14 +43,15 @@ SYSTEMS = pytest.mark.parametrize("system", [linear_system, koopman_example])
 
 def closed_loop_errors(system, noise):
     """From a wrong guess, with the scheduler fed the estimates."""
-    gram, (online, truth) = (
-        gram_of([system(12, seed, noise)[0] for seed in range(100)], HORIZON),
-        system(60, 999, noise),
-    )
-    slack, free = max(noise**2, 1e-9), np.full(truth.shape[1], np.inf)
+    gram = gram_of([system(12, seed, noise)[0] for seed in range(100)], HORIZON)
+    online, truth = system(60, 999, noise)
+    slack = max(noise**2, 1e-9)
+    free = np.full(truth.shape[1], np.inf)
     weights = NoiseVariances(HORIZON, 100 * slack, 10 * slack, slack, slack, slack).weights(gram)
     solver = CondensedSolver(Problem(gram, weights, np.eye(len(free), 3), -free, free))
-    guess, z, v = online.z[0] + [1.0, -2.0, 3.0], np.empty((60, 3)), np.empty_like(online.v)
+    guess = online.z[0] + [1.0, -2.0, 3.0]
+    z = np.empty((60, 3))
+    v = np.empty_like(online.v)
     for k in range(60):
         first = max(k - HORIZON, 0)
         z[k] = solver.solve(
@@ -61,7 +63,8 @@ def closed_loop_errors(system, noise):
 
 @SYSTEMS
 def test_the_trajectory_representation_is_exact(system):
-    record, other = system(200, 0)[0], system(30, 1)[0]
+    record = system(200, 0)[0]
+    other = system(30, 1)[0]
     hankel, windows = (np.hstack(list(hankel_blocks(lifted, HORIZON))) for lifted in (record, other))
     layout = layout_of(record)
     given = np.concatenate([layout.rows(signal, HORIZON).ravel() for signal in "uvy"])
@@ -83,6 +86,7 @@ def test_the_error_shrinks_with_the_noise(system):
 
 
 def test_the_running_estimator_converges_too():
-    model, (online, truth) = unscaled_model([linear_run(300, 0)[0]], NoiseVariances(3, *[1e-9] * 5)), linear_run(80, 1)
+    model = unscaled_model([linear_run(300, 0)[0]], NoiseVariances(3, *[1e-9] * 5))
+    online, truth = linear_run(80, 1)
     errors = step_errors(Engine(model, [5, -5, 5]).run(online.inputs, online.sensors).x, truth)
     assert errors[0] > 1 and errors[-10:].max() < 1e-5

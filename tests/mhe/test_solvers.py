@@ -42,25 +42,32 @@ def test_random_problems_at_every_window_length(case):
         problem, hankel = random_problem(rng)
         if case == "free":
             problem = replace(problem, lower=problem.lower - np.inf, upper=problem.upper + np.inf)
-        fast, reference, n = CondensedSolver(problem), ReferenceSolver(problem, hankel), problem.gram.layout
+        fast = CondensedSolver(problem)
+        reference = ReferenceSolver(problem, hankel)
+        n = problem.gram.layout
         for length in range(problem.horizon + 1):
             window = Window(*(rng.normal(size=s) for s in ((length + 1, n.y), (length, n.u), (length, n.v), n.z)))
             if "missing" in case:
                 window.y[rng.random(window.y.shape) < 0.4] = np.nan
             np.testing.assert_allclose(fast.solve(window), reference.solve(window), atol=1e-6, rtol=0)
             active.append(fast.active_bounds)
-    assert set(active) == {0} if case == "free" else min(active) >= 0 and np.median(active) >= 2
+    if case == "free":
+        assert set(active) == {0}
+    else:
+        assert min(active) >= 0 and np.median(active) >= 2
 
 
 @pytest.fixture(scope="module")
 def paper_size():
     """The plant's own record under untrained networks: N 5, n_z 80, T 1,344."""
-    record, online = simulate(steps=1344, seed=5).recorded, simulate(steps=200, seed=6).recorded
+    record = simulate(steps=1344, seed=5).recorded
     scaling = Scaling.of([record])
     torch.manual_seed(0)
     lift = PaperModule(PaperSettings(), scaling.apply(record).cut(0, 50)).export()
-    lifted, online = lift(scaling.apply(record)), lift(scaling.apply(online))
-    gram, free = gram_of([lifted], 5), np.full(60, np.inf)
+    lifted = lift(scaling.apply(record))
+    online = lift(scaling.apply(simulate(steps=200, seed=6).recorded))
+    gram = gram_of([lifted], 5)
+    free = np.full(60, np.inf)
     problem = Problem(gram, PaperWeights().weights(gram), lift.reconstruction, -free, free)
     return problem, np.hstack(list(hankel_blocks(lifted, 5))), online
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from kmhe.jit import compiled
-from kmhe.mhe.tiles import multiply, multiply_sparse, tile_count, tiled
+from kmhe.mhe.tiles import multiply, multiply_sparse, tile_count, to_tiles
 
 
 @compiled
@@ -18,8 +18,9 @@ def test_products_equal_numpys_and_write_nothing_else(stored, summed):
     rng = np.random.default_rng(0)
     for rows, more_rows, columns in rng.integers(0, [50, 50, 12], (200, 3)):
         first, second = (rng.integers(-99, 99, (count, columns)).astype(stored) for count in (rows, more_rows))
-        vector, out = rng.integers(-2, 3, columns).astype(summed), np.full((2, 70), 0.5)
-        tiles = tiled(first, second)
+        vector = rng.integers(-2, 3, columns).astype(summed)
+        out = np.full((2, 70), 0.5)
+        tiles = to_tiles(first, second)
         two_products(tiles, vector, out[0, :rows], out[1, :more_rows], np.zeros(columns, np.int64))
         np.testing.assert_array_equal(out[0], [*first @ vector, *[0.5] * (70 - rows)])
         np.testing.assert_array_equal(out[1], [*second @ vector, *[0.5] * (70 - more_rows)])
