@@ -9,15 +9,19 @@ from kmhe.online.fitted import Fitted
 
 
 def floor(model: Fitted, steps: int = 5000) -> Array:
-    """The products of the scheduler and the readout, K·θ for the last lifted state, and D·z, by BLAS."""
-    window, layers = model.windows.full, model.lift.scheduler.layers
-    matrices = [np.ones((outputs, inputs), np.float32) for inputs, outputs, _ in layers]
-    matrices += [window.gain[: model.problem.gram.layout.z], model.problem.reconstruction]
+    """The seconds that BLAS takes, in each of `steps` steps, for the products that no step can do without.
+
+    They are those of the scheduler and the readout, K·θ for the last lifted state, and D·z.
+    """
+    matrices = [np.ones((width, inputs), np.float32) for inputs, width, _ in model.lift.scheduler.layers]
+    matrices += [model.windows.full.gain[: model.problem.gram.layout.z], model.problem.reconstruction]
     readout = model.lift.readout
-    matrices += (
-        [readout.weights, *(np.ascontiguousarray(term.T) for term in readout.centres)] if readout.outputs else []
-    )
-    products = [(m.dot, np.ones(m.shape[1], m.dtype), np.empty(len(m), m.dtype)) for m in matrices]
+    if readout.outputs:
+        matrices.append(readout.weights)
+        matrices += [np.ascontiguousarray(centres.T) for centres in readout.centres]
+    products = [
+        (matrix.dot, np.ones(matrix.shape[1], matrix.dtype), np.empty(len(matrix), matrix.dtype)) for matrix in matrices
+    ]
 
     seconds = []
     for _ in range(steps + 1):

@@ -34,10 +34,19 @@ from kmhe.storage.model_file import read_model
 from kmhe.training.methods import train_paper
 from kmhe.training.settings import PaperSettings
 
-ROUNDS, TRIALS, TRIAL_STEPS = 7, 10, 672
-OSQP_STEPS, SCS_STEPS = 40, 2  # in each round; the others take every step of every trial
+ROUNDS = 7
+TRIALS = 10
+TRIAL_STEPS = 672
 NONLINEAR_STEPS = 96
-STEP, FLOOR, DAQP, OSQP, SCS = "`estimator.step`", "floor", "DAQP", "OSQP", "cvxpy with SCS"
+
+STEP = "`estimator.step`"
+FLOOR = "floor"
+DAQP = "DAQP"
+OSQP = "OSQP"
+SCS = "cvxpy with SCS"
+STEPS_OF_SLOW_SOLVERS = {OSQP: 40, SCS: 2}  # in each round; the others take every step of every trial
+
+Round = dict[str, Array]  # the seconds of each step, by solver
 
 
 class Solved(NamedTuple):
@@ -52,13 +61,14 @@ def paper_size() -> tuple[Fitted, Array]:
         model = read_model(FOLDERS.model("paper"))
         record = episodes("hankel_estimation", Folders(work=FOLDERS.work / "paper"))[0]
     else:
-        like, record = read_model(FOLDERS.model("koopman")), episodes("hankel_estimation")[0]
-        scaled = like.scaling.apply(record)
-        lift = train_paper(
-            PaperSettings(epochs=2, learning_rate=1e-3), scaled, [like.scaling.apply(episodes("offline")[0])]
-        ).lift
-        model = build(Signals.of(like), lift, [lift(scaled)], Details("paper", PaperWeights()))
-    return model, np.hstack(list(hankel_blocks(model.lift(model.scaling.apply(record)), model.problem.horizon)))
+        default = read_model(FOLDERS.model("koopman"))
+        record = episodes("hankel_estimation")[0]
+        scaled = default.scaling.apply(record)
+        offline = default.scaling.apply(episodes("offline")[0])
+        lift = train_paper(PaperSettings(epochs=2, learning_rate=1e-3), scaled, [offline]).lift
+        model = build(Signals.of(default), lift, [lift(scaled)], Details("paper", PaperWeights()))
+    lifted = model.lift(model.scaling.apply(record))
+    return model, np.hstack(list(hankel_blocks(lifted, model.problem.horizon)))
 
 
 class Recorder(CondensedSolver):
@@ -82,7 +92,8 @@ class Rival:
     """Another solver, which goes through the recorded problems in order, so that its warm start helps it."""
 
     def __init__(self, solver: Solver, solved: Sequence[Solved]) -> None:
-        self._solver, self._problems = solver, cycle(solved)
+        self._solver = solver
+        self._problems = cycle(solved)
         self.difference = 0.0  # the largest so far, in standardised units
         self.seconds(1)  # The first call sets up.
 
@@ -97,8 +108,9 @@ class Rival:
 
 
 def step_seconds(model: Fitted, trial: Episode) -> Array:
-    """Of each step with a full window."""
-    step, seconds = Model(model).estimator(GUESS_FACTOR * trial.states[0]).step, []
+    """The time of each step that has a full window."""
+    step = Model(model).estimator(GUESS_FACTOR * trial.states[0]).step
+    seconds = []
     for y, u_prev in zip(trial.sensors.copy(), [None, *trial.inputs[:-1].copy()], strict=True):
         began = time.perf_counter()
         step(y, u_prev)
@@ -108,22 +120,15 @@ def step_seconds(model: Fitted, trial: Episode) -> Array:
 
 def race(name: str, model: Fitted, trials: Sequence[Episode], hankel: Array | None = None) -> list[dict[str, object]]:
     """The table's rows for one model. SCS takes part if it is given the Hankel matrix."""
-    solved = [case for trial in trials for case in Recorder(model, trial).solved]
+    solved = []
+    for trial in trials:
+        solved += Recorder(model, trial).solved
     rivals = {DAQP: Rival(Daqp(model), solved), OSQP: Rival(Osqp(model), solved)}
     if hankel is not None:  # with cvxpy's own default tolerance, which is quicker than the reference's
         rivals[SCS] = Rival(ReferenceSolver(model.problem, hankel, eps=1e-5), solved)
 
-    def one_round() -> dict[str, Array]:
-        turns = [
-            (step_seconds(model, trial), floor(model, trial.rows), rivals[DAQP].seconds(len(solved) // len(trials)))
-            for trial in trials
-        ]
-        quick = dict(zip((STEP, FLOOR, DAQP), map(np.concatenate, zip(*turns, strict=True)), strict=True))
-        slow = {OSQP: OSQP_STEPS, SCS: SCS_STEPS}
-        return quick | {rival: rivals[rival].seconds(steps) for rival, steps in slow.items() if rival in rivals}
-
     step_seconds(model, trials[0])  # It may have to compile.
-    rounds = [one_round() for _ in range(ROUNDS)]
+    rounds = [time_round(model, trials, rivals, len(solved) // len(trials)) for _ in range(ROUNDS)]
     bound = [case for case in solved if case.active_bounds]
     exact = Rival(ReferenceSolver(model.problem, hankel), bound)
     exact.seconds(2)
@@ -132,21 +137,44 @@ def race(name: str, model: Fitted, trials: Sequence[Episode], hankel: Array | No
         f"a bound is active in {len(bound) / len(solved):.0%} of steps; SCS at 1e-10 differs by {exact.difference:.0e}"
     )
     return [
-        table_row(f"{name}: {who}", [times[who] for times in rounds], comparison(who, rounds), notes.get(who, ""))
-        for who in rounds[0]
+        table_row(
+            f"{name}: {solver}", [times[solver] for times in rounds], comparison(solver, rounds), notes.get(solver, "")
+        )
+        for solver in rounds[0]
     ]
 
 
-def comparison(who: str, rounds: Sequence[dict[str, Array]]) -> str:
-    """The ratio of mean times: its median over the rounds, and its range."""
-    ratios = np.array([times[who].mean() / times[STEP].mean() for times in rounds])
-    if who == STEP:
+def time_round(model: Fitted, trials: Sequence[Episode], rivals: dict[str, Rival], windows_per_trial: int) -> Round:
+    """The quick solvers take turns after each trial, and the slow ones follow."""
+    turns: dict[str, list[Array]] = {STEP: [], FLOOR: [], DAQP: []}
+    for trial in trials:
+        turns[STEP].append(step_seconds(model, trial))
+        turns[FLOOR].append(floor(model, trial.rows))
+        turns[DAQP].append(rivals[DAQP].seconds(windows_per_trial))
+    seconds = {solver: np.concatenate(parts) for solver, parts in turns.items()}
+    for solver, steps in STEPS_OF_SLOW_SOLVERS.items():
+        if solver in rivals:
+            seconds[solver] = rivals[solver].seconds(steps)
+    return seconds
+
+
+def comparison(solver: str, rounds: Sequence[Round]) -> str:
+    """The step against this solver, by the ratio of their mean times in each round."""
+    if solver == STEP:
         return ""
-    return f"{spread(1 / ratios)} times the floor" if who == FLOOR else f"{spread(ratios)} times faster"
+    ratios = np.array([times[solver].mean() / times[STEP].mean() for times in rounds])
+    if solver == FLOOR:
+        return f"{median_and_range(1 / ratios)} times the floor"
+    return f"{median_and_range(ratios)} times faster"
 
 
-def spread(ratios: Array) -> str:
-    middle, low, high = (f"{float(f'{ratio:.3g}'):,g}" for ratio in np.percentile(ratios, [50, 0, 100]))
+def significant(number: float, digits: int) -> str:
+    rounded = float(f"{number:.{digits}g}")
+    return f"{rounded:,g}"
+
+
+def median_and_range(ratios: Array) -> str:
+    middle, low, high = (significant(ratio, 3) for ratio in np.percentile(ratios, [50, 0, 100]))
     return f"{middle} ({low} to {high})"
 
 
@@ -161,25 +189,26 @@ def table_row(name: str, seconds: Sequence[Array], compared: str, note: str) -> 
 
 
 def against_true_equations(model: Fitted, trial: Episode) -> dict[str, object]:
-    std, short, validation = (
-        scale(),
-        trial.cut(0, NONLINEAR_STEPS),
-        episodes("validation")[0].cut(0, 24),
-    )
+    """The table's row for do-mpc, with the arrival cost that does best on validation rows."""
+    std = scale()
+    short = trial.cut(0, NONLINEAR_STEPS)
+    validation = episodes("validation")[0].cut(0, 24)
     starters = [nonlinear_mhe(model.scaling, 5, 0.01, prior_spread) for prior_spread in (0.03, 0.1, 0.3)]
     best = min(starters, key=lambda start: score(start, [validation], std).armse[0])
-    theirs, ours = score(best, [short], std, warm_up=6), score_model(model, [short], std)
+    theirs = score(best, [short], std, warm_up=6)
+    ours = score_model(model, [short], std)
     ratio = theirs.step_seconds.mean() / step_seconds(model, trial).mean()
     return table_row(
         "default: do-mpc, true equations, N 5",
         [theirs.step_seconds],
-        f"{float(f'{ratio:.2g}'):,g} times faster, in one round",
+        f"{significant(ratio, 2)} times faster, in one round",
         f"ARMSE {theirs.armse[0]:.3f}; `koopman` {ours.armse[0]:.3f} on the same {NONLINEAR_STEPS} steps",
     )
 
 
 def main() -> None:
-    (paper, hankel), default = paper_size(), read_model(FOLDERS.model("koopman"))
+    paper, hankel = paper_size()
+    default = read_model(FOLDERS.model("koopman"))
     trials = make_trials("dry", TRIALS, TRIAL_STEPS, 1000)
     rows = [*race("default", default, trials), against_true_equations(default, trials[0])]
     rows += race("paper size", paper, trials, hankel)
