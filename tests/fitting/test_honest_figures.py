@@ -1,6 +1,7 @@
 """What `fit` reports is what the saved model does, whatever the plant and whenever the lab samples."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.signal import lfilter
 from systems import ROLES, columns_of, linear_run, table
 
 import kmhe
-from kmhe.fitting.checking import Candidate, checked, first_validated
+from kmhe.fitting.checking import Candidate, check_candidate, first_validated
 from kmhe.fitting.folds import blocked_folds
 from kmhe.fitting.methods import LINEAR
 from kmhe.fitting.route import training_data
@@ -20,9 +21,11 @@ from kmhe.online.engine import Engine
 from kmhe.records.record import Record
 
 CASES = Path(__file__).with_name("cases")
-ROWS, FRESH = 1440, 600
+ROWS = 1440  # to fit on
+FRESH = 600  # rows that follow them
 # The error on fresh rows is within these factors of what was reported, and of least squares on a window.
-OF_REPORTED, OF_LEAST_SQUARES = 2.0, 1.75
+OF_REPORTED = 2.0
+OF_LEAST_SQUARES = 1.75
 
 
 def rmse(errors):
@@ -32,7 +35,8 @@ def rmse(errors):
 def random_plant(kind, rng):
     rows = ROWS + FRESH
     u = lfilter([0.6], [1, -rng.uniform(0.3, 0.8)], rng.normal(size=rows)) + np.sin(np.arange(rows) * np.pi / 12)
-    radius, angle = rng.uniform(0.85, 0.95), rng.uniform(0.3, 1.0)
+    radius = rng.uniform(0.85, 0.95)
+    angle = rng.uniform(0.3, 1.0)
     poles = {"resonant": [1, -2 * radius * np.cos(angle), radius**2], "integrating": [1, -0.998]}
     delay = rng.integers(4, 12) if kind == "dead time" else 1
     x = lfilter([0] * delay + [1], poles.get(kind, [1, -rng.uniform(0.6, 0.9)]), u + 0.1 * rng.normal(size=rows))
@@ -40,10 +44,8 @@ def random_plant(kind, rng):
     frame = pd.DataFrame({"u": u, "y1": lfilter([0.5], [1, -0.5], x), "y2": x - u / 2})
     frame[["y1", "y2"]] += 0.1 * rng.normal(size=(rows, 2))
     if kind == "several rates":
-        frame["y1"], frame["y2"] = (
-            frame["y1"].where(frame.index % 3 == 0),
-            frame["y2"].where(frame.index % 4 == 0).ffill(),
-        )
+        frame["y1"] = frame["y1"].where(frame.index % 3 == 0)
+        frame["y2"] = frame["y2"].where(frame.index % 4 == 0).ffill()
     roles = {"sensors": ["u"]} if kind == "drive as sensor" else {"inputs": ["u"], "sensors": ["y1", "y2"]}
     return frame.assign(x=x), roles
 
@@ -58,7 +60,8 @@ SCHEDULES = {
 
 def least_squares(frame, roles, labels):
     """The best of several windows, chosen on the fresh rows themselves."""
-    readings, errors = frame[roles.get("inputs", []) + roles["sensors"]].ffill(), []
+    readings = frame[roles.get("inputs", []) + roles["sensors"]].ffill()
+    errors = []
     for rows in (1, 3, 8, 16):
         window = pd.concat([readings.shift(lag) for lag in range(rows)], axis=1).fillna(0).assign(one=1).to_numpy()
         weights = np.linalg.lstsq(window[labels.dropna().index], labels.dropna())[0]
@@ -71,9 +74,8 @@ def least_squares(frame, roles, labels):
 @pytest.mark.parametrize("kind", ["resonant", "integrating", "dead time", "drive as sensor", "several rates"])
 def test_fresh_rows_bear_out_what_fit_reports(kind, schedule, method, tmp_path):
     frame, roles = random_plant(kind, np.random.default_rng([len(kind), len(schedule)]))
-    labels = frame["x"][:ROWS].where(SCHEDULES[schedule](frame[:ROWS])) + 0.05 * np.random.default_rng(0).normal(
-        size=ROWS
-    )
+    lab_noise = 0.05 * np.random.default_rng(0).normal(size=ROWS)
+    labels = frame["x"][:ROWS].where(SCHEDULES[schedule](frame[:ROWS])) + lab_noise
     kmhe.fit(frame[:ROWS].assign(x=labels), **roles, states=["x"], method=method).save(tmp_path / "model.kmhe")
     model = kmhe.load(tmp_path / "model.kmhe")
     estimates = model.estimate(frame)[ROWS:]
@@ -83,11 +85,14 @@ def test_fresh_rows_bear_out_what_fit_reports(kind, schedule, method, tmp_path):
     assert (errors.abs() < 1.96 * estimates["x_std"]).mean() > 0.8
 
 
-def case(name, method):
-    hist, lab, test = (
-        pd.read_csv(path if (path := CASES / name / f"{part}.csv").exists() else CASES / "base" / path.name)
-        for part in ("hist", "lab", "test")
-    )
+def read_part(name, part):
+    """A case has only the files in which it differs from the base."""
+    path = CASES / name / f"{part}.csv"
+    return pd.read_csv(path if path.exists() else CASES / "base" / path.name)
+
+
+def fit_case(name, method):
+    hist, lab, test = (read_part(name, part) for part in ("hist", "lab", "test"))
     model = kmhe.fit([hist, lab], inputs=["air"], sensors=["DO", "pH", "ORP"], states=["NH4", "NO3"], method=method)
     estimates = model.estimate(test)
     return parts_of(model).details, estimates.assign(error=estimates["NH4"] - test["NH4"])
@@ -96,7 +101,7 @@ def case(name, method):
 @pytest.mark.parametrize("method", ["linear", "memory", "koopman"])
 @pytest.mark.usefixtures("two_folds")
 def test_a_lab_that_always_samples_at_nine(method):
-    details, estimates = case("lab-at-nine", method)
+    details, estimates = fit_case("lab-at-nine", method)
     assert rmse(estimates["error"]) < (0.2 if method == "koopman" else 0.12)
     assert "miss conditions" in " ".join(details.notes)
     at_nine = estimates["time"].str.contains(" 09:")
@@ -112,8 +117,9 @@ def test_a_fair_sample_gets_no_such_note():
 @pytest.mark.parametrize("method", ["linear", "memory"])
 @pytest.mark.parametrize("name", ["multi-rate-blank", "multi-rate-held"])
 def test_sensors_at_slower_rates(name, method):
-    details, estimates = case(name, method)
-    assert rmse(estimates["error"]) < 0.36 and 0.7 < details.validation.rmse["NH4"] / rmse(estimates["error"]) < 1.4
+    details, estimates = fit_case(name, method)
+    assert rmse(estimates["error"]) < 0.36
+    assert 0.7 < details.validation.rmse["NH4"] / rmse(estimates["error"]) < 1.4
     assert not estimates["status"][5:].str.contains("missing|stuck|spike").any()
 
 
@@ -135,7 +141,8 @@ def test_an_oscillator_does_as_well_as_reported(resonator):
 
 def test_restarts_cannot_loop(resonator):
     """As in a file of 0.1.0, in which every start looked like an upset."""
-    model, fresh = parts_of(resonator), oscillator(5000, 1)
+    model = parts_of(resonator)
+    fresh = oscillator(5000, 1)
     touchy = model.calibration._replace(usual_disagreement=np.full(1, 1e-3), upset_at=36.0)
     batch = Engine(replace(model, calibration=touchy)).run(np.zeros((5000, 0)), fresh[["drive"]].to_numpy())
     assert sum("lost" in text for text in batch.status) <= 1
@@ -156,11 +163,14 @@ def test_a_final_model_that_went_wrong_is_not_kept():
         states = model.scaling.states._replace(mean=model.scaling.states.mean + 5)
         return replace(model, scaling=model.scaling._replace(states=states))
 
-    bad, good = (lambda: linear_candidate(data, shifted)), (lambda: linear_candidate(data))
+    bad = partial(linear_candidate, data, shifted)
+    good = partial(linear_candidate, data)
     kept = first_validated([bad, good], data.everything).model.details
-    assert "was not kept" in kept.notes[0] and kept.validation.rmse["x1"] < 0.2
+    assert "was not kept" in kept.notes[0]
+    assert kept.validation.rmse["x1"] < 0.2
     last_resort = first_validated([bad], data.everything).model.details
-    assert "far worse on its own record" in last_resort.notes[0] and last_resort.validation.rmse["x1"] > 4
+    assert "far worse on its own record" in last_resort.notes[0]
+    assert last_resort.validation.rmse["x1"] > 4
 
 
 def test_a_rule_that_does_harm_is_switched_off():
@@ -170,6 +180,6 @@ def test_a_rule_that_does_harm_is_switched_off():
     y = (np.sin(np.arange(6000) / 50) + jumps + 0.01 * rng.normal(size=6000))[:, None]
     episode = linear_run(6000, 0)[0]._replace(sensors=y, states=2 * y + 0.01 * rng.normal(size=y.shape))
     data = training_data(Record(columns_of(episode), (episode,)))
-    model = checked(linear_candidate(data), data.everything).model
+    model = check_candidate(linear_candidate(data), data.everything).model
     assert "Spikes are not refused" in model.details.notes[0]
     assert np.abs(Engine(model).run(episode.inputs, y).x - episode.states)[900, 0] < 1

@@ -10,15 +10,17 @@ from systems import columns_of, nonlinear_run
 
 from kmhe.fitting.blending import blend, stacking_weights
 from kmhe.fitting.data import KERNELS
-from kmhe.fitting.gp import correlated_noise as lab_drift
-from kmhe.fitting.gp import hyperparameters as evidence
+from kmhe.fitting.gp.correlated_noise import smooth_offsets, whiten
+from kmhe.fitting.gp.hyperparameters import MarginalLikelihood
+from kmhe.fitting.gp.matern import matern
+from kmhe.fitting.ridge import solve_ridge
 from kmhe.fitting.route import training_data
 from kmhe.mhe.bank import BEND, PRESENT, SLOPE
 from kmhe.online.engine import Engine
 from kmhe.records.record import Record
 
 
-def study_with_holes(share):
+def data_with_gaps(share):
     episodes = [nonlinear_run(rows, seed)[0] for seed, rows in enumerate((300, 200))]
     for episode in episodes:
         episode.sensors[np.random.default_rng(0).random(episode.sensors.shape) < share] = np.nan
@@ -26,8 +28,9 @@ def study_with_holes(share):
 
 
 def test_the_bank_holds_differences_lags_and_running_means():
-    data = study_with_holes(0)
-    features, y = data.features, pd.Series(data.whole.sensors[:300, 0])
+    data = data_with_gaps(0)
+    features = data.features
+    y = pd.Series(data.whole.sensors[:300, 0])
     bank = features.bank
     filters = (features.values / features.inverse_std + features.mean).reshape(-1, *bank.shape)[:300, :, 0]
     once = lfilter([bank.rates[1]], [1, bank.rates[1] - 1], y)
@@ -39,49 +42,62 @@ def test_the_bank_holds_differences_lags_and_running_means():
 
 def test_the_kernel_is_materns():
     a, b = np.random.default_rng(0).normal(size=(2, 7, 3))
-    np.testing.assert_allclose(evidence.matern(a, b), Matern(np.sqrt(3), nu=1.5)(a, b))
+    np.testing.assert_allclose(matern(a, b), Matern(np.sqrt(3), nu=1.5)(a, b))
 
 
-@pytest.mark.parametrize("prior", KERNELS, ids=lambda prior: prior.name)
-def test_the_likelihoods_gradient(prior, monkeypatch):
-    def compare(cost, mean, spread):
-        at = mean + 0.3 * np.random.default_rng(0).normal(size=len(mean))
-        differences.append(cost(at)[1] - approx_fprime(at, lambda logs: cost(logs)[0], 1e-6))
-        return mean
-
-    data, rows, differences = study_with_holes(0), np.arange(0, 500, 11), []
-    monkeypatch.setattr(evidence, "map_estimate", compare)
+@pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: kernel.name)
+def test_the_likelihoods_gradient(kernel):
+    data = data_with_gaps(0)
+    rows = np.arange(0, 500, 11)
     values = data.features.values[rows].astype(float)
-    evidence.learn_hyperparameters(data.features, values, data.whole.states[rows, 1], data.times[rows], prior)
-    assert np.abs(differences).max() < 5e-3
+    likelihood = MarginalLikelihood(data.features, values, data.whole.states[rows, 1], data.times[rows], kernel)
+    prior_mean, _ = likelihood.prior()
+    logs = prior_mean + 0.3 * np.random.default_rng(0).normal(size=len(prior_mean))
+    _, gradient = likelihood.cost(logs)
+    numerical = approx_fprime(logs, lambda logs: likelihood.cost(logs)[0], 1e-6)
+    assert np.abs(gradient - numerical).max() < 5e-3
 
 
-def test_the_drifts_recursions_equal_dense_algebra():
+def test_the_offsets_recursions_equal_dense_algebra():
     rng = np.random.default_rng(0)
-    times, columns, variances, spans = np.cumsum(rng.uniform(1, 9, 40)), rng.normal(size=(40, 3)), [0.5, 2], [4.0, 90]
-    drifts = [v * np.exp(-np.abs(times[:, None] - times) / span) for v, span in zip(variances, spans, strict=True)]
-    covariance, whitened = sum(drifts) + 0.1 * np.eye(40), columns.copy()
-    last = lab_drift.whiten(whitened, times, np.array(variances), np.array(spans), 0.1)
+    times = np.cumsum(rng.uniform(1, 9, 40))
+    columns = rng.normal(size=(40, 3))
+    variances = np.array([0.5, 2.0])
+    taus = np.array([4.0, 90.0])
+    time_apart = np.abs(times[:, None] - times)
+    fast, slow = variances[:, None, None] * np.exp(-time_apart / taus[:, None, None])
+    covariance = fast + slow + 0.1 * np.eye(40)
+
+    whitened = columns.copy()
+    last_offsets = whiten(whitened, times, variances, taus, 0.1)
     np.testing.assert_allclose(whitened, np.linalg.solve(np.linalg.cholesky(covariance), columns), atol=1e-10)
-    np.testing.assert_allclose(last[1], drifts[1][-1] @ np.linalg.solve(covariance, columns), atol=1e-10)
-    smoothed = lab_drift.smoothed(columns[:, 0], times, np.array(variances), np.array(spans), 0.1)
-    np.testing.assert_allclose(smoothed, sum(drifts) @ np.linalg.solve(covariance, columns[:, 0]), atol=1e-10)
+    np.testing.assert_allclose(last_offsets[1], slow[-1] @ np.linalg.solve(covariance, columns), atol=1e-10)
+    smoothed = smooth_offsets(columns[:, 0], times, variances, taus, 0.1)
+    np.testing.assert_allclose(smoothed, (fast + slow) @ np.linalg.solve(covariance, columns[:, 0]), atol=1e-10)
+
+
+def test_ridge_equals_least_squares_with_the_prior_as_extra_rows():
+    rng = np.random.default_rng(0)
+    regressors = rng.normal(size=(20, 3))
+    targets = rng.normal(size=(20, 2))
+    prior_mean = rng.normal(size=(3, 2))
+    expected = np.linalg.lstsq(np.vstack([regressors, 2 * np.eye(3)]), np.vstack([targets, 2 * prior_mean]))[0]
+    np.testing.assert_allclose(solve_ridge(regressors.T @ regressors, regressors.T @ targets, 4, prior_mean), expected)
 
 
 @pytest.mark.parametrize("horizon", [1, 3])
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_the_hankel_estimator_reproduces_the_regressions(horizon, missing):
-    data, weights = study_with_holes(missing), {KERNELS[0]: np.array([0.3, 1.0]), KERNELS[2]: np.array([0.7, 0.0])}
-    model, rows = blend(data.everything, weights, horizon), np.arange(301, 500)
-    expected = [
-        sum(
-            share[state] * data.everything.regression(prior, state)(data.features, rows)
-            for prior, share in weights.items()
-        )
-        for state in range(2)
-    ]
+    data = data_with_gaps(missing)
+    weights = {KERNELS[0]: np.array([0.3, 1.0]), KERNELS[2]: np.array([0.7, 0.0])}
+    model = blend(data.everything, weights, horizon)
+    rows = np.arange(301, 500)
+    expected = np.zeros((len(rows), 2))
+    for kernel, shares in weights.items():
+        for state, share in enumerate(shares):
+            expected[:, state] += share * data.everything.regression(kernel, state)(data.features, rows)
     estimates = data.signals.scaling.states.apply(Engine(model).run(*data.episodes[1][:2]).x[1:])
-    np.testing.assert_allclose(estimates, np.transpose(expected), atol=2e-3)
+    np.testing.assert_allclose(estimates, expected, atol=2e-3)
 
 
 def test_each_state_gets_its_own_weights():

@@ -1,123 +1,140 @@
-"""From a built model to a checked one. What it reports is what the estimator did with every check switched on."""
+"""From a built model to a checked one, whose reported errors are those of the estimator as it will be saved.
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from itertools import compress
+1. Replay the record with no fault checks: the held-out rows with the folds' models, and the rest with the final model.
+2. Learn the fault checks from that, and keep the rules that do no harm (`faults/rules.py`).
+3. Compare the final model's error on its own rows with the held-out error. If it is far worse, the final fit went wrong
+   and the folds do not speak for it.
+4. Calibrate the standard deviations and the bias model (`calibration.py`).
+
+The procedure is kmhe's own.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from kmhe.errors import KmheError
-from kmhe.fitting.calibration import calibrated
+from kmhe.fitting.calibration import ByFold, calibrate
 from kmhe.fitting.data import Fold
-from kmhe.fitting.faults.drift_checks import drift_checks, most_wrongly_distrusted, parity_for
-from kmhe.fitting.faults.limits import disagreement_limits, leeway, normal_ranges, stuck_limits
-from kmhe.fitting.replay import Replay, replay
-from kmhe.online.faults.monitor import Limits
+from kmhe.fitting.faults.rules import (
+    FaultChecks,
+    Rules,
+    applicable_rules,
+    learn_fault_checks,
+    select_rules,
+    switched_off_notes,
+)
+from kmhe.fitting.replay import Replays, replay
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Scale
-from kmhe.scoring import state_errors
 
-_UPSET = 36.0  # the sensors disagree six times as much as usual
-_HARM, _MOST_SPARED = 1.02, 4
-_FAR_WORSE, _NEGLIGIBLE_ERROR = 2.0, 0.01
-_RULES = {
-    "spike": "Spikes are not refused",
-    "stuck": "Stuck sensors are not set aside",
-    "drift": "Drifting sensors are named but still used",
-    "restart": "The estimator does not restart after an upset",
-}
+
+@dataclass(frozen=True)
+class CheckingSettings:
+    """When a final model is taken to have gone wrong. Both values were chosen."""
+
+    max_error_ratio: float = 2.0  # of its error on its own rows to the held-out error
+    negligible_error: float = 0.01  # standard deviations, which are allowed on top of that
+
+
+SETTINGS = CheckingSettings()
+
+_UNSOUND_NOTE = "The model does far worse on its own record than on held-out rows, so those errors are reported."
 
 
 class Candidate(NamedTuple):
     final: Fitted
-    by_fold: Sequence[tuple[Fold, Fitted]]  # made in the same way, without the rows that test it
+    by_fold: ByFold  # made in the same way, without the rows that test them
     restarts: bool = False  # whether its memory is so long that it should restart after an upset
 
 
 class Checked(NamedTuple):
+    """Errors are root mean squares over the standardised states."""
+
     model: Fitted
     held_out_error: float
     own_error: float  # on the rows that it learned from
-    by_fold: Sequence[tuple[Fold, Fitted]] = ()  # those whose errors it reports; none if it is not sound
+    by_fold: ByFold = ()  # the models whose errors it reports; none if it is not sound
 
     @property
     def is_sound(self) -> bool:
-        return self.own_error <= _FAR_WORSE * self.held_out_error + _NEGLIGIBLE_ERROR
+        return _is_sound(self.own_error, self.held_out_error)
 
 
 def first_validated(candidates: Iterable[Callable[[], Candidate]], learning: Fold) -> Checked:
-    """The first that does on its own record what the held-out rows promise. Notes tell of the others."""
-    failed: list[Checked] = []
-    notes: list[str] = []
+    """Make and check the candidates in turn, and return the first that is sound, with notes on those before it.
+
+    A fallback must also do no worse on held-out rows than those did on their own. If no candidate passes, the one
+    whose larger error is smallest is returned.
+    """
+    rejected: list[Checked] = []
     for make in candidates:
         try:
-            result = checked(make(), learning)
+            result = check_candidate(make(), learning)
         except KmheError:
-            if failed:  # The record does not suit the fallback.
+            if rejected:  # The record does not suit the fallback.
                 continue
             raise
-        if result.is_sound and result.held_out_error <= min((other.own_error for other in failed), default=np.inf):
-            return result._replace(model=result.model.with_details(notes=(*notes, *result.model.details.notes)))
-        notes.append(
-            f"The {result.model.details.method} model was not kept: its error is {result.own_error:.3g} on its own "
-            f"record, against {result.held_out_error:.3g} on held-out rows."
-        )
-        failed.append(result)
-    return min(failed, key=lambda result: max(result.own_error, result.held_out_error))
+        error_to_beat = min((other.own_error for other in rejected), default=np.inf)
+        if result.is_sound and result.held_out_error <= error_to_beat:
+            notes = [_rejection_note(other) for other in rejected]
+            return result._replace(model=_prepend_notes(result.model, notes))
+        rejected.append(result)
+    return min(rejected, key=lambda result: max(result.own_error, result.held_out_error))
 
 
-def checked(candidate: Candidate, learning: Fold) -> Checked:
-    """`learning` marks the rows that the final model learned from."""
-    data, final = learning.data, candidate.final
-    tests = [(model, fold.held) for fold, model in candidate.by_fold]
-    plain = replay(data, tests), replay(data, [(final, ~learning.held)])
-    error = np.nan_to_num(state_errors(data.as_estimated(plain[0].x), data.whole.states), nan=1.0)
-    slack = leeway(final, data.episodes, np.maximum(error, 1e-9) * data.signals.scaling.states.std)
-    ranges = normal_ranges(data.episodes, slack)
-    usual, spike = disagreement_limits([run.disagreement for run in plain])
-    parities = drift_checks(final, learning, [fold for fold, _ in candidate.by_fold], error)
-    stuck = np.maximum(stuck_limits(data.episodes), 3.0 * final.constants.cycles)
-    spared = np.zeros(final.layout.y, bool)  # sensors that are named when they drift, but never distrusted
+def check_candidate(candidate: Candidate, learning: Fold) -> Checked:
+    """Add the fault checks and the calibration. `learning` marks the rows that the final model learned from."""
+    data = learning.data
+    unchecked = _replay_candidate(candidate, learning)
+    checks = learn_fault_checks(candidate.final, learning, [fold for fold, _ in candidate.by_fold], unchecked)
 
-    def with_rules(model: Fitted, fold: Fold, rules: Sequence[str]) -> Fitted:
-        low, high = Scale(*model.constants.channel_scale).apply(ranges)
-        off = np.full_like(usual, np.inf)
-        limits = Limits(low, high, spike if "spike" in rules else off, off, stuck if "stuck" in rules else off)
-        upset_at = _UPSET if "restart" in rules else np.inf
-        parity = parity_for(model, parities.get(fold), data, ~spared & ("drift" in rules))
-        checks = model.calibration._replace(usual_disagreement=usual, limits=limits, upset_at=upset_at, parity=parity)
-        return replace(model, calibration=checks)
+    def replay_with(rules: Rules) -> Replays:
+        return _replay_candidate(_install_checks(candidate, learning, checks, rules), learning)
 
-    def replays(rules: Sequence[str]) -> tuple[Replay, Replay]:
-        held_out = replay(data, [(with_rules(model, fold, rules), fold.held) for fold, model in candidate.by_fold])
-        return held_out, replay(data, [(with_rules(final, learning, rules), ~learning.held)])
+    wanted = applicable_rules(candidate.final, restarts=candidate.restarts)
+    rules, runs = select_rules(wanted, replay_with, unchecked, data)
+    notes = switched_off_notes(wanted, rules)
+    with_checks = _install_checks(candidate, learning, checks, rules)
 
-    def harms(runs: tuple[Replay, Replay]) -> bool:
-        return any(
-            run.error(data) > _HARM * without.error(data) + 1e-6 for run, without in zip(runs, plain, strict=True)
-        )
+    held_out_error = runs.held_out.error(data)
+    own_error = runs.own.error(data)
+    if _is_sound(own_error, held_out_error):
+        model, by_fold = calibrate(candidate.final, with_checks.final, learning, runs.held_out, with_checks.by_fold)
+    else:
+        model, by_fold = calibrate(candidate.final, with_checks.final, learning, runs.own, [])
+        notes.append(_UNSOUND_NOTE)
+    return Checked(_prepend_notes(model, notes), held_out_error, own_error, by_fold)
 
-    refuses = final.details.tuning.refuses_readings
-    wanted = rules = list(compress(_RULES, (refuses, True, refuses, candidate.restarts)))
-    runs = replays(rules)
-    for _ in range(_MOST_SPARED):
-        if not harms(runs) or (sensor := most_wrongly_distrusted(data, runs, plain)) is None:
-            break
-        spared[sensor] = True
-        runs = replays(rules)
-    if harms(runs):
-        rules = []
-        runs = replays(rules)
-        for rule in wanted:
-            if not harms(tried := replays([*rules, rule])):
-                rules, runs = [*rules, rule], tried
-    notes = [f"{_RULES[rule]}, since that did harm on this record." for rule in wanted if rule not in rules]
-    result = Checked(final, runs[0].error(data), runs[1].error(data))
-    if not result.is_sound:
-        notes.append("The model does far worse on its own record than on held-out rows, so those errors are reported.")
-    by_fold = [(fold, with_rules(model, fold, rules)) for fold, model in candidate.by_fold] if result.is_sound else []
-    model, by_fold = calibrated(
-        final, with_rules(final, learning, rules), learning, runs[0 if result.is_sound else 1], by_fold
+
+def _replay_candidate(candidate: Candidate, learning: Fold) -> Replays:
+    return Replays(
+        held_out=replay(learning.data, [(model, fold.held) for fold, model in candidate.by_fold]),
+        own=replay(learning.data, [(candidate.final, ~learning.held)]),
     )
-    return result._replace(model=model.with_details(notes=(*notes, *model.details.notes)), by_fold=by_fold)
+
+
+def _install_checks(candidate: Candidate, learning: Fold, checks: FaultChecks, rules: Rules) -> Candidate:
+    return candidate._replace(
+        final=checks.install(candidate.final, learning, rules),
+        by_fold=[(fold, checks.install(model, fold, rules)) for fold, model in candidate.by_fold],
+    )
+
+
+def _is_sound(own_error: float, held_out_error: float) -> bool:
+    return own_error <= SETTINGS.max_error_ratio * held_out_error + SETTINGS.negligible_error
+
+
+def _prepend_notes(model: Fitted, notes: list[str]) -> Fitted:
+    return model.with_details(notes=(*notes, *model.details.notes))
+
+
+def _rejection_note(result: Checked) -> str:
+    return (
+        f"The {result.model.details.method} model was not kept: its error is {result.own_error:.3g} on its own "
+        f"record, against {result.held_out_error:.3g} on held-out rows."
+    )
+
+
+checked = check_candidate  # RENAMED

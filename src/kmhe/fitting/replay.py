@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.fitting.cleaning.completion import stretches
 from kmhe.fitting.data import TrainingData
 from kmhe.online.engine import Batch, Engine
@@ -14,31 +14,41 @@ from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode, joined
 from kmhe.scoring import step_errors
 
-LEAD_IN_ROWS = 3000  # three times the longest running mean of a mean
+# Derived: about three times the memory of the slowest filter, which is a running mean of 512 rows taken twice.
+LEAD_IN_ROWS = 3000
 
 
 class Replay(NamedTuple):
-    """For each row of the training data, in its units; NaN where nothing was estimated."""
+    """What was estimated for each row of the training data, in its units. NaN where nothing was."""
 
-    x: Array
-    std: Array = np.zeros(0)
-    disagreement: Array = np.zeros(0)
-    distrusted: np.ndarray = np.zeros(0)  # whether each sensor was
+    x: Array  # (rows, n_x)
+    std: Array = np.zeros(0)  # (rows, n_x)
+    loo_residual: Array = np.zeros(0)  # (rows, n_y) of each reading, given all else in the window
+    distrusted: Mask = np.zeros(0, bool)  # (rows, n_y)
 
     def residuals(self, data: TrainingData) -> Array:
+        """(rows, n_x) the lab values less the estimates."""
         return data.whole.states - data.as_estimated(self.x)
 
     def errors(self, data: TrainingData) -> Array:
-        """At each row that was estimated and has a lab value."""
+        """The root mean square error over the states, in each row that was estimated and has a lab value."""
         rows = data.labelled & ~np.isnan(self.x[:, 0])
         return step_errors(data.as_estimated(self.x)[rows], data.whole.states[rows])
 
     def error(self, data: TrainingData) -> float:
+        """The root mean square of `errors`."""
         errors = self.errors(data)
         return float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
 
 
-def replay(data: TrainingData, models: Sequence[tuple[Fitted, np.ndarray]]) -> Replay:
+class Replays(NamedTuple):
+    """The two replays by which a candidate is judged."""
+
+    held_out: Replay  # each fold's model, on the rows that the fold holds out
+    own: Replay  # the final model, on the rows that it learned from
+
+
+def replay(data: TrainingData, models: Sequence[tuple[Fitted, Mask]]) -> Replay:
     """Let each model estimate the rows that its mask marks."""
     record = joined(data.episodes)
     state_scale = data.signals.scaling.states
@@ -62,9 +72,9 @@ def run_stretches(
     model: Fitted,
     record: Episode,
     lengths: Sequence[int],
-    wanted: np.ndarray,
+    wanted: Mask,
     *,
-    fed: np.ndarray | None = None,
+    fed: Mask | None = None,
     traced: bool = False,
 ) -> Iterator[tuple[slice, Batch]]:
     """Run one estimator over the stretches of a record that hold wanted rows, and restart it between them.
@@ -97,7 +107,7 @@ def run_stretches(
         yield rows, engine.run(record.inputs[rows], record.sensors[rows], traced=traced)
 
 
-def _with_lead_in(wanted: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
+def _with_lead_in(wanted: Mask, lengths: Sequence[int]) -> Mask:
     running = np.zeros_like(wanted)
     for episode in stretches(np.ones_like(wanted), lengths):
         rows = np.flatnonzero(wanted[episode])

@@ -1,86 +1,126 @@
-"""Learn from the held-out residuals how a model's error moves, which tells how to use a lab result."""
+"""Learn from the held-out residuals how a model's bias moves, which tells the estimator how to use a lab result."""
 
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Indices
+from kmhe.fitting.bias.settings import SETTINGS
 from kmhe.fitting.data import TrainingData
 from kmhe.fitting.gp.features import readings_of
-from kmhe.fitting.gp.hyperparameters import map_estimate, surprise
+from kmhe.fitting.gp.likelihood import map_estimate, neg_log_marginal_likelihood
 from kmhe.fitting.uncertainty.unsampled import principal_directions
 from kmhe.online.bias.correction import FEATURE_LIMIT, UPSET_ROWS, BiasModel
 
-_OFFSETS = 4  # from a lab interval and a half to a quarter of the record; one more hardly fades
-_MOST_DIRECTIONS, _MOST_UNKNOWNS = 4, 640
-_MOST_VALUES, _MOST_VALUES_OF_MANY = 256, 128
-# Shares of the error's variance. A record that never drifted does not promise that the plant will not.
-_SLOW_FLOOR, _WEIGHT_FLOOR, _NOISE_FLOOR = 0.03, 0.02, 0.003
-_BINS, _VALUES_TO_TRUST = 250, 20
+
+def identify_bias_model(data: TrainingData, residuals: Array, estimates: Array, variance: Array) -> BiasModel:
+    """Fit the bias model. The arrays are in the model's standardised units.
+
+    Args:
+        data: The training data.
+        residuals: (rows, n_x) the lab values less the held-out estimates; NaN where either is missing.
+        estimates: (rows, n_x) the held-out estimates.
+        variance: (n_x,) the variance of their error, as `std` reports it.
+    """
+    states = len(variance)
+    readings = readings_of(data.whole)
+    offset_taus, slope_tau = _time_constants(data)
+    other_features = len(offset_taus) + 2  # with the upset and the estimate
+    room = SETTINGS.max_unknowns // states - other_features
+    directions = _scaled_directions(readings, int(np.clip(room, 0, SETTINGS.max_directions)))
+    components = np.clip(readings @ directions.T, -FEATURE_LIMIT, FEATURE_LIMIT)
+    time_constants = np.concatenate([offset_taus, [UPSET_ROWS], np.full(len(directions) + 1, slope_tau)])
+
+    rng = np.random.default_rng(data.seed)
+    max_labels = SETTINGS.max_labels_of_many_states if data.has_many_states else SETTINGS.max_labels
+    variances = np.zeros((len(time_constants), states))
+    noise = np.zeros(states)
+    for state in range(states):
+        rows = _sample_pairs(np.flatnonzero(~np.isnan(residuals[:, state]) & data.usable), max_labels, rng)
+        sample = residuals[rows, state]
+        mean_square = max(np.mean(sample**2) if len(rows) else variance[state], 1e-12)
+        kernels = _kernels(data.times[rows], components[rows], estimates[rows, state], offset_taus, slope_tau)
+        *offsets, on_readings, on_estimate, white = mean_square * _fit_shares(kernels, sample / np.sqrt(mean_square))
+
+        error_variance = min(variance[state], mean_square)
+        offset_variances = np.array(offsets)
+        offset_variances[-2:] += SETTINGS.slow_offset_floor * error_variance
+        slope_variances = np.append(np.full(len(directions), on_readings), on_estimate)
+        slope_variances += SETTINGS.slope_floor * error_variance
+        variances[:, state] = [*offset_variances, error_variance, *slope_variances]
+        noise[state] = white + SETTINGS.noise_floor * mean_square
+    estimate_noise = _estimate_noise(noise, residuals, variance)
+    directions = np.ascontiguousarray(directions)
+    return BiasModel(time_constants, variances, directions, noise, estimate_noise, _correlation(residuals))
 
 
-def identify_bias_model(data: TrainingData, residuals: Array, x: Array, variance: Array) -> BiasModel:
-    """The held-out residuals and estimates, and the variance behind `std`, are in the model's standardised units."""
-    states, readings = len(variance), readings_of(data.whole)
-    interval = np.median(np.diff(data.times[data.labelled])) if data.labelled.sum() > 1 else 1.0
-    length = max(data.times[-1], 50 * interval)
-    count = int(np.clip(_MOST_UNKNOWNS // states - _OFFSETS - 3, 0, _MOST_DIRECTIONS))
-    spreads, directions = principal_directions(readings, count)
-    directions = directions * spreads[:, None] ** -0.25 / np.sqrt(np.sqrt(spreads).sum())
-    offset_spans = np.append(np.geomspace(1.5 * interval, length / 4, _OFFSETS), 10 * length)
-    spans = np.concatenate([offset_spans, [UPSET_ROWS], np.full(len(directions) + 1, length / 2)])
-    along = np.clip(readings @ directions.T, -FEATURE_LIMIT, FEATURE_LIMIT)
-
-    variances, noise, rng = np.zeros((len(spans), states)), np.zeros(states), np.random.default_rng(data.seed)
-    most = _MOST_VALUES_OF_MANY if data.has_many_states else _MOST_VALUES
-    for i in range(states):
-        rows = _in_pairs(np.flatnonzero(~np.isnan(residuals[:, i]) & data.usable), most, rng)
-        whole = max(np.mean(residuals[rows, i] ** 2) if len(rows) else variance[i], 1e-12)
-        apart, estimates = (
-            np.abs(data.times[rows, None] - data.times[rows]),
-            x[rows, i].clip(-FEATURE_LIMIT, FEATURE_LIMIT),
-        )
-        wandering = np.exp(-apart / spans[-1])
-        kernels = [np.exp(-apart / span) for span in offset_spans]
-        kernels += [along[rows] @ along[rows].T * wandering, np.outer(estimates, estimates) * wandering]
-        *offsets, on_readings, on_estimate, noise[i] = whole * _shares(kernels, residuals[rows, i] / np.sqrt(whole))
-        own = min(variance[i], whole)
-        weights = np.array([*[on_readings] * len(directions), on_estimate]) + _WEIGHT_FLOOR * own
-        variances[:, i] = [*offsets, own, *weights]
-        variances[_OFFSETS - 1 : _OFFSETS + 1, i] += _SLOW_FLOOR * own
-        noise[i] += _NOISE_FLOOR * whole
-    lab_noise = np.maximum(pd.DataFrame(residuals**2).mean().fillna(0).to_numpy() - variance, 0)
-    own_noise = np.maximum(noise - lab_noise, np.minimum(noise, 0.2 * np.maximum(variance, 1e-12)))
-    return BiasModel(spans, variances, np.ascontiguousarray(directions), noise, own_noise, _correlation(residuals))
+def _time_constants(data: TrainingData) -> tuple[Array, float]:
+    """The time constants τ of the offsets, and the one of all slopes, in rows."""
+    lab_times = data.times[data.labelled]
+    interval = np.median(np.diff(lab_times)) if len(lab_times) > 1 else 1.0
+    duration = max(data.times[-1], SETTINGS.min_record_intervals * interval)
+    fastest = SETTINGS.fastest_offset_intervals * interval
+    slowest = SETTINGS.slowest_offset_records * duration
+    fading = np.geomspace(fastest, slowest, SETTINGS.fading_offsets)
+    return np.append(fading, SETTINGS.permanent_offset_records * duration), SETTINGS.slope_records * duration
 
 
-def _in_pairs(rows: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """Some of the rows, with neighbours among them, so that both short and long spans show."""
+def _scaled_directions(readings: Array, most: int) -> Array:
+    """(n, channels) principal directions, half whitened: a component of variance λ gets the variance √λ / Σ√λ."""
+    variances, directions = principal_directions(readings, most)
+    return directions * variances[:, None] ** -0.25 / np.sqrt(np.sqrt(variances).sum())
+
+
+def _sample_pairs(rows: Indices, most: int, rng: np.random.Generator) -> Indices:
+    """Random pairs of neighbouring rows, so that both short and long time constants show in the sample."""
     if len(rows) <= most:
         return rows
-    return rows[np.unique(rng.choice(len(rows) - 1, most // 2, replace=False)[:, None] + [0, 1])]
+    firsts = rng.choice(len(rows) - 1, most // 2, replace=False)
+    return rows[np.union1d(firsts, firsts + 1)]
 
 
-def _shares(kernels: list[Array], residuals: Array) -> Array:
-    """The variance of each kernel, and last of the noise."""
-    stacked, mean = np.array([*kernels, np.eye(len(residuals))]), np.array([*[-3.0] * len(kernels), -1.0])
+def _kernels(times: Array, components: Array, estimates: Array, offset_taus: Array, slope_tau: float) -> list[Array]:
+    """The (n, n) kernels of each offset, of all components together and of the estimate, with a variance of 1."""
+    time_apart = np.abs(times[:, None] - times)
+    offsets = [np.exp(-time_apart / tau) for tau in offset_taus]
+    slope_correlation = np.exp(-time_apart / slope_tau)
+    clamped = estimates.clip(-FEATURE_LIMIT, FEATURE_LIMIT)
+    return [*offsets, components @ components.T * slope_correlation, np.outer(clamped, clamped) * slope_correlation]
+
+
+def _fit_shares(kernels: list[Array], residuals: Array) -> Array:
+    """The most probable variance of each kernel, and last of white noise, for residuals with a mean square of 1."""
+    prior_mean = np.append(np.full(len(kernels), SETTINGS.term_log_mean), SETTINGS.noise_log_mean)
     if len(residuals) < 2:
-        return np.exp(mean)
+        return np.exp(prior_mean)
+    identity = np.eye(len(residuals))
+    terms = np.array([*kernels, identity])
 
     def cost(logs: Array) -> tuple[float, Array]:
-        value, by_kernel = surprise(np.tensordot(np.exp(logs), stacked, 1) + 1e-6 * stacked[-1], residuals)
-        return value, np.exp(logs) * np.tensordot(stacked, by_kernel, 2)
+        shares = np.exp(logs)
+        covariance = np.tensordot(shares, terms, 1) + 1e-6 * identity
+        value, by_covariance = neg_log_marginal_likelihood(covariance, residuals)
+        return value, shares * np.tensordot(terms, by_covariance, 2)
 
-    return np.exp(map_estimate(cost, mean, np.full(len(mean), 2.0)))
+    return np.exp(map_estimate(cost, prior_mean, np.full(len(prior_mean), SETTINGS.log_std)))
+
+
+def _estimate_noise(noise: Array, residuals: Array, variance: Array) -> Array:
+    """(n_x,) the part of the noise that is the estimate's. What the residuals hold beyond `variance` is the lab's."""
+    mean_square = pd.DataFrame(residuals**2).mean().fillna(0).to_numpy()
+    lab_noise = np.maximum(mean_square - variance, 0)
+    floor = np.minimum(noise, SETTINGS.estimate_noise_floor * np.maximum(variance, 1e-12))
+    return np.maximum(noise - lab_noise, floor)
 
 
 def _correlation(residuals: Array) -> Array:
-    """Of the lasting errors: averaging neighbours takes out the lab's noise. Shrunk, the more the fewer the values."""
-    rows = residuals[~np.isnan(residuals).all(axis=1)]
-    means = pd.DataFrame(rows).groupby(np.arange(len(rows)) * _BINS // max(len(rows), _BINS)).mean()
+    """(n_x, n_x) the correlation of the states' lasting errors, shrunk towards none and made positive definite."""
+    labelled = residuals[~np.isnan(residuals).all(axis=1)]
+    bins = np.arange(len(labelled)) * SETTINGS.correlation_bins // max(len(labelled), SETTINGS.correlation_bins)
+    means = pd.DataFrame(labelled).groupby(bins).mean()
     known = means.notna().to_numpy(float)
-    pairs = known.T @ known
-    correlation = means.corr().fillna(0).to_numpy() * pairs / (pairs + _VALUES_TO_TRUST)
+    shared_bins = known.T @ known
+    correlation = means.corr().fillna(0).to_numpy() * shared_bins / (shared_bins + SETTINGS.half_shrinkage_bins)
     np.fill_diagonal(correlation, 1.0)
-    sizes, vectors = np.linalg.eigh(correlation)
-    correlation = (vectors * np.maximum(sizes, 0.01)) @ vectors.T
-    return correlation / np.sqrt(np.outer(correlation.diagonal(), correlation.diagonal()))
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    definite = (eigenvectors * np.maximum(eigenvalues, SETTINGS.min_eigenvalue)) @ eigenvectors.T
+    return definite / np.sqrt(np.outer(definite.diagonal(), definite.diagonal()))

@@ -13,22 +13,13 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 
 def resolve_bounds(bounds: Bounds | None, states: tuple[str, ...]) -> Array:
     """(2, n_x) lower and upper bounds. A key is a name or a glob; where several match a state, all hold."""
-    lower, upper = np.full(len(states), -np.inf), np.full(len(states), np.inf)
+    lower = np.full(len(states), -np.inf)
+    upper = np.full(len(states), np.inf)
     for key, pair in (bounds or {}).items():
-        wanted, names = str(key).strip().casefold(), [name.strip().casefold() for name in states]
-        matches = [i for i, name in enumerate(states) if name == key] or [
-            i for i, name in enumerate(names) if name == wanted
-        ]
-        matches = matches or [i for i, name in enumerate(names) if fnmatchcase(name, wanted)]
-        if not matches:
-            raise KmheError(f"The bound on {key!r} names no state. The states are: {', '.join(states)}.")
-        try:
-            low, high = (
-                free if side is None else float(side) for side, free in zip(pair, (-np.inf, np.inf), strict=True)
-            )
-        except (TypeError, ValueError):
-            raise KmheError(f"The bound on {key!r} must be a pair (low, high) of numbers or None.") from None
-        lower[matches], upper[matches] = np.maximum(lower[matches], low), np.minimum(upper[matches], high)
+        matches = _matching_states(key, states)
+        low, high = _parse_pair(key, pair)
+        lower[matches] = np.maximum(lower[matches], low)
+        upper[matches] = np.minimum(upper[matches], high)
     for name, low, high in zip(states, lower, upper, strict=True):
         if not (low <= high and low < np.inf and high > -np.inf):
             raise KmheError(
@@ -36,3 +27,26 @@ def resolve_bounds(bounds: Bounds | None, states: tuple[str, ...]) -> Array:
                 "Give a lower bound below the upper one."
             )
     return np.array([lower, upper])
+
+
+def _matching_states(key: str, states: tuple[str, ...]) -> list[int]:
+    """An exact name comes first, then a name in another case, and then a glob."""
+    pattern = str(key).strip().casefold()
+    folded = [name.strip().casefold() for name in states]
+    exact = [state for state, name in enumerate(states) if name == key]
+    in_any_case = [state for state, name in enumerate(folded) if name == pattern]
+    by_glob = [state for state, name in enumerate(folded) if fnmatchcase(name, pattern)]
+    matches = exact or in_any_case or by_glob
+    if not matches:
+        raise KmheError(f"The bound on {key!r} names no state. The states are: {', '.join(states)}.")
+    return matches
+
+
+def _parse_pair(key: str, pair: tuple[float | None, float | None]) -> tuple[float, float]:
+    try:
+        low, high = pair
+        lower = -np.inf if low is None else float(low)
+        upper = np.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise KmheError(f"The bound on {key!r} must be a pair (low, high) of numbers or None.") from None
+    return lower, upper

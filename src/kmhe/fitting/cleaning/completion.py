@@ -1,4 +1,4 @@
-"""Fill the holes in a training record's readings, since a Hankel matrix can have none."""
+"""Fill the gaps in a training record's readings, since a Hankel matrix can have none."""
 
 from collections.abc import Sequence
 
@@ -6,24 +6,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask, true_runs
 from kmhe.errors import KmheError
+from kmhe.fitting.cleaning.settings import SETTINGS
+from kmhe.fitting.ridge import solve_ridge
 from kmhe.records.record import Episode, Scaling, joined
 
-_LONGEST_BRIDGE = 3  # rows
-_SLOW_SHARE = 0.3  # of rows without a reading, from which a sensor counts as slow rather than out of order
 
+def complete_readings(episodes: Sequence[Episode], scaling: Scaling) -> tuple[Episode, Mask]:
+    """Join and standardise the episodes, and fill in every missing input and sensor reading.
 
-def complete_readings(episodes: Sequence[Episode], scaling: Scaling) -> tuple[Episode, np.ndarray]:
-    """All rows, standardised and with no reading missing, and which of them lie outside the outages of all sensors."""
+    Returns:
+        The rows, and a mask of the usable ones: those that do not lie in a long outage of all sensors.
+    """
     scaled = [scaling.apply(episode) for episode in episodes]
-    whole, blank = joined(scaled), [np.isnan(e.sensors).all(axis=1) & bool(e.sensors.shape[1]) for e in scaled]
-    longest = _longest_bridge(np.concatenate(blank))
-    usable = np.concatenate([~rows | _in_short_runs(np.asarray(rows), longest) for rows in blank])
+    usable = _usable_rows(scaled)
     if not usable.any():
         raise KmheError("A part of the record has no sensor reading at all. Check the sensor columns.")
-    held = pd.DataFrame(whole.inputs).ffill().fillna(0).to_numpy(float)  # as the estimator does it
-    return Episode(held, _filled_sensors(scaled, held, usable), whole.states), usable
+    whole = joined(scaled)
+    inputs = pd.DataFrame(whole.inputs).ffill().fillna(0).to_numpy(float)  # as the estimator does it
+    return Episode(inputs, _impute_sensors(scaled, inputs, usable), whole.states), usable
 
 
 def runs(flags: ArrayLike) -> np.ndarray:
@@ -31,49 +33,75 @@ def runs(flags: ArrayLike) -> np.ndarray:
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
-def stretches(kept: np.ndarray, lengths: Sequence[int]) -> list[slice]:
+def stretches(kept: Mask, lengths: Sequence[int]) -> list[slice]:
     """The runs of kept rows, cut where episodes of these lengths end."""
-    stops = np.cumsum(lengths)
-    return [
-        slice(first + start, first + stop)
-        for first, last in zip((stops - lengths).tolist(), stops.tolist(), strict=True)
-        for start, stop in runs(kept[first:last]).tolist()
-    ]
+    found = []
+    first = 0
+    for length in lengths:
+        found += [slice(first + run.start, first + run.stop) for run in true_runs(kept[first : first + length])]
+        first += length
+    return found
 
 
-def _longest_bridge(holes: np.ndarray) -> int:
-    usual = np.median(np.diff(runs(holes))) if holes.mean() > _SLOW_SHARE and len(runs(holes)) > 8 else 0
-    return max(_LONGEST_BRIDGE, 2 * int(usual))
+def _usable_rows(episodes: Sequence[Episode]) -> Mask:
+    if not episodes[0].sensors.shape[1]:
+        return np.ones(sum(episode.rows for episode in episodes), bool)
+    outages = [np.asarray(np.isnan(episode.sensors).all(axis=1)) for episode in episodes]
+    longest = _longest_short_gap(np.concatenate(outages))
+    return np.concatenate([~outage | _in_short_gaps(outage, longest) for outage in outages])
 
 
-def _in_short_runs(holes: np.ndarray, longest: int) -> np.ndarray:
-    short = np.zeros(len(holes), bool)
-    for start, stop in runs(holes):
-        short[start:stop] = stop - start <= longest and stop - start < len(holes)
+def _longest_short_gap(missing: Mask) -> int:
+    """In rows. It is longer for a slow sensor, whose gaps are its normal way of working."""
+    lengths = [gap.stop - gap.start for gap in true_runs(missing)]
+    if missing.mean() > SETTINGS.periodic_gap_share and len(lengths) > SETTINGS.periodic_gap_count:
+        return max(SETTINGS.short_gap_rows, SETTINGS.periodic_gap_factor * int(np.median(lengths)))
+    return SETTINGS.short_gap_rows
+
+
+def _in_short_gaps(missing: Mask, longest: int) -> Mask:
+    """Which rows lie in a gap of at most `longest` rows that has a reading on at least one side."""
+    short = np.zeros(len(missing), bool)
+    for gap in true_runs(missing):
+        length = gap.stop - gap.start
+        short[gap] = length <= longest and length < len(missing)
     return short
 
 
-def _filled_sensors(episodes: Sequence[Episode], inputs: Array, usable: np.ndarray) -> Array:
-    """Regress each sensor on the others, and in a short hole on its own neighbouring readings too."""
-    filled = joined(episodes).sensors
-    holes = np.isnan(filled)
-    if not holes.any():
-        return filled
-    rough = [pd.DataFrame(e.sensors).interpolate(limit_direction="both").fillna(0).to_numpy() for e in episodes]
-    padded = [np.pad(rows, ((1, 1), (0, 0)), mode="reflect") for rows in rough]
-    around = np.concatenate([(rows[:-2] + rows[2:]) / 2 for rows in padded])
-    features, count = np.hstack([np.concatenate(rough), around, inputs, np.ones((len(filled), 1))]), holes.shape[1]
-    gram_of_all = features[usable].T @ features[usable]
-    for sensor in np.flatnonzero(holes.any(axis=0)).tolist():
-        absent, short = holes[:, sensor], _in_short_runs(holes[:, sensor], _longest_bridge(holes[:, sensor]))
-        gram = gram_of_all - features[absent & usable].T @ features[absent & usable]
-        for rows, unused in ((short, [sensor]), (absent & ~short, [sensor, count + sensor])):
-            filled[rows, sensor] = features[rows] @ _coefficients(gram, sensor, unused)
-    return filled
+def _impute_sensors(episodes: Sequence[Episode], inputs: Array, usable: Mask) -> Array:
+    """Regress each sensor on the other channels, and in a short gap on its own neighbouring readings too."""
+    sensors = joined(episodes).sensors
+    missing = np.isnan(sensors)
+    if not missing.any():
+        return sensors
+    regressors = _regressors(episodes, inputs)
+    full_gram = regressors[usable].T @ regressors[usable]
+    for sensor in np.flatnonzero(missing.any(axis=0)).tolist():
+        gaps = missing[:, sensor]
+        gram = full_gram - regressors[gaps & usable].T @ regressors[gaps & usable]  # of the rows in which it was read
+        in_short = _in_short_gaps(gaps, _longest_short_gap(gaps))
+        in_long = gaps & ~in_short
+        own_neighbours = sensors.shape[1] + sensor
+        sensors[in_short, sensor] = regressors[in_short] @ _coefficients(gram, sensor, [sensor])
+        sensors[in_long, sensor] = regressors[in_long] @ _coefficients(gram, sensor, [sensor, own_neighbours])
+    return sensors
 
 
-def _coefficients(gram: Array, target: int, unused: list[int]) -> Array:
-    used, coefficients = np.setdiff1d(np.arange(len(gram)), unused), np.zeros(len(gram))
-    ridge = (1e-4 * gram[-1, -1] + 1) * np.eye(len(used))
-    coefficients[used] = np.linalg.solve(gram[np.ix_(used, used)] + ridge, gram[used, target])
+def _regressors(episodes: Sequence[Episode], inputs: Array) -> Array:
+    """(rows, 2·n_y + n_u + 1) the interpolated sensors, the mean of each one's two neighbours, the inputs, and 1."""
+    blocks = []
+    for episode in episodes:
+        interpolated = pd.DataFrame(episode.sensors).interpolate(limit_direction="both").fillna(0).to_numpy()
+        padded = np.pad(interpolated, ((1, 1), (0, 0)), mode="reflect")
+        neighbours = (padded[:-2] + padded[2:]) / 2
+        blocks.append(np.hstack([interpolated, neighbours]))
+    return np.hstack([np.concatenate(blocks), inputs, np.ones((len(inputs), 1))])
+
+
+def _coefficients(gram: Array, target: int, excluded: list[int]) -> Array:
+    """Regress one of the regressors on those that are not excluded. The excluded ones get a zero."""
+    used = np.setdiff1d(np.arange(len(gram)), excluded)
+    rows = gram[-1, -1]  # since the last regressor is 1
+    coefficients = np.zeros(len(gram))
+    coefficients[used] = solve_ridge(gram[np.ix_(used, used)], gram[used, target], SETTINGS.ridge_per_row * rows + 1)
     return coefficients

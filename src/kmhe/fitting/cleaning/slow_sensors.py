@@ -9,39 +9,54 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array, Indices
+from kmhe.fitting.cleaning.settings import SETTINGS
 from kmhe.records.record import Episode, joined
 
-_FEWEST_CYCLES = 10
-_REGULAR, _LOCKED = 0.7, 0.8  # shares of the cycles that have the usual length, and of lab values at one point
 
-
-def ages(sensors: Array) -> Indices:
-    """Rows since each sensor last showed a new value."""
+def reading_ages(sensors: Array) -> Indices:
+    """(rows, n_y) the rows since each sensor last showed a new value."""
     held = pd.DataFrame(sensors).ffill().to_numpy(float)
-    rows, is_new = np.arange(len(held))[:, None], np.diff(held, axis=0, prepend=np.nan) != 0
-    return rows - np.maximum.accumulate(np.where(is_new & ~np.isnan(held), rows, 0), axis=0)
+    is_new = (np.diff(held, axis=0, prepend=np.nan) != 0) & ~np.isnan(held)
+    rows = np.arange(len(held))[:, None]
+    return rows - np.maximum.accumulate(np.where(is_new, rows, 0), axis=0)
 
 
 def cycles(episodes: Sequence[Episode]) -> Indices:
-    """For each sensor, the rows from one reading to the next; 1 if it is taken as it comes.
+    """(n_y,) the rows from one reading of each sensor to the next; 1 for a sensor that is not slow.
 
-    A held value counts as no reading only where the lab keeps step with it. Otherwise the fit can tell for itself what
-    a held value is worth, and it may be a setting that truly stood still.
+    A sensor that is held between readings counts as slow only if the lab keeps step with it. Otherwise the fit can
+    learn what a held value is worth, and the column may be a setting that truly stood still.
     """
     whole = joined(episodes)
-    labelled, found = whole.labelled, np.ones(whole.sensors.shape[1], np.int64)
-    for sensor, age in enumerate(np.concatenate([ages(episode.sensors) for episode in episodes]).T):
-        lengths = np.diff(np.flatnonzero(age == 0))
-        if len(lengths) < _FEWEST_CYCLES or np.mean(lengths == (cycle := int(np.median(lengths)))) < _REGULAR:
+    labelled = whole.labelled
+    ages = np.concatenate([reading_ages(episode.sensors) for episode in episodes])
+    found = np.ones(whole.sensors.shape[1], np.int64)
+    for sensor, age in enumerate(ages.T):
+        cycle = _regular_interval(age)
+        if cycle is None:
             continue
-        is_blank = np.isnan(whole.sensors[age % cycle > 0, sensor]).sum() > _REGULAR * (age % cycle > 0).sum()
-        if is_blank or np.bincount(age[labelled] % cycle, minlength=1).max() >= _LOCKED * labelled.sum():
+        phase = age % cycle
+        between_readings = whole.sensors[phase > 0, sensor]
+        is_blank = np.isnan(between_readings).sum() > SETTINGS.blank_share * len(between_readings)
+        labs_by_phase = np.bincount(phase[labelled], minlength=1)
+        lab_keeps_step = labs_by_phase.max() >= SETTINGS.locked_share * labelled.sum()
+        if is_blank or lab_keeps_step:
             found[sensor] = cycle
     return found
 
 
 def without_repeats(episode: Episode, cycles: Indices) -> Episode:
-    """As the estimator does it."""
+    """Blank each slow sensor between its readings, as the estimator does."""
     if (cycles == 1).all():
         return episode
-    return episode._replace(sensors=np.where(ages(episode.sensors) % cycles > 0, np.nan, episode.sensors))
+    between_readings = reading_ages(episode.sensors) % cycles > 0
+    return episode._replace(sensors=np.where(between_readings, np.nan, episode.sensors))
+
+
+def _regular_interval(age: Indices) -> int | None:
+    """The usual number of rows between one sensor's new values, if most intervals have it."""
+    intervals = np.diff(np.flatnonzero(age == 0))
+    if len(intervals) < SETTINGS.min_cycles:
+        return None
+    usual = int(np.median(intervals))
+    return usual if np.mean(intervals == usual) >= SETTINGS.regular_share else None

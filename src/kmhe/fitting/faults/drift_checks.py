@@ -5,79 +5,96 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.fitting.data import Fold, TrainingData
-from kmhe.fitting.faults.power_transform import STRAIGHT
 from kmhe.fitting.faults.relations import learn_relations
+from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.replay import Replay
-from kmhe.online.engine import Engine
+from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode, sensor_loss_errors
 from kmhe.online.faults.parity import Parity
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Scale
-
-_WARM_ROWS, _PROBED_ROWS, _PROBED_OFFSET = 64, 192, 0.5
-_OF_A_RAMP = 0.25  # what an offset that grew steadily leaves behind, beside one that stood, in variance
-_NEGLIGIBLE = 0.1  # of the error's variance
-_AFTERMATH_ROWS, _NOTABLE_HARM = 48, 0.01
+from kmhe.records.record import Episode, Scale, Scaling
 
 
-def drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], error: Array) -> dict[Fold, Parity]:
-    """For `learning` and each fold, in the training data's units, as is the held-out `error`. Empty without sensors."""
-    if not (sensors := model.layout.y):
+def learn_drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], error: Array) -> dict[Fold, Parity]:
+    """A complete `Parity` for `learning` and for each fold; none if the model has no sensors.
+
+    They are in the training data's units, as is the model's held-out `error`, (n_x,).
+    """
+    sensors = model.layout.y
+    if not sensors:
         return {}
-    parities, vouched = learn_relations(learning, folds)
-    effect, loss = _costs(model, learning.data)
-    per_offset, of_loss = (np.mean(cost / np.maximum(error, 1e-9) ** 2, axis=1) for cost in (effect, loss))
-    own = parities[learning]
-    break_even = np.sqrt(of_loss / np.maximum(per_offset[:sensors], 1e-12)) / own.unit[:sensors]
-    break_even *= own.bends[0, -sensors:] == STRAIGHT  # On a bent scale an offset is not known well enough to take off.
-    may_distrust, left_out_at = np.pad([vouched | (of_loss < _NEGLIGIBLE), break_even], ((0, 0), (0, model.layout.u)))
+    parities, has_redundancy = learn_relations(learning, folds)
+
+    scaling = learning.data.signals.scaling
+    probe = longest_episode(learning.data.episodes).cut(-SETTINGS.probe_lead_in_rows - SETTINGS.probe_rows)
+    first_row = min(SETTINGS.probe_lead_in_rows, probe.rows // 4)
+    error_per_offset = _offset_errors(model, probe, first_row, scaling)
+    error_of_loss = sensor_loss_errors(model, probe, first_row) / scaling.states.std**2
+    # A cost is the mean over the states of the added squared error, relative to the usual one.
+    offset_cost = np.mean(error_per_offset[:sensors] / error**2, axis=1)
+    loss_cost = np.mean(error_of_loss / error**2, axis=1)
+
+    may_distrust = has_redundancy | (loss_cost < SETTINGS.negligible_loss)
+    break_even_offset = np.sqrt(loss_cost / np.maximum(offset_cost, 1e-12))
+    exclusion_threshold = break_even_offset / parities[learning].unit[:sensors]
+    # On a transformed scale an offset is not known well enough to subtract, so the sensor is always left out.
+    is_transformed = parities[learning].bends[0, -sensors:] != SETTINGS.straight_curvature
+    exclusion_threshold[is_transformed] = 0.0
+    for_inputs = np.zeros(model.layout.u)
     return {
-        fold: parity._replace(vouched=may_distrust, left_out_at=left_out_at, effect=effect)
+        fold: parity._replace(
+            vouched=np.append(may_distrust, for_inputs),
+            left_out_at=np.append(exclusion_threshold, for_inputs),
+            effect=error_per_offset,
+        )
         for fold, parity in parities.items()
     }
 
 
-def parity_for(model: Fitted, parity: Parity | None, data: TrainingData, distrusts: np.ndarray) -> Parity | None:
-    """In the model's own units. Only the sensors that are marked in `distrusts` may be distrusted."""
-    if parity is None:
-        return None
-    scaling, channels = data.signals.scaling, Scale(*model.constants.channel_scale)
-    in_study = Scale(*np.hstack([scaling.sensors, scaling.inputs]))
-    ratio, shift = channels.std / in_study.std, in_study.apply(channels.mean)
-    (slope, constant, factor), inputs = parity.bends, model.layout.u
+def convert_parity(parity: Parity, scaling: Scaling, model: Fitted, may_distrust: Mask) -> Parity:
+    """From the units of `scaling` to the model's own. Sensors outside `may_distrust`, (n_y,), are only named."""
+    inputs = model.layout.u
+    old_scale = Scale(*np.hstack([scaling.sensors, scaling.inputs]))
+    new_scale = Scale(*model.constants.channel_scale)
+    # A channel in the old units is ratio·(the channel in the new units) + shift.
+    ratio = new_scale.std / old_scale.std
+    shift = old_scale.apply(new_scale.mean)
+    state_ratio = scaling.states.std / model.scaling.states.std
+    slope, constant, factor = parity.bends  # These have the inputs first.
     return parity._replace(
         bends=np.array([slope * np.roll(ratio, inputs), constant + slope * np.roll(shift, inputs), factor]),
         unit=parity.unit / ratio,
-        vouched=parity.vouched * np.pad(distrusts, (0, inputs)),
-        effect=parity.effect * np.outer(np.tile(ratio, 2), scaling.states.std / model.scaling.states.std) ** 2,
+        vouched=parity.vouched * np.pad(may_distrust, (0, inputs)),
+        effect=parity.effect * np.outer(np.tile(ratio, 2), state_ratio) ** 2,
     )
 
 
-def most_wrongly_distrusted(data: TrainingData, runs: Sequence[Replay], plain: Sequence[Replay]) -> int | None:
-    """The sensor whose being distrusted did most to make the runs worse than the plain ones, if any did notably."""
+def most_wrongly_distrusted(data: TrainingData, runs: Sequence[Replay], unchecked: Sequence[Replay]) -> int | None:
+    """The sensor whose being distrusted did most to make the runs worse than the unchecked ones, if any did notably."""
     harm = np.zeros(data.whole.sensors.shape[1])
-    for run, without in zip(runs, plain, strict=True):
-        with_rules, as_it_was = (np.nansum(each.residuals(data) ** 2, axis=1) for each in (run, without))
-        affected = pd.DataFrame(run.distrusted).rolling(_AFTERMATH_ROWS, min_periods=1).max().to_numpy()
-        harm += (with_rules - as_it_was) @ affected / max(as_it_was.sum(), 1e-300)
-    return int(harm.argmax()) if harm.max(initial=0) > _NOTABLE_HARM else None
+    for run, baseline in zip(runs, unchecked, strict=True):
+        squares = np.nansum(run.residuals(data) ** 2, axis=1)
+        baseline_squares = np.nansum(baseline.residuals(data) ** 2, axis=1)
+        lately_distrusted = pd.DataFrame(run.distrusted).rolling(SETTINGS.aftermath_rows, min_periods=1).max()
+        harm += (squares - baseline_squares) @ lately_distrusted.to_numpy() / max(baseline_squares.sum(), 1e-300)
+    return int(harm.argmax()) if harm.max(initial=0) > SETTINGS.notable_harm else None
 
 
-def _costs(model: Fitted, data: TrainingData) -> tuple[Array, Array]:
-    """`Parity.effect`, and the mean square change of each estimate from losing each sensor."""
-    scaling, sensors = data.signals.scaling, model.layout.y
-    episode = max(data.episodes, key=lambda episode: episode.rows).cut(-_WARM_ROWS - _PROBED_ROWS)
-    probe, first = np.hstack([episode.sensors, episode.inputs]), min(_WARM_ROWS, episode.rows // 4)
-    span = max((len(probe) - first) // 3, 1)
+def _offset_errors(model: Fitted, probe: Episode, first_row: int, scaling: Scaling) -> Array:
+    """(2·channels, n_x) the mean square error that an offset of 1 in each channel causes, in the units of `scaling`.
 
-    def estimates(channel: int, offset: float, length: int) -> Array:
-        rows = probe.copy()
-        rows[first : first + length, channel] += offset
-        return Engine(model).run(rows[:, sensors:], rows[:, :sensors]).x[first:] / scaling.states.std
-
-    plain, offsets = estimates(0, 0.0, 0), _PROBED_OFFSET * np.r_[scaling.sensors.std, scaling.inputs.std]
-    squares = (np.array([estimates(*pair, span) for pair in enumerate(offsets)]) - plain) ** 2 / _PROBED_OFFSET**2
-    effect = np.vstack([squares[:, :span].mean(axis=1), _OF_A_RAMP * squares[:, -3 * span // 2 :].mean(axis=1)])
-    loss = [np.mean((estimates(sensor, np.nan, len(probe)) - plain) ** 2, axis=0) for sensor in range(sensors)]
-    return effect, np.array(loss)
+    The first half holds while the offset lasts, and the second is what remains some time after it has ended.
+    """
+    duration = max((probe.rows - first_row) // 3, 1)
+    offset_rows = slice(first_row, first_row + duration)
+    baseline = estimate_probe(model, probe)
+    during = []
+    after = []
+    for channel, std in enumerate(np.append(scaling.sensors.std, scaling.inputs.std)):
+        disturbed = add_offset(probe, channel, SETTINGS.probe_offset * std, offset_rows)
+        change = (estimate_probe(model, disturbed) - baseline)[first_row:] / scaling.states.std
+        squares = (change / SETTINGS.probe_offset) ** 2
+        during.append(squares[:duration].mean(axis=0))
+        after.append(SETTINGS.ramp_share * squares[-3 * duration // 2 :].mean(axis=0))
+    return np.array([*during, *after])

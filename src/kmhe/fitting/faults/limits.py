@@ -1,4 +1,4 @@
-"""What a healthy sensor and normal operation look like: the thresholds behind `status`."""
+"""The limits behind the flags `spike`, `stuck` and `outside`, from what the training record shows to be normal."""
 
 from collections.abc import Sequence
 
@@ -6,57 +6,64 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.online.engine import Engine
+from kmhe.fitting.faults.settings import SETTINGS
+from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode
 from kmhe.online.faults.monitor import RANGE_MARGIN
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode, joined
 
-_SHORTEST_STUCK_RUN = 8
-_MOST_LEEWAY = 10.0
-_PROBED_ROWS = 64
 
+def spike_limits(loo_residuals: Sequence[Array]) -> tuple[Array, Array]:
+    """(n_y,) each sensor's usual leave-one-out residual, and the one from which a reading is a spike.
 
-def disagreement_limits(replays: Sequence[Array]) -> tuple[Array, Array]:
-    """Each sensor's usual disagreement and the limit of a spike, wide enough for every replay."""
-    tables = [pd.DataFrame(rows[~np.isnan(rows).all(axis=1)]) for rows in replays]
-    usual = np.fmax.reduce([np.sqrt((table**2).mean()).to_numpy() for table in tables])
-    usual = np.maximum(np.nan_to_num(usual, nan=np.inf), 1e-3)
-    return usual, np.fmax.reduce([8 * usual, *(3 * table.abs().quantile(0.999).to_numpy() for table in tables)])
-
-
-def stuck_limits(episodes: Sequence[Episode]) -> Array:
-    repeats = [_longest_repeat(column) for column in joined(episodes).sensors.T]
-    return np.maximum(3.0 * np.array(repeats, float), _SHORTEST_STUCK_RUN)
-
-
-def _longest_repeat(values: Array) -> int:
-    values = values[~np.isnan(values)]
-    return int(np.diff(np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)).max(initial=1)) - 1
-
-
-def leeway(model: Fitted, episodes: Sequence[Episode], error: Array) -> Array:
-    """(channels,) from 1 to 10: how many tenths of its range a channel must move to shift an estimate by `error`.
-
-    A channel that hardly moves the estimates is worth a flag only when it is that much further off. In plant units.
+    Both are wide enough for each of the replays whose residuals, (rows, n_y), are given.
     """
-    longest, sensors = max(episodes, key=lambda episode: episode.rows), len(model.columns.sensors)
-    probe = np.hstack([longest.sensors, longest.inputs])[longest.rows // 2 :][:_PROBED_ROWS]
-
-    def estimates(rows: Array) -> Array:
-        return Engine(model).run(rows[:, sensors:], rows[:, :sensors]).x
-
-    plain, steps = estimates(probe), np.diag(RANGE_MARGIN * np.ptp(_ranges(episodes), axis=0))
-    shifts = np.array([np.max(np.abs(estimates(probe + step) - plain).mean(axis=0) / error) for step in steps])
-    return 1 / np.clip(shifts, 1 / _MOST_LEEWAY, 1)
+    tables = [pd.DataFrame(rows).dropna(how="all") for rows in loo_residuals]
+    usual = np.fmax.reduce([np.sqrt((table**2).mean()).to_numpy() for table in tables])
+    usual = np.maximum(np.nan_to_num(usual, nan=np.inf), SETTINGS.min_usual_residual)
+    peak = np.fmax.reduce([table.abs().quantile(SETTINGS.spike_quantile).to_numpy() for table in tables])
+    return usual, np.fmax(SETTINGS.spike_rms_factor * usual, SETTINGS.spike_quantile_factor * peak)
 
 
-def normal_ranges(episodes: Sequence[Episode], leeway: Array) -> Array:
-    """(2, channels) in plant units: the record's range, widened so that `outside` begins `leeway` tenths beyond it."""
-    ranges = _ranges(episodes)
-    return ranges + np.ptp(ranges, axis=0) * RANGE_MARGIN * (leeway - 1) / (1 + 2 * RANGE_MARGIN) * [[-1], [1]]
+def stuck_limits(model: Fitted, episodes: Sequence[Episode]) -> Array:
+    """(n_y,) the number of repeated readings from which a sensor is stuck."""
+    repeats = [_most_repeats(readings) for readings in joined(episodes).sensors.T]
+    usual = np.maximum(repeats, model.constants.cycles)
+    return np.maximum(SETTINGS.stuck_factor * usual, SETTINGS.min_stuck_rows)
 
 
-def _ranges(episodes: Sequence[Episode]) -> Array:
+def normal_ranges(model: Fitted, episodes: Sequence[Episode], error: Array) -> Array:
+    """(2, channels) the low and high of each channel, in plant units, as is the model's `error`, (n_x,).
+
+    The estimator flags a value that lies a margin beyond this range. The record's range is widened so that the flag
+    comes `_range_widening` margins beyond the record's range.
+    """
     whole = joined(episodes)
     channels = np.hstack([whole.sensors, whole.inputs])
-    return np.array([np.fmin.reduce(channels), np.fmax.reduce(channels)])
+    ranges = np.array([np.fmin.reduce(channels), np.fmax.reduce(channels)])
+    widths = np.ptp(ranges, axis=0)
+    widening = _range_widening(model, longest_episode(episodes), RANGE_MARGIN * widths, error)
+    # The divisor allows for the estimator's margin growing with the widened range.
+    extra = widths * RANGE_MARGIN * (widening - 1) / (1 + 2 * RANGE_MARGIN)
+    return ranges + np.array([-extra, extra])
+
+
+def _most_repeats(readings: Array) -> int:
+    readings = readings[~np.isnan(readings)]
+    changes = np.flatnonzero(np.diff(readings, prepend=np.nan, append=np.nan) != 0)
+    return int(np.diff(changes).max(initial=1)) - 1
+
+
+def _range_widening(model: Fitted, episode: Episode, margins: Array, error: Array) -> Array:
+    """(channels,) by how many of its margins a channel must move to shift an estimate by its error; at least 1.
+
+    A channel that hardly moves the estimates is worth a flag only when it is that much further off.
+    """
+    middle = episode.rows // 2
+    probe = episode.cut(middle, middle + SETTINGS.range_probe_rows)
+    baseline = estimate_probe(model, probe)
+    shifts = np.zeros(len(margins))
+    for channel, margin in enumerate(margins):
+        change = estimate_probe(model, add_offset(probe, channel, margin)) - baseline
+        shifts[channel] = np.max(np.abs(change).mean(axis=0) / error)
+    return 1 / np.clip(shifts, 1 / SETTINGS.max_range_widening, 1)

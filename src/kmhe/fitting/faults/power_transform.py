@@ -1,47 +1,67 @@
-"""Choose for each channel a scale between the plain one and a square root, on which the relations are most linear.
+"""Choose for each channel the scale, between linear and a square root, on which the relations are tightest.
 
-Concentrations that saturate or multiply are skewed, and their relations are looser at one end of the range.
+Concentrations that saturate or multiply are skewed, so their relations are looser at one end of the range. A
+standardised value v is transformed with a curvature κ:
+
+    g(v) = 2·(√(1 + κ·v) − 1)/κ,      g′(v) = 1/√(1 + κ·v)
+
+This is the shifted power transform of Box and Cox, "An analysis of transformations" (1964), with the exponent ½. It
+tends to v as κ tends to 0. As in their paper, κ maximises a Gaussian likelihood that includes the Jacobian g′.
 """
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Indices
+from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.online.faults.parity import LEAST_ROOTED
 
-STRAIGHT = 1e-4  # a bend too small to matter, so that one formula serves all channels
-_SHARES = (0.6, 0.85, 0.97)  # of the bend that puts the root's zero at the end of the range
-_LEAST_GAIN = 0.03  # in the logarithm of a residual's size
-_SWEEPS = 3
+
+def power_transform(values: Array, curvatures: Array) -> Array:
+    """g of `values`, (rows, channels). As in the estimator, it goes on along its tangent near the root's zero."""
+    radicand = 1 + curvatures * values
+    root = np.sqrt(np.maximum(radicand, LEAST_ROOTED))
+    return (root + radicand / root - 2) / curvatures
 
 
-def bent(values: Array, bends: Array) -> Array:
-    """As `online/faults/parity.py` does it."""
-    rooted = 1 + bends * values
-    root = np.sqrt(np.maximum(rooted, LEAST_ROOTED))
-    return (root + rooted / root - 2) / bends
+def curvature_options(readings: Array) -> Array:
+    """(options, channels) the curvatures to try on standardised readings. The first option is no transform."""
+    low = np.minimum(readings.min(axis=0), -SETTINGS.min_range_end)
+    high = np.maximum(readings.max(axis=0), SETTINGS.min_range_end)
+    straight = np.full(readings.shape[1], SETTINGS.straight_curvature)
+    concave = [-share / low for share in SETTINGS.curvature_shares]
+    convex = [-share / high for share in SETTINGS.curvature_shares]
+    return np.array([straight, *concave, *convex])
 
 
-def bend_options(readings: Array) -> Array:
-    """(options, channels) for standardised readings. The first is straight."""
-    ends = np.minimum(readings.min(axis=0), -0.1), np.maximum(readings.max(axis=0), 0.1)
-    return np.array([np.full(readings.shape[1], STRAIGHT), *(-share / end for end in ends for share in _SHARES)])
+def choose_curvatures(options: Array, readings: Array, running_means: Array, sensors: int) -> Array:
+    """(channels,) the curvatures that make the sensors most likely given the inputs, by coordinate descent.
 
-
-def best_bends(options: Array, readings: Array, means: Array, sensors: int) -> Array:
-    """Those that make the sensors most likely given the inputs, as in a Box-Cox transformation.
-
-    `means` holds for each option the running means of the bent readings, in some rows.
+    Args:
+        options: (options, channels) from `curvature_options`.
+        readings: (rows, channels), standardised.
+        running_means: (options, rows, channels) of the readings as each option transforms them.
+        sensors: How many of the channels, which come first, are sensors.
     """
-    (count, channels), chosen = options.shape, np.zeros(options.shape[1], int)
-    covariance = np.cov(np.hstack(list(means)).T) + 1e-6 * np.eye(options.size)
-    log_slopes = np.array([-0.5 * np.log(np.maximum(1 + bends * readings, LEAST_ROOTED)).mean(0) for bends in options])
+    channels = np.arange(options.shape[1])
+    covariance = np.cov(np.hstack(list(running_means)).T) + 1e-6 * np.eye(options.size)
+    log_jacobians = np.array([_mean_log_slope(readings, curvatures) for curvatures in options])
 
-    def cost(channel: int, option: int) -> float:
-        trial = np.where(np.arange(channels) == channel, option, chosen)
-        inputs_first = np.roll(trial * channels + np.arange(channels), -sensors)
-        spreads = np.linalg.cholesky(covariance[np.ix_(inputs_first, inputs_first)]).diagonal()[-sensors:]
-        return float(np.log(spreads).sum() - log_slopes[trial[:sensors], np.arange(sensors)].sum())
+    def neg_log_likelihood(choice: Indices) -> float:
+        inputs_first = np.roll(choice * len(channels) + channels, -sensors)
+        factor = np.linalg.cholesky(covariance[np.ix_(inputs_first, inputs_first)])
+        stds_given_inputs = factor.diagonal()[-sensors:]
+        return float(np.log(stds_given_inputs).sum() - log_jacobians[choice, channels][:sensors].sum())
 
-    for channel in list(range(channels)) * _SWEEPS:
-        chosen[channel] = np.argmin([cost(channel, option) + _LEAST_GAIN * (option > 0) for option in range(count)])
-    return np.asarray(options[chosen, np.arange(channels)])
+    penalties = np.where(np.arange(len(options)) > 0, SETTINGS.curvature_penalty, 0.0)
+    chosen = np.zeros(len(channels), np.int64)
+    for _ in range(SETTINGS.sweeps):
+        for channel in channels:
+            trials = [np.where(channels == channel, option, chosen) for option in range(len(options))]
+            costs = np.array([neg_log_likelihood(trial) for trial in trials])
+            chosen[channel] = np.argmin(costs + penalties)
+    return np.asarray(options[chosen, channels])
+
+
+def _mean_log_slope(readings: Array, curvatures: Array) -> Array:
+    """(channels,) the mean of log g′."""
+    return -0.5 * np.log(np.maximum(1 + curvatures * readings, LEAST_ROOTED)).mean(axis=0)

@@ -1,4 +1,8 @@
-"""Learn the relations among sensors and inputs by which a drifting sensor is found."""
+"""Learn the parity relations among sensors and inputs, by which a drifting sensor is found.
+
+The features are in the order of `Parity`: a 1, the inputs, the sensors, the inputs' trends and, where they clearly
+help, the sensors' trends. All is in the training data's units.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,121 +10,124 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.fitting.data import Fold, TrainingData
-from kmhe.fitting.faults.power_transform import STRAIGHT, bend_options, bent, best_bends
-from kmhe.fitting.faults.thresholds import with_limits
+from kmhe.fitting.faults.power_transform import choose_curvatures, curvature_options, power_transform
+from kmhe.fitting.faults.redundancy import find_redundancy
+from kmhe.fitting.faults.settings import SETTINGS
+from kmhe.fitting.faults.thresholds import set_alarm_thresholds
 from kmhe.fitting.gp.features import readings_of
 from kmhe.online.faults.parity import MEAN_RATE, TREND_RATE, Parity
 from kmhe.records.record import separated
 
-_LEAST_RIDGE, _RIDGE = 1e-6, 0.003  # the second for each feature per row
-_FAR = 4.0  # standard deviations; an offset that must be larger is as good as never found
-_MOST_BENT, _ROWS_FOR_BENDS = 100, 4000
-_GAIN_OF_BENDS, _GAIN_OF_TRENDS = 1.25, 1.6  # The sensors' trends must gain more, since they slow the answer to a step.
-_MOST_UNEXPLAINED = 0.25  # of a sensor's variance, if the other sensors are to vouch for it
-
 
 class Relations(NamedTuple):
-    """In the training data's units."""
-
     parities: dict[Fold, Parity]  # each from the rows that its fold learns from; they name a channel but distrust none
-    vouched: np.ndarray  # (n_y,) whether the other sensors tell what this one should read
+    has_redundancy: Mask  # (n_y,) whether the other sensors tell what this one should read
 
 
 def learn_relations(learning: Fold, folds: Sequence[Fold]) -> Relations:
-    """The plainest form is kept, unless bent scales or the sensors' trends clearly find smaller offsets."""
-    data, sensors = learning.data, learning.data.whole.sensors.shape[1]
+    """The simplest relations, unless a power transform or the sensors' trends detect clearly smaller offsets."""
+    data = learning.data
+    sensors = data.whole.sensors.shape[1]
+    channels = sensors + data.whole.inputs.shape[1]
 
-    def learned(features: Array, bends: Array) -> dict[Fold, Parity]:
-        by_fold = {fold: _parity(features[data.usable & ~fold.held], bends, data) for fold in [learning, *folds]}
-        return with_limits(by_fold, learning)
+    def fit_parities(features: Array, curvatures: Array) -> dict[Fold, Parity]:
+        parities = {
+            fold: _fit_parity(features[data.usable & ~fold.held], curvatures, data) for fold in [learning, *folds]
+        }
+        return set_alarm_thresholds(parities, learning)
 
-    def gain(new: dict[Fold, Parity], old: dict[Fold, Parity]) -> float:
-        after, before = (np.minimum(each[learning].named_at * each[learning].unit, _FAR) for each in (new, old))
-        return float(np.quantile((before / after)[:sensors], 0.75))
+    curvatures = np.full(channels, SETTINGS.straight_curvature)
+    features = _smoothed_features(data, curvatures)
+    best = fit_parities(features[:, :-sensors], curvatures)
 
-    bends = np.full(sensors + data.whole.inputs.shape[1], STRAIGHT)
-    features = _mean_features(data, bends)
-    best = learned(features[:, :-sensors], bends)
-    if len(bends) <= _MOST_BENT and ((tried := _bends(learning)) != bends).any():
-        curved = _mean_features(data, tried)
-        if gain(other := learned(curved[:, :-sensors], tried), best) > _GAIN_OF_BENDS:
-            best, bends, features = other, tried, curved
-    if gain(other := learned(features, bends), best) > _GAIN_OF_TRENDS:
-        best = other
-    return Relations(best, _vouched(features[data.usable & ~learning.held], sensors))
+    proposed = _learn_curvatures(learning) if channels <= SETTINGS.max_transformed_channels else curvatures
+    if (proposed != curvatures).any():
+        transformed = _smoothed_features(data, proposed)
+        with_transform = fit_parities(transformed[:, :-sensors], proposed)
+        if _detection_gain(with_transform[learning], best[learning], sensors) > SETTINGS.transform_gain:
+            best = with_transform
+            curvatures = proposed
+            features = transformed
+
+    with_trends = fit_parities(features, curvatures)
+    if _detection_gain(with_trends[learning], best[learning], sensors) > SETTINGS.trend_gain:
+        best = with_trends
+    moments = _second_moments(features[data.usable & ~learning.held])
+    return Relations(best, find_redundancy(moments, sensors))
 
 
-def _bends(learning: Fold) -> Array:
-    whole = learning.data.whole
-    readings = readings_of(whole)[learning.data.usable & ~learning.held]
-    options, some = bend_options(readings), slice(None, None, len(readings) // _ROWS_FOR_BENDS + 1)
-    means = np.array([_running_mean(bent(readings, bends), MEAN_RATE)[some] for bends in options])
-    return best_bends(options, readings[some], means, whole.sensors.shape[1])
+def _detection_gain(new: Parity, old: Parity, sensors: int) -> float:
+    """The factor by which the smallest detectable offset shrinks, for the sensors that gain most."""
+    after = np.minimum(new.named_at * new.unit, SETTINGS.undetectable_offset)
+    before = np.minimum(old.named_at * old.unit, SETTINGS.undetectable_offset)
+    return float(np.quantile((before / after)[:sensors], SETTINGS.gain_quantile))
+
+
+def _learn_curvatures(learning: Fold) -> Array:
+    data = learning.data
+    readings = readings_of(data.whole)[data.usable & ~learning.held]
+    options = curvature_options(readings)
+    stride = len(readings) // SETTINGS.transform_rows + 1
+    means = [_running_mean(power_transform(readings, curvatures), MEAN_RATE)[::stride] for curvatures in options]
+    return choose_curvatures(options, readings[::stride], np.array(means), data.whole.sensors.shape[1])
 
 
 def _running_mean(rows: Array, rate: float) -> Array:
-    return np.asarray(lfilter([rate], [1, rate - 1], rows, axis=0, zi=(1 - rate) * rows[:1])[0])
+    """The exponential moving average of each column, which starts at the first row."""
+    means, _ = lfilter([rate], [1, rate - 1], rows, axis=0, zi=(1 - rate) * rows[:1])
+    return np.asarray(means)
 
 
-def _mean_features(data: TrainingData, bends: Array) -> Array:
-    """The relations are fitted to running means, since it is those of the residuals that must be small."""
-    found, sensors = [], data.whole.sensors.shape[1]
+def _smoothed_features(data: TrainingData, curvatures: Array) -> Array:
+    """(rows, 1 + 2·channels) the features' running means, since the alarm is on the running mean of a residual."""
+    sensors = data.whole.sensors.shape[1]
+    blocks = []
     for episode in separated(data.whole, data.lengths):
-        now = np.roll(bent(readings_of(episode), bends), -sensors, axis=1)
-        trends = now - _running_mean(now, TREND_RATE)
-        found.append(_running_mean(np.hstack([np.ones((len(now), 1)), now, trends]), MEAN_RATE))
-    return np.concatenate(found)
+        transformed = power_transform(readings_of(episode), curvatures)
+        inputs_first = np.roll(transformed, -sensors, axis=1)
+        trends = inputs_first - _running_mean(inputs_first, TREND_RATE)
+        features = np.hstack([np.ones((episode.rows, 1)), inputs_first, trends])
+        blocks.append(_running_mean(features, MEAN_RATE))
+    return np.concatenate(blocks)
 
 
-def _moments(rows: Array) -> Array:
-    return rows.T @ rows / len(rows) + (_LEAST_RIDGE + _RIDGE * rows.shape[1] / len(rows)) * np.eye(rows.shape[1])
+def _second_moments(features: Array) -> Array:
+    rows, count = features.shape
+    ridge = SETTINGS.min_ridge + SETTINGS.ridge * count / rows
+    return features.T @ features / rows + ridge * np.eye(count)
 
 
-def _parity(features: Array, bends: Array, data: TrainingData) -> Parity:
-    """A feature's row of the precision is its residual given all the others."""
+def _fit_parity(features: Array, curvatures: Array, data: TrainingData) -> Parity:
+    """The relations alone: no channel has a threshold yet, and none may be distrusted."""
     inputs, sensors, states = (block.shape[1] for block in data.whole)
-    precision, channels = np.linalg.inv(_moments(features)), sensors + inputs
-    of_sensors = np.r_[1 + inputs : 1 + channels, 1 + channels + inputs : len(precision)]
-    weights, among = precision[of_sensors], precision[np.ix_(of_sensors, of_sensors)]
-    # An offset in an input looks like offsets in the sensors that it drives.
-    of_inputs = np.linalg.solve(among, weights[:, 1 : 1 + inputs]).T
-    looks_like = np.insert(np.eye(len(among)), [sensors] * inputs, of_inputs, axis=0)
-    overlap = looks_like @ among @ looks_like.T
-    unit, never = np.maximum(overlap.diagonal(), 1e-12) ** -0.5, np.full(channels, np.inf)
-    weights = (unit[:, None] * looks_like @ weights).astype(np.float32)
+    channels = sensors + inputs
+    precision = np.linalg.inv(_second_moments(features))
+    sensor_levels = np.arange(1 + inputs, 1 + channels)
+    sensor_trends = np.arange(1 + channels + inputs, len(precision))
+    predicted = np.concatenate([sensor_levels, sensor_trends])
+    # A feature's row of the precision gives its residual on all the others, up to a factor.
+    raw_weights = precision[predicted]
+    raw_covariance = precision[np.ix_(predicted, predicted)]
+
+    # The residuals are those of the sensors, the inputs, and any sensors' trends. An input has no relation of its own:
+    # an offset in it looks like offsets in the sensors that it drives.
+    input_signatures = np.linalg.solve(raw_covariance, raw_weights[:, 1 : 1 + inputs]).T
+    identity = np.eye(len(predicted))
+    signatures = np.vstack([identity[:sensors], input_signatures, identity[sensors:]])
+    covariance = signatures @ raw_covariance @ signatures.T
+    residual_scale = np.maximum(covariance.diagonal(), 1e-12) ** -0.5
+    weights = residual_scale[:, None] * signatures @ raw_weights
+
+    never = np.full(channels, np.inf)
     return Parity(
-        bends=np.roll([bends, np.ones(channels), 1 / bends], inputs, axis=1),
-        weights=weights,
-        overlap=overlap * np.outer(unit, unit),
-        unit=unit[:channels],
+        bends=np.roll([curvatures, np.ones(channels), 1 / curvatures], inputs, axis=1),
+        weights=weights.astype(np.float32),
+        overlap=covariance * np.outer(residual_scale, residual_scale),
+        unit=residual_scale[:channels],
         named_at=never,
         vouched=np.zeros(channels),
         left_out_at=never,
         effect=np.zeros((2 * channels, states)),
     )
-
-
-def _vouched(features: Array, sensors: int) -> np.ndarray:
-    """Inputs cannot vouch for a sensor, since it may be the only one to show a disturbance that they know nothing of.
-
-    So the other sensors must explain most of it by themselves, or half of what the inputs leave unexplained.
-    """
-    moments, columns = _moments(features), np.arange(1, features.shape[1]).reshape(2, -1)
-    of_inputs, of_sensors = columns[:, :-sensors].ravel(), columns[:, -sensors:].T  # each sensor's reading and trend
-
-    def variances_given(known: np.ndarray) -> Array:
-        across = moments[np.ix_(known := np.r_[0, known], of_sensors[:, 0])]
-        explained = (across * np.linalg.solve(moments[np.ix_(known, known)], across)).sum(axis=0)
-        return np.asarray(moments.diagonal()[of_sensors[:, 0]] - explained)
-
-    def variances_given_other_sensors_and(known: np.ndarray) -> Array:
-        used = np.r_[of_sensors.ravel(), 0, known]
-        precision, pairs = np.linalg.inv(moments[np.ix_(used, used)]), np.arange(2 * sensors).reshape(-1, 2)
-        return np.asarray(np.linalg.inv(precision[pairs[:, :, None], pairs[:, None]])[:, 0, 0])
-
-    nothing = np.zeros(0, int)
-    enough = _MOST_UNEXPLAINED * variances_given(nothing)
-    with_inputs = variances_given_other_sensors_and(of_inputs) < np.minimum(enough, variances_given(of_inputs) / 2)
-    return np.asarray((variances_given_other_sensors_and(nothing) < enough) | with_inputs)

@@ -1,140 +1,174 @@
-"""Learn the sizes in a Gaussian process from its marginal likelihood, under log-normal priors.
+"""Learn the Gaussian process's hyperparameters from its marginal likelihood, under log-normal priors.
 
-    lab = constant + linear(φ) + smooth(φ) + fast drift + slow drift + noise
+This is automatic relevance determination with few parameters. For feature j, the variance of its linear weight is
 
-Each feature's size is a product: one relevance for its channel, and one for its filter. So a hundred lab values can
-choose among a thousand features.
+    s_j = expected_j · relevance[channel of j] · relevance[filter group of j] · scale
+
+and its weight m_j in the Matérn distance has the same form, with factors of its own. So a hundred lab values can choose
+among a thousand features.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.optimize import minimize
 
 from kmhe.arrays import Array
-from kmhe.fitting.gp.features import CHANGE, LAG, NOW, Features
+from kmhe.fitting.gp.correlated_noise import FAST, SLOW
+from kmhe.fitting.gp.features import DIFFERENCE, OLD_LAG, READING, Features
+from kmhe.fitting.gp.likelihood import map_estimate, neg_log_marginal_likelihood
+from kmhe.fitting.gp.matern import distances
+from kmhe.fitting.gp.settings import SETTINGS
 
-CONSTANT_VARIANCE = 4.0
-_JITTER = 1e-6
-_ITERATIONS = 20
-_USUAL_CHANNELS = 12
-_SLOW_DRIFTS = 5  # in the record's length
-_FAST_DRIFT = 3  # lab intervals, before the values are seen
+# The search's vector holds logarithms: of these scalars, then of the factors of s, then of the factors of m.
+_SCALARS = 5
+_NOISE, _SMOOTH, _FAST_OFFSET, _SLOW_OFFSET, _FAST_TAU = range(_SCALARS)
 
 
 @dataclass(frozen=True)
 class KernelSpec:
-    """One opinion on what plants are like. Spreads are standard deviations of a relevance's logarithm."""
+    """Which terms a Gaussian process has, and the priors of its relevances."""
 
     name: str
-    smooth: bool = True
-    fast_drift: bool = False
-    slow_drift: bool = False
-    memory: float = 0.1  # a filter's expected size beside the present row's; 0 leaves the filters out
-    channel_spread: float = 1.5
-    filter_spread: float = 2.0
-    reach: float = 0.2  # how far past its training range a feature counts, in widths of that range
+    smooth: bool = True  # whether it has the Matérn term
+    fast_drift: bool = False  # whether it has the fast offset
+    slow_drift: bool = False  # whether it has the slow offset
+    memory: float = 0.1  # a filter group's expected relevance beside the present reading's; 0 leaves the filters out
+    channel_spread: float = 1.5  # the prior standard deviation of a channel's log relevance in the linear term
+    filter_spread: float = 2.0  # the same for a filter group
+    reach: float = 0.2  # how far beyond its training range a feature is clamped, in widths of that range
 
 
 class Hyperparameters(NamedTuple):
-    linear: Array  # (features,) each weight's variance
-    metric: Array  # (features,) in the smooth part's squared distance
-    smooth: float
-    drift: Array  # the variances of the fast and the slow drift
-    drift_spans: Array
-    noise: float
+    """In the symbols of the package's docstring. A term that the kernel lacks has a variance of zero."""
 
-
-def distances(a: Array, b: Array) -> Array:
-    return np.sqrt(np.maximum((a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T, 0))
-
-
-def matern(a: Array, b: Array) -> Array:
-    """The kernel of `mhe/readout.py`."""
-    distance = distances(a, b)
-    return (1 + distance) * np.exp(-distance)
-
-
-def surprise(kernel: Array, labels: Array) -> tuple[float, Array]:
-    """−log p(labels), up to a constant, and its gradient by the kernel."""
-    factor, failed = lapack.dpotrf(kernel, lower=True)
-    if failed:
-        return 1e10, 0 * kernel
-    inverse = lapack.dpotri(factor, lower=True)[0]
-    inverse += np.tril(inverse, -1).T
-    dual = inverse @ labels
-    value = 0.5 * np.vdot(labels, dual) + np.log(factor.diagonal()).sum()
-    gradient: Array = 0.5 * (inverse - np.outer(dual, dual))
-    return float(value), gradient
-
-
-def map_estimate(cost: Callable[[Array], tuple[float, Array]], mean: Array, spread: Array) -> Array:
-    """Minimise `cost`, which also returns its gradient, under a normal prior."""
-
-    def objective(scaled: Array) -> tuple[float, Array]:
-        value, gradient = cost(mean + spread * scaled)
-        return value + 0.5 * float(scaled @ scaled), spread * gradient + scaled
-
-    options, bounds = {"maxiter": _ITERATIONS, "ftol": 1e-4}, [(-5, 5)] * len(mean)
-    return mean + spread * minimize(objective, 0 * mean, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    linear_variances: Array  # s, (features,)
+    metric: Array  # m, (features,)
+    smooth_variance: float  # σ²_f
+    offset_variances: Array  # σ²_b, (2,) fast and slow
+    time_constants: Array  # τ, (2,) in rows
+    noise_variance: float  # σ²_e
 
 
 def learn_hyperparameters(
-    features: Features, values: Array, labels: Array, times: Array, prior: KernelSpec
+    features: Features, values: Array, labels: Array, times: Array, kernel: KernelSpec
 ) -> Hyperparameters:
-    """`values` are the features at the lab values, which are standardised."""
-    kind, length = features.kind, max(times[-1] - times[0], 1.0)
-    expected = np.where(kind == NOW, 1.0, prior.memory * np.where(kind == CHANGE, 0.3, 1.0))
-    expected /= np.bincount(features.group)[features.group]
-    channels, groups = features.channel.max() + 1, features.group.max() + 1
-    owners = np.hstack([np.eye(channels)[features.channel], np.eye(groups)[features.group], np.ones((len(kind), 1))])
-    in_linear, in_smooth = expected > 0, (expected > 0) & (kind != LAG) & prior.smooth
-    for_linear, for_smooth = values[:, in_linear], values[:, in_smooth]
-    apart = np.abs(times[:, None] - times)
-    slow_kernel = np.exp(-apart * _SLOW_DRIFTS / length)
+    """The maximum a posteriori estimate. The arguments are those of `MarginalLikelihood`."""
+    likelihood = MarginalLikelihood(features, values, labels, times, kernel)
+    return likelihood.unpack(map_estimate(likelihood.cost, *likelihood.prior()))
 
-    def sizes(logs: Array) -> Hyperparameters:
-        (noise, smooth, fast, slow, span), (linear, metric) = np.exp(logs[:5]), logs[5:].reshape(2, -1)
+
+class MarginalLikelihood:
+    """The marginal likelihood of some lab values, as a function of the hyperparameters' logarithms.
+
+    Args:
+        features: Tells the channel, group and kind of each feature.
+        values: (n, features) the features at the lab values.
+        labels: (n,) the lab values, standardised.
+        times: (n,) their times in rows, ascending.
+        kernel: The terms and priors.
+    """
+
+    def __init__(self, features: Features, values: Array, labels: Array, times: Array, kernel: KernelSpec) -> None:
+        self._kernel = kernel
+        self._labels = labels
+        self._channels = features.channel.max() + 1
+        self._groups = features.group.max() + 1
+        self._expected = _expected_relevance(features, kernel)
+        # (features, channels + groups + 1): 1 where a factor applies to a feature
+        self._factors_of = np.hstack(
+            [
+                np.eye(self._channels)[features.channel],
+                np.eye(self._groups)[features.group],
+                np.ones((len(features.kind), 1)),
+            ]
+        )
+        self._in_linear = self._expected > 0
+        self._in_smooth = self._in_linear & (features.kind != OLD_LAG) & kernel.smooth
+        self._linear_values = values[:, self._in_linear]
+        self._smooth_values = values[:, self._in_smooth]
+        self._duration = max(times[-1] - times[0], 1.0)
+        self._time_apart = np.abs(times[:, None] - times)
+        self._slow_correlation = np.exp(-self._time_apart * SETTINGS.slow_taus_in_record / self._duration)
+
+    def prior(self) -> tuple[Array, Array]:
+        """The prior mean and standard deviation of each logarithm."""
+        fast_tau = SETTINGS.fast_tau_intervals * self._duration / len(self._labels)
+        widening = np.clip(np.sqrt(self._channels / SETTINGS.usual_channels), 1, SETTINGS.max_channel_widening)
+        priors = [
+            SETTINGS.noise_prior,
+            SETTINGS.smooth_prior,
+            SETTINGS.fast_offset_prior,
+            SETTINGS.slow_offset_prior,
+            (np.log(fast_tau), SETTINGS.fast_tau_spread),
+        ]
+        priors += [(0.0, self._kernel.channel_spread * widening)] * self._channels
+        priors += [(0.0, self._kernel.filter_spread)] * self._groups
+        priors += [SETTINGS.linear_scale_prior]
+        priors += [SETTINGS.metric_relevance_prior] * (self._channels + self._groups)
+        priors += [SETTINGS.metric_scale_prior]
+        mean, std = np.array(priors).T
+        return mean, std
+
+    def unpack(self, logs: Array) -> Hyperparameters:
+        """The hyperparameters that a vector of logarithms stands for."""
+        scalars = np.exp(logs[:_SCALARS])
+        linear_logs, metric_logs = logs[_SCALARS:].reshape(2, -1)
+        has_offset = [self._kernel.fast_drift, self._kernel.slow_drift]
         return Hyperparameters(
-            linear=expected * np.exp(owners @ linear),
-            metric=expected * np.exp(owners @ metric) * in_smooth,
-            smooth=smooth * prior.smooth,
-            drift=np.array([fast * prior.fast_drift, slow * prior.slow_drift]),
-            drift_spans=np.array([span, length / _SLOW_DRIFTS]),
-            noise=noise + _JITTER,
+            linear_variances=self._expected * np.exp(self._factors_of @ linear_logs),
+            metric=self._expected * np.exp(self._factors_of @ metric_logs) * self._in_smooth,
+            smooth_variance=scalars[_SMOOTH] if self._kernel.smooth else 0.0,
+            offset_variances=np.where(has_offset, scalars[[_FAST_OFFSET, _SLOW_OFFSET]], 0.0),
+            time_constants=np.array([scalars[_FAST_TAU], self._duration / SETTINGS.slow_taus_in_record]),
+            noise_variance=scalars[_NOISE] + SETTINGS.jitter,
         )
 
-    def cost(logs: Array) -> tuple[float, Array]:
-        s, by_size, by_metric = sizes(logs), np.zeros(5), np.zeros(owners.shape[1])
-        scaled, placed = for_linear * np.sqrt(s.linear[in_linear]), for_smooth * np.sqrt(s.metric[in_smooth])
-        kernel = scaled @ scaled.T + s.drift[1] * slow_kernel + CONSTANT_VARIANCE
-        kernel.flat[:: len(labels) + 1] += s.noise
-        if prior.smooth:
-            distance = distances(placed, placed)
-            fading = s.smooth * np.exp(-distance)
-            kernel += (1 + distance) * fading
-        if prior.fast_drift:
-            fast_kernel = s.drift[0] * np.exp(apart * (-1 / s.drift_spans[0]))
-            kernel += fast_kernel
-        value, by_kernel = surprise(kernel, labels)
-        by_size[0], by_size[3] = s.noise * by_kernel.trace(), s.drift[1] * np.vdot(by_kernel, slow_kernel)
-        by_linear = np.einsum("ij,ij->j", by_kernel @ scaled, scaled) @ owners[in_linear]
-        if prior.smooth:
-            weighted = by_kernel * fading
-            by_size[1] = weighted.sum() + np.vdot(weighted, distance)
-            by_feature = np.einsum("ij,ij->j", weighted @ placed, placed) - weighted.sum(axis=1) @ placed**2
-            by_metric = by_feature @ owners[in_smooth]
-        if prior.fast_drift:
-            weighted = by_kernel * fast_kernel
-            by_size[2], by_size[4] = weighted.sum(), np.vdot(weighted, apart) / s.drift_spans[0]
-        return value, np.concatenate([by_size, by_linear, by_metric])
+    def cost(self, logs: Array) -> tuple[float, Array]:
+        """The negative log marginal likelihood L, and its gradient: ∂L/∂θ = Σ_ik ∂L/∂K_ik · ∂K_ik/∂θ."""
+        hyper = self.unpack(logs)
+        slow_variance = hyper.offset_variances[SLOW]
+        fast_tau = hyper.time_constants[FAST]
 
-    # Each is a (mean, spread): noise, smooth part, the drifts and the fast one's span; then the relevances.
-    scalars = [(-2.5, 3), (-1.5, 2), (-3, 2), (-2, 2), (np.log(_FAST_DRIFT * length / len(labels)), 1)]
-    channel_spread = prior.channel_spread * np.clip(np.sqrt(channels / _USUAL_CHANNELS), 1, 2)  # of many, few matter
-    of_linear = [*[(0, channel_spread)] * channels, *[(0, prior.filter_spread)] * groups, (-1, 2)]
-    of_metric = [*[(0, 1)] * (channels + groups), (0, 1.5)]
-    return sizes(map_estimate(cost, *np.array([*scalars, *of_linear, *of_metric], float).T))
+        scaled = self._linear_values * np.sqrt(hyper.linear_variances[self._in_linear])
+        covariance = scaled @ scaled.T + slow_variance * self._slow_correlation + SETTINGS.constant_variance
+        covariance.flat[:: len(covariance) + 1] += hyper.noise_variance
+        if self._kernel.smooth:
+            points = self._smooth_values * np.sqrt(hyper.metric[self._in_smooth])
+            distance = distances(points, points)
+            decay = hyper.smooth_variance * np.exp(-distance)
+            covariance += (1 + distance) * decay
+        if self._kernel.fast_drift:
+            fast_covariance = hyper.offset_variances[FAST] * np.exp(self._time_apart * (-1 / fast_tau))
+            covariance += fast_covariance
+
+        value, by_covariance = neg_log_marginal_likelihood(covariance, self._labels)
+
+        by_scalars = np.zeros(_SCALARS)
+        by_scalars[_NOISE] = hyper.noise_variance * by_covariance.trace()
+        by_scalars[_SLOW_OFFSET] = slow_variance * np.vdot(by_covariance, self._slow_correlation)
+        by_linear = _quadratic_forms(by_covariance, scaled) @ self._factors_of[self._in_linear]
+        by_metric = np.zeros_like(by_linear)
+        if self._kernel.smooth:
+            weighted = by_covariance * decay
+            by_scalars[_SMOOTH] = weighted.sum() + np.vdot(weighted, distance)
+            # ∂K_ik/∂log m_j = −½·decay_ik·(points_ij − points_kj)²
+            by_feature = _quadratic_forms(weighted, points) - weighted.sum(axis=1) @ points**2
+            by_metric = by_feature @ self._factors_of[self._in_smooth]
+        if self._kernel.fast_drift:
+            weighted = by_covariance * fast_covariance
+            by_scalars[_FAST_OFFSET] = weighted.sum()
+            by_scalars[_FAST_TAU] = np.vdot(weighted, self._time_apart) / fast_tau
+        return value, np.concatenate([by_scalars, by_linear, by_metric])
+
+
+def _expected_relevance(features: Features, kernel: KernelSpec) -> Array:
+    """(features,) each feature's share of s and m when all factors are 1. A group's features split its share."""
+    of_filter = kernel.memory * np.where(features.kind == DIFFERENCE, SETTINGS.difference_relevance, 1.0)
+    of_group = np.where(features.kind == READING, 1.0, of_filter)
+    return of_group / np.bincount(features.group)[features.group]
+
+
+def _quadratic_forms(matrix: Array, columns: Array) -> Array:
+    """cᵀ·matrix·c for each column c."""
+    return np.einsum("ij,ij->j", matrix @ columns, columns)

@@ -1,199 +1,206 @@
-"""Regress one state on the filter bank: learn the sizes on a few hundred lab values, then the weights on all."""
+"""Regress one state on the filter bank, with a sparse Gaussian process.
 
-from collections.abc import Sequence
+The hyperparameters are learned on a subset of a few hundred lab values. With them fixed, and the smooth term reduced to
+m inducing points c, the model is linear in weights β with a standard normal prior:
+
+    lab = X·β + offsets + noise,      X = [σ_c,  φ·√s,  σ_f·k(P·φ, c)·L⁻ᵀ],      L·Lᵀ = k(c, c)
+
+P projects φ·√m on its principal directions. X is (n, 1 + used + m). With K the covariance of offsets and noise, β has
+the posterior precision I + Xᵀ·K⁻¹·X.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
-from kmhe.arrays import Array, Indices
-from kmhe.fitting.gp.correlated_noise import smoothed, whiten
+from kmhe.arrays import Array, Indices, Mask
+from kmhe.fitting.gp.correlated_noise import SLOW, smooth_offsets, whiten
 from kmhe.fitting.gp.features import Features
-from kmhe.fitting.gp.hyperparameters import (
-    CONSTANT_VARIANCE,
-    Hyperparameters,
-    KernelSpec,
-    learn_hyperparameters,
-    matern,
-)
-from kmhe.mhe.readout import Readout
+from kmhe.fitting.gp.hyperparameters import Hyperparameters, KernelSpec, learn_hyperparameters
+from kmhe.fitting.gp.matern import matern
+from kmhe.fitting.gp.posterior import Regression, probe_rows
+from kmhe.fitting.gp.settings import SETTINGS
 
-_VALUES_FOR_SIZES, _PER_CHANNEL = (256, 448), 8
-_MOST_VALUES, _MOST_COMPOSITE_ROWS = 8000, 40_000
-_MOST_FEATURES, _NEGLIGIBLE = 256, 1e-4
-_DIRECTIONS, _CENTRES = (12, 24), 256
-_LASTING_DRIFT = 0.5  # the share of the slow drift at the record's end that is expected to stay
-_BLOCK_ROWS, _PROBES = 4096, 256
-
-
-class Regression(NamedTuple):
-    """In the terms of `mhe/readout.py`, and in the labels' units."""
-
-    used: Indices
-    limits: Array  # (2, used)
-    weights: Array  # (1 + d, used): W, then P
-    bias: float
-    centres: Array  # (m, d)
-    amplitudes: Array  # (m,)
-    doubt: Array  # the posterior variance at `probe_rows`
-    drift: Array  # rows: the times of the lab values, and what drift adds to the regression there
-
-    def __call__(self, features: Features, rows: Indices) -> Array:
-        out = np.empty(len(rows))
-        for start in range(0, len(rows), _BLOCK_ROWS):
-            block = slice(start, start + _BLOCK_ROWS)
-            projected = np.clip(features.values[rows[block]][:, self.used], *self.limits) @ self.weights.T
-            out[block] = projected[:, 0] + self.bias + matern(projected[:, 1:], self.centres) @ self.amplitudes
-        return out
+_CONSTANT_STD = np.sqrt(SETTINGS.constant_variance)
 
 
 class Labels(NamedTuple):
+    """The lab values of one state. The arrays are (n,)."""
+
     rows: Indices
     values: Array
     times: Array
-    span: int  # each is the mean over this many rows, ending at its own
+    span: int  # each value is the mean over this many rows, ending at its own
 
-    def some(self, most: int, rng: np.random.Generator) -> "Labels":
-        """Spread over the record, but not evenly, which could pick one hour of the day."""
+    def subsample(self, most: int, rng: np.random.Generator) -> "Labels":
+        """A stratified sample. An evenly spaced one could pick the same hour of every day."""
         if len(self.rows) <= most:
             return self
-        chosen = np.unique(((np.arange(most) + rng.random(most)) * len(self.rows) / most).astype(int))
+        positions = (np.arange(most) + rng.random(most)) * len(self.rows) / most
+        chosen = np.unique(positions.astype(int))
         return Labels(self.rows[chosen], self.values[chosen], self.times[chosen], self.span)
 
-    def covered(self) -> Indices:
-        """(values, span): the rows behind each."""
-        return np.maximum(self.rows[:, None] - np.arange(self.span), 0)
+
+def covered_rows(rows: Indices, span: int) -> Indices:
+    """(n, span) the rows that each lab value is the mean of."""
+    return np.maximum(rows[:, None] - np.arange(span), 0)
 
 
-def probe_rows(rows: int) -> Indices:
-    return np.random.default_rng(0).integers(rows, size=_PROBES)
-
-
-def regress(features: Features, ranges: Array, labels: Labels, prior: KernelSpec, seed: int) -> Regression:
-    """`ranges` holds the low and high of each feature over the training rows."""
-    rng, mean, std, channels = (
-        np.random.default_rng(seed),
-        labels.values.mean(),
-        labels.values.std(),
-        features.bank.shape[1],
-    )
-    if std <= 1e-12 * abs(mean) or len(labels.rows) < 3:
-        return Regression(
-            np.zeros(0, np.int64),
-            np.zeros((2, 0)),
-            np.zeros((1, 0)),
-            mean,
-            np.zeros((0, 0)),
-            np.zeros(0),
-            np.zeros(_PROBES),
-            np.zeros((2, 1)),
-        )
+def regress(features: Features, ranges: Array, labels: Labels, kernel: KernelSpec, seed: int) -> Regression:
+    """Fit one state. `ranges`, (2, features), holds the low and high of each feature over the training rows."""
+    mean = labels.values.mean()
+    std = labels.values.std()
+    if std <= 1e-12 * abs(mean) or len(labels.rows) < SETTINGS.min_labels:
+        return Regression.constant(mean)
+    rng = np.random.default_rng(seed)
     labels = labels._replace(values=(labels.values - mean) / std)
-    labels = labels.some(min(_MOST_VALUES, _MOST_COMPOSITE_ROWS // labels.span + 1), rng)
-    few = labels.some(int(np.clip(_PER_CHANNEL * channels, *_VALUES_FOR_SIZES)), rng)
-    at_few = np.array([features.values[rows].mean(axis=0, dtype=float) for rows in few.covered()])
-    sizes = learn_hyperparameters(features, at_few, few.values, few.times, prior)
+    labels = labels.subsample(min(SETTINGS.max_labels, SETTINGS.max_composite_rows // labels.span + 1), rng)
 
-    used = np.union1d(_largest(sizes.linear), _largest(sizes.metric))
-    linear, metric = np.sqrt(sizes.linear[used]), np.sqrt(sizes.metric[used])
-    placed = (at_few[:, used] - at_few[:, used].mean(axis=0)) * metric
-    directions = int(np.clip(channels, *_DIRECTIONS)) * prior.smooth
-    projection = np.linalg.svd(placed, full_matrices=False)[2][:directions] * metric
-    values = features.values[labels.covered().ravel()][:, used]
-    projected = values @ projection.T
-    centres = inducing_points(projected, _CENTRES * prior.smooth, rng)
-    root = np.linalg.cholesky(matern(centres, centres) + 1e-6 * np.eye(len(centres)))
-    to_amplitudes = np.sqrt(sizes.smooth) * solve_triangular(root, np.eye(len(centres)), lower=True).T
+    channels = features.bank.shape[1]
+    subset_size = int(np.clip(SETTINGS.search_labels_per_channel * channels, *SETTINGS.search_labels))
+    subset = labels.subsample(subset_size, rng)
+    subset_rows = covered_rows(subset.rows, subset.span)
+    subset_values = np.array([features.values[rows].mean(axis=0, dtype=float) for rows in subset_rows])
+    hyper = learn_hyperparameters(features, subset_values, subset.values, subset.times, kernel)
 
-    def averaged(block: np.ndarray) -> Array:
-        return block.reshape(len(labels.rows), labels.span, -1).mean(axis=1) if labels.span > 1 else block
+    used = np.union1d(_most_relevant(hyper.linear_variances), _most_relevant(hyper.metric))
+    values = features.values[covered_rows(labels.rows, labels.span).ravel()][:, used]
+    directions = int(np.clip(channels, *SETTINGS.directions)) if kernel.smooth else 0
+    projection = _principal_projection(subset_values[:, used], hyper.metric[used], directions)
+    points = inducing_points(values @ projection.T, SETTINGS.inducing_points if kernel.smooth else 0, rng)
+    basis = _Basis(hyper, used, projection, points)
 
-    constant = np.full((len(labels.rows), 1), np.sqrt(CONSTANT_VARIANCE))
-    design = np.hstack([constant, averaged(values) * linear, averaged(matern(projected, centres)) @ to_amplitudes])
-    weights, recent, root = _weights(design, labels, np.isin(labels.rows, few.rows), sizes)
-    offset, on_linear, on_smooth = np.split(std * weights, [1, 1 + len(used)])
-    bias = mean + offset[0] * constant[0, 0] + _LASTING_DRIFT * std * recent
-    probes = features.values[probe_rows(len(features.values))][:, used]
-    smooth = matern(probes @ projection.T, centres) @ to_amplitudes
-    at_probes = np.hstack([np.full((_PROBES, 1), constant[0, 0]), probes * linear, smooth])
-    doubt = (solve_triangular(root, at_probes.T, lower=True) ** 2).sum(axis=0) + sizes.smooth - (smooth**2).sum(axis=1)
-    drift = smoothed(labels.values - design @ weights, labels.times, sizes.drift, sizes.drift_spans, sizes.noise)
-    limits = ranges[:, used] + prior.reach * np.ptp(ranges[:, used], axis=0) * [[-1], [1]]
-    return Regression(
-        used,
-        limits,
-        np.vstack([on_linear * linear, projection]),
-        bias,
-        centres,
-        to_amplitudes @ on_smooth,
-        std**2 * doubt,
-        np.array([labels.times, std * (drift - _LASTING_DRIFT * recent)]),
+    design = basis.design(values, labels.span)
+    posterior = _fit_weights(design, labels, np.isin(labels.rows, subset.rows), hyper)
+    constant, linear_weights, amplitudes = basis.unpack(std * posterior.mean)
+    residuals = labels.values - design @ posterior.mean
+    offsets = smooth_offsets(
+        residuals, labels.times, hyper.offset_variances, hyper.time_constants, hyper.noise_variance
     )
+    lasting_offset = SETTINGS.lasting_offset_share * posterior.last_slow_offset
 
-
-def _largest(sizes: Array) -> Indices:
-    order = np.argsort(-sizes, kind="stable")[:_MOST_FEATURES]
-    return order[sizes[order] > _NEGLIGIBLE**2 * sizes.max()]
+    probes = features.values[probe_rows(len(features.values))][:, used]
+    margin = kernel.reach * np.ptp(ranges[:, used], axis=0)
+    return Regression(
+        used=used,
+        limits=ranges[:, used] + np.array([-margin, margin]),
+        weights=np.vstack([linear_weights, projection]),
+        intercept=mean + constant + std * lasting_offset,
+        inducing_points=points,
+        amplitudes=amplitudes,
+        posterior_variance=std**2 * basis.posterior_variance(probes, posterior.precision_factor),
+        drift=np.array([labels.times, std * (offsets - lasting_offset)]),
+    )
 
 
 def inducing_points(points: Array, most: int, rng: np.random.Generator) -> Array:
-    """As k-means++ begins."""
+    """Some of the points, spread out by the seeding of k-means++ (Arthur and Vassilvitskii, 2007).
+
+    Each is drawn with a probability in proportion to its squared distance from the nearest one drawn before.
+    """
     if len(points) <= most or not most:
         return points[:most]
-    points = points[rng.permutation(len(points))[: 8 * most]]
-    nearest, chosen = np.full(len(points), 1e9), []
+    candidates = points[rng.permutation(len(points))[: SETTINGS.candidates_per_point * most]]
+    nearest = np.full(len(candidates), 1e9)  # equal and finite, so that the first draw is uniform
+    chosen = []
     for _ in range(most):
-        chosen.append(np.searchsorted(np.cumsum(nearest), rng.random() * nearest.sum()))
-        nearest = np.minimum(nearest, ((points - points[chosen[-1]]) ** 2).sum(axis=1) + 1e-12)
-    return points[chosen]
+        drawn = np.searchsorted(np.cumsum(nearest), rng.random() * nearest.sum())
+        chosen.append(drawn)
+        squared_distances = ((candidates - candidates[drawn]) ** 2).sum(axis=1)
+        nearest = np.minimum(nearest, squared_distances + 1e-12)
+    return candidates[chosen]
 
 
-def _weights(design: Array, labels: Labels, few: np.ndarray, sizes: Hyperparameters) -> tuple[Array, float, Array]:
-    """The posterior mean of weights with a standard normal prior, and of the slow drift at the last lab value.
+def _most_relevant(relevances: Array) -> Indices:
+    order = np.argsort(-relevances, kind="stable")[: SETTINGS.max_features]
+    return order[relevances[order] > SETTINGS.negligible_scale**2 * relevances.max()]
 
-    The third result is the Cholesky factor of the weights' precision.
+
+def _principal_projection(values: Array, metric: Array, directions: int) -> Array:
+    """P, (directions, used), which keeps as much of the Matérn distance between these rows as it can."""
+    scale = np.sqrt(metric)
+    centred = (values - values.mean(axis=0)) * scale
+    principal_directions = np.linalg.svd(centred, full_matrices=False).Vh
+    return principal_directions[:directions] * scale
+
+
+class _Basis:
+    """The functions that make up the columns of X. Its methods take the values of the used features, (rows, used)."""
+
+    def __init__(self, hyper: Hyperparameters, used: Indices, projection: Array, points: Array) -> None:
+        self._linear_std = np.sqrt(hyper.linear_variances[used])
+        self._smooth_variance = hyper.smooth_variance
+        self._projection = projection
+        self._points = points
+        identity = np.eye(len(points))
+        factor = np.linalg.cholesky(matern(points, points) + SETTINGS.jitter * identity)
+        self._to_amplitudes = np.sqrt(hyper.smooth_variance) * solve_triangular(factor, identity, lower=True).T
+
+    def design(self, values: np.ndarray, span: int = 1) -> Array:
+        """X, with one row for the mean over each `span` rows."""
+        similarities = matern(values @ self._projection.T, self._points)
+        if span > 1:
+            count = len(values) // span
+            values = values.reshape(count, span, -1).mean(axis=1)
+            similarities = similarities.reshape(count, span, -1).mean(axis=1)
+        constant = np.full((len(values), 1), _CONSTANT_STD)
+        return np.hstack([constant, values * self._linear_std, similarities @ self._to_amplitudes])
+
+    def unpack(self, weights: Array) -> tuple[float, Array, Array]:
+        """From β to the constant, the weights of the features, and the amplitudes of the inducing points."""
+        constant, linear, smooth = np.split(weights, [1, 1 + len(self._linear_std)])
+        return constant[0] * _CONSTANT_STD, linear * self._linear_std, self._to_amplitudes @ smooth
+
+    def posterior_variance(self, values: np.ndarray, precision_factor: Array) -> Array:
+        """(rows,) the variance from β, plus the part of the smooth term's that the inducing points cannot express."""
+        design = self.design(values)
+        from_weights = (solve_triangular(precision_factor, design.T, lower=True) ** 2).sum(axis=0)
+        expressed = (design[:, 1 + len(self._linear_std) :] ** 2).sum(axis=1)
+        return from_weights + self._smooth_variance - expressed
+
+
+class _WeightPosterior(NamedTuple):
+    mean: Array  # of β
+    precision_factor: Array  # the lower Cholesky factor of its precision
+    last_slow_offset: float  # the mean of the slow offset at the last lab value
+
+
+def _fit_weights(design: Array, labels: Labels, in_subset: Mask, hyper: Hyperparameters) -> _WeightPosterior:
+    """`in_subset` marks the lab values on which the hyperparameters were learned."""
+    on_subset = _solve_weights(design[in_subset], labels.values[in_subset], labels.times[in_subset], hyper)
+    if in_subset.all():
+        return on_subset
+    inflation = _noise_inflation(labels.values - design @ on_subset.mean, in_subset)
+    inflated = hyper._replace(noise_variance=hyper.noise_variance * inflation)
+    return _solve_weights(design, labels.values, labels.times, inflated)
+
+
+def _solve_weights(design: Array, labels: Array, times: Array, hyper: Hyperparameters) -> _WeightPosterior:
+    augmented = np.column_stack([design, labels])
+    last_offsets = whiten(augmented, times, hyper.offset_variances, hyper.time_constants, hyper.noise_variance)
+    gram = augmented.T @ augmented
+    factor = cholesky(gram[:-1, :-1] + np.eye(design.shape[1]), lower=True)
+    mean = cho_solve((factor, True), gram[:-1, -1])
+    # The filter is linear, so the offset of the residuals follows from those of the columns.
+    last_slow_offset = last_offsets[SLOW, -1] - last_offsets[SLOW, :-1] @ mean
+    return _WeightPosterior(mean, factor, last_slow_offset)
+
+
+def _noise_inflation(residuals: Array, in_subset: Mask) -> float:
+    """How many neighbouring lab values count as one: from 1 to the subset's stride.
+
+    What looks like white noise in the subset may be correlated over the values in between. The mean of `stride` white
+    residuals has 1/stride of their variance, and the inflation is the factor by which it has more. Variances are taken
+    of differences, which removes the offsets.
     """
-
-    def solve(rows: np.ndarray | slice, noise: float) -> tuple[Array, float, Array]:
-        both = np.column_stack([design[rows], labels.values[rows]])
-        drifts = whiten(both, labels.times[rows], sizes.drift, sizes.drift_spans, noise)
-        gram = both.T @ both
-        root = cholesky(gram[:-1, :-1] + np.eye(len(gram) - 1), lower=True)
-        weights = cho_solve((root, True), gram[:-1, -1])
-        return weights, drifts[1, -1] - drifts[1, :-1] @ weights, root
-
-    first = solve(few, sizes.noise)
-    if few.all():
-        return first
-    # What looked like noise among the few may last over neighbouring values, which then count as one.
-    residuals, stride = labels.values - design @ first[0], len(few) / few.sum()
-    blocks = residuals[: len(few) // int(stride) * int(stride)].reshape(-1, int(stride)).mean(axis=1)
-    lasting = stride * np.mean(np.diff(blocks) ** 2) / max(np.mean(np.diff(residuals[few]) ** 2), 1e-300)
-    return solve(slice(None), sizes.noise * float(np.clip(lasting, 1, stride)))
+    stride = len(in_subset) / in_subset.sum()
+    block_size = int(stride)
+    whole_blocks = len(residuals) // block_size
+    block_means = residuals[: whole_blocks * block_size].reshape(-1, block_size).mean(axis=1)
+    of_means = np.mean(np.diff(block_means) ** 2)
+    of_singles = np.mean(np.diff(residuals[in_subset]) ** 2)
+    return float(np.clip(stride * of_means / max(of_singles, 1e-300), 1, stride))
 
 
-def readout_of(features: Features, terms: Sequence[tuple[int, float, Regression]], bias: Array) -> Readout:
-    """The sum of `bias` and of regressions, each with its state and its weight."""
-    places: dict[tuple[float, ...], int] = {}  # a filter with its limits
-    columns = [
-        [places.setdefault(key, len(places)) for key in zip(term.used, *term.limits, strict=True)] for *_, term in terms
-    ]
-    smooth = [term for *_, term in terms if len(term.amplitudes)]
-    count, size = np.max([(0, 0), *(term.centres.shape for term in smooth)], axis=0)
-    linear, bias = np.zeros((len(bias), len(places))), bias.copy()
-    targets: list[int] = []
-    projections = np.zeros((len(smooth), size, len(places)))
-    centres, amplitudes = np.zeros((len(smooth), size, count)), np.zeros((len(smooth), count))
-    for (state, weight, term), at in zip(terms, columns, strict=True):
-        linear[state, at] += weight * term.weights[0]
-        bias[state] += weight * term.bias
-        if len(term.amplitudes):
-            n, (m, d) = len(targets), term.centres.shape
-            projections[n][:d, at], centres[n, :d, :m] = term.weights[1:], term.centres.T
-            amplitudes[n, :m] = weight * term.amplitudes
-            targets.append(state)
-    filters, low, high = np.array(list(places), float).reshape(-1, 3).T
-    used = filters.astype(np.int64)
-    scale = np.array([features.mean[used], features.inverse_std[used], low, high])
-    weights = np.vstack([linear, *projections]).astype(np.float32)
-    return Readout(features.bank, used, scale, weights, bias, centres, amplitudes, np.array(targets, np.int64))
+from kmhe.fitting.gp.posterior import readout_of as readout_of  # RENAMED  # noqa
