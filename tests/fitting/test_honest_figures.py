@@ -12,8 +12,10 @@ from systems import ROLES, columns_of, linear_run, table
 
 import kmhe
 from kmhe.fitting.checking import Candidate, check_candidate, first_validated
+from kmhe.fitting.faults.rules import Rules, select_rules
 from kmhe.fitting.folds import blocked_folds
 from kmhe.fitting.methods import LINEAR
+from kmhe.fitting.replay import Replay, Replays
 from kmhe.fitting.route import training_data
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.model import parts_of
@@ -183,3 +185,18 @@ def test_a_rule_that_does_harm_is_switched_off():
     model = check_candidate(linear_candidate(data), data.everything).model
     assert "Spikes are not refused" in model.details.notes[0]
     assert np.abs(Engine(model).run(episode.inputs, y).x - episode.states)[900, 0] < 1
+
+
+def test_a_wrongly_distrusted_sensor_is_spared_before_any_rule_is_switched_off():
+    episode = linear_run(400, 0, 0.05)[0]
+    data = training_data(Record(columns_of(episode), (episode,)))
+    unchecked = Replay(data.whole.states + 0.1)
+
+    def replay_with(rules):
+        distrusted = np.zeros((400, 2), bool)
+        distrusted[200:230, 1] = "drift" in rules.active and 1 not in rules.spared
+        run = Replay(unchecked.x + distrusted[:, 1:], distrusted=distrusted)
+        return Replays(run, run)
+
+    kept, _ = select_rules(Rules(("stuck", "drift")), replay_with, Replays(unchecked, unchecked), data)
+    assert kept == Rules(("stuck", "drift"), spared=(1,))
