@@ -52,7 +52,7 @@ def calibrate(unchecked: Fitted, model: Fitted, learning: Fold, run: Replay, by_
     notes = list(unsampled.notes)
 
     stale_variances = inflation.stale_reading_variances(unchecked, data)
-    is_notable = (stale_variances > SETTINGS.notable_staleness * uncertainty.variance).any(axis=1)
+    is_notable = np.asarray((stale_variances > SETTINGS.notable_staleness * uncertainty.variance).any(axis=1))
     uncertainty = _match_coverage(uncertainty, data, run, residuals, by_fold)
     if is_notable.any():
         missed_variance = stale_variances[is_notable].sum(axis=0)
