@@ -1,0 +1,79 @@
+"""What is worth a remark in one column: its unit and limits, sparse or held values, error codes and outliers."""
+
+import numpy as np
+import pandas as pd
+
+from kmhe.arrays import Array
+from kmhe.errors import KmheError
+from kmhe.evaluation.survey.settings import SETTINGS
+from kmhe.records.held_values import real_values
+from kmhe.records.sampling import looks_stored_on_change
+from kmhe.tables import long_tables
+from kmhe.tables.limits import values_and_sides
+from kmhe.tables.sheets import Sheet
+
+
+def read_signal(sheet: Sheet, name: str) -> tuple[Array, list[str]]:
+    """A column's values, and remarks on its cells. What would stop a fit becomes a remark here."""
+    try:
+        values, sides = values_and_sides(sheet.frame, name, alone=sheet.apart)
+        unit = long_tables.unit_of(sheet) if sheet.apart else None
+    except KmheError as error:
+        numbers = pd.to_numeric(sheet.frame[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        message = str(error).removeprefix(sheet.source).lstrip(",: ")
+        first_sentence = message.split(". ")[0]
+        return numbers, [first_sentence]
+    remarks = []
+    if unit:
+        remarks.append(f"in {unit}")
+    if sides.any():
+        remarks.append(f"{np.count_nonzero(sides):,} past a limit")
+    return values, remarks
+
+
+def find_oddities(values: Array, times: Array, others: Array, is_scattered: bool) -> list[str]:
+    """Remarks on a column's values, (rows,), in time order. `others` holds other columns, (rows, columns)."""
+    rows = np.flatnonzero(~np.isnan(values))
+    known = values[rows]
+    if len(known) == 0:
+        return ["empty"]
+    if len(known) == 1:
+        return []
+    if known.min() == known.max():
+        return ["constant"]
+
+    remarks = []
+    spacing = np.median(np.diff(rows))
+    if spacing > 1 and not is_scattered:
+        remarks.append(f"a value every {spacing:.0f} rows")
+    if looks_stored_on_change(values):
+        remarks.append("stored on change")
+    is_real, kind = real_values(known, times[rows], others[rows], None)
+    if kind == "coarse":
+        remarks.append("mostly repeats")
+    elif kind != "real":
+        remarks.append(f"looks {kind} between {is_real.sum():,} values")
+    extreme = _missing_value_marker(known) or _outliers(known)
+    if extreme:
+        remarks.append(extreme)
+    return remarks
+
+
+def _missing_value_marker(known: Array) -> str | None:
+    """A remark if the lowest value looks like a code such as −999: negative, repeated, and far below the rest."""
+    lowest = known.min()
+    rest = known[known > lowest]
+    count = len(known) - len(rest)
+    stands_apart = rest.min() - lowest > SETTINGS.marker_distance * np.ptp(rest) and rest.min() > lowest / 2
+    if count >= SETTINGS.min_marker_count and lowest < 0 and stands_apart:
+        return f"{count:,} times {lowest:g}, which may mark a missing value"
+    return None
+
+
+def _outliers(known: Array) -> str | None:
+    low, high = np.quantile(known, [0.1, 0.9])
+    margin = SETTINGS.outlier_distance * (high - low)
+    outliers = known[(known < low - margin) | (known > high + margin)]
+    if high > low and len(outliers):
+        return f"{len(outliers):,} far out, such as {outliers[0]:g}"
+    return None

@@ -1,0 +1,35 @@
+"""The thresholds of `kmhe inspect TABLE`. They decide what it prints, and have no effect on a fit."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SurveySettings:
+    """All were chosen, not derived or tuned."""
+
+    min_numeric_share: float = 0.3
+    """A column of a wide table is a signal if more than this share of its cells are numbers."""
+
+    gap_periods: float = 1.5
+    """A step in time of more periods than this is a gap."""
+
+    max_shutdowns: int = 5
+    """The number of shutdowns that are listed."""
+
+    max_labels: int = 4
+    """The number of distinct texts that are quoted from a column that is not a signal."""
+
+    max_other_columns: int = 20
+    """The number of other columns that a column is compared with, to tell whether it holds its values. Bounds time."""
+
+    min_marker_count: int = 3
+    """A negative lowest value may mark missing values if it comes at least this many times."""
+
+    marker_distance: float = 0.1
+    """It must also lie below all other values by this share of their range."""
+
+    outlier_distance: float = 10.0
+    """A value is far out if it lies beyond the 10% or the 90% quantile by this many times the distance between them."""
+
+
+SETTINGS = SurveySettings()

@@ -1,0 +1,96 @@
+"""A sheet's times in words: their kind, span and period, gaps, runs, disorder and shutdowns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kmhe.arrays import Array
+from kmhe.errors import KmheError
+from kmhe.evaluation.survey.settings import SETTINGS
+from kmhe.records.exclusions import spoken_time
+from kmhe.records.record import Period
+from kmhe.records.resampling import is_scattered
+from kmhe.records.runs import check_runs, conflicts, moments, reading_digests, rows_by_run, run_numbers
+from kmhe.records.shutdowns import shutdown_rows, stretches
+from kmhe.records.timeline import arrange, sampling_period, spoken
+from kmhe.tables.names import listed
+from kmhe.tables.sheets import Sheet
+from kmhe.tables.stamps import Stamps
+from kmhe.tables.zones import spoken_zones
+
+_KINDS = {"number": "plain numbers", "clock": "times of day", "span": "elapsed times", "local": "dates", "utc": "dates"}
+
+
+class Timing(NamedTuple):
+    lines: list[str]  # the first names the time column
+    order: np.ndarray  # the rows that have a time, in time order
+    is_scattered: bool = False  # whether the readings of one time lie in several rows
+
+
+def describe_times(sheet: Sheet, stamps: Stamps | None, values: Array, batch: str | None) -> Timing:
+    """`values` is (rows, signals), and `batch` names the column of batches."""
+    digests = reading_digests(values)
+    runs = run_numbers(stamps, digests, sheet.batches(batch))
+    if stamps is None or np.isnan(stamps.values).all():
+        return Timing(["Time: no column found, so the rows count as evenly sampled"], np.arange(len(values)))
+
+    times_by_run = [stamps.values[rows] for rows in rows_by_run(runs)]
+    period = sampling_period(times_by_run, stamps.in_seconds)
+    order, moment_numbers = moments(stamps, runs, period)
+    lines = [
+        f"Time: {listed(sheet.clock)}, {_kind_of_times(stamps)}",
+        f"Span: {_time_range(np.nanmin(stamps.values), np.nanmax(stamps.values), stamps)}",
+    ]
+    if period:
+        lines += _period_and_gaps(stamps, times_by_run, period)
+    lines += _irregularities(runs, order, moment_numbers)
+    if is_scattered(stamps.values, ~np.isnan(values), None):
+        return Timing(lines, order, is_scattered=True)
+
+    try:
+        warnings = check_runs(sheet, stamps, runs, conflicts(order, moment_numbers, digests), batch)
+    except KmheError as error:
+        warnings = [str(error)]
+    lines += [f"Beware: {warning.removeprefix(sheet.source + ': ')}" for warning in warnings]
+    lines += _shutdowns(stamps, values, order)
+    return Timing(lines, order)
+
+
+def _kind_of_times(stamps: Stamps) -> str:
+    kind = _KINDS[stamps.kind]
+    if stamps.zone:
+        return f"{kind}, in {spoken_zones(stamps.zone)}"
+    return f"{kind}, with no zone" if stamps.kind == "local" else kind
+
+
+def _time_range(first: float, last: float, stamps: Stamps) -> str:
+    return f"{spoken_time(first, stamps)} to {spoken_time(last, stamps)}"
+
+
+def _period_and_gaps(stamps: Stamps, times_by_run: list[Array], period: float) -> list[str]:
+    steps = np.concatenate([arrange(stamps._replace(values=times), period).steps[1:] for times in times_by_run])
+    gaps = steps[steps > SETTINGS.gap_periods * period]
+    longest = spoken(Period(gaps.max(initial=0), stamps.in_seconds))
+    return [
+        f"Period: {spoken(Period(period, stamps.in_seconds))}",
+        f"Gaps: {len(gaps):,}, the longest {longest}" if len(gaps) else "Gaps: none",
+    ]
+
+
+def _irregularities(runs: np.ndarray, order: np.ndarray, moment_numbers: np.ndarray) -> list[str]:
+    n_runs = runs.max() + 1
+    within_run = np.diff(runs[order]) == 0
+    counts = {
+        "Runs": n_runs if n_runs > 1 else 0,
+        "Rows with no time": len(runs) - len(order),
+        "Rows that repeat a time": (np.diff(moment_numbers) == 0).sum(),
+        "Rows out of order": (within_run & (np.diff(order) < 0)).sum(),
+    }
+    return [f"{label}: {count:,}" for label, count in counts.items() if count]
+
+
+def _shutdowns(stamps: Stamps, values: Array, order: np.ndarray) -> list[str]:
+    times = stamps.values[order]
+    no_states = np.empty((len(order), 0))
+    shutdowns = stretches(shutdown_rows(values[order], no_states, 0))[: SETTINGS.max_shutdowns]
+    return [f"Standing still: {_time_range(times[start], times[stop - 1], stamps)}" for start, stop in shutdowns]
