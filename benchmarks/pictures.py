@@ -8,7 +8,6 @@ from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 
@@ -16,13 +15,16 @@ import kmhe
 from benchmarks.browser import chromium, open_report
 from benchmarks.plant_records import Task, record_names
 from benchmarks.worked_example import run_worked_example
+from kmhe.arrays import Array
 from kmhe.files import atomic_path
+from kmhe.report.charts import Axis, Band, Chart, Panel, Series
+from kmhe.report.colours import COLOURS
+from kmhe.report.png import draw_png
 from kmhe.scoring import Z_95, state_errors
 
 FOLDER = Path(__file__).parents[1] / "docs/pictures"
 _WIDTH = 1160
 _SHOWN_HOURS = 14 * 24
-_BLUE, _INK, _GREY, _RED = "#1668b8", "#1c2733", "#8b97a3", "#d1452e"  # as in the report
 
 
 def report() -> bytes:
@@ -40,46 +42,53 @@ def air() -> bytes:
     """The air record's first held-out fortnight in which the sensors read, estimated as in the benchmark with labs."""
     record_names()  # says so if the records are absent
     task = Task("air", sparse=True)
-    frame, states = task.frame(), task.roles["states"]
+    frame = task.frame()
     model = kmhe.fit(frame[: task.cut], **task.roles)
-    found = model.estimate(frame.drop(columns=states), labs=frame, lab_delay=task.delay)
-    x, half, truth, given = (
-        np.asarray(column, float)[task.cut :]
-        for column in (found["CO_GT"], Z_95 * found["CO_GT_std"], task.table["CO_GT"], frame["CO_GT"])
-    )
-    mean, covered = frame["CO_GT"][: task.cut].mean(), (np.abs(x - truth) <= half).sum() / np.isfinite(truth).sum()
+    output = model.estimate(frame.drop(columns=task.roles["states"]), labs=frame, lab_delay=task.delay)[task.cut :]
+    x = output["CO_GT"].to_numpy(float)
+    half_width = Z_95 * output["CO_GT_std"].to_numpy(float)
+    truth = task.table["CO_GT"][task.cut :].to_numpy(float)
+    results = frame["CO_GT"][task.cut :].to_numpy(float)
+    training_values = frame["CO_GT"][: task.cut]
+    coverage = (np.abs(x - truth) <= half_width).sum() / np.isfinite(truth).sum()
     print(
         f"CO, on all {len(x):,} held-out hours: RMSE {state_errors(x, truth):.2f} mg/m³, against "
-        f"{state_errors(mean, truth):.2f} for the mean; {covered:.0%} in the band. Fitted on "
-        f"{frame['CO_GT'][: task.cut].count()} values; a result every {task.every} h, known {task.delay} h later."
+        f"{state_errors(training_values.mean(), truth):.2f} for the mean; {coverage:.0%} in the band. Fitted on "
+        f"{training_values.count()} values; a result every {task.every} h, known {task.delay} h later."
     )
     has_readings = frame[task.roles["sensors"]][task.cut :].notna().any(axis=1).to_numpy()
-    shown = np.argmax(sliding_window_view(has_readings, _SHOWN_HOURS).all(axis=1)) + np.arange(_SHOWN_HOURS)
-    x, half, truth, given = (column[shown] for column in (x, half, truth, given))
-    days, outside = shown / 24, np.abs(x - truth) > half
+    first_hour = np.argmax(sliding_window_view(has_readings, _SHOWN_HOURS).all(axis=1))
+    hours = first_hour + np.arange(_SHOWN_HOURS)
+    return draw_png(_air_chart(hours / 24, x[hours], half_width[hours], truth[hours], results[hours]), dpi=110)
 
-    figure = Figure(figsize=(11, 4.8), layout="constrained")
-    values, errors = figure.subplots(2, sharex=True, height_ratios=(2.4, 1))
-    values.plot(days, x, color=_BLUE, lw=1.3, label="estimate", zorder=3)
-    values.fill_between(days, x - half, x + half, color=_BLUE, alpha=0.17, lw=0, label="95% band")
-    values.plot(days, given, "o", color=_INK, mec="white", ms=7, label="lab result, given to kmhe", zorder=4)
-    values.plot(days, truth, ".", color=_GREY, ms=4, label="hourly reference, not given")
-    errors.fill_between(days, -half, half, color=_BLUE, alpha=0.17, lw=0)
-    errors.axhline(0, color=_GREY, lw=0.8)
-    errors.scatter(days, x - truth, s=6, c=np.where(outside, _RED, _INK), lw=0)
-    values.set(ylabel="CO (mg/m³)", ylim=(0, None))
-    errors.set(ylabel="error (mg/m³)", xlabel="days after the last row that was fitted on", xlim=days[[0, -1]])
-    for axes in (values, errors):
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
-    figure.text(0.995, 0.012, "Data: De Vito et al. 2008, UCI repository", ha="right", color=_GREY, fontsize=8)
-    figure.savefig(picture := io.BytesIO(), dpi=110)
-    return picture.getvalue()
+
+def _air_chart(days: Array, x: Array, half_width: Array, truth: Array, results: Array) -> Chart:
+    values = [
+        Series(days, results, COLOURS["lab"], "lab result, given to kmhe", dot_size=6),
+        Series(days, x, COLOURS["estimate"], "estimate", line_width=1.3),
+        Band(days, x - half_width, x + half_width, "95% band"),
+        Series(days, truth, COLOURS["faint"], "hourly reference, not given", dot_size=2.5),
+    ]
+    error = x - truth
+    is_outside = np.abs(error) > half_width
+    errors = [
+        Series(days[is_outside], error[is_outside], COLOURS["miss"], dot_size=2.5),
+        Series(days[~is_outside], error[~is_outside], COLOURS["lab"], dot_size=2.5),
+        Series(days, np.zeros(len(days)), COLOURS["rival"], line_width=0.8),
+        Band(days, -half_width, half_width),
+    ]
+    time = Axis("days after the last row that was fitted on", limits=(days[0], days[-1]))
+    panels = [
+        Panel(values, x=time, y=Axis("CO (mg/m³)", limits=(0, None))),
+        Panel(errors, x=time, y=Axis("error (mg/m³)")),
+    ]
+    credit = "Data: De Vito et al. 2008, UCI repository"
+    return Chart(panels, height=4.8, shares_x=True, row_heights=(2.4, 1), credit=credit)
 
 
 if __name__ == "__main__":
-    for make in (report, air):
-        if make.__name__ in (sys.argv[1:] or [make.__name__]):
-            with atomic_path(FOLDER / f"{make.__name__}.png") as scratch:
-                few_colours = Image.open(io.BytesIO(make())).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
-                few_colours.save(scratch, optimize=True)
+    for name, make in {"report": report, "air": air}.items():
+        if name in (sys.argv[1:] or [name]):
+            picture = Image.open(io.BytesIO(make())).convert("RGB")
+            with atomic_path(FOLDER / f"{name}.png") as scratch:
+                picture.quantize(method=Image.Quantize.MAXCOVERAGE).save(scratch, optimize=True)

@@ -13,7 +13,7 @@ import kmhe
 from benchmarks.browser import chromium, open_report
 from benchmarks.common import publish
 from kmhe.evaluation.comparison import compare
-from kmhe.evaluation.table_scores import scores_of
+from kmhe.evaluation.table_scores import score_comparison
 from kmhe.model import parts_of
 from kmhe.report.of_table import table_findings
 from kmhe.report.page import write_report
@@ -23,8 +23,8 @@ SIZES = ((10_000, 3, 6, 24), (1_000_000, 3, 6, 1), (100_000, 60, 40, 24))
 _FITTED_ROWS = 3000
 
 
-def plant(rows: int, states: int, sensors: int) -> pd.DataFrame:
-    """A linear one, sampled every minute, with a few readings missing and a gap."""
+def simulate_plant(rows: int, states: int, sensors: int) -> pd.DataFrame:
+    """A linear plant, sampled every minute, with a few readings missing and a gap."""
     rng = np.random.default_rng(0)
     x = lfilter([0.14], [1, -0.99], rng.normal(size=(rows, states)), axis=0)
     y = x @ rng.normal(size=(states, sensors)) + 0.1 * rng.normal(size=(rows, sensors))
@@ -35,13 +35,15 @@ def plant(rows: int, states: int, sensors: int) -> pd.DataFrame:
     return table.drop(range(rows // 2, rows // 2 + rows // 100))
 
 
-def making(rows: int, states: int, sensors: int, every: int, path: Path) -> dict[str, object]:
-    table = plant(rows + _FITTED_ROWS, states, sensors)
-    history, later = table[:_FITTED_ROWS], table[_FITTED_ROWS:].copy()
+def time_writing(rows: int, states: int, sensors: int, every: int, path: Path) -> dict[str, object]:
+    table = simulate_plant(rows + _FITTED_ROWS, states, sensors)
+    history = table[:_FITTED_ROWS]
+    later = table[_FITTED_ROWS:].copy()
     later.loc[later.index % every > 0, later.filter(like="x").columns] = np.nan
     model = parts_of(kmhe.fit(history, sensors=["y*"], states=["x*"], method="linear", horizon=2))
     start = time.process_time()
-    scores = scores_of(comparison := compare(model, later))
+    comparison = compare(model, later)
+    scores = score_comparison(comparison)
     evaluated = time.process_time()
     write_report(table_findings(comparison, scores), "benchmark", path)
     costs = {"evaluate, s": evaluated - start, "report, s": time.process_time() - evaluated}
@@ -49,7 +51,7 @@ def making(rows: int, states: int, sensors: int, every: int, path: Path) -> dict
     return size | costs | {"MB": path.stat().st_size / 1e6}
 
 
-def opening(path: Path) -> dict[str, float]:
+def time_opening(path: Path) -> dict[str, float]:
     """The processor time of the page's own thread, until all plots of the open sections are drawn."""
     with chromium() as browser:
 
@@ -60,11 +62,11 @@ def opening(path: Path) -> dict[str, float]:
         browser.execute_cdp_cmd("Performance.enable", {})
         open_report(browser, path)
         opened = seconds()
-        browser.execute_async_script("zoomTo([whole[0], (whole[0] + whole[1]) / 2]).then(arguments[0])")
+        browser.execute_async_script("zoomTo([fullView[0], (fullView[0] + fullView[1]) / 2]).then(arguments[0])")
         return {"open, s": opened, "zoom, s": seconds() - opened}
 
 
 if __name__ == "__main__":
     with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
         page = Path(folder) / "report.html"
-        publish("report", [making(*size, page) | opening(page) for size in SIZES])
+        publish("report", [time_writing(*size, page) | time_opening(page) for size in SIZES])

@@ -21,7 +21,9 @@ from kmhe.model import parts_of
     ],
 )
 def test_detectability_and_hidden_states(rate, coupling, hidden, verdict):
-    a, b, c = np.array([[0.5, coupling], [0, rate]]), np.array([[1.0], [0]]), np.array([[1.0, 0]])
+    a = np.array([[0.5, coupling], [0, rate]])
+    b = np.array([[1.0], [0]])
+    c = np.array([[1.0, 0]])
     episode = linear_run(4000, 0, 0.02, a, b, c, disturbance=0.2)[0]
     model = parts_of(kmhe.fit(table(episode), **ROLES, method="linear", horizon=2))
     text = describe(model)
@@ -38,6 +40,8 @@ def test_the_excitation_rank_counts_dependent_inputs_once():
 
 @pytest.mark.parametrize("rate", [0.6, 1.02])
 def test_an_unseen_states_error_decays_at_its_own_rate(rate):
-    a, b, c = np.diag([0.3, rate]), np.eye(2), np.array([[1.0, 0]])
+    a = np.diag([0.3, rate])
+    b = np.eye(2)
+    c = np.array([[1.0, 0]])
     episodes = [linear_run(20, seed, 0, a, b, c)[0] for seed in range(20)]
     assert error_decay(unscaled_model(episodes, NoiseVariances(3)).problem) == pytest.approx(rate, abs=1e-3)

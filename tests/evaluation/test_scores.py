@@ -31,7 +31,9 @@ def test_rivals_learn_a_linear_system(rival):
         episode, truth = linear_run(1000, seed, 0.05)
         return episode._replace(states=episode.states + 50), truth + 50
 
-    training, validation, (online, truth) = positive(0)[0], positive(1)[0], positive(2)
+    training = positive(0)[0]
+    validation = positive(1)[0]
+    online, truth = positive(2)
     start, _ = rival(training, validation, Scaling.of([training]))
     # The second and third states are seen only as a sum, so one row alone leaves an error above 0.4.
     limit = 0.15 if rival in (windowed_ridge, fitted_kalman) else 1.0

@@ -11,12 +11,14 @@ import tank
 from pages import Page, unpacked
 
 import kmhe
+from kmhe.evaluation.trials import run_trial
 from kmhe.evaluation.verdicts import Errors
 from kmhe.fitting import folds
 from kmhe.records.assembly import make_record
 from kmhe.report import page, sensor_worth
+from kmhe.report.grades import Grade, grade_errors
 from kmhe.report.of_trials import trial_findings
-from kmhe.report.states import Grade, grade_of
+from kmhe.report.settings import SETTINGS
 
 FIT = "fit plant.csv --inputs air --sensors DO,pH --states N* --method linear --horizon 3 --out m.kmhe --report r.html"
 EVALUATE = "evaluate tank.kmhe plant.csv --json"
@@ -38,7 +40,8 @@ def test_a_fit_shows_the_held_out_estimates_behind_the_printed_errors(run, compo
     frame.loc[700:, "NH4"] += 1  # which the model that did not see those rows cannot know
     frame["NO3"] += 30 * np.random.default_rng(0).normal(size=len(frame))
     frame.to_csv("plant.csv", index=False)
-    printed, report = run(f"{FIT} {composite}"), Page()
+    printed = run(f"{FIT} {composite}")
+    report = Page()
     for state, name in enumerate(("NH4", "NO3")):
         errors = next(line.split()[1:] for line in printed.splitlines() if line.startswith(f"  {name}"))
         assert report.summary()[name][1] == errors
@@ -61,7 +64,8 @@ def test_a_large_fit_scores_only_the_rows_that_it_held_out(run, monkeypatch):
     run(FIT)
     report = Page()
     assert [number for *_, number in report.data["blocks"]] == [0, 1, 0, 2, 0, 3]
-    series, (_, errors, _, values) = report.series(0), report.summary()["NH4"]
+    series = report.series(0)
+    _, errors, _, values = report.summary()["NH4"]
     held = np.any([(series["time"] >= a) & (series["time"] < b) for a, b, n in report.data["blocks"] if n], axis=0)
     assert values == "60" and not np.isnan(series["estimate"]).any()
     assert series["pairedLab"] == pytest.approx(series["lab"][held & ~np.isnan(series["lab"])])
@@ -73,7 +77,8 @@ def test_a_sensors_worth_is_the_error_with_its_column_emptied(run, labs):
     frame = sparse(300).drop(range(100, 120))[::-1]
     frame["NH4"] += 0.3
     frame.to_csv("plant.csv", index=False)
-    scores, report = json.loads(run(f"{EVALUATE} {labs} --report r.html")), Page()
+    scores = json.loads(run(f"{EVALUATE} {labs} --report r.html"))
+    report = Page()
     verdict, errors, coverage, values = report.summary()["NH4"]
     assert errors[:2] == [f"{scores[key]['NH4']:.4g}" for key in ("rmse", "rmse_of_mean")]
     assert (coverage, values) == (f"{scores['coverage_by_state']['NH4']:.1%}", str(scores["values"]["NH4"]))
@@ -97,7 +102,7 @@ def test_on_a_long_record_a_sample_gives_about_the_same_worth(run, monkeypatch, 
     sparse(3000, every=10).to_csv("plant.csv", index=False)
     run(command)
     whole = Page()
-    monkeypatch.setattr(sensor_worth, "_MOST_MICROSECONDS", 0)
+    monkeypatch.setattr(sensor_worth, "SETTINGS", replace(SETTINGS, replay_microseconds=0))
     run(command)
     assert "spread over the record" in Page().text and "spread over the record" not in whole.text
     assert Page().worth(0) == pytest.approx(whole.worth(0), rel=0.25)
@@ -121,7 +126,8 @@ def test_rows_that_the_model_was_fitted_on_are_called_so(run, rows, dropped, sai
 
 def test_a_model_of_version_1_cannot_tell_what_it_was_fitted_on(run):
     path = Path(__file__).parents[1] / "online/model_v1/koopman.kmhe"
-    model, rng = kmhe.load(path), np.random.default_rng(0)
+    model = kmhe.load(path)
+    rng = np.random.default_rng(0)
     names = (*model.inputs, *model.sensors, *model.states)
     mean, std = np.hstack(model.scaling)
     pd.DataFrame(mean + std * rng.normal(size=(30, len(names))), columns=names).to_csv("plant.csv", index=False)
@@ -132,7 +138,8 @@ def test_a_model_of_version_1_cannot_tell_what_it_was_fitted_on(run):
 
 def test_flags_and_notes_are_all_there(run):
     frame = tank.record(200)
-    frame.loc[50:59, "DO"], frame.loc[120, "pH"] = np.nan, 1e4
+    frame.loc[50:59, "DO"] = np.nan
+    frame.loc[120, "pH"] = 1e4
     frame.to_csv("plant.csv", index=False)
     run(f"{EVALUATE} --exclude 2024-05-15..2024-05-15 --report r.html")
     report = Page()
@@ -173,7 +180,8 @@ def test_every_kind_of_time_gives_a_rising_axis(run, change, options, label, fir
     for command in (FIT, "evaluate m.kmhe plant.csv --report r.html"):
         run(f"{command} {options}")
         report = Page()
-        times, stretch = report.series(0)["time"], report.series(0)["stretch"]
+        times = report.series(0)["time"]
+        stretch = report.series(0)["stretch"]
         assert label in report.text and times[0] == pytest.approx(first, rel=1e-10) and (np.diff(times) >= 0).all()
         assert np.ptp(stretch) == 2 * ("lot" in options)
 
@@ -201,22 +209,29 @@ def test_a_model_with_no_sensors_and_a_state_with_few_values(run):
     ],
 )
 def test_grades(errors, values, grade):
-    assert grade_of(errors, values) is grade
+    assert grade_errors(errors, values) is grade
+
+
+def findings_on_test_rows(model, frame):
+    record = make_record(frame, **tank.ROLES)
+    runs = [run_trial(model, episode, guess=False) for episode in record.episodes]
+    return trial_findings(model, record, runs, is_simulated=False)
 
 
 def test_the_pipelines_report_on_tables_has_the_errors_of_its_test_rows(tmp_path):
     frame = sparse(300)
     frame.loc[:99, ["NH4", "NO3"]] = np.nan
-    page.write_report(trial_findings(tank.fitted(), make_record(frame, **tank.ROLES)), "chosen", tmp_path / "r.html")
+    page.write_report(findings_on_test_rows(tank.fitted(), frame), "chosen", tmp_path / "r.html")
     report = Page(tmp_path / "r.html")
     assert report.summary()["NH4"][1][0] == f"{rmse(tank.model().estimate(frame)['NH4'], frame['NH4']):.4g}"
     assert report.data["blocks"] == [[1, 101, 0], [101, 300, 1]]
 
 
 def test_the_pipelines_report_compares_a_composite_sample_with_the_mean_estimate():
-    frame, usual = sparse(300)[1:], tank.fitted()
+    frame = sparse(300)[1:]
+    usual = tank.fitted()
     model = usual.with_details(reading=replace(usual.details.reading, composite={"*": "1h"}))
-    findings = trial_findings(model, make_record(frame, **tank.ROLES))
+    findings = findings_on_test_rows(model, frame)
     means = tank.model().estimate(frame)["NH4"].rolling(4).mean()
     assert findings.errors[0].rmse == pytest.approx(rmse(means, frame["NH4"]))
 

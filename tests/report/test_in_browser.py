@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from selenium.webdriver import ActionChains
 
 from benchmarks.browser import ABSENT, chromium, open_report, programs, wait_for
 from kmhe.report import plot_data
+from kmhe.report.settings import SETTINGS
 
 HOSTILE = {
     "NH4": "</script><script>window.hit=1</script>",
@@ -55,8 +57,10 @@ def trace(browser, name, plot=0):
 
 
 def test_plots_are_drawn_and_hostile_names_stay_text(run, browser):
-    frame, file = tank.record(300), "<i onclick=x>&plant.csv"
-    frame.loc[100:104, "DO"], frame["air"] = np.nan, 1.0
+    frame = tank.record(300)
+    file = "<i onclick=x>&plant.csv"
+    frame.loc[100:104, "DO"] = np.nan
+    frame["air"] = 1.0
     frame.rename(columns=HOSTILE).to_csv(file, index=False)
     run(
         "fit --inputs 2 --sensors 3,4 --states 5,6 --method linear --horizon 2 --report r.html",
@@ -81,13 +85,15 @@ def test_plots_are_drawn_and_hostile_names_stay_text(run, browser):
 
 
 def test_zooming_shows_more_rows_and_the_overview_keeps_spikes_gaps_and_flags(run, browser, monkeypatch):
-    monkeypatch.setattr(plot_data, "_MOST_ROWS", 24_000)
+    monkeypatch.setattr(plot_data, "SETTINGS", replace(SETTINGS, max_points=24_000))
     frame = tank.record(30_000).drop(range(20_000, 20_010))
-    frame.loc[7777, "NH4"], frame.loc[12_345, "DO"] = 99, np.nan
+    frame.loc[7777, "NH4"] = 99
+    frame.loc[12_345, "DO"] = np.nan
     frame.to_parquet("long.parquet")
     run("evaluate tank.kmhe long.parquet --report r.html")
     open_report(browser, Path("r.html"))
-    overview, labs = trace(browser, "Estimate"), trace(browser, "Lab value")
+    overview = trace(browser, "Estimate")
+    labs = trace(browser, "Lab value")
     assert len(overview) < 3000 and (labs.idxmax(), labs.max()) == (frame["time"][7777], pytest.approx(99))
     gap = np.flatnonzero(overview.isna())[0]
     assert list(overview.index[[gap - 1, gap + 1]]) == list(frame["time"][[19_999, 20_010]])

@@ -1,80 +1,86 @@
-"""A campaign's plots, by their titles."""
+"""What a campaign's page plots: the ARMSE of every cell, and a closer look at one horizon or level of noise."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 
+from kmhe.arrays import Array
 from kmhe.campaigns.cells import Cell
-from kmhe.evaluation.plots import trajectories
 from kmhe.evaluation.trials import Scores
-from kmhe.mbr.columns import COLUMNS, COMPONENTS, SAMPLE_DAYS, TANKS
+from kmhe.mbr.columns import COLUMNS, COMPONENTS, TANKS
+from kmhe.report.charts import Axis, Chart, Heatmap, Panel, Series
+from kmhe.report.colours import series_colour
+from kmhe.report.trajectories import Trajectories
 
-AXES = {"N": "N", "mu": "μ"}
+AXIS_SYMBOLS = {"N": "N", "mu": "μ"}  # by `Cell.axis`
 _PAPER_HORIZON = 5
 
 
-def figures(results: Mapping[Cell, Scores]) -> Iterator[tuple[str, Figure]]:
+def make_charts(results: Mapping[Cell, Scores]) -> dict[str, Chart]:
+    """By their titles."""
     if not results:
-        return
-    # The paper's horizon, or the most noise.
-    first = min(results, key=lambda cell: abs(cell.value - _PAPER_HORIZON) if cell.axis == "N" else -cell.value)
-    shown = {cell.method: scores for cell, scores in results.items() if cell.value == first.value}
-    axis, states = AXES[first.axis], first.model.columns.states
-    of_plant, at = states == COLUMNS.states, f"at {axis} = {first.value:g}"
-    yield f"ARMSE against {axis}, with 95% intervals", _armse(results, first.axis)
+        return {}
+    featured = _featured_cell(list(results))
+    by_method = {cell.method: scores for cell, scores in results.items() if cell.value == featured.value}
+    estimates = {method: scores.first_estimates for method, scores in by_method.items()}
+    errors = {method: scores.state_rmse / featured.std for method, scores in by_method.items()}
+    states = featured.model.columns.states
+    is_simulated = states == COLUMNS.states
+    trajectories = Trajectories(states, featured.trials[0].states, estimates, is_simulated)
 
-    estimates = {method: scores.first_estimates for method, scores in shown.items()}
-    time = (SAMPLE_DAYS, "days") if of_plant else (1.0, "row")
-    yield f"Truth and estimates in plant units, {at}", trajectories(states, first.trials[0].states, estimates, *time)
-
-    errors = {method: scores.state_rmse / first.std for method, scores in shown.items()}
-    title = f"RMSE by state{' and tank' if of_plant else ''}, in standard deviations of the state, {at}"
-    yield title, _by_tank(errors) if of_plant else _by_state(errors, states)
-
-
-def _armse(results: Mapping[Cell, Scores], axis: str) -> Figure:
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    axes, values = figure.subplots(), sorted({cell.value for cell in results})
-    for method in dict.fromkeys(cell.method for cell in results):
-        points = {cell.value: scores.summary() for cell, scores in results.items() if cell.method == method}
-        x = sorted(points)
-        mean, low, high = (np.array([points[value][f"armse{end}"] for value in x]) for end in ("", "_low", "_high"))
-        axes.errorbar(x, mean, [mean - low, high - mean], marker="o", capsize=3, label=method)
-    if axis == "mu" and values[0] > 0:
-        axes.set_xscale("log")
-    axes.set_xticks(values, [f"{value:g}" for value in values])
-    axes.set(xlabel=AXES[axis], ylabel="ARMSE", yscale="log")
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.get_minor_locator().set_params(subs=(1.5, 2, 3, 5, 7))  # type: ignore[call-arg]
-    axes.yaxis.set_minor_formatter("{x:g}")
-    axes.grid(which="both", alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=4)
-    return figure
+    symbol = AXIS_SYMBOLS[featured.axis]
+    setting = f"at {symbol} = {featured.value:g}"
+    charts = {
+        f"ARMSE against {symbol}, with 95% intervals": _armse_chart(results, featured.axis),
+        f"Truth and estimates in plant units, {setting}": trajectories.chart(),
+    }
+    if is_simulated:
+        charts[f"RMSE by state and tank, in standard deviations of the state, {setting}"] = _tank_chart(errors)
+    else:
+        charts[f"RMSE by state, in standard deviations of the state, {setting}"] = _state_chart(errors, states)
+    return charts
 
 
-def _by_tank(errors: Mapping[str, np.ndarray]) -> Figure:
-    figure = Figure(figsize=(11, 4.6), layout="constrained")
-    panels = figure.subplots(1, len(errors), sharey=True, squeeze=False)[0]
-    shades = LogNorm(1e-3, 1, clip=True)  # fixed, so that two reports can be compared
-    for axes, (method, values) in zip(panels, errors.items(), strict=True):
-        grid = values.reshape(TANKS, -1).T
-        axes.imshow(grid, norm=shades, cmap="YlOrRd", aspect="auto")
-        for (row, tank), value in np.ndenumerate(grid):
-            axes.text(tank, row, f"{value:.2g}", ha="center", va="center", size=8, color="w" if value > 0.15 else "k")
-        axes.set_xticks(range(TANKS), map(str, range(1, TANKS + 1)))
-        axes.set_yticks(range(len(grid)), COMPONENTS[1:])
-        axes.set(title=method, xlabel="tank")
-    return figure
+def _featured_cell(cells: Sequence[Cell]) -> Cell:
+    """One whose horizon is nearest to the paper's, or one with the most noise."""
+    if cells[0].axis == "N":
+        return min(cells, key=lambda cell: abs(cell.value - _PAPER_HORIZON))
+    return max(cells, key=lambda cell: cell.value)
 
 
-def _by_state(errors: Mapping[str, np.ndarray], states: tuple[str, ...]) -> Figure:
-    figure = Figure(figsize=(11, 1.2 + 0.25 * len(states)), layout="constrained")
-    axes = figure.subplots()
-    for method, values in errors.items():
-        axes.plot(values, range(len(states)), "o", label=method)
-    axes.set_yticks(range(len(states)), states, parse_math=False)
-    axes.set(xlim=(0, None), ylim=(len(states) - 0.5, -0.5))
-    figure.legend(loc="outside upper center", ncols=4)
-    return figure
+def _armse_chart(results: Mapping[Cell, Scores], axis: str) -> Chart:
+    lines = []
+    for position, method in enumerate(dict.fromkeys(cell.method for cell in results)):
+        cells = sorted((cell for cell in results if cell.method == method), key=lambda cell: cell.value)
+        summaries = [results[cell].summary() for cell in cells]
+        x = np.array([cell.value for cell in cells])
+        mean, low, high = np.transpose([[each["armse"], each["armse_low"], each["armse_high"]] for each in summaries])
+        lines.append(Series(x, mean, series_colour(position), method, line_width=1.5, dot_size=7, interval=(low, high)))
+    ticks = {cell.value: f"{cell.value:g}" for cell in results}
+    x_axis = Axis(AXIS_SYMBOLS[axis], ticks=ticks, is_log=axis == "mu" and min(ticks) > 0, has_grid=True)
+    return Chart([Panel(lines, x=x_axis, y=Axis("ARMSE", is_log=True, has_grid=True))], height=4)
+
+
+def _tank_chart(errors: Mapping[str, Array]) -> Chart:
+    """A heatmap for each method. The simulated plant's states are all components but the first, tank by tank."""
+    rows = math.ceil(len(errors) / 4)  # with more side by side, the numbers would overlap
+    columns = math.ceil(len(errors) / rows)
+    tanks = Axis("tank", ticks={tank: str(tank + 1) for tank in range(TANKS)})
+    components = Axis(ticks=dict(enumerate(COMPONENTS[1:])))
+    panels = []
+    for position, (method, values) in enumerate(errors.items()):
+        heatmap = Heatmap(values.reshape(TANKS, -1).T, limits=(1e-3, 1))  # fixed, so that two reports can be compared
+        is_leftmost = position % columns == 0
+        panels.append(Panel([heatmap], method, tanks, components if is_leftmost else Axis(ticks={})))
+    return Chart(panels, height=4.6 * rows, columns=columns)
+
+
+def _state_chart(errors: Mapping[str, Array], states: Sequence[str]) -> Chart:
+    rows = np.arange(len(states), dtype=float)
+    dots = [
+        Series(values, rows, series_colour(position), method, dot_size=7)
+        for position, (method, values) in enumerate(errors.items())
+    ]
+    from_top = Axis(limits=(len(states) - 0.5, -0.5), ticks=dict(enumerate(states)))
+    return Chart([Panel(dots, x=Axis(limits=(0, None)), y=from_top)], height=1.2 + 0.25 * len(states))

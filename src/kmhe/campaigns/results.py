@@ -1,4 +1,4 @@
-"""Finished cells, kept on the flow's disk under their keys, so that no fault makes one run twice."""
+"""The scores of finished cells, stored on the flow's disk under the cells' keys, so that no cell has to run twice."""
 
 from pathlib import Path
 
@@ -9,19 +9,33 @@ from kmhe.pipeline.outputs import Folders
 from kmhe.storage.archive import read_archive, write_archive
 
 FOLDER = Folders().work / "campaigns"
-_KIND, _VERSION = "cell", 1
+_KIND = "cell"
+_VERSION = 1
+_ARRAYS = {  # stored key -> field of `Scores`
+    "armse": "armse",
+    "state_rmse": "state_rmse",
+    "step_seconds": "step_seconds",
+    "first_estimates": "first_estimates",
+}
+
+
+def save_scores(cell: Cell, scores: Scores) -> None:
+    arrays = {key: getattr(scores, field) for key, field in _ARRAYS.items()}
+    write_archive(_path(cell), _KIND, _VERSION, {"name": cell.name}, arrays)
+
+
+def load_scores(cell: Cell) -> Scores | None:
+    """None if the file is absent or damaged, so that the cell runs again."""
+    try:
+        _, arrays = read_archive(_path(cell), _KIND, _VERSION)
+    except KmheError:
+        return None
+    return Scores(**{field: arrays[key] for key, field in _ARRAYS.items()})
 
 
 def _path(cell: Cell) -> Path:
     return FOLDER / f"{cell.key}.cell"
 
 
-def keep(cell: Cell, scores: Scores) -> None:
-    write_archive(_path(cell), _KIND, _VERSION, {"name": cell.name}, vars(scores))
-
-
-def kept(cell: Cell) -> Scores | None:
-    try:
-        return Scores(**read_archive(_path(cell), _KIND, _VERSION)[1])
-    except KmheError:  # absent or damaged: the cell runs again
-        return None
+keep = save_scores  # RENAMED
+kept = load_scores  # RENAMED

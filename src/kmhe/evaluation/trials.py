@@ -1,32 +1,76 @@
-"""Monte Carlo trials on the simulated plant, and the one scorer that every method goes through."""
+"""Monte Carlo trials: make them, step an estimator through them with a stopwatch, and score it.
 
-import time
-from collections.abc import Callable, Sequence
+A trial is an `Episode` whose `states` are the truth. kmhe's models and the benchmarks' rivals are timed by the same
+loop and scored by the same code. The error measures are defined in `kmhe.scoring`.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from time import perf_counter
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from kmhe.arrays import Array
+from kmhe.evaluation.settings import SETTINGS
 from kmhe.mbr.influent import NAMED, read_influent
 from kmhe.mbr.simulation import simulate
-from kmhe.online.engine import Batch, Engine
+from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.labs import composite_rows
 from kmhe.records.record import Episode
 from kmhe.scoring import armse, span_means, state_errors
 
 SolverName = Literal["condensed", "reference"]
-# From a guess of the first state to a function that takes (y, u_prev) and returns the estimate.
-Starter = Callable[[Array | None], Callable[[Array, Array | None], Array]]
+Step = Callable[[Array, Array | None], Array]  # from (y, u_prev) to the estimate
+Starter = Callable[[Array | None], Step]  # makes a new estimator from a guess of the first state
+_Output = TypeVar("_Output")
 
-GUESS_FACTOR = 1.05
+GUESS_FACTOR = 1.05  # the paper's
+
+
+class TrialRun(NamedTuple):
+    """What a model gave in one trial of T rows. For composite samples, `x` and `std` are means over their period."""
+
+    x: Array  # (T, n_x) in plant units
+    std: Array  # (T, n_x)
+    status: np.ndarray  # (T,)
+    step_seconds: Array  # (T,)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One estimator on one set of trials."""
+
+    armse: Array  # (trials,)
+    state_rmse: Array  # (n_x,) in plant units
+    step_seconds: Array  # of every step with a full window
+    first_estimates: Array  # (T, n_x) of the first trial
+
+    def summary(self) -> dict[str, float]:
+        """The mean ARMSE with its 95% Student's t interval, cut off at zero, and the step times in µs."""
+        from scipy import stats
+
+        count = len(self.armse)
+        mean = float(self.armse.mean())
+        half_width = 0.0
+        if count > 1:
+            half_width = float(stats.t.ppf(0.975, count - 1) * self.armse.std(ddof=1) / count**0.5)
+        microseconds = 1e6 * self.step_seconds
+        return {
+            "armse": mean,
+            "armse_low": max(mean - half_width, 0.0),
+            "armse_high": mean + half_width,
+            "step_mean_us": float(microseconds.mean()),
+            "step_median_us": float(np.median(microseconds)),
+            "step_p99_us": float(np.percentile(microseconds, 99)),
+        }
 
 
 def make_trials(
     influent: str, count: int, steps: int, seed: int, noise: float = 0.01, disturbance: float = 0.0
 ) -> list[Episode]:
-    """Runs from random initial states, whose `states` are the noise-free truth.
+    """Simulate the plant from random initial states. The trials' `states` are the noise-free truth.
 
     Of an influent file they take the last rows, which is where IWA's files have their weather.
     """
@@ -40,72 +84,39 @@ def make_trials(
     return [run.recorded._replace(states=run.truth) for run in runs]
 
 
-@dataclass(frozen=True)
-class Scores:
-    armse: Array  # (trials,)
-    state_rmse: Array  # (n_x,) in plant units
-    step_seconds: Array  # of every step with a full window
-    first_estimates: Array  # (T, n_x) of the first trial
-
-    def summary(self) -> dict[str, float]:
-        """Means over the trials; the interval is Student's, at 95%, cut off at zero."""
-        from scipy.stats import t
-
-        count, mean, microseconds = len(self.armse), float(self.armse.mean()), 1e6 * self.step_seconds
-        half = float(t.ppf(0.975, count - 1) * self.armse.std(ddof=1) / count**0.5) if count > 1 else 0.0
-        return {
-            "armse": mean,
-            "armse_low": max(mean - half, 0.0),
-            "armse_high": mean + half,
-            "step_mean_us": float(microseconds.mean()),
-            "step_median_us": float(np.median(microseconds)),
-            "step_p99_us": float(np.percentile(microseconds, 99)),
-        }
+def initial_guess(trial: Episode) -> Array:
+    """The paper's guess of a trial's first state."""
+    return GUESS_FACTOR * trial.states[0]
 
 
-def starter(model: Fitted, solver: SolverName = "condensed") -> Starter:
-    def start(guess: Array | None) -> Callable[[Array, Array | None], Array]:
-        estimator = Engine(model, guess)
-        if solver == "reference":
-            from kmhe.mhe.reference import ReferenceSolver
-
-            estimator.use(ReferenceSolver(model.problem, eps_abs=1e-6, eps_rel=1e-6))
-        return lambda y, u_prev: estimator.step(y, u_prev).x
-
-    return start
+def composite_spans(model: Fitted) -> tuple[int, ...]:
+    """For each state, the number of rows that a lab value is the mean of. Empty if all are grab samples."""
+    return composite_rows(model.details.reading, model.columns.states, model.period)
 
 
-def score(
-    start: Starter,
-    trials: Sequence[Episode],
-    std: Array,
-    warm_up: int = 0,
-    *,
-    guess: bool = True,
-    spans: Sequence[int] = (),
-) -> Scores:
-    """With `guess`, each trial starts from the paper's guess, 1.05 times its first state.
+def run_trial(model: Fitted, trial: Episode, solver: SolverName = "condensed", *, guess: bool = True) -> TrialRun:
+    """Step a new estimator through the trial. With `guess`, it starts from `initial_guess`."""
+    engine = Engine(model, initial_guess(trial) if guess else None)
+    if solver == "reference":
+        from kmhe.mhe.reference import ReferenceSolver
 
-    The first `warm_up` steps are scored but not timed, since they include set-up. `spans` are the rows that each
-    state's composite samples are the mean of.
-    """
-    estimates, seconds = [], []
-    for trial in trials:
-        step, u_prev = start(GUESS_FACTOR * trial.states[0] if guess else None), None
-        inputs, sensors = np.array(trial.inputs, order="C"), np.array(trial.sensors, order="C")
-        x, times = np.empty(trial.states.shape), np.empty(trial.rows)
-        for k, (u, y) in enumerate(zip(inputs, sensors, strict=True)):
-            began = time.perf_counter()
-            estimate = step(y, u_prev)
-            times[k] = time.perf_counter() - began
-            x[k], u_prev = estimate, u
-        estimates.append(span_means(x, spans))
-        seconds.append(times[min(warm_up, trial.rows - 1) :])
-    errors = np.array([armse(x, trial.states, std) for x, trial in zip(estimates, trials, strict=True)])
-    truth = np.concatenate([trial.states for trial in trials])
-    return Scores(
-        errors[~np.isnan(errors)], state_errors(np.concatenate(estimates), truth), np.concatenate(seconds), estimates[0]
-    )
+        tolerance = SETTINGS.reference_tolerance
+        engine.use(ReferenceSolver(model.problem, eps_abs=tolerance, eps_rel=tolerance))
+
+    x = np.empty(trial.states.shape)
+    std = np.empty(trial.states.shape)
+    status = np.empty(trial.rows, object)
+    seconds = np.empty(trial.rows)
+    for k, result in enumerate(_timed_steps(engine.step, trial, seconds)):
+        x[k], std[k], status[k] = result
+    spans = composite_spans(model)
+    return TrialRun(span_means(x, spans), span_means(std, spans), status, seconds)
+
+
+def score_runs(model: Fitted, runs: Sequence[TrialRun], trials: Sequence[Episode], std: Array) -> Scores:
+    """Score what `run_trial` gave. For the ARMSE, each state's error is divided by its entry of `std`, (n_x,)."""
+    growing_window = model.problem.horizon + 1
+    return _make_scores([run.x for run in runs], [run.step_seconds for run in runs], trials, std, growing_window)
 
 
 def score_model(
@@ -116,12 +127,57 @@ def score_model(
     *,
     guess: bool = True,
 ) -> Scores:
-    """To compare models that were scaled on different records, pass one `std` for all."""
-    scale = model.scaling.states.std if std is None else std
-    spans = composite_rows(model.details.reading, model.columns.states, model.period)
-    return score(starter(model, solver), trials, scale, model.problem.horizon + 1, guess=guess, spans=spans)
+    """Run and score the trials. To compare models that were scaled on different records, pass one `std` for all."""
+    runs = [run_trial(model, trial, solver, guess=guess) for trial in trials]
+    return score_runs(model, runs, trials, model.scaling.states.std if std is None else std)
 
 
-def replayed(model: Fitted, trial: Episode, *, guess: bool = True) -> Batch:
-    """One trial as `score` starts it, with standard deviations and status."""
-    return Engine(model, GUESS_FACTOR * trial.states[0] if guess else None).run(trial.inputs, trial.sensors)
+def starter(model: Fitted) -> Starter:
+    """A model in the form that `score` takes, to be compared with other estimators."""
+
+    def start(guess: Array | None) -> Step:
+        engine = Engine(model, guess)
+        return lambda y, u_prev: engine.step(y, u_prev).x
+
+    return start
+
+
+def score(start: Starter, trials: Sequence[Episode], std: Array, warm_up: int = 0, *, guess: bool = True) -> Scores:
+    """As `score_model`, for any estimator. The first `warm_up` steps are scored, but their times are left out."""
+    estimates = [np.empty(trial.states.shape) for trial in trials]
+    step_seconds = [np.empty(trial.rows) for trial in trials]
+    for trial, x, seconds in zip(trials, estimates, step_seconds, strict=True):
+        step = start(initial_guess(trial) if guess else None)
+        for k, estimate in enumerate(_timed_steps(step, trial, seconds)):
+            x[k] = estimate
+    return _make_scores(estimates, step_seconds, trials, std, warm_up)
+
+
+def _timed_steps(step: Callable[[Array, Array | None], _Output], trial: Episode, seconds: Array) -> Iterator[_Output]:
+    """Yield what `step` returns for each row, and write the time that it took into `seconds`, (T,)."""
+    inputs = np.array(trial.inputs, order="C")
+    sensors = np.array(trial.sensors, order="C")
+    u_prev = None
+    for k, (u, y) in enumerate(zip(inputs, sensors, strict=True)):
+        began = perf_counter()
+        output = step(y, u_prev)
+        seconds[k] = perf_counter() - began
+        yield output
+        u_prev = u
+
+
+def _make_scores(
+    estimates: Sequence[Array], step_seconds: Sequence[Array], trials: Sequence[Episode], std: Array, warm_up: int
+) -> Scores:
+    errors = np.array([armse(x, trial.states, std) for x, trial in zip(estimates, trials, strict=True)])
+    truth = np.concatenate([trial.states for trial in trials])
+    after_warm_up = [seconds[min(warm_up, len(seconds) - 1) :] for seconds in step_seconds]
+    return Scores(
+        armse=errors[~np.isnan(errors)],  # NaN is a trial without lab values
+        state_rmse=state_errors(np.concatenate(estimates), truth),
+        step_seconds=np.concatenate(after_warm_up),
+        first_estimates=estimates[0],
+    )
+
+
+replayed = run_trial  # RENAMED

@@ -1,40 +1,62 @@
-"""The page that goes with each model into MLflow. It stays out of DVC, and in a folder that git ignores."""
+"""The pages that go with each model into MLflow. They stay out of DVC, and in a folder that git ignores."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from kmhe.errors import warn
-from kmhe.evaluation.trials import GUESS_FACTOR
+from kmhe.evaluation.trials import TrialRun, run_trial
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.outputs import Folders, read_record
 from kmhe.pipeline.params import Params
+from kmhe.records.record import Record
 from kmhe.storage.model_file import fingerprint, read_model
 from kmhe.tracking.runs import tracked_run
 
 
-def write_reports(params: Params, folders: Folders, label: str, model: Fitted) -> list[Path]:
-    """One for each set of trials. A report that fails does not keep the model from being registered."""
+class TrialSet(NamedTuple):
+    """The simulated trials of one influent, or the test rows of a user's tables."""
+
+    name: str
+    record: Record  # an episode for each trial
+    is_simulated: bool
+
+    def run(self, model: Fitted) -> list[TrialRun]:
+        """Only a simulated trial has a true first state, from which to take a guess."""
+        return [run_trial(model, trial, guess=self.is_simulated) for trial in self.record.episodes]
+
+
+def read_trial_sets(params: Params, folders: Folders) -> Iterator[TrialSet]:
+    for path in sorted(folders.trials.glob("*.parquet")):
+        yield TrialSet(path.stem, read_record(path), params.data.source == "simulated")
+
+
+def write_page(
+    folders: Folders, label: str, model: Fitted, trials: TrialSet, runs: Sequence[TrialRun] | None = None
+) -> Path | None:
+    """Write the report on one model and one set of trials, which are run unless `runs` is given.
+
+    If that fails, warn and return None: a report must not keep a model from being registered.
+    """
     from kmhe.report.of_trials import trial_findings  # the flows that write none need not wait for these
     from kmhe.report.page import write_report
 
-    pages = []
-    for trials in sorted(folders.trials.glob("*.parquet")):
-        record, page = read_record(trials), folders.pages / label.replace(" N=", "-") / f"report-{trials.stem}.html"
-        simulated = params.data.source == "simulated"
-        guesses = [GUESS_FACTOR * episode.states[0] for episode in record.episodes] if simulated else None
-        try:
-            write_report(trial_findings(model, record, guesses), f"{label}, on the {trials.stem} record", page)
-            pages.append(page)
-        except Exception as error:
-            warn(f"{page} is not written: {error!r}")
-    return pages
+    path = folders.pages / label.replace(" N=", "-") / f"report-{trials.name}.html"
+    try:
+        findings = trial_findings(model, trials.record, runs or trials.run(model), is_simulated=trials.is_simulated)
+        write_report(findings, f"{label}, on the {trials.name} record", path)
+    except Exception as error:
+        warn(f"{path} is not written: {error!r}")
+        return None
+    return path
 
 
 def log_reports(params: Params, folders: Folders, methods: Sequence[str]) -> None:
     """For models that no stage `evaluate` follows. A run has the `fingerprint` tag of its model's version."""
     for method in methods:
         model = read_model(folders.model(method))
-        pages, tags = write_reports(params, folders, method, model), {"fingerprint": fingerprint(model)}
+        pages = [write_page(folders, method, model, trials) for trials in read_trial_sets(params, folders)]
+        tags = {"fingerprint": fingerprint(model)}
         with tracked_run(f"report {method}", params={}, tags=tags, outlives_outage=True) as run:
-            for page in pages:
+            for page in filter(None, pages):
                 run.log_artifact(page)

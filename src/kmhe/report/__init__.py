@@ -1,1 +1,19 @@
-"""One self-contained page on how well a model estimates a plant: `of_*.py` gather, and `page.py` writes."""
+"""All of kmhe's pages and plots. No other package imports a plotting or a templating library.
+
+The report on a model is an interactive page:
+
+    of_fit, of_table, of_trials    gather `Findings`: estimates, lab values and status for each row
+    states, grades, wording,       work out what the page says
+      sensor_worth, flags, facts
+    plot_data, thinning, packing   choose and compress the numbers that templates/page.js draws with Plotly
+    page                           writes it
+
+Pictures are PNG files, which need no browser:
+
+    charts                         a plain description of a figure
+    trajectories                   describes truth against estimates; the campaigns describe their own
+    png                            draws a description with matplotlib
+    results_page                   a page with a table and such pictures
+
+Both take their colours from `colours`, and their page frame from `rendering` and templates/frame.html.jinja.
+"""

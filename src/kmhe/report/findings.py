@@ -1,6 +1,6 @@
 """All that a report shows, whether it is of a fit, of a table or of the pipeline's trials."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,42 +14,52 @@ from kmhe.records.origin import Source
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.stamps import Stamps
 
-FITTED_ON, NOT_KNOWN = 0, -1  # in `blocks`, where held-out blocks count from 1
+# Codes in `Findings.blocks`, where the held-out blocks are numbered from 1.
+FITTED_ON = 0
+NOT_KNOWN = -1
 
-# From the rows to feed and the readings of all rows to the estimates of all rows, with NaN in those that were not fed.
+# Runs the model again. It takes a mask of the rows to feed, (T,), and the readings of all rows, (T, n_u + n_y).
+# It returns the estimates, (T, n_x), with NaN in the rows that were not fed.
 Replayer = Callable[[np.ndarray, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """Arrays have their rows in the order in which they were estimated, and are in plant units. NaN is no value."""
+    """The T rows are in the order in which they were estimated. Values are in plant units, and NaN is no value."""
 
     model: Fitted
-    basis: str  # what the figures rest on
-    cautions: Sequence[str]
+    basis: str  # how the model was tested, in words
+    cautions: Sequence[str]  # shown above the verdicts
     errors: Sequence[Errors]  # for each state, as the command printed them
 
-    stamps: Stamps | None
-    starts: np.ndarray  # whether a row is the first of a batch, or the first after a gap
-    blocks: np.ndarray
-    scored: np.ndarray  # whether a row counts towards `errors`
-    readings: Array  # inputs, then sensors
-    labs: Array
-    estimates: Array
-    std: Array
-    status: np.ndarray
+    stamps: Stamps | None  # the rows' times
+    starts: np.ndarray  # (T,) whether a row is the first of a batch, or the first after a gap
+    blocks: np.ndarray  # (T,) the number of the row's held-out block, FITTED_ON or NOT_KNOWN
+    scored: np.ndarray  # (T,) whether a row counts towards `errors`
+    readings: Array  # (T, n_u + n_y), the inputs first
+    labs: Array  # (T, n_x)
+    estimates: Array  # (T, n_x)
+    std: Array  # (T, n_x)
+    status: np.ndarray  # (T,)
     replay: Replayer
 
-    reading: ReadingOptions
+    reading: ReadingOptions  # how the files were read
     sources: Sequence[Source] = ()
     notes: Sequence[str] = ()
-    corrections: int | None = None  # the lab results that corrected the estimates, if any were given
+    corrections: int | None = None  # the number of lab results that corrected the estimates, if any were given
     is_simulated: bool = False  # so that `labs` is the truth, with no noise
 
     @cached_property
     def scored_labs(self) -> Array:
+        """The lab values that count towards `errors`."""
         return np.where(self.scored[:, None] & ~np.isnan(self.estimates), self.labs, np.nan)
 
     @property
     def channels(self) -> tuple[str, ...]:
+        """The names of the columns of `readings`."""
         return measured(self.model)
+
+
+def episode_starts(lengths: Iterable[int]) -> np.ndarray:
+    """`Findings.starts` for episodes with these numbers of rows."""
+    return np.concatenate([np.arange(length) == 0 for length in lengths])

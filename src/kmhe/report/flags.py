@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from kmhe.report.settings import SETTINGS
+
 MEANINGS = {
     "missing": "No reading came. The estimate rests on the other signals.",
     "spike": "A reading disagreed sharply with the other signals, and was not used.",
@@ -29,45 +31,52 @@ MEANINGS = {
     "between-samples": "A row came before the next sample was due, and keeps the latest estimate.",
 }
 _ROUTINE = ("new-run", "clock-change", "repeated", "between-samples")
-_MOST_LANES = 16
 
 
 class Flag(NamedTuple):
     word: str
     subject: str  # the column that it names, if any
-    rows: np.ndarray  # the numbers of those that have it, rising
+    rows: np.ndarray  # the numbers of the rows that have it, rising
 
     @property
     def is_routine(self) -> bool:
+        """Whether it tells of the clock or of batches, and not of a fault."""
         return self.word in _ROUTINE
 
 
-def flags_in(status: np.ndarray, names: Sequence[str]) -> list[Flag]:
-    """The most frequent first, and the routine ones last. `names` are the columns, which may hold `;` and `:`."""
-    subjects = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    item = re.compile(rf"([^:;]+)(?::({subjects}|[^;]*))?(?:;|\Z)")
-    codes, texts = pd.factorize(status)
-    codes_of: dict[tuple[str, str], list[int]] = defaultdict(list)
-    for code, text in enumerate(texts):
-        for found in item.findall(text) if text != "ok" else ():
-            codes_of[found].append(code)
-    flags = [Flag(*key, np.flatnonzero(np.isin(codes, own, kind="table"))) for key, own in codes_of.items()]
+def parse_flags(status: np.ndarray, names: Sequence[str]) -> list[Flag]:
+    """The flags in status texts such as "gap;missing:DO": the most frequent first, and the routine ones last.
+
+    `names` are the columns. They are needed because a name may itself hold `;` or `:`.
+    """
+    any_name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    word_and_subject = re.compile(rf"([^:;]+)(?::({any_name}|[^;]*))?(?:;|\Z)")
+    row_codes, distinct_texts = pd.factorize(status)  # so that each text is parsed only once
+    codes_by_flag: dict[tuple[str, str], list[int]] = defaultdict(list)
+    for code, text in enumerate(distinct_texts):
+        if text != "ok":
+            for word, subject in word_and_subject.findall(text):
+                codes_by_flag[word, subject].append(code)
+    flags = [
+        Flag(word, subject, np.flatnonzero(np.isin(row_codes, codes, kind="table")))
+        for (word, subject), codes in codes_by_flag.items()
+    ]
     return sorted(flags, key=lambda flag: (flag.is_routine, -len(flag.rows), flag.word, flag.subject))
 
 
-def lanes_of(flags: Sequence[Flag]) -> list[Flag]:
-    """Few enough to draw one below the other. Flags of one word share a lane if they come together, or are rare."""
-    together: dict[tuple[str, bytes], list[Flag]] = defaultdict(list)
-    rarer: dict[str, list[Flag]] = defaultdict(list)
+def group_into_lanes(flags: Sequence[Flag]) -> list[Flag]:
+    """Few enough to draw one below the other. Flags of one word share a lane if they always coincide, or are rare."""
+    coinciding: dict[tuple[str, bytes], list[Flag]] = defaultdict(list)
     for flag in flags:
-        together[flag.word, flag.rows.tobytes()].append(flag)
-    groups = list(together.values())
-    for group in groups[_MOST_LANES:]:
-        rarer[group[0].word] += group
-    return [_lane(group) for group in (*groups[:_MOST_LANES], *rarer.values())]
+        coinciding[flag.word, flag.rows.tobytes()].append(flag)
+    groups = list(coinciding.values())
+    rare_by_word: dict[str, list[Flag]] = defaultdict(list)
+    for group in groups[SETTINGS.max_flag_lanes :]:
+        rare_by_word[group[0].word] += group
+    return [_merge(group) for group in (*groups[: SETTINGS.max_flag_lanes], *rare_by_word.values())]
 
 
-def _lane(flags: Sequence[Flag]) -> Flag:
+def _merge(flags: Sequence[Flag]) -> Flag:
     names = ", ".join(flag.subject for flag in flags)
     rows = np.unique(np.concatenate([flag.rows for flag in flags]))
     return Flag(flags[0].word, f"{len(flags)} columns: {names}" if len(flags) > 2 else names, rows)

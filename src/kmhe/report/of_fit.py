@@ -1,20 +1,18 @@
 """The findings of a fit: each held-out block as the model that was fitted without it estimates it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.evaluation.verdicts import errors_in
-from kmhe.fitting.cleaning.completion import stretches
+from kmhe.evaluation.verdicts import errors_by_state
 from kmhe.fitting.data import TrainingData
-from kmhe.fitting.replay import LEAD_IN_ROWS
+from kmhe.fitting.replay import run_stretches
 from kmhe.fitting.route import Fit
-from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Record, joined
-from kmhe.report.feeding import Outputs, first_rows
-from kmhe.report.findings import FITTED_ON, Findings
+from kmhe.records.record import Episode, Record, joined
+from kmhe.report.findings import FITTED_ON, Findings, episode_starts
 
 _WITHIN_RECORD = (
     "The same blocks served to choose the model's settings and the width of its band, and they lie within the record. "
@@ -26,82 +24,91 @@ _OWN_ROWS = (
 )
 
 
+class _Outputs(NamedTuple):
+    estimates: Array  # (T, n_x), NaN where nothing was estimated
+    std: Array  # (T, n_x)
+    status: np.ndarray  # (T,)
+
+
 def fit_findings(fit: Fit, record: Record, notes: Sequence[str] = ()) -> Findings:
-    model, data, by_fold = fit
+    """`record` is what was fitted, and `notes` are those from reading it."""
+    model = fit.model
     assert model.details.validation is not None
-    whole = joined(data.episodes)
-    readings, everything = np.hstack([whole.inputs, whole.sensors]), np.ones(whole.rows, bool)
-    tests = [(tested, fold.held) for fold, tested in by_fold] or [(model, everything)]
+    errors = errors_by_state(model.details.validation)
+    whole = joined(fit.data.episodes)
+    tests = [(fold_model, fold.held) for fold, fold_model in fit.by_fold] or [(model, np.ones(whole.rows, bool))]
     scored = np.logical_or.reduce([rows for _, rows in tests])
-    outputs, rest = (_outputs(data, models, everything, readings) for models in (tests, [(model, ~scored)]))
-    for ours, theirs in zip(outputs, rest, strict=True):
-        ours[~scored] = theirs[~scored]
-    blocks, errors = _blocks([fold.held for fold, _ in by_fold], whole.rows), errors_in(model.details.validation)
+    blocks = _number_blocks([fold.held for fold, _ in fit.by_fold], whole.rows)
+
+    outputs = _run_models(fit.data, tests, whole)
+    of_saved_model = _run_models(fit.data, [(model, ~scored)], whole)
+    for values, other_values in zip(outputs, of_saved_model, strict=True):
+        values[~scored] = other_values[~scored]
+
+    def replay(fed: np.ndarray, readings: Array) -> Array:
+        inputs, sensors = np.hsplit(readings, [len(model.columns.inputs)])
+        return _run_models(fit.data, tests, Episode(inputs, sensors, whole.states), fed).estimates
+
     return Findings(
         model=model,
-        basis=_basis(blocks),
-        cautions=[] if by_fold else [_OWN_ROWS],
+        basis=_describe_basis(blocks),
+        cautions=[] if fit.by_fold else [_OWN_ROWS],
         errors=[errors[name] for name in model.columns.states],
         stamps=record.origin.stamps if record.origin else None,
-        starts=first_rows(data.lengths),
+        starts=episode_starts(fit.data.lengths),
         blocks=blocks,
         scored=scored,
-        readings=readings,
+        readings=np.hstack([whole.inputs, whole.sensors]),
         labs=whole.states,
-        **outputs._asdict(),
-        replay=lambda fed, given: _outputs(data, tests, fed, given).estimates,
+        estimates=outputs.estimates,
+        std=outputs.std,
+        status=outputs.status,
+        replay=replay,
         reading=record.reading,
         sources=record.origin.sources if record.origin else (),
         notes=[*notes, *model.details.notes],
     )
 
 
-def _outputs(
-    data: TrainingData, tests: Sequence[tuple[Fitted, np.ndarray]], fed: np.ndarray, readings: Array
-) -> Outputs:
-    """As `replay` runs them for the printed errors."""
-    outputs, inputs = Outputs.blank(len(fed), len(data.spans)), len(data.signals.columns.inputs)
+def _run_models(
+    data: TrainingData, tests: Sequence[tuple[Fitted, np.ndarray]], whole: Episode, fed: np.ndarray | None = None
+) -> _Outputs:
+    """Each model estimates the rows that are marked for it, in the same way as for the errors that `fit` prints."""
+    estimates = np.full(whole.states.shape, np.nan)
+    std = np.full(whole.states.shape, np.nan)
+    status = np.full(whole.rows, "ok", object)
     for model, wanted in tests:
-        engine = Engine(model)
-
-        def restarted(_: int, engine: Engine = engine) -> Engine:
-            if engine.steps:
-                engine.restart()
-            return engine
-
-        pieces = stretches(fed & _with_lead_in(wanted, data.lengths), data.lengths)
-        outputs.fill(restarted, readings, inputs, (rows for rows in pieces if wanted[rows].any()), wanted)
-    return outputs._replace(estimates=data.as_estimated(outputs.estimates), std=data.as_estimated(outputs.std))
+        for rows, batch in run_stretches(model, whole, data.lengths, wanted, fed=fed):
+            kept = wanted[rows]
+            estimates[rows][kept] = batch.x[kept]
+            std[rows][kept] = batch.std[kept]
+            status[rows][kept] = np.array(batch.status, object)[kept]
+    return _Outputs(data.as_estimated(estimates), data.as_estimated(std), status)
 
 
-def _with_lead_in(wanted: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
-    """In each episode, all from some rows before the first that is wanted to the last."""
-    fed = np.zeros_like(wanted)
-    for episode in stretches(np.ones_like(wanted), lengths):
-        if len(rows := np.flatnonzero(wanted[episode])):
-            fed[episode][max(rows[0] - LEAD_IN_ROWS, 0) : rows[-1] + 1] = True
-    return fed
+def _number_blocks(held_by_fold: Sequence[np.ndarray], n_rows: int) -> np.ndarray:
+    """`Findings.blocks`. A fold may hold out several blocks, and they are numbered in time order."""
+    fold_numbers = np.zeros(n_rows, int)
+    for number, held in enumerate(held_by_fold, 1):
+        fold_numbers[held] = number
+    is_held = fold_numbers > 0
+    starts_block = is_held & (np.diff(fold_numbers, prepend=0) != 0)
+    return np.where(is_held, np.cumsum(starts_block), FITTED_ON)
 
 
-def _blocks(held: Sequence[np.ndarray], rows: int) -> np.ndarray:
-    """Numbered in time order."""
-    folds = np.zeros(rows, int)
-    for number, own in enumerate(held, 1):
-        folds[own] = number
-    return np.where(folds > 0, np.cumsum((np.diff(folds, prepend=0) != 0) & (folds > 0)), FITTED_ON)
-
-
-def _basis(blocks: np.ndarray) -> str:
-    if not (count := int(blocks.max())):
+def _describe_basis(blocks: np.ndarray) -> str:
+    count = int(blocks.max())
+    held_share = (blocks != FITTED_ON).mean()
+    if not count:
         return "The figures come from the whole record, as the saved model estimates it."
-    if (share := (blocks != FITTED_ON).mean()) == 1:
+    if held_share == 1:
         return (
             f"The record was cut into {count} blocks, and each was held out in turn: it was estimated by a model that "
             f"was fitted without it. All figures and plots show those estimates. The saved model was then fitted on "
             f"all rows. {_WITHIN_RECORD}"
         )
     return (
-        f"{share:.0%} of the rows, in {count} block{'s' * (count > 1)}, were held out: they were "
+        f"{held_share:.0%} of the rows, in {count} {'block' if count == 1 else 'blocks'}, were held out: they were "
         "estimated by a model that was fitted without them. All figures come from those rows. The others are drawn on "
         f"grey, as the saved model estimates them, which was fitted on all rows. {_WITHIN_RECORD}"
     )

@@ -5,112 +5,124 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import notes_hidden
-from kmhe.evaluation.comparison import Comparison, as_sampled
+from kmhe.evaluation.comparison import Comparison, composite_means
 from kmhe.evaluation.verdicts import Errors
 from kmhe.live.labs.source import Labs
-from kmhe.live.planning import NO_TIME, make_plan
+from kmhe.live.planning import NO_TIME, Plan, make_plan
 from kmhe.live.stream import Stream
+from kmhe.online.fitted import Fitted
 from kmhe.records.origin import sources_of
 from kmhe.records.record import Episode
 from kmhe.records.sampling import MOST_BRIDGED
 from kmhe.report.findings import Findings, Replayer
-from kmhe.report.independence import independence
-from kmhe.scoring import state_errors
+from kmhe.report.independence import check_independence
+from kmhe.scoring import last_lab_values, state_errors
 from kmhe.tables.options import listed_values
 from kmhe.tables.reading import numeric
-from kmhe.tables.stamps import as_dates
 
 
 def table_findings(
     comparison: Comparison, scores: Mapping[str, Any], labs: Labs | None = None, notes: Sequence[str] = ()
 ) -> Findings:
-    """`scores` are those that the command prints, and `labs` is what `compare` was given."""
-    intake, found = comparison.intake, comparison.found
-    model, plan = intake.model, found.plan.cut(found.plan.marks < NO_TIME)
-    readings = np.vstack([numeric(sheet.frame, intake.names) for sheet in found.sheets])[plan.rows]
-    truth, estimates = comparison.truth[plan.rows], comparison.estimates[plan.rows]
-    stamps = as_dates(found.stamps) if found.stamps and model.period and model.period.in_seconds else found.stamps
-    inputs = len(model.columns.inputs)
-    blocks, basis, cautions = independence(model, Episode(readings[:, :inputs], readings[:, inputs:], truth))
-    of_last = scores.get("rmse_of_last") or dict(
-        zip(model.columns.states, errors_of_last(truth, model.scaling.states.mean), strict=True)
-    )
-    corrections = _corrections(intake.labs.source, labs, scores["lab_results"]) if labs and intake.labs else ""
+    """`scores` are those that the command prints, `labs` is what `compare` was given, and `notes` what it said."""
+    intake = comparison.intake
+    output = comparison.output
+    stamps = comparison.stamps
+    model = intake.model
+    rows = comparison.plan.rows
+    readings = np.vstack([numeric(sheet.frame, intake.names) for sheet in output.sheets])[rows]
+    truth = comparison.truth[rows]
+    inputs, sensors = np.hsplit(readings, [len(model.columns.inputs)])
+    independence = check_independence(model, Episode(inputs, sensors, truth))
+    use_of_labs = "No lab result was used for that."
+    if labs and intake.labs:
+        use_of_labs = _describe_corrections(intake.labs.source, labs, scores["lab_results"])
     return Findings(
         model=model,
-        basis=f"The saved model estimated each row from that row and earlier ones. "
-        f"{corrections or 'No lab result was used for that.'} {basis}",
-        cautions=cautions,
-        errors=[
-            Errors(scores["rmse"][name], scores["rmse_of_mean"][name], of_last[name])
-            if name in scores["rmse"]
-            else Errors()
-            for name in model.columns.states
-        ],
-        stamps=stamps._replace(values=stamps.values[plan.rows]) if stamps else None,
-        starts=_starts(plan.steps),
-        blocks=blocks,
-        scored=np.ones(len(truth), bool),
+        basis=f"The saved model estimated each row from that row and earlier ones. {use_of_labs} {independence.basis}",
+        cautions=independence.cautions,
+        errors=_collect_errors(model, scores, truth),
+        stamps=stamps._replace(values=stamps.values[rows]) if stamps else None,
+        starts=_find_starts(comparison.plan.steps),
+        blocks=independence.blocks,
+        scored=np.ones(len(rows), bool),
         readings=readings,
         labs=truth,
-        estimates=estimates,
-        std=comparison.std[plan.rows],
-        status=found.frame["status"].to_numpy(object)[plan.rows],
-        replay=_replayer(comparison),
+        estimates=comparison.estimates[rows],
+        std=comparison.std[rows],
+        status=output.frame["status"].to_numpy(object)[rows],
+        replay=_make_replayer(comparison),
         reading=intake.options,
-        sources=sources_of(intake.sheets or found.sheets),
+        sources=sources_of(intake.sheets or output.sheets),
         notes=[*notes, *(f"From the fit: {note}" for note in model.details.notes)],
         corrections=scores.get("lab_results"),
     )
 
 
-def errors_of_last(labs: Array, mean: Array) -> list[float]:
-    """Of answering each lab value with the one before it, and the first with the training mean."""
-    last = pd.DataFrame(labs).ffill().shift().fillna(pd.Series(mean)).to_numpy()
-    return list(state_errors(last, labs).tolist())
+def _collect_errors(model: Fitted, scores: Mapping[str, Any], truth: Array) -> list[Errors]:
+    states = model.columns.states
+    of_last = scores.get("rmse_of_last")
+    if not of_last:  # Without `--labs`, a lab value counts as known from the next row on.
+        last_values = last_lab_values(truth, model.scaling.states.mean)
+        of_last = dict(zip(states, state_errors(last_values, truth).tolist(), strict=True))
+    scored = {name: Errors(rmse, scores["rmse_of_mean"][name], of_last[name]) for name, rmse in scores["rmse"].items()}
+    return [scored.get(name, Errors()) for name in states]
 
 
-def _corrections(source: str, labs: Labs, count: int) -> str:
-    when = f"{labs.delay} after its sample" if labs.delay else "the row after its sample"
-    when = f"its time in {', '.join(listed_values(labs.reported))}" if labs.reported else when
+def _describe_corrections(source: str, labs: Labs, count: int) -> str:
+    if labs.reported:
+        when = f"its time in {', '.join(listed_values(labs.reported))}"
+    elif labs.delay:
+        when = f"{labs.delay} after its sample"
+    else:
+        when = "the row after its sample"
     return (
         f"{count:,} lab results from {source} corrected the estimates, each from {when}. "
         "A lab value is compared with the estimate that was made before it was known."
     )
 
 
-def _starts(steps: Array) -> np.ndarray:
-    """In a table that is slower than the model, a usual step is no gap."""
-    moves = steps[np.isfinite(steps) & (steps > 0)]
-    usual = float(np.median(moves)) if len(moves) else 1.0
-    return np.append(True, steps[1:] > (MOST_BRIDGED + 0.5) * max(usual, 1.0))
+def _find_starts(steps: Array) -> np.ndarray:
+    """`Findings.starts`, from the periods since each row's predecessor. In a slow table, its usual step is no gap."""
+    forward_steps = steps[np.isfinite(steps) & (steps > 0)]
+    usual_step = float(np.median(forward_steps)) if len(forward_steps) else 1.0
+    return np.append(True, steps[1:] > (MOST_BRIDGED + 0.5) * max(usual_step, 1.0))
 
 
-def _replayer(comparison: Comparison) -> Replayer:
-    """Through a stream, so that gaps, batches and lab results act as they did. Rows left out count as a gap."""
-    intake, found = comparison.intake, comparison.found
-    model, fresh = intake.model, Stream(intake.model)
+def _make_replayer(comparison: Comparison) -> Replayer:
+    """It feeds a `Stream`, so that gaps, batches and lab results act as they did the first time."""
+    intake = comparison.intake
+    output = comparison.output
+    model = intake.model
+    n_states = len(model.columns.states)
+    unstarted = Stream(model)  # holds the lab results, with none of them used yet
     with notes_hidden():  # they were all said the first time
-        plan = make_plan(model.period, found.stamps, found.runs, intake.source)
+        plan = make_plan(model.period, output.stamps, output.runs, intake.source)
         if intake.labs:
-            plan = fresh.open_desk().lay_out(plan, found.stamps, found.batches)
-            fresh.open_desk().enter(intake.labs, found.stamps, len(found.frame))
+            plan = unstarted.open_desk().lay_out(plan, output.stamps, output.batches)
+            unstarted.open_desk().enter(intake.labs, output.stamps, len(output.frame))
     plan = plan.cut(plan.marks < NO_TIME)
 
     def replay(fed: np.ndarray, readings: Array) -> Array:
-        rows, stream = np.flatnonzero(fed), Stream(model, None, intake.on_change)
-        stream.desk = copy.deepcopy(fresh.desk, {id(model): model})
-        since, upto = np.append(0, rows[:-1] + 1), slice(rows[-1] + 1)
-        own = plan.cut(rows)._replace(
-            steps=np.add.reduceat(plan.steps[upto], since), marks=np.maximum.reduceat(plan.marks[upto], since)
-        )
-        estimates = np.full((len(fed), len(model.columns.states)), np.nan)
-        numbers, _ = stream.feed(readings[rows], own)
-        estimates[rows] = as_sampled(numbers[:, : estimates.shape[1]], own.steps, comparison.spans)
+        rows = np.flatnonzero(fed)
+        fed_plan = _skip_other_rows(plan, rows)
+        stream = Stream(model, None, intake.on_change)
+        stream.desk = copy.deepcopy(unstarted.desk, {id(model): model})  # The model is shared, not copied.
+        estimates_and_std, _ = stream.feed(readings[rows], fed_plan)
+        estimates = np.full((len(fed), n_states), np.nan)
+        estimates[rows] = composite_means(estimates_and_std[:, :n_states], fed_plan.steps, comparison.spans)
         return estimates
 
     return replay
+
+
+def _skip_other_rows(plan: Plan, rows: np.ndarray) -> Plan:
+    """The plan for these rows alone. Each takes over the periods and marks of the rows that are skipped before it."""
+    group_starts = np.append(0, rows[:-1] + 1)
+    stop = rows[-1] + 1
+    steps = np.add.reduceat(plan.steps[:stop], group_starts)
+    marks = np.maximum.reduceat(plan.marks[:stop], group_starts)
+    return plan.cut(rows)._replace(steps=steps, marks=marks)

@@ -5,70 +5,83 @@ from collections.abc import Sequence
 import numpy as np
 
 from kmhe.arrays import Array
+from kmhe.evaluation.trials import TrialRun, composite_spans, initial_guess
 from kmhe.evaluation.verdicts import Errors
 from kmhe.fitting.cleaning.completion import stretches
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
-from kmhe.records.labs import composite_rows
-from kmhe.records.record import Record, joined
-from kmhe.report.feeding import Outputs, first_rows
-from kmhe.report.findings import FITTED_ON, Findings
-from kmhe.report.independence import independence
-from kmhe.report.of_table import errors_of_last
-from kmhe.scoring import span_means, state_errors
-
-_OF_TABLES = (
-    "The model estimated the test rows, which are the last of the tables, after some earlier rows to warm up. "
-    "No lab result was used for that. "
-)
+from kmhe.records.record import Episode, Record, joined
+from kmhe.report.findings import FITTED_ON, Findings, Replayer, episode_starts
+from kmhe.report.independence import Independence, check_independence
+from kmhe.scoring import last_lab_values, span_means, state_errors
 
 
-def trial_findings(model: Fitted, record: Record, guesses: Sequence[Array] | None = None) -> Findings:
-    """Simulated trials come with `guesses` of their first states."""
-    whole, lengths = joined(record.episodes), [episode.rows for episode in record.episodes]
-    readings, everything = np.hstack([whole.inputs, whole.sensors]), np.ones(whole.rows, bool)
-    starts, mean = first_rows(lengths), model.scaling.states.mean
-    guess_at = dict(zip(np.flatnonzero(starts).tolist(), guesses or (), strict=False))
-    spans = composite_rows(model.details.reading, model.columns.states, model.period)
-
-    def run(fed: np.ndarray, given: Array) -> Outputs:
-        outputs, inputs = Outputs.blank(*whole.states.shape), len(model.columns.inputs)
-        pieces = stretches(fed, lengths)
-        outputs.fill(lambda row: Engine(model, guess_at.get(row)), given, inputs, pieces, everything)
-        for rows in pieces:
-            for values in (outputs.estimates, outputs.std):
-                values[rows] = span_means(values[rows], spans)
-        return outputs
-
-    outputs = run(everything, readings)
-    cautions: Sequence[str]
-    if guesses:
-        blocks, cautions, of_last = np.ones(whole.rows, int), (), np.full(len(mean), np.nan)
-        basis = (
-            f"The model estimated {len(lengths)} simulated trial(s) that it was not fitted on. They are drawn end to "
-            "end. The lab values are the simulator's true states, with no noise."
-        )
-    else:
-        blocks, basis, cautions = independence(model, whole)
-        blocks[: np.argmax(~np.isnan(whole.states).all(axis=1))] = FITTED_ON
-        basis, of_last = _OF_TABLES + basis, np.array(errors_of_last(whole.states, mean))
-    figures = np.column_stack(
-        [state_errors(outputs.estimates, whole.states), state_errors(mean, whole.states), of_last]
-    )
+def trial_findings(model: Fitted, record: Record, runs: Sequence[TrialRun], *, is_simulated: bool) -> Findings:
+    """`runs` holds what `run_trial` gave for each episode of the record, from a guess if it is simulated."""
+    whole = joined(record.episodes)
+    estimates = np.concatenate([run.x for run in runs])
+    independence = _of_simulation(whole, len(runs)) if is_simulated else _of_test_rows(model, whole)
     return Findings(
         model=model,
-        basis=basis,
-        cautions=cautions,
-        errors=[Errors(*(None if np.isnan(error) else error for error in row)) for row in figures.tolist()],
+        basis=independence.basis,
+        cautions=independence.cautions,
+        errors=_compute_errors(estimates, whole.states, model.scaling.states.mean, is_simulated),
         stamps=None,
-        starts=starts,
-        blocks=blocks,
-        scored=everything,
-        readings=readings,
+        starts=episode_starts(episode.rows for episode in record.episodes),
+        blocks=independence.blocks,
+        scored=np.ones(whole.rows, bool),
+        readings=np.hstack([whole.inputs, whole.sensors]),
         labs=whole.states,
-        **outputs._asdict(),
-        replay=lambda fed, given: run(fed, given).estimates,
+        estimates=estimates,
+        std=np.concatenate([run.std for run in runs]),
+        status=np.concatenate([run.status for run in runs]),
+        replay=_make_replayer(model, record.episodes, is_simulated),
         reading=record.reading,
         notes=[*record.notes, *model.details.notes],
-        is_simulated=bool(guesses),
+        is_simulated=is_simulated,
     )
+
+
+def _of_simulation(whole: Episode, n_trials: int) -> Independence:
+    basis = (
+        f"The model estimated {n_trials} simulated trial(s) that it was not fitted on. They are drawn end to "
+        "end. The lab values are the simulator's true states, with no noise."
+    )
+    return Independence(np.ones(whole.rows, int), basis)
+
+
+def _of_test_rows(model: Fitted, whole: Episode) -> Independence:
+    independence = check_independence(model, whole)
+    warm_up_rows = np.argmax(whole.labelled)  # they are earlier rows, with their lab values removed
+    independence.blocks[:warm_up_rows] = FITTED_ON
+    basis = (
+        "The model estimated the test rows, which are the last of the tables, after some earlier rows to warm up. "
+        f"No lab result was used for that. {independence.basis}"
+    )
+    return independence._replace(basis=basis)
+
+
+def _compute_errors(estimates: Array, labs: Array, training_mean: Array, is_simulated: bool) -> list[Errors]:
+    rmses = [state_errors(estimates, labs), state_errors(training_mean, labs)]
+    if not is_simulated:  # The simulator's truth is in every row, and no lab would have its last value.
+        rmses.append(state_errors(last_lab_values(labs, training_mean), labs))
+    by_state = np.column_stack(rmses).tolist()
+    return [Errors(*(None if np.isnan(rmse) else rmse for rmse in of_state)) for of_state in by_state]
+
+
+def _make_replayer(model: Fitted, trials: Sequence[Episode], is_simulated: bool) -> Replayer:
+    """Each stretch of fed rows gets a new estimator. One that begins a simulated trial starts from its guess."""
+    lengths = [trial.rows for trial in trials]
+    first_rows = np.flatnonzero(episode_starts(lengths)).tolist()
+    guesses = dict(zip(first_rows, map(initial_guess, trials), strict=True)) if is_simulated else {}
+    spans = composite_spans(model)
+
+    def replay(fed: np.ndarray, readings: Array) -> Array:
+        inputs, sensors = np.hsplit(readings, [len(model.columns.inputs)])
+        estimates = np.full((len(fed), len(model.columns.states)), np.nan)
+        for rows in stretches(fed, lengths):
+            batch = Engine(model, guesses.get(rows.start)).run(inputs[rows], sensors[rows])
+            estimates[rows] = span_means(batch.x, spans)
+        return estimates
+
+    return replay

@@ -1,70 +1,50 @@
-"""Write the page: one HTML file with its styles, its scripts and its numbers inside."""
+"""Write the report on a model: one HTML file with its styles, its scripts and its numbers inside."""
 
-import base64
-import hashlib
 import os
 from collections import Counter
-from functools import cache
-from importlib.metadata import version
-from importlib.resources import files
 
-import jinja2
-from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from kmhe.files import write_text
-from kmhe.report import flags, reading
-from kmhe.report.axis import axis_of
+from kmhe.report import facts, flags, wording
 from kmhe.report.findings import FITTED_ON, Findings
-from kmhe.report.plot_data import MOST_PAIRS, plot_data
+from kmhe.report.grades import Grade
+from kmhe.report.plot_data import plot_data
+from kmhe.report.rendering import read_asset, render
 from kmhe.report.sensor_worth import sensor_worth
-from kmhe.report.states import Grade, change, figure, state_of
+from kmhe.report.settings import SETTINGS
+from kmhe.report.states import summarise_state
+from kmhe.report.time_axis import make_time_axis
 
 
 def write_report(findings: Findings, title: str, path: str | os.PathLike[str], *, progress: bool = False) -> None:
-    """`title` names the model."""
-    model, worth = findings.model, sensor_worth(findings, progress)
-    axis = axis_of(findings.stamps, findings.starts, findings.reading.zone)
-    states = [state_of(findings, axis, worth, state) for state in range(len(model.columns.states))]
-    raised = flags.flags_in(findings.status, (*findings.channels, *model.columns.states))
-    lanes, grades = flags.lanes_of(raised), Counter(state.grade for state in states)
-    page = _template().render(
+    """`title` names the model. With `progress`, a bar shows the replays for the sensors' worth, if they take long."""
+    state_names = findings.model.columns.states
+    axis = make_time_axis(findings.stamps, findings.starts, findings.reading.zone)
+    worth = sensor_worth(findings, progress)
+    states = [summarise_state(findings, axis, worth, state) for state in range(len(state_names))]
+    grade_counts = Counter(state.grade for state in states)
+    raised = flags.parse_flags(findings.status, (*findings.channels, *state_names))
+    lanes = flags.group_into_lanes(raised)
+    page = render(
+        "model.html.jinja",
+        scripts=[get_plotlyjs(), read_asset("page.js")],
+        settings=SETTINGS,
+        format_figure=wording.format_figure,
+        format_change=wording.format_change,
         title=title,
         findings=findings,
         states=states,
-        grades={grade: grades[grade] for grade in Grade if grades[grade]},
+        grades={grade: grade_counts[grade] for grade in Grade if grade_counts[grade]},
         has_fitted_rows=(findings.blocks == FITTED_ON).any(),
         axis=axis,
         flags=raised,
         lanes=lanes,
         meanings={flag.word: flags.MEANINGS.get(flag.word, "") for flag in raised},
-        columns=reading.columns_of(findings),
-        record_facts=reading.record_facts(findings, axis),
-        model_facts=reading.model_facts(model),
+        columns=facts.column_facts(findings),
+        record_facts=facts.record_facts(findings, axis),
+        model_facts=facts.model_facts(findings.model),
         notes=list(dict.fromkeys(findings.notes)),
         data=plot_data(findings, axis, lanes),
     )
-    write_text(path, page.encode(errors="backslashreplace").decode())  # a file's name need not be valid Unicode
-
-
-def _own(name: str) -> str:
-    return files(__package__).joinpath(name).read_text(encoding="utf-8")
-
-
-@cache
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"figure": figure, "change": change, "grouped": "{:,}".format}
-    scripts = [get_plotlyjs(), _own("page.js")]
-    # By these hashes, the page's policy lets a browser run those two scripts and no other.
-    hashes = [base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts]
-    constants = {
-        "style": Markup(_own("page.css")),
-        "scripts": list(map(Markup, scripts)),
-        "most_pairs": MOST_PAIRS,
-        "hashes": hashes,
-        "version": version("kmhe"),
-    }
-    return environment.from_string(_own("page.html.jinja"), constants)
+    write_text(path, page)

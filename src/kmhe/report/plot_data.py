@@ -6,71 +6,92 @@ from typing import Any
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.report.axis import Axis
 from kmhe.report.findings import Findings
 from kmhe.report.flags import Flag
-from kmhe.report.packing import packed
-from kmhe.report.thinning import evenly, spells, telling_rows
+from kmhe.report.packing import pack
+from kmhe.report.settings import SETTINGS
+from kmhe.report.thinning import decimate, find_spells, spread_evenly
+from kmhe.report.time_axis import TimeAxis
 from kmhe.scoring import Z_95
 
-_MOST_ROWS = 500_000  # over all states
-_MOST_SPELLS = 10_000  # of one flag
-MOST_PAIRS, _WORST_PAIRS = 1500, 50
 
+def plot_data(findings: Findings, axis: TimeAxis, lanes: Sequence[Flag]) -> dict[str, Any]:
+    """Ready for JSON. Times are positions on the axis, and long columns are packed."""
+    times = axis.positions
+    time_resolution = SETTINGS.time_resolution * axis.step
 
-def plot_data(findings: Findings, axis: Axis, lanes: Sequence[Flag]) -> dict[str, Any]:
-    positions, states = axis.positions, range(findings.labs.shape[1])
-
-    def times(rows: np.ndarray) -> dict[str, Any]:
-        return packed(positions[rows], axis.step / 1000)
-
-    def lane(flags: Sequence[Flag]) -> dict[str, Any]:
-        marked = np.zeros(len(positions), bool)
+    def pack_spells(flags: Sequence[Flag]) -> dict[str, Any]:
+        is_flagged = np.zeros(len(times), bool)
         for flag in flags:
-            marked[flag.rows] = True
-        first, last = spells(marked, positions, _MOST_SPELLS).T
-        return {"first": times(first), "last": times(last)}
+            is_flagged[flag.rows] = True
+        firsts, lasts = find_spells(is_flagged, times, SETTINGS.max_flag_spells)
+        return {"first": pack(times[firsts], time_resolution), "last": pack(times[lasts], time_resolution)}
 
-    firsts = np.append(0, np.flatnonzero(np.diff(findings.blocks)) + 1)
-    ends = positions[np.append(firsts[1:], -1)]
-    shown = [_shown_rows(findings, state) for state in states]
-    stretch = np.cumsum(findings.starts).astype(float)
+    stretch_numbers = np.cumsum(findings.starts).astype(float)  # a line breaks where this changes
+    rows_by_state = [_rows_to_draw(findings, state) for state in range(findings.labs.shape[1])]
+    states = [
+        {
+            "time": pack(times[rows], time_resolution),
+            "stretch": pack(stretch_numbers[rows], 1),
+            **_pack_state(findings, state, rows),
+        }
+        for state, rows in enumerate(rows_by_state)
+    ]
     return {
         "isDated": axis.is_dated,
         "step": axis.step,
-        "span": positions[[0, -1]].tolist(),
-        "isThinned": any(len(rows) < len(positions) for rows in shown),
-        "blocks": np.column_stack([positions[firsts], ends, findings.blocks[firsts]]).tolist(),
-        "flagged": lane([flag for flag in lanes if not flag.is_routine]),
-        "lanes": [lane([flag]) | {"isRoutine": flag.is_routine} for flag in lanes],
-        "states": [
-            {"time": times(rows), "stretch": packed(stretch[rows], 1), **_state_data(findings, state, rows)}
-            for state, rows in zip(states, shown, strict=True)
-        ],
+        "span": times[[0, -1]].tolist(),
+        "isThinned": any(len(rows) < len(times) for rows in rows_by_state),
+        "blocks": _block_ranges(findings.blocks, times).tolist(),
+        "flagged": pack_spells([flag for flag in lanes if not flag.is_routine]),
+        "lanes": [pack_spells([flag]) | {"isRoutine": flag.is_routine} for flag in lanes],
+        "states": states,
     }
 
 
-def _shown_rows(findings: Findings, state: int) -> np.ndarray:
-    estimates, std, labs = (block[:, state].copy() for block in (findings.estimates, findings.std, findings.labs))
-    series = (estimates, std, labs, estimates - labs)
-    return telling_rows(series, labs, findings.starts, _MOST_ROWS // findings.labs.shape[1])
+def _block_ranges(blocks: np.ndarray, times: Array) -> Array:
+    """(blocks, 3): the start, the end and the number of each."""
+    first_rows = np.append(0, np.flatnonzero(np.diff(blocks)) + 1)
+    end_rows = np.append(first_rows[1:], -1)
+    return np.column_stack([times[first_rows], times[end_rows], blocks[first_rows]])
 
 
-def _state_data(findings: Findings, state: int, rows: np.ndarray) -> dict[str, Any]:
-    estimates, labs = findings.estimates[:, state], findings.labs[:, state]
-    half_widths, pairs = Z_95 * findings.std[rows, state], _pairs(estimates, findings.scored_labs[:, state])
-    # Fine enough for the error plot, and for the estimate of a state that hardly moves.
-    sizes = (findings.errors[state].rmse, findings.model.scaling.states.std[state])
-    resolution = max(min(size for size in sizes if size), 1e-10 * abs(findings.model.scaling.states.mean[state])) / 100
-    columns = {"estimate": estimates[rows], "halfWidth": half_widths, "lab": labs[rows]}
-    columns |= {"pairedEstimate": estimates[pairs], "pairedLab": labs[pairs]}
-    return {name: packed(values, resolution) for name, values in columns.items()}
+def _rows_to_draw(findings: Findings, state: int) -> np.ndarray:
+    # Contiguous copies are quicker to scan.
+    estimates = findings.estimates[:, state].copy()
+    std = findings.std[:, state].copy()
+    labs = findings.labs[:, state].copy()
+    max_rows = SETTINGS.max_points // findings.labs.shape[1]
+    return decimate((estimates, std, labs, estimates - labs), labs, findings.starts, max_rows)
 
 
-def _pairs(estimates: Array, labs: Array) -> np.ndarray:
-    """The rows for estimate against lab: an even spread, and the worst."""
+def _pack_state(findings: Findings, state: int, rows: np.ndarray) -> dict[str, Any]:
+    estimates = findings.estimates[:, state]
+    labs = findings.labs[:, state]
+    scatter_rows = _scatter_rows(estimates, findings.scored_labs[:, state])
+    columns = {
+        "estimate": estimates[rows],
+        "halfWidth": Z_95 * findings.std[rows, state],
+        "lab": labs[rows],
+        "pairedEstimate": estimates[scatter_rows],
+        "pairedLab": labs[scatter_rows],
+    }
+    resolution = _resolution(findings, state)
+    return {name: pack(values, resolution) for name, values in columns.items()}
+
+
+def _resolution(findings: Findings, state: int) -> float:
+    """Fine enough for the plot of errors and for a state that hardly moves, but within the precision of `pack`."""
+    scale = findings.model.scaling.states
+    smallest_scale = min(findings.errors[state].rmse or np.inf, scale.std[state])
+    return float(SETTINGS.value_resolution * max(smallest_scale, 1e-10 * abs(scale.mean[state])))
+
+
+def _scatter_rows(estimates: Array, labs: Array) -> np.ndarray:
+    """The rows for estimate against lab value: all, or an even spread and the largest errors."""
     rows = np.flatnonzero(~np.isnan(labs))
-    if len(rows) <= MOST_PAIRS:
+    if len(rows) <= SETTINGS.max_scatter_points:
         return rows
-    worst = np.argpartition(np.abs(estimates - labs)[rows], -_WORST_PAIRS)[-_WORST_PAIRS:]
-    return np.union1d(evenly(rows, MOST_PAIRS - _WORST_PAIRS), rows[worst])
+    n_worst = SETTINGS.worst_scatter_points
+    worst = np.argpartition(np.abs(estimates - labs)[rows], -n_worst)[-n_worst:]
+    return np.union1d(spread_evenly(rows, SETTINGS.max_scatter_points - n_worst), rows[worst])

@@ -1,4 +1,7 @@
-"""What each sensor and input is worth: the error when the model runs again with that column empty."""
+"""What each sensor and input is worth: the error when the same model runs again with that column empty.
+
+This is an ablation without refitting, so it tells what a failure costs. A channel is an input or a sensor.
+"""
 
 from typing import NamedTuple
 
@@ -7,61 +10,70 @@ from tqdm import tqdm
 
 from kmhe.arrays import Array
 from kmhe.report.findings import Findings
+from kmhe.report.settings import SETTINGS
 from kmhe.scoring import state_errors
-
-_MOST_MICROSECONDS = 5e6  # for all replays together
-_FEWEST_ROWS, _FEWEST_WINDOWS = 1200, 10
-_SHORTEST_LEAD_IN, _LONGEST_LEAD_IN = 100, 1000
 
 
 class Worth(NamedTuple):
     """RMSEs in plant units, all on the same lab values."""
 
-    with_all: Array  # (states,)
-    without: Array  # (channels, states)
-    values: np.ndarray  # (states,) the number of those lab values
+    with_all: Array  # (n_x,)
+    without: Array  # (channels, n_x)
+    lab_counts: np.ndarray  # (n_x,) the number of those lab values
 
 
 def sensor_worth(findings: Findings, progress: bool = False) -> Worth:
-    labs, readings = findings.scored_labs, findings.readings.copy()
-    channels = readings.shape[1]
-    affordable = int(_MOST_MICROSECONDS / (channels * _microseconds_per_row(findings)))
-    fed, compared = sample(~np.isnan(labs), max(affordable, _FEWEST_ROWS))
-    plain = (findings.estimates if fed.all() else findings.replay(fed, readings))[compared]
-    labs, without = np.where(np.isnan(plain), np.nan, labs[compared]), []
-    for channel in tqdm(range(channels), "report: each sensor's worth", disable=not progress, leave=False, delay=2):
+    readings = findings.readings.copy()
+    n_channels = readings.shape[1]
+    affordable_rows = int(SETTINGS.replay_microseconds / (n_channels * _microseconds_per_row(findings)))
+    fed, compared = choose_windows(~np.isnan(findings.scored_labs), max(affordable_rows, SETTINGS.min_replay_rows))
+    with_all = findings.estimates if fed.all() else findings.replay(fed, readings)
+    with_all = with_all[compared]
+    labs = np.where(np.isnan(with_all), np.nan, findings.scored_labs[compared])
+
+    rmse_without = []
+    for channel in tqdm(range(n_channels), "report: each sensor's worth", disable=not progress, leave=False, delay=2):
         readings[:, channel] = np.nan
-        without.append(state_errors(findings.replay(fed, readings)[compared], labs))
+        rmse_without.append(state_errors(findings.replay(fed, readings)[compared], labs))
         readings[:, channel] = findings.readings[:, channel]
-    return Worth(state_errors(plain, labs), np.array(without), (~np.isnan(labs)).sum(axis=0))
+    return Worth(state_errors(with_all, labs), np.array(rmse_without), (~np.isnan(labs)).sum(axis=0))
 
 
 def _microseconds_per_row(findings: Findings) -> float:
-    """Roughly. It is not timed, so that equal runs give equal reports."""
-    columns, horizon = findings.readings.shape[1] + findings.labs.shape[1], findings.model.problem.horizon
-    return 3 + columns * (0.2 + 0.04 * horizon) + 300 * (findings.corrections or 0) / len(findings.labs)
+    """A rough model of a step's cost. It is not measured, so that equal runs give equal reports."""
+    n_columns = findings.readings.shape[1] + findings.labs.shape[1]
+    results_per_row = (findings.corrections or 0) / len(findings.labs)
+    return 3 + n_columns * (0.2 + 0.04 * findings.model.problem.horizon) + 300 * results_per_row
 
 
-def sample(known: np.ndarray, most_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows to feed, and those to compare. `known` marks the lab values, by row and state.
+def choose_windows(has_lab: np.ndarray, max_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """A mask of the rows to feed, (T,), and the numbers of the rows to compare. `has_lab` is (T, n_x).
 
-    Of a long record, they are windows that are spread evenly over each state's values, each after rows to warm up in.
+    Of a record with over `max_rows` rows, windows are spread evenly over each state's lab values. Each is fed after a
+    lead-in, in which the estimator settles.
     """
-    rows, labelled = len(known), np.flatnonzero(known.any(axis=1))
-    if rows <= most_rows or not len(labelled):
-        return np.ones(rows, bool), labelled
-    lead_in = min(max(most_rows // (2 * _FEWEST_WINDOWS), _SHORTEST_LEAD_IN), _LONGEST_LEAD_IN)
-    by_state = [own for column in known.T if len(own := np.flatnonzero(column))]
-    count = most_rows // lead_in
-    while True:
-        shares = (np.arange(count) + 0.5) / count
-        firsts = np.unique(np.concatenate([own[(shares * len(own)).astype(int)] for own in by_state]))
-        stops = labelled[np.searchsorted(labelled, firsts + lead_in) - 1] + 1
-        fed = _covered(np.maximum(firsts - lead_in, 0), stops, rows)
-        if fed.sum() <= most_rows or count == 1:
-            return fed, labelled[_covered(firsts, stops, rows)[labelled]]
-        count = max(int(0.8 * count), 1)
+    n_rows = len(has_lab)
+    lab_rows = np.flatnonzero(has_lab.any(axis=1))
+    if n_rows <= max_rows or not len(lab_rows):
+        return np.ones(n_rows, bool), lab_rows
+
+    lead_in = int(np.clip(max_rows // (2 * SETTINGS.min_replay_windows), *SETTINGS.lead_in_rows))
+    lab_rows_by_state = [np.flatnonzero(column) for column in has_lab.T if column.any()]
+    windows_per_state = max_rows // lead_in
+    while True:  # Windows may overlap, so start with too many, and take fewer until they fit.
+        quantiles = (np.arange(windows_per_state) + 0.5) / windows_per_state
+        starts = np.unique(np.concatenate([rows[(quantiles * len(rows)).astype(int)] for rows in lab_rows_by_state]))
+        last_lab_rows = lab_rows[np.searchsorted(lab_rows, starts + lead_in) - 1]
+        stops = last_lab_rows + 1
+        fed = _mark_ranges(np.maximum(starts - lead_in, 0), stops, n_rows)
+        if fed.sum() <= max_rows or windows_per_state == 1:
+            in_window = _mark_ranges(starts, stops, n_rows)
+            return fed, lab_rows[in_window[lab_rows]]
+        windows_per_state = max(int(0.8 * windows_per_state), 1)
 
 
-def _covered(starts: np.ndarray, stops: np.ndarray, rows: int) -> np.ndarray:
-    return np.cumsum(np.bincount(starts, minlength=rows + 1) - np.bincount(stops, minlength=rows + 1))[:rows] > 0
+def _mark_ranges(starts: np.ndarray, stops: np.ndarray, n_rows: int) -> np.ndarray:
+    """(n_rows,) whether a row lies in any of the ranges [start, stop)."""
+    opened = np.bincount(starts, minlength=n_rows + 1)
+    closed = np.bincount(stops, minlength=n_rows + 1)
+    return np.cumsum(opened - closed)[:n_rows] > 0

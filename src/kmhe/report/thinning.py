@@ -1,5 +1,9 @@
-"""Choose the rows of a long record that a page carries, so that no spike, gap or flag is lost."""
+"""Choose the rows of a long record that a page carries, so that no spike, gap or flag is lost.
 
+This is min-max decimation: the rows are cut into equal buckets, and each keeps its highest and its lowest row.
+"""
+
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,44 +12,56 @@ from kmhe.arrays import Array
 from kmhe.fitting.cleaning.completion import runs
 
 
-def telling_rows(series: Sequence[Array], labs: Array, starts: np.ndarray, most: int) -> np.ndarray:
-    """About `most` rows at most: those where any series is highest or lowest among its neighbours, and an even spread.
+def decimate(series: Sequence[Array], labs: Array, starts: np.ndarray, max_rows: int) -> np.ndarray:
+    """The numbers of at most about `max_rows` rows: the first of each bucket, and its extremes in each series.
 
-    The rows on both sides of a gap are kept too, and all lab values unless they are too many.
+    The rows on both sides of a gap are kept too, in up to an eighth of the room, and those with a lab value in up to a
+    quarter. All arrays are (T,), and `starts` marks the first row after a gap.
     """
-    count = len(starts)
-    if count <= most:
-        return np.arange(count)
-    edges = np.flatnonzero(starts | np.append(starts[1:], True))
-    always = [evenly(edges, most // 8), evenly(np.flatnonzero(~np.isnan(labs)), most // 4)]
-    size = max(count // most, 1) * 4
-    while True:  # Extremes often share a row, so the groups can be smaller than the worst case would allow.
-        kept = np.zeros(count, bool)
-        kept[::size] = True
-        for rows in (*always, *(_extremes(sign * values, size) for values in series for sign in (1, -1))):
-            kept[rows] = True
-        if kept.sum() <= most or size >= count:
+    n_rows = len(starts)
+    if n_rows <= max_rows:
+        return np.arange(n_rows)
+    ends = np.append(starts[1:], True)
+    always_kept = np.zeros(n_rows, bool)
+    always_kept[spread_evenly(np.flatnonzero(starts | ends), max_rows // 8)] = True
+    always_kept[spread_evenly(np.flatnonzero(~np.isnan(labs)), max_rows // 4)] = True
+
+    # Extremes often share a row, so start with smaller buckets than the worst case needs, and grow them until it fits.
+    bucket_size = 4 * (n_rows // max_rows)
+    while True:
+        kept = always_kept.copy()
+        kept[::bucket_size] = True
+        for values in series:
+            kept[_highest_rows(values, bucket_size)] = True
+            kept[_highest_rows(-values, bucket_size)] = True
+        if kept.sum() <= max_rows or bucket_size >= n_rows:
             return np.flatnonzero(kept)
-        size = int(size * max(kept.sum() / most, 1.3)) + 1
+        growth = max(kept.sum() / max_rows, 1.3)
+        bucket_size = int(bucket_size * growth) + 1
 
 
-def evenly(rows: np.ndarray, most: int) -> np.ndarray:
-    return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).round().astype(int)]
+def spread_evenly(rows: np.ndarray, max_count: int) -> np.ndarray:
+    """At most `max_count` of the rows, evenly spaced among them."""
+    if len(rows) <= max_count:
+        return rows
+    return rows[np.linspace(0, len(rows) - 1, max_count).round().astype(int)]
 
 
-def _extremes(values: Array, size: int) -> np.ndarray:
-    """The row of the highest value in each group of `size` rows that has one."""
-    groups = np.full(-(-len(values) // size) * size, -np.inf)
-    np.copyto(groups[: len(values)], values, where=~np.isnan(values))
-    rows = groups.reshape(-1, size).argmax(axis=1) + np.arange(0, len(groups), size)
-    return np.asarray(rows[groups[rows] > -np.inf])
+def _highest_rows(values: Array, bucket_size: int) -> np.ndarray:
+    """The row of the highest value in each bucket that has a value."""
+    padded = np.full(math.ceil(len(values) / bucket_size) * bucket_size, -np.inf)
+    np.copyto(padded[: len(values)], values, where=~np.isnan(values))
+    rows = padded.reshape(-1, bucket_size).argmax(axis=1) + np.arange(0, len(padded), bucket_size)
+    return np.asarray(rows[padded[rows] > -np.inf])
 
 
-def spells(marked: np.ndarray, positions: Array, most: int) -> np.ndarray:
-    """(spells, 2): the first and last row of each run of marked rows. Past `most`, the nearest runs are joined."""
-    found = runs(marked) - [0, 1]
-    if len(found) <= most:
-        return found
-    pauses = positions[found[1:, 0]] - positions[found[:-1, 1]]
-    kept = np.flatnonzero(pauses > np.partition(pauses, -most)[-most])
-    return np.column_stack([found[np.append(0, kept + 1), 0], found[np.append(kept, -1), 1]])
+def find_spells(marked: np.ndarray, times: Array, max_count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last rows of the runs of marked rows. Past `max_count`, the nearest runs are joined."""
+    firsts, stops = runs(marked).T
+    lasts = stops - 1
+    if len(firsts) <= max_count:
+        return firsts, lasts
+    pauses = times[firsts[1:]] - times[lasts[:-1]]
+    longest_bridged = np.partition(pauses, -max_count)[-max_count]
+    kept_pauses = np.flatnonzero(pauses > longest_bridged)
+    return firsts[np.append(0, kept_pauses + 1)], lasts[np.append(kept_pauses, -1)]

@@ -1,0 +1,58 @@
+"""Errors and their ratios in plain words, for readers who are not statisticians."""
+
+import numpy as np
+
+from kmhe.evaluation.verdicts import Errors
+from kmhe.report.grades import Grade
+from kmhe.report.settings import SETTINGS
+
+
+def format_figure(value: float | None, digits: int = 4) -> str:
+    """By default with the digits that the commands print."""
+    return "–" if value is None or np.isnan(value) else f"{value:.{digits}g}"
+
+
+def format_change(value: float, before: float) -> str:
+    """Such as "+12%", "same" or "× 3.5"."""
+    if not before:
+        return ""
+    ratio = value / before
+    if _rounds_to_one(ratio):
+        return "same"
+    return f"× {ratio:,.1f}" if ratio >= 2 else f"{ratio - 1:+.0%}"
+
+
+def word_verdict(grade: Grade, errors: Errors, lab_count: int, is_corrected: bool) -> str:
+    """The sentences that explain a grade. `is_corrected` tells whether lab results corrected the estimates."""
+    if errors.rmse is None or grade is Grade.UNTESTED:
+        return "There is no lab value to compare the estimates with."
+    if grade is Grade.CONSTANT:
+        return "All its lab values are the same, so they cannot show whether the estimate follows it."
+
+    baselines = {"always answering the mean": errors.of_mean, "holding the last lab value": errors.of_last}
+    comparisons = [f"{_word_ratio(errors.rmse / rmse)} by {name}" for name, rmse in baselines.items() if rmse]
+    opening = f"The typical error is {format_figure(errors.rmse)}"
+    sentences = [f"{opening}: {', and '.join(comparisons)}." if comparisons else f"{opening}."]
+    if grade is Grade.POOR:
+        sentences.append("The sensors add next to nothing.")
+    elif grade is Grade.BEHIND_LAST and is_corrected:
+        sentences.append("Even with the lab's results, the sensors do not help here.")
+    elif grade is Grade.BEHIND_LAST:
+        sentences.append("Give the lab's results when estimating, with --labs, to use both.")
+    if lab_count < SETTINGS.min_lab_values:
+        sentences.append(f"With only {lab_count} lab {'value' if lab_count == 1 else 'values'}, that may be chance.")
+    return " ".join(sentences)
+
+
+def _word_ratio(ratio: float) -> str:
+    if _rounds_to_one(ratio):
+        return "the same as"
+    if ratio >= 2:
+        return f"{ratio:,.1f} times as much as"
+    difference = min(abs(ratio - 1), 0.99)  # "100% less" would claim that there is no error
+    return f"{difference:.0%} {'less' if ratio < 1 else 'more'} than"
+
+
+def _rounds_to_one(ratio: float) -> bool:
+    """In whole percent."""
+    return abs(ratio - 1) < 0.005
