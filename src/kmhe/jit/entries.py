@@ -44,7 +44,7 @@ def unchecked(entry: Any, *arguments: object) -> Callable[..., Any]:
 def _entry(function: Function, *, nogil: bool) -> Function:
     # Numba names the cached file after the function. It would miss a change of backend, or of a helper in another file.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
-    options = ARITHMETIC | backend.ENTRY_OPTIONS | {"nogil": nogil}
+    options: dict[str, Any] = ARITHMETIC | backend.ENTRY_OPTIONS | {"nogil": nogil}
     is_cached = True
     try:
         entry = numba.njit(cache=True, **options)(function)
