@@ -3,24 +3,25 @@
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
+from kmhe.records.daylight_saving import mark_second_pass
 from kmhe.records.labs import LabResults
 from kmhe.records.record import Period
-from kmhe.records.timeline import passes_apart
 
-NEAR = 0.6  # periods between a sample and its row, at most
+MAX_LAB_DISTANCE = 0.6  # periods between a lab sample and its row
 
 
 def nearest(grid: Array, times: Array) -> tuple[np.ndarray, Array]:
-    """For each time, the nearest place in `grid` and its distance. The earlier wins a tie."""
+    """For each time, the index of the nearest time in `grid` and its distance. The earlier wins a tie."""
     if not len(grid):
         return np.zeros(len(times), dtype=int), np.full(len(times), np.inf)
     order = np.argsort(grid, kind="stable")
-    after = np.searchsorted(grid[order], times)
-    left, right = order[np.maximum(after - 1, 0)], order[np.minimum(after, len(grid) - 1)]
-    found = np.where(np.abs(times - grid[left]) <= np.abs(grid[right] - times), left, right)
-    return found, np.abs(times - grid[found])
+    position = np.searchsorted(grid[order], times)
+    before = order[np.maximum(position - 1, 0)]
+    after = order[np.minimum(position, len(grid) - 1)]
+    closest = np.where(np.abs(times - grid[before]) <= np.abs(grid[after] - times), before, after)
+    return closest, np.abs(times - grid[closest])
 
 
 def attach(
@@ -32,38 +33,62 @@ def attach(
     values: Array,
     sides: Array,
 ) -> list[str]:
-    """Give each result to the nearest row of its batch, in `values` and `sides`, and return notes on the rest."""
-    rows, distance = np.zeros(len(results.value), dtype=int), np.full(len(results.value), np.inf)
-    times = passes_apart(times, np.arange(len(times), dtype=float)) if period.in_seconds else times
-    table = pd.DataFrame({"time": times, "run": runs})
-    for label, own in pd.Series(rows).groupby(results.batch).indices.items():
-        among = np.flatnonzero(~np.isnan(times) & ((batches == label) | (label == "") | (batches == "")))
-        spans = table.iloc[among].groupby("run")["time"].agg(["min", "max"])
-        sampled = results.sampled[own]
-        covering = np.searchsorted(np.sort(spans["min"]), sampled, "right") - np.searchsorted(
-            np.sort(spans["max"]), sampled
-        )
+    """Write each result into the nearest row of its batch, and return notes on those that were left out.
+
+    `times`, `runs` and `batches` describe the rows. `values` and `sides` are (rows, states), and are changed in place.
+    A cell keeps the value that it has, or else takes the nearest result.
+    """
+    if period.in_seconds:
+        times = mark_second_pass(times, np.arange(len(times), dtype=float))
+    rows, distances = _nearest_rows(results, times, runs, batches)
+    is_close = distances <= MAX_LAB_DISTANCE * period.length
+
+    nearest_first = np.flatnonzero(is_close)[np.argsort(distances[is_close], kind="stable")]
+    candidates = nearest_first[np.isnan(values[rows[nearest_first], results.state[nearest_first]])]
+    cells = pd.DataFrame({"row": rows[candidates], "state": results.state[candidates]})
+    used = candidates[~cells.duplicated().to_numpy()]
+    values[rows[used], results.state[used]] = results.value[used]
+    sides[rows[used], results.state[used]] = results.side[used]
+
+    is_displaced = is_close.copy()
+    is_displaced[is_close] = values[rows[is_close], results.state[is_close]] != results.value[is_close]
+    return [
+        *_left_out_notes(results, ~is_close, "with no sensor row near in time"),
+        *_left_out_notes(results, is_displaced, "whose row has a value nearer in time"),
+    ]
+
+
+def _nearest_rows(results: LabResults, times: Array, runs: np.ndarray, batches: np.ndarray) -> tuple[np.ndarray, Array]:
+    """For each result, the nearest row of its batch and its distance. The batch "" matches every other."""
+    rows = np.zeros(len(results.value), dtype=int)
+    distances = np.full(len(results.value), np.inf)
+    for batch, in_batch in pd.Series(rows).groupby(results.batch).indices.items():
+        is_eligible = (batches == batch) | (batch == "") | (batches == "")
+        eligible = np.flatnonzero(is_eligible & ~np.isnan(times))
+        sampled = results.sampled[in_batch]
+        covering = _count_covering_runs(times[eligible], runs[eligible], sampled)
         if (covering > 1).any():
             raise KmheError(
-                f"{results.source[own[covering.argmax()]]}: several tables or runs cover its times. "
+                f"{results.source[in_batch[covering.argmax()]]}: several tables or runs cover its times. "
                 "Put the states in the table they belong to, or name a column of batches in both with --batch."
             )
-        if len(among):
-            found, distance[own] = nearest(times[among], sampled)
-            rows[own] = among[found]
-    close = distance <= NEAR * period.length
-    order = np.flatnonzero(close)[np.argsort(distance[close], kind="stable")]
-    order = order[np.isnan(values[rows[order], results.state[order]])]
-    used = order[~pd.DataFrame({"row": rows[order], "state": results.state[order]}).duplicated().to_numpy()]
-    values[rows[used], results.state[used]], sides[rows[used], results.state[used]] = (
-        results.value[used],
-        results.side[used],
-    )
-    passed = close & (values[rows, results.state] != results.value) if len(times) else close
-    notes = []
-    for which, text in ((~close, "with no sensor row near in time"), (passed, "whose row has a value nearer in time")):
-        lost = pd.DataFrame({"source": results.source[which], "time": results.sampled[which]}).drop_duplicates()
-        notes += [
-            f"{source}: left out {count} row(s) {text}." for source, count in lost["source"].value_counts().items()
-        ]
-    return notes
+        if len(eligible):
+            closest, distances[in_batch] = nearest(times[eligible], sampled)
+            rows[in_batch] = eligible[closest]
+    return rows, distances
+
+
+def _count_covering_runs(times: Array, runs: np.ndarray, sampled: Array) -> np.ndarray:
+    by_run = pd.Series(times).groupby(runs)
+    begun = np.searchsorted(np.sort(by_run.min()), sampled, side="right")
+    ended = np.searchsorted(np.sort(by_run.max()), sampled, side="left")
+    return begun - ended
+
+
+def _left_out_notes(results: LabResults, is_left_out: Mask, reason: str) -> list[str]:
+    samples = pd.DataFrame({"source": results.source[is_left_out], "time": results.sampled[is_left_out]})
+    counts = samples.drop_duplicates()["source"].value_counts()
+    return [f"{source}: left out {count} row(s) {reason}." for source, count in counts.items()]
+
+
+NEAR = MAX_LAB_DISTANCE  # RENAMED

@@ -1,88 +1,133 @@
-"""Put a number to lab values that are known only to lie past a limit, without the bias of dropping or halving them."""
+"""Impute lab values that are known only to lie past a limit, without the bias of dropping or halving them.
+
+The model is censored regression (Tobin 1958) of the n lab values x on features F (n, p), which are running means of
+the readings:
+
+    x = Fβ + ε,   ε ~ N(0, σ²),   where a censored x_i is only known to lie below or above its limit
+
+It is fitted by expectation-maximisation (Dempster, Laird and Rubin 1977). The E-step replaces each censored value by
+the mean of its truncated normal. The M-step is a ridge regression, and σ² counts the truncated variances too.
+
+`sides` holds BELOW (−1) or ABOVE (+1) where a value is such a limit, and 0 where it is measured.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_ndtr
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.records.record import Scale
+from kmhe.records.settings import CENSORING
 from kmhe.tables.limits import ABOVE, BELOW
-
-_MEMORIES = (1.0, 0.4, 0.1)  # the weights of the newest row in the running means of the readings
-_RIDGES = np.logspace(-5, 1, 13)
-_MOST_ITERATIONS = 2000
+from kmhe.truncated_normal import upper_tail_moments
 
 
-def uncensored(name: str, values: Array, sides: Array, readings: Array) -> tuple[Array, str]:
-    """The values, with each limit replaced by the value expected past it, given the readings. Also a note."""
+def impute_censored(name: str, values: Array, sides: Array, readings: Array) -> tuple[Array, str]:
+    """One state's values (rows,), with each limit replaced by the value expected past it. Also a note for the user."""
     rows = np.flatnonzero(~np.isnan(values))
-    known, side = values[rows], sides[rows]
-    if (side == 0).sum() < 3:
+    labs = values[rows]
+    sides = sides[rows]
+    if (sides == 0).sum() < CENSORING.min_measured:
         raise KmheError(f"Nearly every value of '{name}' lies past a limit, so there is nothing to learn it from.")
-    counts = " and ".join(
-        f"{(side == which).sum()} {word} a limit"
-        for which, word in ((BELOW, "below"), (ABOVE, "above"))
-        if which in side
-    )
-    scaled = pd.DataFrame(np.clip(Scale.of(readings).apply(readings), -6, 6)).ffill().fillna(0)
-    features = np.hstack([scaled.ewm(alpha=memory).mean().to_numpy()[rows] for memory in _MEMORIES])
+    words = {BELOW: "below", ABOVE: "above"}
+    counts = [f"{(sides == side).sum()} {word} a limit" for side, word in words.items() if side in sides]
+    summary = f"'{name}' has {' and '.join(counts)}, of {len(rows)} values"
+
+    features = _running_means(readings, rows)
     values = values.copy()
-    if _are_unrelated(features, known, side):
-        values[rows[side != 0]] = np.nan
+    if _means_not_determined(features, labs, sides):
+        values[rows[sides != 0]] = np.nan
         return values, (
-            f"'{name}' has {counts}, of {len(rows)} values, but the readings show nothing low at those times. "
+            f"{summary}, but the readings show nothing low at those times. "
             "They were taken for 'not determined', and left out."
         )
-    expected = _expected(features, known, side)
-    values[rows] = np.maximum(expected, 0) if known.min() >= 0 else expected
+    imputed = _expectation_maximisation(features, labs, sides)
+    values[rows] = np.maximum(imputed, 0) if labs.min() >= 0 else imputed
     return values, (
-        f"'{name}' has {counts}, of {len(rows)} values. Each was replaced by the value expected past its limit, "
-        "given the readings (censored regression)."
+        f"{summary}. Each was replaced by the value expected past its limit, given the readings (censored regression)."
     )
 
 
-def _smoother(features: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Ridge regression as U, s and V of the centred features, with s the share that each direction keeps."""
-    basis, sizes, axes = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)
-    count, centred = len(values), values - values.mean()
-    along = basis.T @ centred
-
-    def cross_validated(kept: Array) -> float:
-        free = count - 1 - 1.4 * kept.sum()
-        return float(centred @ centred - (2 * kept - kept**2) @ along**2) / free**2 if free > 0 else np.inf
-
-    kept = min((sizes**2 / (sizes**2 + ridge * count) for ridge in _RIDGES[::-1]), key=cross_validated)
-    return basis, kept, axes / np.where(sizes > 1e-9, sizes, np.inf)[:, None]
+def _running_means(readings: Array, rows: np.ndarray) -> Array:
+    """The features at these rows: exponentially weighted means of the standardised readings."""
+    standardised = np.clip(Scale.of(readings).apply(readings), -CENSORING.feature_limit, CENSORING.feature_limit)
+    filled = pd.DataFrame(standardised).ffill().fillna(0)
+    return np.hstack([filled.ewm(alpha=weight).mean().to_numpy()[rows] for weight in CENSORING.smoothing_weights])
 
 
-def _are_unrelated(features: Array, values: Array, sides: Array) -> bool:
-    """Whether a regression that explains the measured values puts the 'ND' ones among them rather than below."""
-    measured, low = sides == 0, sides == BELOW
-    if measured.sum() < 20 or low.sum() < 5 or ABOVE in sides or (values[low] != values[measured].min()).any():
+class _Ridge(NamedTuple):
+    """Ridge regression by the SVD U S Vᵀ of the centred features: x̂ = U diag(d) Uᵀ x and β = V S⁻¹ diag(d) Uᵀ x."""
+
+    basis: Array  # U, (n, r)
+    shrinkage: Array  # d = s² / (s² + nλ), (r,); its sum is the degrees of freedom
+    to_coefficients: Array  # S⁻¹ Vᵀ, (r, p)
+
+    def smooth(self, centred: Array) -> Array:
+        return self.basis @ (self.shrinkage * (self.basis.T @ centred))
+
+    def coefficients(self, centred: Array) -> Array:
+        return (self.shrinkage * (self.basis.T @ centred)) @ self.to_coefficients
+
+
+def _choose_ridge(features: Array, values: Array) -> _Ridge:
+    """Choose λ by generalised cross-validation (Golub, Heath and Wahba 1979). The larger λ wins a tie."""
+    u, s, vt = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)
+    count = len(values)
+    centred = values - values.mean()
+    projections = u.T @ centred
+
+    def gcv_score(shrinkage: Array) -> float:
+        residual_dof = count - 1 - CENSORING.gcv_inflation * shrinkage.sum()
+        residual_squares = float(centred @ centred - (2 * shrinkage - shrinkage**2) @ projections**2)
+        return residual_squares / residual_dof**2 if residual_dof > 0 else np.inf
+
+    candidates = [s**2 / (s**2 + ridge * count) for ridge in np.logspace(*CENSORING.log_ridges)[::-1]]
+    return _Ridge(u, min(candidates, key=gcv_score), vt / np.where(s > 1e-9, s, np.inf)[:, None])
+
+
+def _means_not_determined(features: Array, values: Array, sides: Array) -> bool:
+    """Whether 'ND' means "not determined": a good regression on the measured values predicts nothing low there."""
+    is_measured = sides == 0
+    is_below = sides == BELOW
+    measured = values[is_measured]
+    if len(measured) < CENSORING.min_measured_for_test or is_below.sum() < CENSORING.min_below_for_test:
         return False
-    basis, kept, axes = _smoother(features[measured], values[measured])
-    centred = values[measured] - values[measured].mean()
-    along = kept * (basis.T @ centred)
-    predicted = (features[low] - features[measured].mean(axis=0)) @ (along @ axes)
-    return bool((centred - basis @ along).var() < 0.4 * centred.var() and np.median(predicted) > -0.5 * centred.std())
+    # An 'ND' that states no limit was read as below the lowest measured value.
+    if ABOVE in sides or (values[is_below] != measured.min()).any():
+        return False
+    ridge = _choose_ridge(features[is_measured], measured)
+    centred = measured - measured.mean()
+    residuals = centred - ridge.smooth(centred)
+    predicted = (features[is_below] - features[is_measured].mean(axis=0)) @ ridge.coefficients(centred)
+    fits_well = residuals.var() < CENSORING.max_unexplained_share * centred.var()
+    return bool(fits_well and np.median(predicted) > CENSORING.low_prediction * centred.std())
 
 
-def _expected(features: Array, limits: Array, sides: Array) -> Array:
-    """Expectation-maximisation for the Tobit model: value = features · β + N(0, σ²), seen only up to its limit."""
-    past, values = sides != 0, limits.copy()
-    scale, unseen = limits.std() or 1.0, 0.0
-    for iteration in range(_MOST_ITERATIONS):
-        if iteration in (0, 10, 40, 160):  # the ridge suits the values better as they settle
-            basis, kept, _ = _smoother(features, values)
-        fitted = values.mean() + basis @ (kept * (basis.T @ (values - values.mean())))
-        variance = (np.sum((values - fitted) ** 2) + unseen) / max(len(values) - 1 - kept.sum(), 1)
+def _expectation_maximisation(features: Array, labs: Array, sides: Array) -> Array:
+    """The lab values, with the censored ones at their conditional means."""
+    is_censored = sides != 0
+    limits = labs[is_censored]
+    signs = sides[is_censored]
+    scale = labs.std() or 1.0
+    values = labs.copy()
+    censored_variance = 0.0  # the sum over the censored values
+    for iteration in range(CENSORING.max_iterations):
+        # M-step
+        if iteration in CENSORING.ridge_iterations:
+            ridge = _choose_ridge(features, values)
+        fitted = values.mean() + ridge.smooth(values - values.mean())
+        residual_dof = max(len(values) - 1 - ridge.shrinkage.sum(), 1)
+        variance = (np.sum((values - fitted) ** 2) + censored_variance) / residual_dof
         sigma = max(float(np.sqrt(variance)), 1e-6 * scale)
-        depth = sides[past] * (fitted[past] - limits[past]) / sigma
-        mills = np.exp(-0.5 * depth**2 - 0.5 * np.log(2 * np.pi) - log_ndtr(depth))
-        expected = fitted[past] + sides[past] * sigma * mills
-        unseen = sigma**2 * float(np.clip(1 - mills * (mills + depth), 0, 1).sum())
-        change, values[past] = np.abs(expected - values[past]).max(), expected
-        if change < 1e-5 * scale and iteration > 40:
+
+        # E-step
+        tail_mean, tail_variance = upper_tail_moments(signs * (limits - fitted[is_censored]) / sigma)
+        expected = fitted[is_censored] + signs * sigma * tail_mean
+        censored_variance = sigma**2 * float(tail_variance.sum())
+        change = np.abs(expected - values[is_censored]).max()
+        values[is_censored] = expected
+        if change < CENSORING.tolerance * scale and iteration > CENSORING.min_iterations:
             break
     return values

@@ -1,4 +1,7 @@
-"""The stretches of time that a user says to leave out."""
+"""The stretches of time that a user says to leave out.
+
+`reference` tells how the table writes its times. It is None with no time column, and times then count rows from 1.
+"""
 
 import re
 from collections.abc import Sequence
@@ -7,65 +10,102 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
-from kmhe.records.zoning import on_clock_of
+from kmhe.records.zoning import DATE_KINDS, convert_to_clock
 from kmhe.tables.stamps import DAY, Stamps, as_dates, settle
 from kmhe.tables.time_reading import read_times
 from kmhe.tables.zones import to_wall, zone_named
 
-Exclusions = str | Sequence[str | Sequence[Any]]
+Exclusions = str | Sequence[str | Sequence[Any]]  # each is "FROM..TO" or a pair; an end may be empty
+
+_TIME_OF_DAY = re.compile(r"\d:\d|T\d")
 
 
-def excluded(times: Array, like: Stamps | None, exclude: Exclusions, zone: str | None, notes: list[str]) -> np.ndarray:
-    """Which of the times lie in any FROM..TO, both ends included. With no time column, `times` counts rows from 1."""
-    found = np.zeros(len(times), dtype=bool)
-    for item in [exclude] if isinstance(exclude, str) else exclude:
-        ends = item.split("..") if isinstance(item, str) else item if isinstance(item, Sequence) else [item]
-        ends = ["" if end is None else str(end).strip() for end in ends]
-        name = f"--exclude {'..'.join(ends)}"
+def find_excluded_rows(
+    times: Array, reference: Stamps | None, exclude: Exclusions, zone: str | None, notes: list[str]
+) -> Mask:
+    """Which of the times lie in any of the ranges, both ends included."""
+    reference = reference or Stamps(np.empty(0), "number")
+    ranges = [exclude] if isinstance(exclude, str) else exclude
+    is_excluded = np.zeros(len(times), dtype=bool)
+    for ends in map(_split_range, ranges):
+        option = f"--exclude {'..'.join(ends)}"
         if len(ends) != 2 or not any(ends):
-            raise KmheError(f"{name}: is not FROM..TO, such as 2024-05-21..2024-05-23.")
-        start, stop = (_time(end, like, zone, name, is_end) for is_end, end in enumerate(ends))
+            raise KmheError(f"{option}: is not FROM..TO, such as 2024-05-21..2024-05-23.")
+        first, last = ends
+        start = _parse_end(first, reference, zone, option, is_last=False) if first else -np.inf
+        stop = _parse_end(last, reference, zone, option, is_last=True) if last else np.inf
         if start > stop:
-            raise KmheError(f"{name}: ends before it begins.")
+            raise KmheError(f"{option}: ends before it begins.")
         inside = (times >= start) & (times <= stop)
-        notes.append(f"{name} " + (f"left out {inside.sum():,} row(s)." if inside.any() else "matches no row."))
-        found |= inside
-    return found
+        notes.append(f"{option} left out {inside.sum():,} row(s)." if inside.any() else f"{option} matches no row.")
+        is_excluded |= inside
+    return is_excluded
 
 
-def _time(text: str, like: Stamps | None, zone: str | None, name: str, is_end: int) -> float:
-    if not text:
-        return np.inf if is_end else -np.inf
+def _split_range(item: Any) -> list[str]:
+    if isinstance(item, str):
+        item = item.split("..")
+    elif not isinstance(item, Sequence):
+        item = [item]
+    return ["" if end is None else str(end).strip() for end in item]
+
+
+def _parse_end(text: str, reference: Stamps, zone: str | None, option: str, *, is_last: bool) -> float:
+    """One end of a range, on the table's clock."""
     try:
-        written = read_times(pd.DataFrame({"end": [text]}), ["end"])
+        parsed = read_times(pd.DataFrame({"end": [text]}), ["end"])
     except KmheError:
-        written = None
-    if written is None or np.isnan(written.values).all():
+        parsed = None
+    if parsed is None or np.isnan(parsed.values).all():
         raise KmheError(
-            f"{name}: {text!r} is not a time. Write it as 2024-03-31 14:05, or as the table's plain number."
+            f"{option}: {text!r} is not a time. Write it as 2024-03-31 14:05, or as the table's plain number."
         )
-    like = like or Stamps(np.empty(0), "number")
-    if len(np.unique(written.values[:2][np.isfinite(written.values[:2])])) > 1 and like.order is None:
-        raise KmheError(f"{name}: {text!r} could have the day or the month first. Write it as 2024-03-31.")
-    stamps = settle([written], name, like.order)
-    if stamps.kind == "local" and is_end and not re.search(r"\d:\d|T\d", text):  # a date means all of that day
-        stamps = stamps._replace(values=stamps.values + DAY - 1e-3)
-    if stamps.kind == "local" and like.kind == "number" and (dated := as_dates(like)).kind == "utc":
-        scale = np.nanmax(like.values) / np.nanmax(dated.values)
-        return float(on_clock_of(dated, stamps, zone or "UTC", name, []).values[0] * 10 ** round(np.log10(scale)))
-    if stamps.kind == "local":  # as the table writes them
-        stamps = stamps._replace(zone=like.zone if like.kind == "local" or (zone_named(like.zone) and not zone) else "")
-    if (stamps.kind == "number") != (like.kind == "number"):
-        raise KmheError(f"{name}: the table's times are {'dates' if like.in_seconds else 'numbers'}, so give those.")
-    return float((stamps if stamps.kind == "clock" else on_clock_of(like, stamps, zone, name, [])).values[0])
+    day_or_month_first = parsed.values[:2]
+    is_ambiguous = len(np.unique(day_or_month_first[np.isfinite(day_or_month_first)])) > 1
+    if is_ambiguous and reference.order is None:
+        raise KmheError(f"{option}: {text!r} could have the day or the month first. Write it as 2024-03-31.")
+    end = settle([parsed], option, reference.order)
+    if end.kind == "local" and is_last and not _TIME_OF_DAY.search(text):  # a date means all of that day
+        end = end._replace(values=end.values + DAY - 1e-3)
+    return _on_table_clock(end, reference, zone, option)
 
 
-def spoken_time(time: float, like: Stamps | None) -> str:
+def _on_table_clock(end: Stamps, reference: Stamps, zone: str | None, option: str) -> float:
+    if end.kind == "local":
+        dates = as_dates(reference)
+        if reference.kind == "number" and dates.kind == "utc":  # Unix times, in seconds or a fraction of them
+            units_per_second = np.nanmax(reference.values) / np.nanmax(dates.values)
+            seconds = convert_to_clock(dates, end, zone or "UTC", option, []).values[0]
+            return float(seconds * 10 ** round(np.log10(units_per_second)))
+        is_in_table_zone = reference.kind == "local" or (zone_named(reference.zone) and not zone)
+        end = end._replace(zone=reference.zone if is_in_table_zone else "")
+    if end.in_seconds != reference.in_seconds:
+        kind = "dates" if reference.in_seconds else "numbers"
+        raise KmheError(f"{option}: the table's times are {kind}, so give those.")
+    if end.kind != "clock":
+        end = convert_to_clock(reference, end, zone, option, [])
+    return float(end.values[0])
+
+
+def format_time(time: float, reference: Stamps | None) -> str:
     """A time for a message, in the zone of the table if that has one."""
-    if like is None or like.kind not in ("local", "utc"):
-        return f"{'row' if like is None else 'time'} {time:.10g}"
-    zone = zone_named(like.zone) if like.kind == "utc" else None
-    text = str(pd.Timestamp(round(to_wall(np.array([time]), zone)[0] if zone else time), unit="s")).removesuffix(":00")
-    return text if like.kind == "local" else f"{text} {like.zone if zone else 'UTC'}"
+    if reference is None:
+        return f"row {time:.10g}"
+    if reference.kind not in DATE_KINDS:
+        return f"time {time:.10g}"
+    if reference.kind == "local":
+        return _format_date(time)
+    if zone := zone_named(reference.zone):
+        wall = to_wall(np.array([time]), zone)[0]
+        return f"{_format_date(wall)} {reference.zone}"
+    return f"{_format_date(time)} UTC"
+
+
+def _format_date(seconds: float) -> str:
+    return str(pd.Timestamp(round(seconds), unit="s")).removesuffix(":00")
+
+
+excluded = find_excluded_rows  # RENAMED
+spoken_time = format_time  # RENAMED

@@ -1,6 +1,11 @@
-"""Gather signals from sheets with different times into one sheet with a row for each period."""
+"""Gather signals from sheets with different times into one sheet with a row for each period.
+
+The sheets are cut into pieces (pieces.py), which are joined to one series for each signal and batch (series.py) and
+then resampled (resampling.py). For a table that grows, a `Tail` carries the last readings from one call to the next.
+"""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,24 +14,30 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
+from kmhe.records.daylight_saving import shows_clock_changes
+from kmhe.records.periods import format_period
+from kmhe.records.pieces import Piece, read_pieces
 from kmhe.records.record import Period
-from kmhe.records.resampling import Holding, Signal, common_period, is_scattered, resampled
-from kmhe.records.runs import MOST_BATCHES
-from kmhe.records.series import BatchSignals, Piece
-from kmhe.records.timeline import HOUR, spoken
-from kmhe.records.zoning import on_clock_of, settled
-from kmhe.tables.names import listed, matching, places, words
+from kmhe.records.resampling import HoldRule, common_period, is_scattered, resample
+from kmhe.records.runs import MAX_BATCHES
+from kmhe.records.series import BatchSignals, TimedPiece
+from kmhe.records.settings import RESAMPLING
+from kmhe.records.zoning import DATE_KINDS, convert_to_clock, settle_sheet_times
+from kmhe.tables.names import listed, matching
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.reading import numeric
-from kmhe.tables.sheets import PLACE, Sheet
+from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import ParsedTimes, Stamps, as_dates
+
+_MAX_NAMED_SOURCES = 3
+_SAME_ROW = 1e-3  # periods within which a row's time counts as that of a row that was given out
 
 
 @dataclass
 class Tail:
     """What a later call needs to carry on as if it had all readings so far. It is part of the state file."""
 
-    pieces: list[dict[str, Any]] = field(default_factory=list)  # each signal's last readings
+    pieces: list[dict[str, Any]] = field(default_factory=list)  # each signal's last readings, from `Piece.to_stored`
     waiting: list[dict[str, Any]] = field(default_factory=list)  # those of a last line that had no line end
     done: float | None = None  # the time of the last row given out, less that of the last reading in `pieces`
     finished: list[str] = field(default_factory=list)  # earlier batches
@@ -39,22 +50,36 @@ class Gathered(NamedTuple):
     tail: Tail
 
 
+class _BatchRows(NamedTuple):
+    """The rows that one call gives out for one batch."""
+
+    batch: str
+    wall: Array  # (rows,)
+    readings: Array  # (rows, signals)
+    skipped: np.ndarray  # as in Resampled
+    held: np.ndarray
+    done: float  # the unfolded time of the last row given out by this call or an earlier one; −inf if there is none
+
+
 def needs_gathering(sheets: Sequence[Sheet], names: Sequence[str], period: Period | None) -> bool:
     """Whether the sheets are anything but tables with a row for each sample."""
-    whole = [sheet for sheet in sheets if all(map(sheet.holds, names))]
-    if any(sheet.apart for sheet in sheets) or not whole:
+    complete = [sheet for sheet in sheets if all(map(sheet.holds, names))]
+    if any(sheet.apart for sheet in sheets) or not complete:
         return True
-    for sheet in whole:
-        if sheet.times is not None:
-            length = period.length if period and period.in_seconds == (sheet.times.kind != "number") else None
-            times = np.where(np.isinf(sheet.times.values), np.nan, sheet.times.values)
-            times = times[np.isnan(times).sum(axis=1).argmin()]
-            if is_scattered(times, ~np.isnan(numeric(sheet.frame, names)), length):
-                return True
+    for sheet in complete:
+        if sheet.times is None:
+            continue
+        in_seconds = sheet.times.kind != "number"
+        length = period.length if period and period.in_seconds == in_seconds else None
+        # The order of day and month is not settled yet, so take the one under which most times are valid.
+        times_by_order = np.where(np.isinf(sheet.times.values), np.nan, sheet.times.values)
+        times = times_by_order[np.isnan(times_by_order).sum(axis=1).argmin()]
+        if is_scattered(times, ~np.isnan(numeric(sheet.frame, names)), length):
+            return True
     return False
 
 
-def gathered(
+def gather_signals(
     sheets: Sequence[Sheet],
     names: Sequence[str],
     inputs: int,
@@ -66,137 +91,192 @@ def gathered(
     waiting: Sequence[Sheet] = (),
     fitting: bool = False,
 ) -> Gathered:
-    """With a `tail`, only rows that are new and that later readings cannot change."""
-    sources = list(dict.fromkeys(sheet.source for sheet in sheets))
-    source = " and ".join(sources) if len(sources) <= 3 else f"{sources[0]} and {len(sources) - 1} more"
-    new = [piece for sheet in sheets for piece in _pieces(sheet, names, options.batch, notes)]
+    """One sheet of the signals `names`, of which the first `inputs` are inputs.
+
+    Args:
+        period: It is inferred if None, or if its kind is not that of the times.
+        tail: Of the call before, if the tables may grow. Then only new rows that cannot change any more are given.
+        waiting: Last lines that have no line end yet.
+        fitting: Whether the rows are for a new model, which will be used to any long holds in them.
+    """
+    source = _name_sources(sheets)
+    pieces = []
+    for sheet in sheets:
+        pieces += read_pieces(sheet, names, options.batch, notes)
     unfinished = []
     for sheet in waiting:
-        try:
-            unfinished += _pieces(sheet, names, options.batch, [])
-        except KmheError:  # it is half-written
-            continue
-    pieces = [*_carried(tail, new, unfinished), *new] if tail else new
-    pieces = [piece for piece in pieces if piece.name in names and not (tail and piece.batch in tail.finished)]
-    stamps = _stamps(pieces, period, options, source, notes, bool(tail))
-    like = stamps[0] if stamps else Stamps(np.empty(0), "local" if period and period.in_seconds else "number")
-    batches: dict[str, list[tuple[Piece, Array]]] = {}
+        with suppress(KmheError):  # the line may be half-written
+            unfinished += read_pieces(sheet, names, options.batch, [])
+    if tail:
+        pieces = _add_carried_pieces(tail, pieces, unfinished)
+        pieces = [piece for piece in pieces if piece.name in names and piece.batch not in tail.finished]
+
+    stamps = _on_one_clock(pieces, period, options.zone, source, notes, as_one_table=tail is not None)
+    reference = stamps[0] if stamps else Stamps(np.empty(0), "local" if period and period.in_seconds else "number")
+    batches: dict[str, list[TimedPiece]] = {}
     for piece, times in zip(pieces, stamps, strict=True):
-        batches.setdefault(piece.batch, []).append((piece, times.values))
-    if period is None or period.in_seconds != like.in_seconds:
-        largest = max(batches.values(), key=lambda batch: sum(len(times) for _, times in batch), default=[])
-        own = [np.unique(np.concatenate([[], *(t for p, t in largest if p.name == name)])) for name in names]
-        if not (length := common_period([Signal(times, times) for times in own if len(times)], like.in_seconds)):
-            raise KmheError(f"{source}: no signal has two readings, so there is no sampling period. Give more rows.")
-        period = Period(length, like.in_seconds)
-    holding = Holding(
-        np.arange(len(names)) < inputs,
-        np.isin(names, matching(options.on_change, names)),
-        np.isin(names, options.compressed) | fitting,
-    )
-    after = Tail(waiting=[piece.stored() for piece in unfinished], finished=list(tail.finished) if tail else [])
-    blocks, (skipped, held) = [], np.zeros((2, len(names)), dtype=int)
-    for label, parts in batches.items():
-        batch = BatchSignals(parts, names, like.kind == "local" and period.length <= 1.01 * HOUR, notes)
-        rows = resampled(batch.signals, period.length, holding, source)
-        done = batch.resumed_at + tail.done if tail and tail.done is not None else -np.inf
-        done = -np.inf if np.isnan(done) else done
-        is_last = tail is not None and label == next(reversed(batches))
-        given = np.flatnonzero(rows.times[: rows.closed if is_last else None] > done + 1e-3 * period.length)
-        blocks.append((label, batch.on_the_wall(rows.times[given]), rows.readings[given]))
-        if late := batch.count_late(done):
-            notes.append(f"{source}: {late} reading(s) came after their rows had been estimated, and went unused.")
-        if len(given):
-            skipped, held, done = skipped + rows.skipped, held + rows.held, rows.times[given[-1]]
-        if is_last:
-            after.pieces, newest = batch.last_readings(done)
-            after.done = done - newest if np.isfinite(done) else None
+        batches.setdefault(piece.batch, []).append(TimedPiece(piece, times.values))
+    if period is None or period.in_seconds != reference.in_seconds:
+        period = _infer_period(batches, names, reference.in_seconds, source)
+
+    rules = _hold_rules(names, inputs, options, fitting)
+    next_tail = Tail(waiting=[piece.to_stored() for piece in unfinished], finished=list(tail.finished) if tail else [])
+    blocks = []
+    for batch, own_pieces in batches.items():
+        signals = BatchSignals(own_pieces, names, shows_clock_changes(reference.kind, period.length), notes)
+        may_grow = tail is not None and batch == next(reversed(batches))
+        block = _new_rows(batch, signals, period, rules, tail, source, notes, may_grow=may_grow)
+        blocks.append(block)
+        if may_grow:
+            next_tail.pieces = [piece.to_stored() for piece in signals.last_readings(block.done)]
+            next_tail.done = block.done - signals.newest_time if np.isfinite(block.done) else None
         else:
-            after.finished = [*after.finished, label][-MOST_BATCHES:]
-    count = sum(len(times) for _, times, _ in blocks)
-    if skipped.any():
-        notes.append(
-            f"{source}: each row of {spoken(period)} takes a signal's latest reading, and passes over "
-            f"{skipped.sum():,} of {listed([name for name, lost in zip(names, skipped, strict=True) if lost])}."
-        )
-    holders = tuple(name for name, rows_held in zip(names, held, strict=True) if rows_held > 0.05 * count)
-    if holders:
-        notes.append(f"{source}: {listed(holders)} count(s) as stored on change: a value holds until the next.")
-    clock = next((sheet.clock[0] for sheet in sheets if len(sheet.clock) == 1), "time")
-    batch_name = options.batch if any(label for label in batches) else None
-    sheet = _as_sheet(blocks, like, names, clock if clock not in names else "time", batch_name, source)
-    return Gathered(sheet, period, holders, after)
+            next_tail.finished = [*next_tail.finished, batch][-MAX_BATCHES:]
+
+    _note_skipped(blocks, names, period, source, notes)
+    held = _often_held(blocks, names)
+    if held:
+        notes.append(stored_on_change_note(source, held))
+    sheet = _build_sheet(blocks, reference, names, _time_column(sheets, names), options.batch, source)
+    return Gathered(sheet, period, held, next_tail)
 
 
-def _pieces(sheet: Sheet, names: Sequence[str], batch: str | None, notes: list[str]) -> list[Piece]:
-    present = [name for name in names if sheet.holds(name)]
-    if sheet.times is None:
-        raise KmheError(
-            f"{sheet.source}: has no column {listed([name for name in names if name not in present])}, "
-            "and no time column by which to join it to other tables. Name that with --time."
-        )
-    values, timed = numeric(sheet.frame, present), np.asarray(~np.isnan(sheet.times.values).all(axis=0))
-    if lost := int((~timed & ~np.isnan(values).all(axis=1)).sum()):
-        if lost > len(timed) / 2:
-            raise KmheError(f"{sheet.source}: {lost} of {len(timed)} rows have no time. Fill them in.")
-        notes.append(f"{sheet.source}: left out {lost} row(s) of {listed(present)} with no time.")
-    batches = sheet.batches(batch)
-    for name in sheet.describing() if sheet.apart else ():
-        if PLACE.fullmatch(words(name)) and not (batch and places(batch, [name])):
-            raise KmheError(f"{sheet.source}: '{present[0]}' comes from several places. {sheet.choose_advice(name)}")
-    groups = {"": np.arange(len(timed))} if batches is None else pd.Series(timed).groupby(batches, sort=False).indices
-    pieces = []
-    for label, every in groups.items():
-        for at, name in enumerate(present):
-            rows = every[timed[every] & (sheet.apart | ~np.isnan(values[every, at]))]
-            if len(rows):
-                written = sheet.times._replace(values=sheet.times.values[:, rows])
-                pieces.append(Piece(name, label, written, values[rows, at], sheet, rows))
-    return pieces
+def stored_on_change_note(source: str, names: Sequence[str]) -> str:
+    return f"{source}: {listed(names)} count(s) as stored on change: a value holds until the next."
 
 
-def _carried(tail: Tail, new: list[Piece], unfinished: list[Piece]) -> list[Piece]:
-    """The readings of earlier calls. One with no line end was whole after all, if the table has gone on without it."""
-    carried = [Piece.restored(stored) for stored in tail.pieces]
-    for piece in map(Piece.restored, tail.waiting):
+def _name_sources(sheets: Sequence[Sheet]) -> str:
+    sources = list(dict.fromkeys(sheet.source for sheet in sheets))
+    if len(sources) > _MAX_NAMED_SOURCES:
+        return f"{sources[0]} and {len(sources) - 1} more"
+    return " and ".join(sources)
+
+
+def _add_carried_pieces(tail: Tail, new: list[Piece], unfinished: list[Piece]) -> list[Piece]:
+    """The readings of earlier calls, then the new ones.
+
+    A reading that had no line end was whole after all, if the table has gone on without bringing it again.
+    """
+    for piece in map(Piece.from_stored, tail.waiting):
         time = piece.written.values[0, 0]
-        again = any(other.name == piece.name and time in other.written.values[0] for other in (*new, *unfinished))
-        if not again and new and all(other.written.values[0].min() >= time for other in new):
-            new.insert(0, piece)
-    return carried
+        same_signal = [other for other in (*new, *unfinished) if other.name == piece.name]
+        came_again = any(time in other.written.values[0] for other in same_signal)
+        has_gone_on = bool(new) and all(other.written.values[0].min() >= time for other in new)
+        if has_gone_on and not came_again:
+            new = [piece, *new]
+    return [*map(Piece.from_stored, tail.pieces), *new]
 
 
-def _stamps(
-    pieces: list[Piece], period: Period | None, options: ReadingOptions, source: str, notes: list[str], jointly: bool
+def _on_one_clock(
+    pieces: list[Piece], period: Period | None, zone: str | None, source: str, notes: list[str], *, as_one_table: bool
 ) -> list[Stamps]:
-    sources = [piece.sheet.source if piece.sheet and not jointly else source for piece in pieces]
-    stamps = settled([piece.written for piece in pieces], sources)
+    """Each piece's times, on the clock of the first."""
+    sources = [piece.sheet.source if piece.sheet and not as_one_table else source for piece in pieces]
+    stamps = settle_sheet_times([piece.written for piece in pieces], sources)
     if (period and period.in_seconds) or any(times.in_seconds for times in stamps):
         stamps = [as_dates(times) for times in stamps]
+    return [convert_to_clock(stamps[0], times, zone, name, notes) for times, name in zip(stamps, sources, strict=True)]
+
+
+def _infer_period(batches: dict[str, list[TimedPiece]], names: Sequence[str], in_seconds: bool, source: str) -> Period:
+    """The common period of the signals in the batch with the most readings."""
+    largest = max(batches.values(), key=lambda pieces: sum(len(timed.wall) for timed in pieces), default=[])
+    signal_times = []
+    for name in names:
+        parts = [timed.wall for timed in largest if timed.piece.name == name]
+        if parts:
+            signal_times.append(np.unique(np.concatenate(parts)))
+    length = common_period(signal_times, in_seconds)
+    if not length:
+        raise KmheError(f"{source}: no signal has two readings, so there is no sampling period. Give more rows.")
+    return Period(length, in_seconds)
+
+
+def _hold_rules(names: Sequence[str], inputs: int, options: ReadingOptions, fitting: bool) -> list[HoldRule]:
+    declared = matching(options.on_change, names)
     return [
-        on_clock_of(stamps[0], times, options.zone, name, notes) for times, name in zip(stamps, sources, strict=True)
+        HoldRule(
+            is_input=index < inputs, is_declared=name in declared, is_expected=fitting or name in options.compressed
+        )
+        for index, name in enumerate(names)
     ]
 
 
-def _as_sheet(
-    blocks: list[tuple[str, Array, Array]],
-    like: Stamps,
+def _new_rows(
+    batch: str,
+    signals: BatchSignals,
+    period: Period,
+    rules: list[HoldRule],
+    tail: Tail | None,
+    source: str,
+    notes: list[str],
+    *,
+    may_grow: bool,
+) -> _BatchRows:
+    """The batch's rows that no earlier call gave out. If it may grow, a last row that can still change is kept back."""
+    rows = resample(signals.signals, period.length, rules, source)
+    done = -np.inf
+    if tail and tail.done is not None:
+        done = signals.newest_carried_time + tail.done
+    if late := signals.count_late(done):
+        notes.append(f"{source}: {late} reading(s) came after their rows had been estimated, and went unused.")
+    ready = rows.times[: rows.final_rows] if may_grow else rows.times
+    new = np.flatnonzero(ready > done + _SAME_ROW * period.length)
+    if len(new):
+        done = rows.times[new[-1]]
+    return _BatchRows(batch, signals.to_wall(rows.times[new]), rows.readings[new], rows.skipped, rows.held, done)
+
+
+def _note_skipped(
+    blocks: list[_BatchRows], names: Sequence[str], period: Period, source: str, notes: list[str]
+) -> None:
+    skipped = sum((block.skipped for block in blocks if len(block.wall)), np.zeros(len(names), dtype=int))
+    if skipped.any():
+        affected = [name for name, count in zip(names, skipped, strict=True) if count]
+        notes.append(
+            f"{source}: each row of {format_period(period)} takes a signal's latest reading, and passes over "
+            f"{skipped.sum():,} of {listed(affected)}."
+        )
+
+
+def _often_held(blocks: list[_BatchRows], names: Sequence[str]) -> tuple[str, ...]:
+    held = sum((block.held for block in blocks if len(block.wall)), np.zeros(len(names), dtype=int))
+    limit = RESAMPLING.noted_held_share * sum(len(block.wall) for block in blocks)
+    return tuple(name for name, count in zip(names, held, strict=True) if count > limit)
+
+
+def _time_column(sheets: Sequence[Sheet], names: Sequence[str]) -> str:
+    """A name for the gathered sheet's time column: that of the tables, if it is one column and no signal's name."""
+    name = next((sheet.clock[0] for sheet in sheets if len(sheet.clock) == 1), "time")
+    return "time" if name in names else name
+
+
+def _build_sheet(
+    blocks: list[_BatchRows],
+    reference: Stamps,
     names: Sequence[str],
-    clock: str,
-    batch: str | None,
+    time_column: str,
+    batch_column: str | None,
     source: str,
 ) -> Sheet:
-    times = np.concatenate([[], *(times for _, times, _ in blocks)])
-    frame = pd.DataFrame(np.vstack([np.empty((0, len(names))), *(rows for *_, rows in blocks)]), columns=list(names))
-    if like.in_seconds:
-        micros = np.round(times * 1e6).astype(np.int64)
-        is_date = like.kind in ("local", "utc")
-        cells = pd.Series(micros.astype("datetime64[us]" if is_date else "timedelta64[us]"))
-        frame.insert(0, clock, cells.dt.tz_localize("UTC") if like.kind == "utc" else cells)
-    else:
-        frame.insert(0, clock, times)
-    if batch:
-        frame.insert(1, batch, np.repeat([label for label, *_ in blocks], [len(times) for _, times, _ in blocks]))
+    times = np.concatenate([[], *(block.wall for block in blocks)])
+    readings = np.vstack([np.empty((0, len(names))), *(block.readings for block in blocks)])
+    frame = pd.DataFrame(readings, columns=list(names))
+    frame.insert(0, time_column, _time_cells(times, reference.kind))
+    batches = [block.batch for block in blocks]
+    if batch_column and any(batches):
+        frame.insert(1, batch_column, np.repeat(batches, [len(block.wall) for block in blocks]))
     frame.attrs = {"source": source}
-    kind = "span" if like.kind == "clock" else like.kind
-    return Sheet(frame, tuple(names), (clock,), ParsedTimes(times[None], kind, zone=like.zone))
+    kind = "span" if reference.kind == "clock" else reference.kind  # times of day now run on past midnight
+    return Sheet(frame, tuple(names), (time_column,), ParsedTimes(times[None], kind, zone=reference.zone))
+
+
+def _time_cells(times: Array, kind: str) -> pd.Series:
+    if kind == "number":
+        return pd.Series(times)
+    microseconds = np.round(times * 1e6).astype(np.int64)
+    cells = pd.Series(microseconds.astype("datetime64[us]" if kind in DATE_KINDS else "timedelta64[us]"))
+    return cells.dt.tz_localize("UTC") if kind == "utc" else cells
+
+
+gathered = gather_signals  # RENAMED

@@ -1,46 +1,64 @@
-"""Find the real lab values in a column that a historian has filled between samples."""
+"""Find the real lab values in a column that a historian has filled between samples.
+
+A held column is a staircase, and its samples are where it changes. An interpolated column is piecewise linear, and its
+samples are the knots. Both must be told from real values that look alike: those of an analyser with few digits, and
+the integral of a piecewise constant signal.
+"""
 
 import numpy as np
 
-from kmhe.arrays import Array
-from kmhe.records.shutdowns import stretches
-
-_FEWEST_SAMPLES = 5
-_LONGEST_SPACING = 400  # rows
-_MOST_ROWS = 5000  # in which a regular spacing is looked for
+from kmhe.arrays import Array, Mask, true_runs
+from kmhe.records.settings import HELD_VALUES
 
 
-def real_values(values: Array, times: Array, readings: Array, kind: str | None) -> tuple[np.ndarray, str]:
+def real_values(values: Array, times: Array, readings: Array, kind: str | None) -> tuple[Mask, str]:
     """Which of the values, in time order and without NaN, are samples. Also the kind that they were taken for.
 
-    `kind` is what the user says. The kind returned may also be "coarse": real, although most values repeat.
+    `kind` is what the user declares: "real", "held", "interpolated" or None. The kind returned may also be "coarse",
+    which is real although most values repeat. `readings` is (values, signals).
     """
-    every = np.ones(len(values), dtype=bool)
-    if kind == "real" or len(values) < (3 if kind else 3 * _FEWEST_SAMPLES):
-        return every, "real"
-    changes = np.append(True, np.diff(values) != 0)
-    lengths = np.diff(np.flatnonzero(np.append(changes, True)))
-    if kind == "held" or (kind is None and changes.mean() < 0.55 and _is_held(values[changes], lengths)):
-        # A first value that lasts less long than the others was sampled before the table begins.
-        changes[0] = len(lengths) < 3 or lengths[0] >= np.median(lengths[1:-1])
-        return changes, "held"
-    if (knots := _knots(values, times, readings, kind is not None)) is not None:
-        return knots, "interpolated"
-    return every, "coarse" if changes.mean() < 0.55 and len(lengths) >= _FEWEST_SAMPLES else "real"
+    all_rows = np.ones(len(values), dtype=bool)
+    min_rows = HELD_VALUES.min_declared_rows if kind else HELD_VALUES.min_rows
+    if kind == "real" or len(values) < min_rows:
+        return all_rows, "real"
+
+    is_change = np.append(True, np.diff(values) != 0)
+    lengths = np.diff(np.flatnonzero(np.append(is_change, True)))  # of the staircase's levels
+    is_staircase = is_change.mean() < HELD_VALUES.max_change_share and len(lengths) >= HELD_VALUES.min_samples
+    if kind == "held" or (kind is None and is_staircase and _is_held(values[is_change], lengths)):
+        # A first level that is shorter than the others was sampled before the table begins.
+        is_change[0] = len(lengths) < 3 or lengths[0] >= np.median(lengths[1:-1])
+        return is_change, "held"
+
+    knots = _find_knots(values, times, readings, is_declared=kind is not None)
+    if knots:
+        return np.isin(np.arange(len(values)), knots), "interpolated"
+    return all_rows, "coarse" if is_staircase else "real"
 
 
 def _is_held(levels: Array, lengths: np.ndarray) -> bool:
     """A coarse analyser moves by one digit, at any time, and flickers. A held value jumps, and often on a schedule."""
-    inner = lengths[1:-1]
-    if len(lengths) < _FEWEST_SAMPLES or np.mean(inner == 1) > 0.15:
+    whole_lengths = lengths[1:-1]
+    if np.mean(whole_lengths == 1) > HELD_VALUES.max_flicker_share:
         return False
-    jumps, distinct = np.diff(levels), np.unique(levels)
-    by_one_digit = np.mean(np.abs(jumps) < 1.5 * np.diff(distinct).min())
-    usual = np.bincount(inner).argmax()
-    on_schedule = usual > 1 and np.mean(inner == usual) >= 0.4 and np.mean(inner % usual == 0) >= 0.95
-    if on_schedule and len(distinct) > 2 and (by_one_digit < 0.8 or np.mean(jumps[1:] * jumps[:-1] < 0) > 0.2):
-        return True
-    return bool(by_one_digit < 0.5 and len(distinct) > min(0.3 * len(levels), 10))
+    jumps = np.diff(levels)
+    distinct = np.unique(levels)
+    one_digit_share = np.mean(np.abs(jumps) < HELD_VALUES.one_digit_jump * np.diff(distinct).min())
+    if _is_on_schedule(whole_lengths) and len(distinct) > 2:
+        reversal_share = np.mean(jumps[1:] * jumps[:-1] < 0)
+        if one_digit_share < HELD_VALUES.max_scheduled_one_digit_share or reversal_share > HELD_VALUES.reversal_share:
+            return True
+    is_varied = len(distinct) > min(HELD_VALUES.distinct_share * len(levels), HELD_VALUES.many_distinct)
+    return bool(is_varied and one_digit_share < HELD_VALUES.max_one_digit_share)
+
+
+def _is_on_schedule(lengths: np.ndarray) -> bool:
+    usual = np.bincount(lengths).argmax()
+    return bool(
+        usual > 1
+        and np.mean(lengths == usual) >= HELD_VALUES.usual_length_share
+        and np.mean(lengths % usual == 0) >= HELD_VALUES.multiple_length_share
+    )
 
 
 def _last_digit(values: Array) -> float:
@@ -52,62 +70,81 @@ def _last_digit(values: Array) -> float:
     return 2e-7 * size  # historians store single precision
 
 
-def _knots(values: Array, times: Array, readings: Array, told: bool) -> np.ndarray | None:
-    """The rows at which straight pieces meet, if the column is made of such and they meet at an angle."""
-    digit, steps = _last_digit(values), np.diff(times)
-    if (steps <= 0).any():
-        times, steps = np.arange(len(values), dtype=float), np.ones(len(steps))
+def _find_knots(values: Array, times: Array, readings: Array, *, is_declared: bool) -> list[int]:
+    """The rows at which straight pieces meet. Empty if the column was not interpolated."""
+    if (np.diff(times) <= 0).any():
+        times = np.arange(len(values), dtype=float)
+    digit = _last_digit(values)
+    steps = np.diff(times)
     slopes = np.diff(values) / steps
-    bends = np.abs(np.diff(slopes)) * np.minimum(steps[1:], steps[:-1])
-    bent = bends > 2.01 * digit
-    if not told and (bent.mean() > 0.51 or np.mean(slopes == 0) > 0.5):
-        return None
-    rows = _regular_knots(values, times, digit)
-    if rows is None:
-        # A sample between two rows bends both, and the one that bends more is the nearer.
-        edges = stretches(bent)
-        if told:
-            peaks = [np.arange(a, b) if b - a > 2 else [a + bends[a:b].argmax()] for a, b in edges]
-            rows = 1 + np.concatenate([[], *peaks]).astype(int)
-        else:
-            rows = np.array([1 + a + bends[a:b].argmax() for a, b in edges], dtype=int)
-            if (
-                len(rows) < _FEWEST_SAMPLES
-                or np.mean(np.diff(edges) <= 2) < 0.9
-                or np.median(bends[rows - 1]) < 5 * digit
-            ):
-                return None
-    if not told and _is_integral(slopes, readings):
-        return None
-    knots = np.zeros(len(values), dtype=bool)
-    knots[rows] = True
-    return knots if knots.any() else None
+    bends = np.abs(np.diff(slopes)) * np.minimum(steps[1:], steps[:-1])  # second differences, for rows 1 to n − 2
+    is_bent = bends > HELD_VALUES.rounding_bend * digit
+    is_curved = is_bent.mean() > HELD_VALUES.max_bent_share
+    is_flat = np.mean(slopes == 0) > HELD_VALUES.max_flat_share
+    if not is_declared and (is_curved or is_flat):
+        return []
+    knots = _scheduled_knots(values, times, digit)
+    if is_declared:
+        return knots or _knots_at_all_bends(bends, true_runs(is_bent))
+    knots = knots or _knots_at_sharp_bends(bends, true_runs(is_bent), digit)
+    return [] if knots and _is_integral(slopes, readings) else knots
 
 
-def _regular_knots(values: Array, times: Array, digit: float) -> np.ndarray | None:
-    """Knots on a schedule show even where rounding hides each bend: lines through them fit, and through others not."""
-    count, values, times = len(values), values[:_MOST_ROWS], times[:_MOST_ROWS]
+def _scheduled_knots(values: Array, times: Array, digit: float) -> list[int]:
+    """Knots on a schedule show even where rounding hides each bend: only lines through them fit the values."""
+    count = len(values)
+    values = values[: HELD_VALUES.searched_rows]
+    times = times[: HELD_VALUES.searched_rows]
 
     def misfit(first: int, spacing: int) -> float:
-        rows = np.arange(first, len(values), spacing)
-        errors = np.abs(np.interp(times, times[rows], values[rows]) - values)[rows[0] : rows[-1]]
-        return float(np.quantile(errors, 0.98))
+        knots = np.arange(first, len(values), spacing)
+        errors = np.abs(np.interp(times, times[knots], values[knots]) - values)
+        return float(np.quantile(errors[knots[0] : knots[-1]], HELD_VALUES.misfit_quantile))
 
-    for spacing in range(min(_LONGEST_SPACING, len(values) // _FEWEST_SAMPLES), 1, -1):
+    widest = min(HELD_VALUES.max_spacing, len(values) // HELD_VALUES.min_samples)
+    for spacing in range(widest, 1, -1):
         half = spacing // 2
         bends = np.abs(values[2 * half :] - 2 * values[half:-half] + values[: -2 * half])
         phases = np.arange(half, len(values) - half) % spacing
-        first = int((np.bincount(phases, bends) / np.bincount(phases)).argmax())
-        if misfit(first, spacing) <= 1.01 * digit and misfit((first + half) % spacing, spacing) > 4 * digit:
-            return np.arange(first, count, spacing)
-    return None
+        mean_bends = np.bincount(phases, bends) / np.bincount(phases)
+        first = int(mean_bends.argmax())
+        fits = misfit(first, spacing) <= HELD_VALUES.rounding_misfit * digit
+        if fits and misfit((first + half) % spacing, spacing) > HELD_VALUES.min_shifted_misfit * digit:
+            return list(range(first, count, spacing))
+    return []
+
+
+def _most_bent_row(bends: Array, stretch: slice) -> int:
+    """A sample between two rows bends both, and the one that bends more is the nearer."""
+    return 1 + stretch.start + int(bends[stretch].argmax())
+
+
+def _knots_at_all_bends(bends: Array, bent_stretches: list[slice]) -> list[int]:
+    knots: list[int] = []
+    for stretch in bent_stretches:
+        if stretch.stop - stretch.start > 2:
+            knots.extend(range(1 + stretch.start, 1 + stretch.stop))
+        else:
+            knots.append(_most_bent_row(bends, stretch))
+    return knots
+
+
+def _knots_at_sharp_bends(bends: Array, bent_stretches: list[slice], digit: float) -> list[int]:
+    """A knot for each bend, if there are enough bends and most are narrow and clear."""
+    if len(bent_stretches) < HELD_VALUES.min_samples:
+        return []
+    sharp_share = np.mean([stretch.stop - stretch.start <= 2 for stretch in bent_stretches])
+    usual_bend = np.median([bends[stretch].max() for stretch in bent_stretches])
+    if sharp_share < HELD_VALUES.sharp_share or usual_bend < HELD_VALUES.min_knot_bend * digit:
+        return []
+    return [_most_bent_row(bends, stretch) for stretch in bent_stretches]
 
 
 def _is_integral(slopes: Array, readings: Array) -> bool:
     """Whether a reading sets the slope, as a current does for a charge. Then the straight pieces are real."""
-    for column in (*readings[1:].T, *readings[:-1].T):
+    for column in (*readings[1:].T, *readings[:-1].T):  # at the end of each step, and at its start
         known = ~np.isnan(column)
-        varies = known.sum() > 2 and column[known].std() and slopes[known].std()
-        if varies and abs(np.corrcoef(column[known], slopes[known])[0, 1]) > 0.9:
+        both_vary = known.sum() > 2 and column[known].std() and slopes[known].std()
+        if both_vary and abs(np.corrcoef(column[known], slopes[known])[0, 1]) > HELD_VALUES.integral_correlation:
             return True
     return False

@@ -13,9 +13,9 @@ class Source(NamedTuple):
 
     name: str
     rows: int
-    clock: tuple[str, ...]
+    clock: tuple[str, ...]  # the time columns
     signals: tuple[str, ...]
-    others: tuple[str, ...]  # the columns that are neither
+    others: tuple[str, ...]  # the columns that are neither times nor signals
     apart: bool  # whether each signal has times of its own
 
 
@@ -28,13 +28,28 @@ def sources_of(sheets: Sequence[Sheet]) -> tuple[Source, ...]:
     by_file: dict[str, list[Sheet]] = {}
     for sheet in sheets:
         by_file.setdefault(sheet.source, []).append(sheet)
-    return tuple(_source(name, own) for name, own in by_file.items())
+    return tuple(_describe_file(name, own) for name, own in by_file.items())
 
 
-def _source(name: str, sheets: list[Sheet]) -> Source:
-    clock = dict.fromkeys(str(column) for sheet in sheets for column in sheet.clock)
-    signals = dict.fromkeys(signal for sheet in sheets for signal in sheet.signals)
-    columns = dict.fromkeys(str(column) for sheet in sheets if not sheet.apart for column in sheet.frame.columns)
-    others = (column for column in columns if not places(column, [*clock, *signals]))
-    rows, apart = sum(len(sheet.frame) for sheet in sheets), any(sheet.apart for sheet in sheets)
-    return Source(name, rows, tuple(clock), tuple(signals), tuple(others), apart)
+def _describe_file(name: str, sheets: list[Sheet]) -> Source:
+    clock: list[str] = []
+    signals: list[str] = []
+    columns: list[str] = []
+    for sheet in sheets:
+        clock += map(str, sheet.clock)
+        signals += sheet.signals
+        if not sheet.apart:
+            columns += map(str, sheet.frame.columns)
+    used = _distinct([*clock, *signals])
+    return Source(
+        name=name,
+        rows=sum(len(sheet.frame) for sheet in sheets),
+        clock=_distinct(clock),
+        signals=_distinct(signals),
+        others=tuple(column for column in _distinct(columns) if not places(column, used)),
+        apart=any(sheet.apart for sheet in sheets),
+    )
+
+
+def _distinct(names: list[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))

@@ -1,151 +1,204 @@
 """One table's rows as samples: run by run, in time order, a period apart."""
 
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
-from kmhe.records.attaching import NEAR, attach, nearest
+from kmhe.records.attaching import MAX_LAB_DISTANCE, attach, nearest
 from kmhe.records.labs import LabResults, state_values
+from kmhe.records.periods import format_period, sampling_period
 from kmhe.records.record import Columns, Period
-from kmhe.records.runs import check_runs, conflicts, moments, reading_digests, rows_by_run, run_numbers
-from kmhe.records.sampling import MOST_BRIDGED, Sampler
-from kmhe.records.timeline import arrange, sampling_period, spoken
+from kmhe.records.runs import check_runs, find_conflicts, group_by_time, reading_digests, rows_by_run, run_numbers
+from kmhe.records.sampling import MAX_BRIDGED_PERIODS, Sampler
+from kmhe.records.settings import TIMING
+from kmhe.records.timeline import build_timeline
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.reading import numeric
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import Stamps
 
+_MAX_LAB_NOTES = 3  # for a table, as each of its runs may give some
+
 
 class Samples(NamedTuple):
+    """Rows on the period's grid."""
+
     times: Array  # with no time column, the rows' numbers from 1
-    readings: Array  # inputs, then sensors
-    states: Array
-    sides: Array
-    starts: np.ndarray  # whether an episode begins here
+    readings: Array  # (rows, signals): inputs, then sensors
+    states: Array  # (rows, states)
+    sides: Array  # (rows, states), as in LabResults
+    starts: Mask  # whether an episode begins here
     batches: np.ndarray
     sources: np.ndarray
 
-    def cut(self, rows: np.ndarray) -> Self:
-        return type(self)(*(column[rows] for column in self))
+    def drop(self, is_dropped: Mask) -> Self:
+        """Without these rows. An episode begins after each stretch of them."""
+        if not is_dropped.any():
+            return self
+        marked = self._replace(starts=self.starts | np.append(True, is_dropped[:-1]))
+        return type(self)(*(column[~is_dropped] for column in marked))
+
+
+@dataclass
+class _Tally:
+    """What sampling did to a table's rows, over all of its runs."""
+
+    rows: int = 0
+    out_of_order: int = 0
+    clock_changes: int = 0
+    merged: int = 0
+    short_gaps: int = 0
+    long_gaps: int = 0
+    off_period: int = 0
+    lab_notes: list[str] = field(default_factory=list)
+
+    def check(self, source: str, period: Period) -> None:
+        samples = self.rows - self.merged
+        if samples >= TIMING.min_samples_for_refusal and self.long_gaps > TIMING.max_split_share * samples:
+            raise KmheError(
+                f"{source}: its rows are too far apart for a period of {format_period(period)}. "
+                "Choose a longer --period."
+            )
+
+    def notes(self, source: str, period: Period) -> list[str]:
+        every = format_period(period)
+        texts = []
+        if self.out_of_order:
+            texts.append("the rows were sorted by time")
+        if self.clock_changes:
+            texts.append(f"took {self.clock_changes} jump(s) of one hour for daylight-saving changes")
+        if self.merged:
+            texts.append(f"merged {self.merged} row(s) that repeat a time or come sooner than the period of {every}")
+        if self.short_gaps:
+            texts.append(f"crossed {self.short_gaps} short gap(s) in time as missing readings, at a period of {every}")
+        if self.long_gaps:
+            texts.append(f"split at {self.long_gaps} gap(s) in time, with a period of {every}")
+        off_period_share = self.off_period / max(self.rows, 1)
+        if off_period_share > TIMING.noted_off_period_share:
+            texts.append(f"{off_period_share:.0%} of the rows stray from the period of {every}")
+        return [f"{source}: {text}." for text in texts] + self.lab_notes[:_MAX_LAB_NOTES]
 
 
 class PlantTable:
-    """A sheet that holds every input and sensor, and perhaps states."""
+    """A sheet that holds every input and sensor, and perhaps states. Its arrays follow the sheet's rows."""
 
     def __init__(
         self, sheet: Sheet, stamps: Stamps | None, columns: Columns, options: ReadingOptions, notes: list[str]
     ) -> None:
-        self.source, self.stamps = sheet.source, stamps
-        self.readings = numeric(sheet.frame, (*columns.inputs, *columns.sensors))
-        self.blank = np.asarray(np.isnan(self.readings).all(axis=1))
-        self.times = stamps.values if stamps else np.arange(1.0, len(self.blank) + 1)
-        if (undated := int(np.isnan(self.times).sum())) > len(self.times) / 2:
-            raise KmheError(f"{self.source}: {undated} of {len(self.times)} rows have no time. Fill them in.")
-        digests, batches = reading_digests(self.readings), sheet.batches(options.batch)
-        self.batches = np.full(len(digests), "", dtype=object) if batches is None else batches
+        self.source = sheet.source
+        self.stamps = stamps
+        self.readings = numeric(sheet.frame, columns.measured)
+        self.is_blank = np.asarray(np.isnan(self.readings).all(axis=1))
+        row_count = len(self.readings)
+        self.times = stamps.values if stamps else np.arange(1.0, row_count + 1)
+        undated = int(np.isnan(self.times).sum())
+        if undated > row_count / 2:
+            raise KmheError(f"{self.source}: {undated} of {row_count} rows have no time. Fill them in.")
+
+        digests = reading_digests(self.readings)
+        batches = sheet.batches(options.batch)
+        self.batches = np.full(row_count, "", dtype=object) if batches is None else batches
         self.runs = run_numbers(stamps, digests, batches)
-        own = [self.times[rows[~self.blank[rows]]] for rows in rows_by_run(self.runs)]
-        length = sampling_period(own, stamps.in_seconds) if stamps else None
-        self.period = Period(length, stamps.in_seconds) if stamps and length else None
-        order, moment = moments(stamps, self.runs, length)
-        clashes = conflicts(order, moment, digests)
-        notes += check_runs(sheet, stamps, self.runs, clashes, options.batch)
+        self.period = self._own_period()
+        order, time_ids = group_by_time(stamps, self.runs, self.period.length if self.period else None)
+        first_rows, conflicting_rows = find_conflicts(order, time_ids, digests)
+        notes += check_runs(sheet, stamps, self.runs, (first_rows, conflicting_rows), options.batch)
         if undated:
             notes.append(f"{self.source}: left out {undated} row(s) with no time.")
-        agreeing = ~np.isin(order, clashes[1])
+
+        agrees = ~np.isin(order, conflicting_rows)
+        times = np.nan_to_num(self.times)  # rows with no time have their note already
         self.states, self.sides = state_values(
-            sheet,
-            columns.states,
-            np.nan_to_num(self.times),
-            order[agreeing],
-            moment[agreeing],
-            options,
-            notes,
-            self.readings,
+            sheet, columns.states, times, order[agrees], time_ids[agrees], options, notes, self.readings
         )
 
-    def samples(self, period: Period | None, on_change: np.ndarray, notes: list[str]) -> list[Samples]:
-        """Those of each run."""
-        tally = pd.Series(0, ["sorted", "changes", "merged", "bridged", "split", "astray", "rows"])
-        found = []
-        leftover: list[str] = []
-        for rows in rows_by_run(self.runs):
-            if part := self._run(rows, period, on_change, tally, leftover):
-                found.append(part)
-        every = spoken(period) if period else ""
-        if period and tally["split"] > 0.8 * (tally["rows"] - tally["merged"]) > 4:
-            raise KmheError(
-                f"{self.source}: its rows are too far apart for a period of {every}. Choose a longer --period."
-            )
-        stray = tally["astray"] / max(tally["rows"], 1)
-        for count, text in (
-            (tally["sorted"], "the rows were sorted by time"),
-            (tally["changes"], f"took {tally['changes']} jump(s) of one hour for daylight-saving changes"),
-            (
-                tally["merged"],
-                f"merged {tally['merged']} row(s) that repeat a time or come sooner than the period of {every}",
-            ),
-            (
-                tally["bridged"],
-                f"crossed {tally['bridged']} short gap(s) in time as missing readings, at a period of {every}",
-            ),
-            (tally["split"], f"split at {tally['split']} gap(s) in time, with a period of {every}"),
-            (stray > 0.02, f"{stray:.0%} of the rows stray from the period of {every}"),
-        ):
-            if count:
-                notes.append(f"{self.source}: {text}.")
-        notes += leftover[:3]
-        return found
+    def _own_period(self) -> Period | None:
+        if self.stamps is None:
+            return None
+        times_by_run = [self.times[rows[~self.is_blank[rows]]] for rows in rows_by_run(self.runs)]
+        length = sampling_period(times_by_run, self.stamps.in_seconds)
+        return Period(length, self.stamps.in_seconds) if length else None
 
-    def _run(
-        self, rows: np.ndarray, period: Period | None, on_change: np.ndarray, tally: pd.Series, notes: list[str]
-    ) -> Samples | None:
-        times, blank = self.times[rows], self.blank[rows]
-        if self.stamps is None or period is None:
-            order, steps, length = rows, np.append(np.inf, np.ones(len(rows) - 1)), 1.0
-        else:
-            # A row with no reading that lies near a row with one is a lab value for it, not a sample.
-            aside = blank & (nearest(times[~blank & ~np.isnan(times)], times)[1] < NEAR * period.length)
-            line = arrange(self.stamps._replace(values=np.where(aside, np.nan, times)), period.length)
-            order, steps, length = rows[line.order], line.steps / period.length, period.length
-            tally[["sorted", "changes"]] += [(np.diff(order) < 0).sum(), line.changes.sum()]
+    def sample(self, period: Period | None, on_change: Mask, notes: list[str]) -> list[Samples]:
+        """The samples of each run. `on_change` marks the signals whose value holds until the next."""
+        tally = _Tally()
+        runs = []
+        for rows in rows_by_run(self.runs):
+            if samples := self._sample_run(rows, period, on_change, tally):
+                runs.append(samples)
+        if period:  # without one, each row is a sample as it stands
+            tally.check(self.source, period)
+            notes += tally.notes(self.source, period)
+        return runs
+
+    def _sample_run(self, rows: np.ndarray, period: Period | None, on_change: Mask, tally: _Tally) -> Samples | None:
+        order, steps = self._sort_run(rows, period, tally)
         if not len(order):
             return None
         readings = self.readings[order]
         if (steps == 0).any():  # a repeat fills the empty cells of the first row at its time
             readings = pd.DataFrame(readings).groupby(np.cumsum(steps != 0)).transform("first").to_numpy()
-        moved, astray, grid, slots = Sampler(on_change).take(readings, steps)
-        due, jumps = order[moved > 0], moved[moved > 0][1:]
-        merged = (~self.blank[order[moved == 0]]).sum()
-        gaps = [((jumps > 1) & (jumps <= MOST_BRIDGED)).sum(), (jumps > MOST_BRIDGED).sum()]
-        tally[["merged", "bridged", "split", "astray", "rows"]] += [merged, *gaps, astray.sum(), len(order)]
-        count, width = len(grid), self.states.shape[1]
-        before = np.searchsorted(slots, np.arange(count), side="right") - 1
-        part = Samples(
-            self.times[due][before] + length * (np.arange(count) - slots[before]),
-            grid,
-            np.full((count, width), np.nan),
-            np.zeros((count, width)),
-            np.isin(np.arange(count), slots[moved[moved > 0] > MOST_BRIDGED]),
-            np.full(count, self.batches[rows[0]], dtype=object),
-            np.full(count, self.source, dtype=object),
+        moved, off_period, grid, slots = Sampler(on_change).take(readings, steps)
+        is_sample = moved > 0
+        sample_rows = order[is_sample]
+        periods = moved[is_sample]
+        follows_long_gap = periods > MAX_BRIDGED_PERIODS  # as the first sample does
+        tally.rows += len(order)
+        tally.merged += int((~self.is_blank[order[~is_sample]]).sum())
+        tally.short_gaps += int(((periods > 1) & ~follows_long_gap).sum())
+        tally.long_gaps += int(follows_long_gap[1:].sum())
+        tally.off_period += int(off_period.sum())
+
+        count = len(grid)
+        all_slots = np.arange(count)
+        latest_sample = np.searchsorted(slots, all_slots, side="right") - 1
+        length = period.length if period else 1.0
+        samples = Samples(
+            times=self.times[sample_rows][latest_sample] + length * (all_slots - slots[latest_sample]),
+            readings=grid,
+            states=np.full((count, self.states.shape[1]), np.nan),
+            sides=np.zeros((count, self.states.shape[1])),
+            starts=np.isin(all_slots, slots[follows_long_gap]),
+            batches=np.full(count, self.batches[rows[0]], dtype=object),
+            sources=np.full(count, self.source, dtype=object),
         )
-        part.states[slots], part.sides[slots] = self.states[due], self.sides[due]
-        others = np.setdiff1d(rows, due)
-        row, state = np.nonzero(~np.isnan(self.states[others]))
-        if len(row) and period:
-            row = others[row]
-            values = self.states[row, state], self.sides[row, state]
-            results = LabResults(
-                self.times[row],
-                state,
-                *values,
-                np.full(len(row), np.nan),
-                self.batches[row],
-                np.full(len(row), self.source),
+        samples.states[slots] = self.states[sample_rows]
+        samples.sides[slots] = self.sides[sample_rows]
+        between = self._lab_results_in(np.setdiff1d(rows, sample_rows))
+        if len(between.value) and period:
+            tally.lab_notes += attach(
+                between, samples.times, np.zeros(count), samples.batches, period, samples.states, samples.sides
             )
-            notes += attach(results, part.times, np.zeros(count), part.batches, period, part.states, part.sides)
-        return part
+        return samples
+
+    def _sort_run(self, rows: np.ndarray, period: Period | None, tally: _Tally) -> tuple[np.ndarray, Array]:
+        """The rows that may be samples, oldest first, and the periods from each one's predecessor."""
+        if self.stamps is None or period is None:
+            return rows, np.append(np.inf, np.ones(len(rows) - 1))
+        times = self.times[rows]
+        is_blank = self.is_blank[rows]
+        # A row with no reading that lies near a row with one is a lab value for it, not a sample.
+        _, distances = nearest(times[~is_blank & ~np.isnan(times)], times)
+        is_lab_row = is_blank & (distances < MAX_LAB_DISTANCE * period.length)
+        timeline = build_timeline(self.stamps._replace(values=np.where(is_lab_row, np.nan, times)), period.length)
+        order = rows[timeline.order]
+        tally.out_of_order += int((np.diff(order) < 0).sum())
+        tally.clock_changes += int(timeline.changes.sum())
+        return order, timeline.steps / period.length
+
+    def _lab_results_in(self, rows: np.ndarray) -> LabResults:
+        positions, state = np.nonzero(~np.isnan(self.states[rows]))
+        rows = rows[positions]
+        return LabResults(
+            sampled=self.times[rows],
+            state=state,
+            value=self.states[rows, state],
+            side=self.sides[rows, state],
+            reported=np.full(len(rows), np.nan),
+            batch=self.batches[rows],
+            source=np.full(len(rows), self.source),
+        )

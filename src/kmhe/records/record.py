@@ -16,10 +16,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Columns:
+    """The names of the tables' columns, by role. The time may be spread over several."""
+
     inputs: tuple[str, ...]
     sensors: tuple[str, ...]
     states: tuple[str, ...]
     time: tuple[str, ...] = ()
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The signals that have readings: inputs, then sensors."""
+        return (*self.inputs, *self.sensors)
 
 
 @dataclass(frozen=True)
@@ -33,9 +40,9 @@ class Period:
 class Episode(NamedTuple):
     """Evenly sampled rows with no gap. Row k holds y_k, x_k and the input held from k to k+1. NaN is missing."""
 
-    inputs: Array
-    sensors: Array
-    states: Array
+    inputs: Array  # u, (rows, n_u)
+    sensors: Array  # y, (rows, n_y)
+    states: Array  # x, (rows, n_x)
 
     @property
     def rows(self) -> int:
@@ -56,37 +63,43 @@ class Record:
 
     columns: Columns
     episodes: tuple[Episode, ...]
-    period: Period | None = None
-    notes: tuple[str, ...] = ()
+    period: Period | None = None  # None with no time column
+    notes: tuple[str, ...] = ()  # for the user, on what was assumed or left out
     reading: ReadingOptions = field(default_factory=ReadingOptions)
     # For each state, the rows that a value is the mean of, ending at its own. 1, or no entry, is a grab sample.
     composite_rows: tuple[int, ...] = ()
     origin: "Origin | None" = field(default=None, compare=False)
 
 
-def joined(episodes: Sequence[Episode]) -> Episode:
+def join_episodes(episodes: Sequence[Episode]) -> Episode:
     """All rows in one block, for statistics that ignore order."""
     return Episode(*(np.concatenate(blocks) for blocks in zip(*episodes, strict=True)))
 
 
-def separated(whole: Episode, lengths: Sequence[int]) -> list[Episode]:
-    """Undo `joined`."""
+def split_episodes(whole: Episode, lengths: Sequence[int]) -> list[Episode]:
+    """Undo `join_episodes`."""
     return [whole.cut(stop - rows, stop) for stop, rows in zip(accumulate(lengths), lengths, strict=True)]
 
 
-def joined_with_gaps(episodes: Sequence[Episode]) -> Episode:
+def join_with_gaps(episodes: Sequence[Episode]) -> Episode:
     """All rows in one block, with a row of NaN after each episode, so that no complete window spans two."""
     gap = Episode(*(np.full((1, block.shape[1]), np.nan) for block in episodes[0]))
-    return joined([part for episode in episodes for part in (episode, gap)])
+    parts: list[Episode] = []
+    for episode in episodes:
+        parts += [episode, gap]
+    return join_episodes(parts)
 
 
 class Scale(NamedTuple):
+    """Standardises each column: (value − mean) / std."""
+
     mean: Array
     std: Array
 
     @classmethod
     def of(cls, values: Array) -> Self:
-        mean, std = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+        mean = np.nanmean(values, axis=0)
+        std = np.nanstd(values, axis=0)
         # A constant column keeps its unit, so that rounding noise is not blown up to a signal.
         return cls(mean, np.where(std > 1e-12 * np.abs(mean), std, 1.0))
 
@@ -98,13 +111,20 @@ class Scale(NamedTuple):
 
 
 class Scaling(NamedTuple):
+    """A scale for each block of an episode."""
+
     inputs: Scale
     sensors: Scale
     states: Scale
 
     @classmethod
     def of(cls, episodes: Sequence[Episode]) -> Self:
-        return cls(*(Scale.of(block) for block in joined(episodes)))
+        return cls(*(Scale.of(block) for block in join_episodes(episodes)))
 
     def apply(self, episode: Episode) -> Episode:
         return Episode(*(scale.apply(block) for scale, block in zip(self, episode, strict=True)))
+
+
+joined = join_episodes  # RENAMED
+separated = split_episodes  # RENAMED
+joined_with_gaps = join_with_gaps  # RENAMED

@@ -1,4 +1,9 @@
-"""Bring signals that have their own times to common rows. A row holds no reading that is later than its time."""
+"""Bring signals that have their own times to common rows. A row holds no reading that is later than its time.
+
+A scan is a burst of readings, as when a logger polls one signal after another. If the readings come in regular scans,
+there is a row at the end of each. Otherwise the rows lie at multiples of the period. Each signal gives a row its
+latest reading if that is new since the row before, or if it still holds (a zero-order hold).
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,16 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
-from kmhe.records.timeline import sampling_period, usual_step
+from kmhe.records.periods import are_regular, distance_to_whole, sampling_period, usual_step
+from kmhe.records.settings import RESAMPLING, TIMING
 
-MOST_ROWS = 20_000_000
-REMEMBERED = 24  # the intervals of a signal that tell whether it is stored on change
+MAX_ROWS = 20_000_000
 _ROUND_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400)
-_SCAN = 0.25  # periods within which the readings of one scan follow each other
-_LONGEST_SILENCE = 1000  # periods without any reading, over which signals that hold still make rows
-_LONGEST_GUESS = 8  # periods for which a sensor is held unannounced; after more the estimator would call it stuck
+_ROUNDING = 1e-6  # periods by which a reading may be later than its row through rounding
 
 
 class Signal(NamedTuple):
@@ -25,133 +28,190 @@ class Signal(NamedTuple):
     values: Array
 
 
-class Holding(NamedTuple):
-    """For each signal, what is known about values that hold until the next."""
+class HoldRule(NamedTuple):
+    """What is known beforehand about whether a signal's value holds until the next."""
 
-    is_input: np.ndarray
-    always: np.ndarray
-    expected: np.ndarray  # the model is used to long holds of it
+    is_input: bool
+    is_declared: bool  # the user says that it does
+    is_expected: bool  # the model is used to long holds of it
 
 
 class Resampled(NamedTuple):
-    times: Array
-    readings: Array
-    closed: int  # the first rows, which no later reading can change
+    times: Array  # (rows,)
+    readings: Array  # (rows, signals)
+    final_rows: int  # how many of the first rows no later reading can change
     skipped: np.ndarray  # for each signal, the readings that a later one in the same period replaced
-    held: np.ndarray  # and the rows in which it was held
+    held: np.ndarray  # for each signal, the rows in which it was held
 
 
 def is_scattered(times: Array, present: np.ndarray, period: float | None) -> bool:
-    """Whether the readings of one sample lie in several rows of a wide table."""
-    used = present.any(axis=1) & ~np.isnan(times)
-    if present.shape[1] < 2 or used.sum() < 2 or present[used].all():
+    """Whether the readings of one sample lie in several rows of a wide table. `present` is (rows, signals)."""
+    usable = np.flatnonzero(present.any(axis=1) & ~np.isnan(times))
+    if present.shape[1] < 2 or len(usable) < 2 or present[usable].all():
         return False
-    order = np.flatnonzero(used)[np.argsort(times[used], kind="stable")]
-    times, present = times[order], present[order]
-    lead = present[:, present.sum(axis=0).argmax()]
-    if len(times) >= 20 and lead.mean() < 0.8 and np.mean(present.sum(axis=1) == 1) >= 0.8:
+    order = usable[np.argsort(times[usable], kind="stable")]
+    times = times[order]
+    present = present[order]
+    has_commonest_signal = present[:, present.sum(axis=0).argmax()]
+    has_one_reading = present.sum(axis=1) == 1
+    take_turns = has_commonest_signal.mean() < RESAMPLING.single_reading_share <= has_one_reading.mean()
+    if take_turns and len(times) >= RESAMPLING.min_scattered_rows:
         return True
-    step = min(filter(None, (period, usual_step(times[lead], False))), default=0.0)
-    complete_each_other = ~(present[1:] & present[:-1]).any(axis=1) & (np.diff(times) <= _SCAN * step)
-    return bool(complete_each_other.mean() >= 0.05)
+    known_steps = [step for step in (period, usual_step(times[has_commonest_signal], False)) if step]
+    is_same_scan = np.diff(times) <= RESAMPLING.scan_gap * min(known_steps, default=0.0)
+    shares_signal = (present[1:] & present[:-1]).any(axis=1)
+    return bool(np.mean(is_same_scan & ~shares_signal) >= RESAMPLING.split_scan_share)
 
 
-def common_period(signals: Sequence[Signal], in_seconds: bool) -> float | None:
-    """That of the fastest signal, unless it is over five times as fast as the middle one."""
-    steps = [(step, signal) for signal in signals if (step := usual_step(signal.times, in_seconds))]
-    if not steps:
+def common_period(signal_times: Sequence[Array], in_seconds: bool) -> float | None:
+    """The period for signals with these sorted times: that of the fastest, unless it is far faster than most."""
+    steps = [usual_step(times, in_seconds) for times in signal_times]
+    known_steps = [step for step in steps if step]
+    if not known_steps:
         return None
-    middle = float(np.quantile([step for step, _ in steps], 0.5, method="lower"))
-    step, signal = min((item for item in steps if item[0] >= middle / 5), key=lambda item: item[0])
-    if np.mean(np.abs(np.diff(signal.times) / step - 1) < _SCAN) >= 0.8:
-        return step
-    times = np.unique(np.concatenate([signal.times for signal in signals]))
-    if len(times) <= 1.1 * min(len(signal.times) for signal in signals):
-        return sampling_period(times, in_seconds)
-    gaps = np.diff(times)
-    if (least := float(f"{gaps.min():.10g}")) >= step / 5 and np.abs(
-        gaps / least - np.round(gaps / least)
-    ).max() < 0.01:
-        return least
-    unit = 10 ** np.floor(np.log10(step))
-    rounds = [size for size in _ROUND_SECONDS if in_seconds and size <= step <= 2 * _ROUND_SECONDS[-1]]
-    return float(max(rounds or [size * unit for size in (1, 2, 5) if size * unit <= step]))
+    median = float(np.quantile(known_steps, 0.5, method="lower"))
+    fastest = min(step for step in known_steps if step >= median / RESAMPLING.max_speed_ratio)
+    if are_regular(np.diff(signal_times[steps.index(fastest)]), fastest):
+        return fastest
+
+    all_times = np.unique(np.concatenate(signal_times))
+    if len(all_times) <= RESAMPLING.shared_times_ratio * min(map(len, signal_times)):
+        return sampling_period(all_times, in_seconds)
+
+    # Signals that are stored on change may still be polled on one clock.
+    intervals = np.diff(all_times)
+    tick = float(f"{intervals.min():.10g}")
+    is_coarse_enough = tick >= fastest / RESAMPLING.max_speed_ratio
+    if is_coarse_enough and distance_to_whole(intervals / tick).max() < RESAMPLING.tick_tolerance:
+        return tick
+    return _round_down(fastest, in_seconds)
 
 
-def resampled(signals: Sequence[Signal], period: float, holding: Holding, source: str) -> Resampled:
-    times = np.unique(np.concatenate([signal.times for signal in signals]))
-    width = len(signals)
-    if not len(times):
-        return Resampled(times, np.empty((0, width)), 0, *np.zeros((2, width), dtype=int))
-    scans, complete = _scans(signals, times, period)
-    guess = width == 1 or complete < 0.9  # signals that always come together are sampled, however unevenly
-    ends = [_held_until(signal, period, Holding(*(f[at] for f in holding)), guess) for at, signal in enumerate(signals)]
-    base = np.unique(np.ceil(times / period - 1e-6)) * period if scans is None else scans
-    slack = 1e-6 * period if scans is None else 0.0
-    reach = np.full(len(base), -np.inf)
-    for at, (signal, until) in enumerate(zip(signals, ends, strict=True)):
-        if not holding.is_input[at] or holding.is_input.all():
-            reach = np.fmax(reach, _as_of(base + slack, signal.times, until=until)["until"].to_numpy())
-    rows = _with_rows_between(base, np.minimum(reach, base + _LONGEST_SILENCE * period), period, source)
-    rows = rows[rows <= times[-1] + slack]
-    readings, (skipped, held) = np.empty((len(rows), width)), np.zeros((2, width), dtype=int)
-    is_last_complete = bool(len(rows))
-    for at, (signal, until) in enumerate(zip(signals, ends, strict=True)):
-        found = _as_of(rows + slack, signal.times, value=signal.values, until=until, number=np.arange(len(until)))
-        number = found["number"].fillna(-1).to_numpy()
-        fresh = np.diff(number, prepend=-1) > 0
-        holds = ~fresh & (rows <= found["until"].to_numpy())
-        readings[:, at] = np.where(fresh | holds, found["value"], np.nan)
-        skipped[at], held[at] = number.max(initial=-1) + 1 - fresh.sum(), holds.sum()
-        is_last_complete = (
-            is_last_complete and fresh[-1] and (scans is not None or signal.times[-1] >= rows[-1] - slack)
-        )
-    is_open = len(rows) and not is_last_complete and rows[-1] >= times[-1] - slack
-    return Resampled(rows, readings, len(rows) - bool(is_open), skipped, held)
+def _round_down(step: float, in_seconds: bool) -> float:
+    """The longest round period that is no longer than `step`."""
+    if in_seconds and _ROUND_SECONDS[0] <= step <= 2 * _ROUND_SECONDS[-1]:
+        return float(max(size for size in _ROUND_SECONDS if size <= step))
+    decade = 10 ** np.floor(np.log10(step))
+    return float(max(size * decade for size in (1, 2, 5) if size * decade <= step))
 
 
-def _as_of(rows: Array, times: Array, **columns: np.ndarray) -> pd.DataFrame:
-    return pd.merge_asof(pd.DataFrame({"time": rows}), pd.DataFrame({"time": times, **columns}), on="time")
+def resample(signals: Sequence[Signal], period: float, rules: Sequence[HoldRule], source: str) -> Resampled:
+    """The rows for one batch's signals, up to its newest reading."""
+    skipped = np.zeros(len(signals), dtype=int)
+    held = np.zeros(len(signals), dtype=int)
+    all_times = np.unique(np.concatenate([signal.times for signal in signals]))
+    if not len(all_times):
+        return Resampled(all_times, np.empty((0, len(signals))), 0, skipped, held)
+
+    scan_ends, complete_share = _find_scans(signals, all_times, period)
+    if scan_ends is None:
+        read_rows = np.unique(np.ceil(all_times / period - _ROUNDING)) * period
+        slack = _ROUNDING * period
+    else:
+        read_rows = scan_ends
+        slack = 0.0
+    # Signals that always come together are sampled, however unevenly.
+    may_hold = len(signals) == 1 or complete_share < RESAMPLING.sampled_share
+    expiries = [_expiry_times(signal, period, rule, may_hold) for signal, rule in zip(signals, rules, strict=True)]
+    reach = _sensor_reach(read_rows + slack, signals, expiries, rules)
+    rows = _add_held_rows(read_rows, reach, period, source)
+    rows = rows[rows <= all_times[-1] + slack]
+    readings = np.empty((len(rows), len(signals)))
+    if not len(rows):
+        return Resampled(rows, readings, 0, skipped, held)
+
+    awaits_reading = False  # whether a signal may yet bring a reading for the last row
+    for column, (signal, expiry) in enumerate(zip(signals, expiries, strict=True)):
+        latest = _latest_readings(signal, rows + slack)
+        is_new = np.diff(latest, prepend=-1) > 0
+        is_held = ~is_new & (rows <= _take(expiry, latest))
+        readings[:, column] = np.where(is_new | is_held, _take(signal.values, latest), np.nan)
+        skipped[column] = latest[-1] + 1 - is_new.sum()
+        held[column] = is_held.sum()
+        if not is_new[-1] or (scan_ends is None and signal.times[-1] < rows[-1] - slack):
+            awaits_reading = True
+    is_last_open = awaits_reading and rows[-1] >= all_times[-1] - slack
+    return Resampled(rows, readings, len(rows) - 1 if is_last_open else len(rows), skipped, held)
 
 
-def _scans(signals: Sequence[Signal], times: Array, period: float) -> tuple[Array | None, float]:
-    """When each scan ends, if readings come in scans a period or more apart. Also the share that is complete."""
-    breaks = np.flatnonzero(np.diff(times) >= _SCAN * period)
-    starts, ends = times[np.append(0, breaks + 1)], times[np.append(breaks, -1)]
-    counts = sum(np.bincount(np.unique(np.searchsorted(ends, s.times)), minlength=len(ends)) for s in signals)
-    is_short = ends - starts <= 2 * _SCAN * period
-    complete = float(np.mean((counts == len(signals)) & is_short))
+def _latest_readings(signal: Signal, times: Array) -> np.ndarray:
+    """For each time, the index of the signal's latest reading up to then, or −1 if there is none."""
+    return np.searchsorted(signal.times, times, side="right") - 1
+
+
+def _take(values: Array, indices: np.ndarray) -> Array:
+    """`values[indices]`, with NaN for −1."""
+    return np.append(values, np.nan)[indices]
+
+
+def _find_scans(signals: Sequence[Signal], all_times: Array, period: float) -> tuple[Array | None, float]:
+    """When each scan ends, or None unless scans are short and regular. Also the share that holds every signal."""
+    breaks = np.flatnonzero(np.diff(all_times) >= RESAMPLING.scan_gap * period)
+    starts = all_times[np.append(0, breaks + 1)]
+    ends = all_times[np.append(breaks, -1)]
+    signal_counts = np.zeros(len(ends), dtype=int)
+    for signal in signals:
+        signal_counts[np.unique(np.searchsorted(ends, signal.times))] += 1
+    is_short = ends - starts <= RESAMPLING.max_scan_length * period
+    complete_share = float(np.mean((signal_counts == len(signals)) & is_short))
+
     steps = np.diff(ends) / period
-    in_step = is_short.mean() >= 0.9 and (
-        not len(steps)
-        or np.mean((steps > 0.55) & ((np.abs(steps - np.round(steps)) < 0.15) | (complete >= 0.8))) >= 0.8
-    )
-    return ends if in_step else None, complete
+    is_regular: Mask = steps > TIMING.min_separation
+    if complete_share < RESAMPLING.regular_scan_share:
+        is_regular &= distance_to_whole(steps) < TIMING.grid_tolerance
+    are_short = is_short.mean() >= RESAMPLING.short_scan_share
+    are_in_step = not len(steps) or is_regular.mean() >= RESAMPLING.regular_scan_share
+    return ends if are_short and are_in_step else None, complete_share
 
 
-def _held_until(signal: Signal, period: float, holding: Holding, guess: bool) -> Array:
+def _expiry_times(signal: Signal, period: float, rule: HoldRule, may_hold: bool) -> Array:
     """For each reading, the time up to which it stands for the signal. It is judged from earlier intervals alone."""
-    if holding.always:
-        return np.where(np.isnan(signal.values), signal.times, np.inf)
-    gaps = pd.Series(signal.times).diff()
-    if not guess or not ((gaps - period).abs() > _SCAN * period).any():
+    is_bad = np.isnan(signal.values)
+    if rule.is_declared:
+        return np.where(is_bad, signal.times, np.inf)
+    intervals = pd.Series(signal.times).diff()
+    if not may_hold or not ((intervals - period).abs() > TIMING.jitter * period).any():
         return signal.times
-    uneven = (gaps.diff().abs() > _SCAN * np.minimum(gaps, gaps.shift())).where(gaps.shift().notna())
-    holds = uneven.astype(float).rolling(REMEMBERED, min_periods=3 if holding.expected else 6).mean() >= 0.45
-    if holding.is_input:
-        holds |= gaps.rolling(REMEMBERED, min_periods=1).median() > 1.5 * period
-    span = np.fmax(3 * gaps.rolling(REMEMBERED, min_periods=1).max().to_numpy(), 2 * period)
-    if not (holding.is_input or holding.expected):
-        span = np.minimum(span, _LONGEST_GUESS * period)
-    return signal.times + np.where(holds & ~np.isnan(signal.values), span, 0)
+
+    previous = intervals.shift()
+    is_uneven = intervals.diff().abs() > TIMING.jitter * np.minimum(intervals, previous)
+    is_uneven = is_uneven.where(previous.notna()).astype(float)
+    min_intervals = RESAMPLING.min_expected_intervals if rule.is_expected else RESAMPLING.min_intervals
+    uneven_share = is_uneven.rolling(RESAMPLING.remembered_intervals, min_periods=min_intervals).mean()
+    holds = uneven_share >= RESAMPLING.uneven_share
+    recent = intervals.rolling(RESAMPLING.remembered_intervals, min_periods=1)
+    if rule.is_input:
+        holds |= recent.median() > RESAMPLING.slow_input_interval * period
+
+    span = np.fmax(RESAMPLING.hold_factor * recent.max().to_numpy(), RESAMPLING.min_hold * period)
+    if not (rule.is_input or rule.is_expected):
+        span = np.minimum(span, RESAMPLING.max_unexpected_hold * period)
+    return signal.times + np.where(holds & ~is_bad, span, 0)
 
 
-def _with_rows_between(base: Array, reach: Array, period: float, source: str) -> Array:
+def _sensor_reach(times: Array, signals: Sequence[Signal], expiries: list[Array], rules: Sequence[HoldRule]) -> Array:
+    """For each time, until when some sensor's latest reading holds. With no sensors, the inputs count."""
+    has_sensors = not all(rule.is_input for rule in rules)
+    reach = np.full(len(times), -np.inf)
+    for signal, expiry, rule in zip(signals, expiries, rules, strict=True):
+        if not (rule.is_input and has_sensors):
+            reach = np.fmax(reach, _take(expiry, _latest_readings(signal, times)))
+    return reach
+
+
+def _add_held_rows(rows: Array, reach: Array, period: float, source: str) -> Array:
     """Add a row for each period in which nothing was read, as far as a held sensor reaches."""
-    more = np.fmin(np.round(np.diff(base) / period) - 1, np.floor((reach[:-1] - base[:-1]) / period + 1e-6))
-    counts = 1 + np.append(np.maximum(more, 0), 0).astype(int)
-    if counts.sum() > MOST_ROWS:
+    reach = np.minimum(reach, rows + RESAMPLING.max_silence * period)
+    empty_periods = np.round(np.diff(rows) / period) - 1
+    reached_periods = np.floor((reach[:-1] - rows[:-1]) / period + _ROUNDING)
+    added = np.maximum(np.fmin(empty_periods, reached_periods), 0)
+    counts = 1 + np.append(added, 0).astype(int)  # each row, and those added after it
+    if counts.sum() > MAX_ROWS:
         raise KmheError(
-            f"{source}: gives more than {MOST_ROWS:,} rows at this period. Split it, or choose a longer --period."
+            f"{source}: gives more than {MAX_ROWS:,} rows at this period. Split it, or choose a longer --period."
         )
-    return np.repeat(base, counts) + period * (np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts))
+    offsets = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(rows, counts) + period * offsets
+
+
+MOST_ROWS = MAX_ROWS  # RENAMED

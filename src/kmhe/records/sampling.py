@@ -7,98 +7,116 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
+from kmhe.records.settings import RESAMPLING, TIMING
 
 # Up to this many periods, a gap is crossed as samples with every reading missing. After more, the window starts anew.
-MOST_BRIDGED = 4
+MAX_BRIDGED_PERIODS = 4
+_ENDLESS = 1e15  # periods; a float this large no longer counts them exactly
 
 
 @dataclass
 class SampleClock:
-    """Decides row by row, from the past alone, how many periods a row moves the record on."""
+    """Decides row by row, from the past alone, how many periods a row moves the record on.
 
-    since_sample: float = math.inf  # in periods, as is the next
-    since_reading: float = math.inf
+    State files store the fields in this order.
+    """
+
+    since_sample: float = math.inf  # periods
+    since_reading: float = math.inf  # periods
     drift: float = 0.0  # smoothed relative error of the period; jitter cancels in it
 
-    def advance(self, steps: Array, blank: np.ndarray) -> tuple[Array, np.ndarray]:
-        """Take times since the row before, in periods, and whether each row lacks any reading.
+    def advance(self, steps: Array, blank: np.ndarray) -> tuple[Array, Mask]:
+        """Take each row's time since the row before, in periods, and whether it lacks any reading.
 
         Returns the periods moved (0 for a row that comes too soon, over 1 after a gap, inf for the very first)
         and whether the rows have been keeping to another period.
         """
-        moved, astray = [], []
-        sample, reading, drift = self.since_sample, self.since_reading, self.drift
-        for step, empty in zip(steps.tolist(), blank.tolist(), strict=True):
-            sample += step
-            reading += step
-            count: float = max(1, round(sample)) if sample < 1e15 else math.inf
-            if count == math.inf:
-                due = True
-            elif empty:  # a lab value between two samples must not take the place of the second
-                due = abs(sample - count) < 0.05
+        moved = []
+        off_period = []
+        smoothing = TIMING.drift_smoothing
+        for step, is_blank in zip(steps.tolist(), blank.tolist(), strict=True):
+            since_sample = self.since_sample + step
+            since_reading = self.since_reading + step
+            periods: float = max(1, round(since_sample)) if since_sample < _ENDLESS else math.inf
+            if periods == math.inf:
+                is_sample = True
+            elif is_blank:  # a lab value between two samples must not take the place of the second
+                is_sample = abs(since_sample - periods) < TIMING.blank_row_tolerance
             else:  # of faster rows, take the one nearest to a whole period
-                due = reading > 0.55 or sample >= 1 - reading / 2
-            if due:
-                if count <= MOST_BRIDGED:
-                    drift = 0.85 * drift + 0.15 * (sample / count - 1)
-                sample = 0.0
-            if not empty:
-                reading = 0.0
-            moved.append(count if due else 0)
-            astray.append(abs(drift) > 0.09)
-        self.since_sample, self.since_reading, self.drift = sample, reading, drift
-        return np.array(moved, dtype=float), np.array(astray, dtype=bool)
+                is_sample = since_reading > TIMING.min_separation or since_sample >= 1 - since_reading / 2
+            if is_sample and periods <= MAX_BRIDGED_PERIODS:
+                self.drift = (1 - smoothing) * self.drift + smoothing * (since_sample / periods - 1)
+            self.since_sample = 0.0 if is_sample else since_sample
+            self.since_reading = since_reading if is_blank else 0.0
+            moved.append(periods if is_sample else 0)
+            off_period.append(abs(self.drift) > TIMING.max_drift)
+        return np.array(moved, dtype=float), np.array(off_period, dtype=bool)
 
 
-class Taken(NamedTuple):
-    moved: Array  # for each row in, as SampleClock.advance gives it, as is the next
-    astray: np.ndarray
-    grid: Array  # the readings, one row for each period
+class SampledRows(NamedTuple):
+    moved: Array  # (rows,) the periods by which each row moves the record on; a row with 0 is no sample
+    astray: Mask  # (rows,) whether the rows have been keeping to another period
+    grid: Array  # (periods, signals) the readings, with rows of NaN in short gaps
     slots: np.ndarray  # for each row that is a sample, its place in the grid
 
 
 @dataclass
 class Sampler:
-    """It looks at no later row, so taking rows in pieces gives what taking them at once gives."""
+    """Puts rows on the period's grid. It looks at no later row, so taking rows in pieces changes nothing."""
 
     on_change: np.ndarray  # for each signal, whether a value holds until the next
     clock: SampleClock = field(default_factory=SampleClock)
-    waiting: Array = field(init=False)  # the latest readings of the rows since the last sample
-    held: Array = field(init=False)
+    waiting: Array = field(init=False)  # each signal's latest reading in the rows since the last sample
+    held: Array = field(init=False)  # each signal's latest value on the grid
 
     def __post_init__(self) -> None:
-        self.waiting, self.held = np.full((2, len(self.on_change)), np.nan)
+        self.waiting = np.full(len(self.on_change), np.nan)
+        self.held = np.full(len(self.on_change), np.nan)
 
-    def take(self, readings: Array, steps: Array) -> Taken:
-        """`steps` holds each row's time since the row before, in periods."""
-        moved, astray = self.clock.advance(steps, np.asarray(np.isnan(readings).all(axis=1)))
-        due = moved > 0
-        samples = readings[due]
-        # A sample's empty cells take the latest readings of the rows that came since the sample before.
-        early = ~due & (steps != 0)
-        earlier = np.full((len(samples) + 1, readings.shape[1]), np.nan)
-        earlier[0] = self.waiting
-        if early.any():
-            latest = pd.DataFrame(readings[early]).groupby(np.cumsum(due)[early]).last()
-            earlier[latest.index] = np.where(latest.isna(), earlier[latest.index], latest)
-        self.waiting = earlier[-1].copy()
-        samples = np.where(np.isnan(samples) & ((moved[due] == 1)[:, None] | self.on_change), earlier[:-1], samples)
-        slots = np.cumsum(np.where(moved[due] <= MOST_BRIDGED, moved[due], 1)).astype(int) - 1
+    def take(self, readings: Array, steps: Array) -> SampledRows:
+        """`readings` is (rows, signals), and `steps` holds each row's time since the row before, in periods."""
+        moved, off_period = self.clock.advance(steps, np.asarray(np.isnan(readings).all(axis=1)))
+        is_sample = moved > 0
+        periods = moved[is_sample]
+        samples = readings[is_sample]
+
+        earlier = self._readings_between(readings, steps, is_sample)
+        is_still_valid = (periods == 1)[:, None] | self.on_change
+        samples = np.where(np.isnan(samples) & is_still_valid, earlier, samples)
+
+        slots = np.cumsum(np.where(periods <= MAX_BRIDGED_PERIODS, periods, 1)).astype(int) - 1
         grid = np.full((slots[-1] + 1 if len(slots) else 0, readings.shape[1]), np.nan)
         grid[slots] = samples
         if self.on_change.any() and len(grid):
-            held = pd.DataFrame(np.vstack([self.held, grid])).ffill().to_numpy()[1:]
-            grid[:, self.on_change], self.held = held[:, self.on_change], held[-1].copy()
-        return Taken(moved, astray, grid, slots)
+            filled = pd.DataFrame(np.vstack([self.held, grid])).ffill().to_numpy()[1:]
+            grid[:, self.on_change] = filled[:, self.on_change]
+            self.held = filled[-1].copy()
+        return SampledRows(moved, off_period, grid, slots)
+
+    def _readings_between(self, readings: Array, steps: Array, is_sample: Mask) -> Array:
+        """For each sample, the latest readings in the rows since the sample before. Those after the last one wait."""
+        earlier = np.full((np.count_nonzero(is_sample) + 1, readings.shape[1]), np.nan)
+        earlier[0] = self.waiting
+        is_between = ~is_sample & (steps != 0)
+        if is_between.any():
+            next_sample = np.cumsum(is_sample)[is_between]
+            latest = pd.DataFrame(readings[is_between]).groupby(next_sample).last()
+            earlier[latest.index] = np.where(latest.isna(), earlier[latest.index], latest)
+        self.waiting = earlier[-1].copy()
+        return earlier[:-1]
 
 
 def looks_stored_on_change(values: Array) -> bool:
-    """Whether a column's holes come at no fixed rate, and where its value would have changed too little to store."""
+    """Whether a column's readings come at no fixed rate, and lack the small changes that a deadband suppresses."""
     rows = np.flatnonzero(~np.isnan(values))
-    if len(rows) < 30:
+    if len(rows) < RESAMPLING.min_readings:
         return False
-    gaps, changes = np.diff(rows), np.abs(np.diff(values[rows]))
-    is_irregular = np.mean(gaps[1:] != gaps[:-1]) > 0.25
-    # Where readings are merely lost, about one change in five is this small.
-    return bool(is_irregular and np.mean(changes <= 0.4 * np.median(changes)) < 0.03)
+    intervals = np.diff(rows)
+    is_irregular = np.mean(intervals[1:] != intervals[:-1]) > RESAMPLING.irregular_share
+    changes = np.abs(np.diff(values[rows]))
+    is_small = changes <= RESAMPLING.small_change * np.median(changes)
+    return bool(is_irregular and is_small.mean() < RESAMPLING.max_small_change_share)
+
+
+MOST_BRIDGED = MAX_BRIDGED_PERIODS  # RENAMED

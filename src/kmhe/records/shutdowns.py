@@ -1,116 +1,161 @@
-"""Stretches in which the plant stands still: its readings drop to zero together, or freeze together."""
+"""Stretches in which the plant stands still: its readings drop to zero together, or freeze together.
+
+`readings` is (rows, signals), and its first `inputs` columns are the inputs. The others are the sensors.
+"""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask, true_runs
 from kmhe.records.record import Scale
-
-SHORTEST_STILL = 12  # rows
-_SHORTEST_OFF = 6
-_NEAR_ZERO = 0.05  # of a signal's usual size
+from kmhe.records.settings import SHUTDOWNS
 
 
-def stretches(flags: np.ndarray) -> np.ndarray:
-    """(count, 2): the start and stop of each run of True."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+def shutdown_rows(readings: Array, states: Array, inputs: int) -> Mask:
+    """The shutdowns of a whole record. Plateaus, rests and cycles that switch something off are not among them."""
+    max_stops = max(SHUTDOWNS.always_rare, len(readings) / SHUTDOWNS.rows_per_shutdown)
+    is_down = _switched_off_rows(readings, inputs, max_stops)
+    others = np.flatnonzero(~is_down)
+    for rows in _frozen_stretches(readings[others], states[others], inputs, max_stops):
+        is_down[others[rows]] = True
+    return is_down
 
 
-def unchanged(readings: Array, inputs: int, before: Array | None = None) -> np.ndarray:
-    """The rows in which a sensor is read and no reading differs from the last one."""
-    first = np.full(readings.shape[1], np.nan) if before is None else before
-    last = pd.DataFrame(np.vstack([first, readings])).ffill().to_numpy()[:-1]
-    absent = np.isnan(readings)
-    return np.asarray(((readings == last) | absent).all(axis=1) & ~absent[:, inputs:].all(axis=1))
-
-
-def _is_off(readings: Array, size: Array, can_stop: np.ndarray, inputs: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in which half of the signals are near a zero that they usually avoid, and those of all zeros."""
-    off = (np.abs(readings) <= _NEAR_ZERO * size) & can_stop
-    zeros = ((readings == 0) | np.isnan(readings)).all(axis=1) & ((readings == 0).sum(axis=1) >= 2)
-    has_sensor = off[:, inputs:].any(axis=1)
-    return (off.sum(axis=1) >= max(2, readings.shape[1] / 2)) & has_sensor, zeros & has_sensor
-
-
-def shutdown_rows(readings: Array, states: Array, inputs: int) -> np.ndarray:
-    """For a whole record. A plateau, a rest phase and a cycle that switches something off are part of running."""
-    magnitudes = pd.DataFrame(np.abs(readings))
-    size = magnitudes.quantile(0.75).to_numpy()
-    running = pd.DataFrame(readings).where(magnitudes > _NEAR_ZERO * size)
-    passes_zero = ((running.abs() < 4 * _NEAR_ZERO * size).sum() > 0.03 * running.count()) | (
-        np.minimum((running < 0).sum(), (running > 0).sum()) > 0.01 * running.count()
-    )
-    off, zeros = _is_off(readings, size, (size > 0) & ~passes_zero.to_numpy(), inputs)
-    found = np.zeros(len(readings), dtype=bool)
-    few = max(3, len(readings) / 150)
-    down = off | zeros
-    for start, stop in stretches(~down):  # noise may lift a reading for a row or two
-        down[start:stop] = stop - start <= 2 and start > 0 and stop < len(down)
-    long_off = [(start, stop) for start, stop in stretches(down) if stop - start >= _SHORTEST_OFF]
-    if len(stretches(down & ~zeros)) > few:
-        long_off = []
-    for start, stop in long_off:
-        found[start:stop] = True
-    found |= zeros
-    kept = np.flatnonzero(~found)
-    for start, stop in _frozen(readings[kept], states[kept], inputs, few):
-        found[kept[start:stop]] = True
-    return found
-
-
-def _frozen(readings: Array, states: Array, inputs: int, few: float) -> list[tuple[int, int]]:
-    """Long stretches in which sensors that are otherwise noisy stop dead, rather than settle or saturate."""
-    still = unchanged(readings, inputs)
-    runs = stretches(still)
-    lengths = runs[:, 1] - runs[:, 0]
-    long = runs[lengths >= SHORTEST_STILL]
-    if not 0 < len(long) <= few or (~still).sum() < 30:
-        return []
-    sensors = pd.DataFrame(readings[:, inputs:]).ffill()
-    moves = sensors.diff().abs()
-    usual, high = moves[~still].median(), moves[~still].quantile(0.9)
-    short = lengths[lengths < SHORTEST_STILL]
-    found = []
-    for start, stop in long.tolist():
-        sides = [moves[max(start - 9, 0) : start - 1], moves[stop + 1 : stop + 9]]
-        near = sides[0] if len(sides[0]) >= 4 else sides[1]
-        lively = (usual > 0) & ((near > 0).mean() >= 0.6) & (near.median() >= 0.2 * usual)
-        jumps = moves.iloc[start - 1] > 5 * high
-        level = sensors.iloc[start]
-        saturated = ((level == sensors.min()) | (level == sensors.max())) & ~jumps
-        count = int((lively & ~saturated).sum())
-        values = pd.DataFrame(states[start:stop])
-        is_dead = count >= 2 or (count == 1 and jumps.any() and not (values.nunique() > 2).any())
-        if is_dead and stop - start >= 3 * (np.median(short) if len(short) else 0):
-            found.append((start - bool(jumps.any()), stop))
-    return found
+def still_lengths(readings: Array, inputs: int) -> list[int]:
+    """The lengths of the stretches in which no reading changes."""
+    return [_length(rows) for rows in true_runs(_unchanged_rows(readings, inputs))]
 
 
 @dataclass
 class ShutdownDetector:
-    """The same row by row, from the past and from what the training record looked like."""
+    """Finds shutdowns row by row, from the past and from what the training record looked like."""
 
-    usual: Scale  # of the inputs, then the sensors
+    usual: Scale  # of the inputs, then the sensors, in training
     inputs: int
-    longest_still: int | None
-    last: Array = field(init=False)
-    still: int = 0
+    longest_still: int | None  # the most rows without a change in training; if None, no row counts as frozen
+    last: Array = field(init=False)  # each signal's latest reading
+    still: int = 0  # rows since a reading last changed
     was_off: bool = False
 
     def __post_init__(self) -> None:
         self.last = np.full(len(self.usual.mean), np.nan)
 
-    def check(self, readings: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def check(self, readings: Array) -> tuple[Mask, Mask, Mask]:
         """For each row: whether the plant is off, whether it is frozen, and whether it has just started again."""
         size = np.abs(self.usual.mean)
-        off = np.logical_or(*_is_off(readings, size, size > 2.5 * self.usual.std, self.inputs))
-        still, rows = unchanged(readings, self.inputs, self.last), np.arange(len(readings))
-        run = rows - np.maximum.accumulate(np.where(still, -1 - self.still, rows))
-        limit = np.inf if self.longest_still is None else max(SHORTEST_STILL, 3 * self.longest_still)
-        starts = ~off & np.append(self.was_off, off)[:-1]
+        avoids_zero = size > SHUTDOWNS.min_mean_over_std * self.usual.std
+        near_zero, all_zero = _zero_rows(readings, size, avoids_zero, self.inputs)
+        is_off = near_zero | all_zero
+        has_started = ~is_off & np.append(self.was_off, is_off)[:-1]
+
+        rows = np.arange(len(readings))
+        is_still = _unchanged_rows(readings, self.inputs, self.last)
+        last_change = np.maximum.accumulate(np.where(is_still, -1 - self.still, rows))
+        still_for = rows - last_change
+        limit = np.inf
+        if self.longest_still is not None:
+            limit = max(SHUTDOWNS.min_frozen_rows, SHUTDOWNS.frozen_factor * self.longest_still)
+
         if len(readings):
             self.last = pd.DataFrame(np.vstack([self.last, readings])).ffill().to_numpy()[-1].copy()
-            self.still, self.was_off = int(run[-1]), bool(off[-1])
-        return off, run >= limit, starts
+            self.still = int(still_for[-1])
+            self.was_off = bool(is_off[-1])
+        return is_off, still_for >= limit, has_started
+
+
+def _length(rows: slice) -> int:
+    return rows.stop - rows.start
+
+
+def _zero_rows(readings: Array, size: Array, avoids_zero: np.ndarray, inputs: int) -> tuple[Mask, Mask]:
+    """The rows in which half of the signals are near a zero that they usually avoid, and the rows of only zeros.
+
+    Either takes two signals, and a sensor that is near such a zero.
+    """
+    is_low = (np.abs(readings) <= SHUTDOWNS.near_zero * size) & avoids_zero
+    has_low_sensor = is_low[:, inputs:].any(axis=1)
+    near_zero = is_low.sum(axis=1) >= max(2, readings.shape[1] / 2)
+    is_zero = readings == 0
+    all_zero = (is_zero | np.isnan(readings)).all(axis=1) & (is_zero.sum(axis=1) >= 2)
+    return near_zero & has_low_sensor, all_zero & has_low_sensor
+
+
+def _switched_off_rows(readings: Array, inputs: int, max_stops: float) -> Mask:
+    """The rows of only zeros, and the long stretches near zero unless those are frequent."""
+    size = pd.DataFrame(np.abs(readings)).quantile(SHUTDOWNS.size_quantile).to_numpy()
+    near_zero, all_zero = _zero_rows(readings, size, _avoids_zero(readings, size), inputs)
+    is_off = near_zero | all_zero
+    for rows in true_runs(~is_off):
+        is_inner = rows.start > 0 and rows.stop < len(is_off)
+        is_off[rows] = is_inner and _length(rows) <= SHUTDOWNS.max_interruption
+    is_cycle = len(true_runs(is_off & ~all_zero)) > max_stops
+    if is_cycle:
+        return all_zero
+    for rows in true_runs(is_off):
+        is_off[rows] = _length(rows) >= SHUTDOWNS.min_off_rows
+    return is_off | all_zero
+
+
+def _avoids_zero(readings: Array, size: Array) -> Mask:
+    """For each signal, whether it stays clear of zero while the plant runs."""
+    running = pd.DataFrame(readings).where(np.abs(readings) > SHUTDOWNS.near_zero * size)
+    count = running.count()
+    is_often_low = (running.abs() < SHUTDOWNS.low * size).sum() > SHUTDOWNS.max_low_share * count
+    changes_sign = np.minimum((running < 0).sum(), (running > 0).sum()) > SHUTDOWNS.max_other_sign_share * count
+    return (size > 0) & ~(is_often_low | changes_sign).to_numpy()
+
+
+def _unchanged_rows(readings: Array, inputs: int, before: Array | None = None) -> Mask:
+    """The rows in which a sensor is read and no reading differs from its signal's last one."""
+    if before is None:
+        before = np.full(readings.shape[1], np.nan)
+    previous = pd.DataFrame(np.vstack([before, readings])).ffill().to_numpy()[:-1]
+    is_missing = np.isnan(readings)
+    has_sensor = ~is_missing[:, inputs:].all(axis=1)
+    return np.asarray(((readings == previous) | is_missing).all(axis=1) & has_sensor)
+
+
+def _frozen_stretches(readings: Array, states: Array, inputs: int, max_stops: float) -> list[slice]:
+    """Long stretches in which sensors that are otherwise noisy stop dead, rather than settle or saturate."""
+    is_still = _unchanged_rows(readings, inputs)
+    still_stretches = true_runs(is_still)
+    candidates = [rows for rows in still_stretches if _length(rows) >= SHUTDOWNS.min_frozen_rows]
+    if not 0 < len(candidates) <= max_stops or (~is_still).sum() < SHUTDOWNS.min_moving_rows:
+        return []
+    short_lengths = [length for length in map(_length, still_stretches) if length < SHUTDOWNS.min_frozen_rows]
+    min_length = SHUTDOWNS.frozen_factor * np.median(short_lengths or [0])
+    sensors = pd.DataFrame(readings[:, inputs:]).ffill()
+    changes = sensors.diff().abs()
+    usual_change = changes[~is_still].median()
+    large_change = changes[~is_still].quantile(SHUTDOWNS.large_change_quantile)
+
+    frozen = []
+    for rows in candidates:
+        has_jumped = changes.iloc[rows.start - 1] > SHUTDOWNS.jump_factor * large_change
+        level = sensors.iloc[rows.start]
+        is_saturated = ((level == sensors.min()) | (level == sensors.max())) & ~has_jumped
+        stopped_sensors = int((_is_noisy_near(rows, changes, usual_change) & ~is_saturated).sum())
+        states_move = (pd.DataFrame(states[rows]).nunique() > 2).any()
+        is_frozen = stopped_sensors >= 2 or (stopped_sensors == 1 and has_jumped.any() and not states_move)
+        if is_frozen and _length(rows) >= min_length:
+            # After a jump, the first row at the frozen level is part of the shutdown too.
+            frozen.append(slice(rows.start - 1, rows.stop) if has_jumped.any() else rows)
+    return frozen
+
+
+def _is_noisy_near(rows: slice, changes: pd.DataFrame, usual_change: pd.Series) -> pd.Series:
+    """For each sensor, whether it moved as usual just before a still stretch, or else just after it."""
+    entry = rows.start - 1  # the change into the stretch may be a jump, as may the one out of it
+    context = changes[max(entry - SHUTDOWNS.context_rows, 0) : entry]
+    if len(context) < SHUTDOWNS.min_context_rows:
+        context = changes[rows.stop + 1 : rows.stop + 1 + SHUTDOWNS.context_rows]
+    moves_often = (context > 0).mean() >= SHUTDOWNS.moving_share
+    moves_enough = context.median() >= SHUTDOWNS.min_context_change * usual_change
+    return (usual_change > 0) & moves_often & moves_enough
+
+
+def stretches(flags: np.ndarray) -> np.ndarray:
+    """(count, 2): the start and stop of each run of True."""
+    return np.array([(rows.start, rows.stop) for rows in true_runs(flags)], dtype=int).reshape(-1, 2)
