@@ -13,7 +13,7 @@ from kmhe.errors import KmheError
 from kmhe.evaluation.table_scores import score_table
 from kmhe.model import parts_of
 from kmhe.records.assembly import make_record
-from kmhe.records.record import joined
+from kmhe.records.record import join_episodes
 from kmhe.tables.options import reading_options
 
 CASES = Path(__file__).with_name("cases")
@@ -33,7 +33,7 @@ def record(case, **options):
 
 
 def values(record):
-    return np.hstack(joined(record.episodes))
+    return np.hstack(join_episodes(record.episodes))
 
 
 @cache
@@ -77,7 +77,8 @@ def test_what_cannot_be_known_is_asked(case, message):
 
 @pytest.mark.parametrize("case", ["lab-nd", "lab-below-limit"])
 def test_values_below_a_limit_come_close_to_what_they_were(case):
-    found, truth = record(case), values(record("base"))[:, 4]
+    found = record(case)
+    truth = values(record("base"))[:, 4]
     errors = (values(found)[:, 4] - truth)[truth < 4]
     assert len(errors) == 44 and abs(errors.mean()) < 0.05 and errors.std() < AS_CLEAN
     assert "'NH4' has 44 below a limit" in " ".join(found.notes)

@@ -14,7 +14,7 @@ import tank
 from kmhe.errors import KmheError
 from kmhe.live.files import estimate_file
 from kmhe.records.assembly import make_record
-from kmhe.records.record import joined
+from kmhe.records.record import join_episodes
 from kmhe.tables import reading
 from kmhe.tables.options import reading_options
 
@@ -173,7 +173,7 @@ def test_a_wide_tables_quality_is_used_and_a_pumps_status_is_not():
         (lambda: WIDE.assign(time=WIDE["time"].dt.floor("2h")), "most rows share their time"),
     ],
 )
-def test_doubt_stops_both_fitting_and_estimating(make, message):
+def test_ambiguity_stops_both_fitting_and_estimating(make, message):
     for use in (tank.model().estimate, lambda table: make_record(table, **tank.ROLES)):
         with pytest.raises(KmheError, match=message):
             use(make())
@@ -205,7 +205,8 @@ def test_unpacking_stops_at_the_limit(monkeypatch):
 
 
 def at_random_times(seed, rows=150):
-    rng, table = np.random.default_rng(seed), long(tank.record(rows, seed))
+    rng = np.random.default_rng(seed)
+    table = long(tank.record(rows, seed))
     table["time"] += pd.to_timedelta(rng.integers(0, 900, len(table)), "s")
     return table[rng.random(len(table)) < 0.6].sort_values("time", ignore_index=True)
 
@@ -240,7 +241,8 @@ def test_a_coarser_period_takes_the_latest_readings_and_says_so():
 
 
 def test_a_deadband_is_held_and_lost_readings_are_not():
-    frame, stored = tank.record(400), [np.inf]
+    frame = tank.record(400)
+    stored = [np.inf]
     for value in frame["DO"]:
         stored.append(value if abs(value - stored[-1]) > 0.5 else stored[-1])
     held = pd.Series(stored[1:])
@@ -265,7 +267,7 @@ def test_each_run_is_estimated_as_if_alone():
 def test_lab_values_go_to_their_own_batch():
     table, _ = batches(True)
     tables = [table.drop(columns=["NH4", "NO3"]), table[["lot", "time", "NH4", "NO3"]][::-3]]
-    states = joined(make_record(tables, **tank.ROLES, options=reading_options(batch="lot")).episodes).states
+    states = join_episodes(make_record(tables, **tank.ROLES, options=reading_options(batch="lot")).episodes).states
     np.testing.assert_array_equal(states[::-3], table[["NH4", "NO3"]][::-3])
     with pytest.raises(KmheError, match="--batch"):
         make_record(tables, **tank.ROLES)
@@ -295,7 +297,8 @@ GROWING = {
 @pytest.mark.parametrize("only_new_rows", [False, True])
 @pytest.mark.parametrize("kind", GROWING)
 def test_resuming_gives_one_unbroken_run(kind, only_new_rows):
-    make, options = GROWING[kind][0], reading_options(**GROWING[kind][1])
+    make = GROWING[kind][0]
+    options = reading_options(**GROWING[kind][1])
     header, *rows = Path(saved(make())).read_text().splitlines(keepends=True)
     estimate_file(tank.fitted(), "t.csv", "whole.csv", options=options)
     stops = [0, *sorted(np.random.default_rng(1).integers(len(rows) // 10, len(rows), 7).tolist()), len(rows)]
@@ -303,7 +306,8 @@ def test_resuming_gives_one_unbroken_run(kind, only_new_rows):
         Path("in.csv").write_text(header + "".join(rows[start * only_new_rows : stop]))
         estimate_file(tank.fitted(), "in.csv", "out.csv", resume="state", options=options)
     assert estimate_file(tank.fitted(), "in.csv", "out.csv", resume="state", options=options) == 0
-    whole, out = Path("whole.csv").read_text().splitlines(), Path("out.csv").read_text().splitlines()
+    whole = Path("whole.csv").read_text().splitlines()
+    out = Path("out.csv").read_text().splitlines()
     assert out == whole
 
 
@@ -331,8 +335,10 @@ def kept_rows(frame, **options):
 
 
 def test_shutdowns_with_noise_or_frozen_readings_are_left_out_and_flagged():
-    frame, rng = tank.record(400), np.random.default_rng(0)
-    noisy, frozen = frame.copy(), frame.copy()
+    frame = tank.record(400)
+    rng = np.random.default_rng(0)
+    noisy = frame.copy()
+    frozen = frame.copy()
     noisy.loc[100:159, ["air", "DO"]] = np.abs(rng.normal(0, 0.03, (60, 2)))
     frozen.loc[100:159, TAGS[:3]] = frame.loc[99, TAGS[:3]].to_numpy(dtype=float)
     for table, first in ((noisy, 100), (frozen, 111)):
@@ -342,7 +348,8 @@ def test_shutdowns_with_noise_or_frozen_readings_are_left_out_and_flagged():
 
 
 def test_plateaus_rests_and_cycles_are_no_shutdowns():
-    frame, rows = tank.record(600), np.arange(600)
+    frame = tank.record(600)
+    rows = np.arange(600)
     off = rows % 40 < 15
     settling = 1 - np.exp(-(rows % 300) / 20)
     for table in (

@@ -23,10 +23,14 @@ from kmhe.tables.stamps import Stamps
 
 STATES = ["NH4", "NO3"]
 PLANT = tank.record(400).round(dict.fromkeys(STATES, 3))
-HISTORY, LAB = PLANT.drop(columns=STATES), PLANT[["time", *STATES]][2::10]
-TIME, VALUES, LATER = LAB["time"], LAB[STATES], LAB["time"] + pd.Timedelta("6h")
+HISTORY = PLANT.drop(columns=STATES)
+LAB = PLANT[["time", *STATES]][2::10]
+TIME = LAB["time"]
+VALUES = LAB[STATES]
+LATER = LAB["time"] + pd.Timedelta("6h")
 LONG = LAB.melt("time", var_name="Parameter", value_name="Result").assign(Unit="mg/L")
-DAYS, DIGITS = TIME.dt.strftime("%d/%m/%Y"), TIME.dt.strftime("%H%M")
+DAYS = TIME.dt.strftime("%d/%m/%Y")
+DIGITS = TIME.dt.strftime("%H%M")
 
 
 def record(lab, history=HISTORY, **options):
@@ -39,9 +43,9 @@ def states(*tables, **options):
 
 
 def results_in(table, names, **options):
-    shapes = TableReader((), names, ReadingOptions())
-    sheets = shapes.sheets([shapes.load(each) for each in open_tables(table)], (), names)
-    return lab_results(sheets, names, Stamps(np.empty(0), "local"), shapes.options, [], **options)
+    reader = TableReader((), names, ReadingOptions())
+    sheets = reader.sheets([reader.load(each) for each in open_tables(table)], (), names)
+    return lab_results(sheets, names, Stamps(np.empty(0), "local"), reader.options, [], **options)
 
 
 def twice(offset, **columns):
@@ -98,7 +102,7 @@ def test_every_shape_gives_the_same_values(lab, options):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_doubt_stops_the_fit(lab, message):
+def test_ambiguity_stops_the_fit(lab, message):
     with pytest.raises(KmheError, match=message):
         record(lab)
 
@@ -122,7 +126,8 @@ def test_limits_in_every_spelling_and_the_time_of_the_report():
 @pytest.mark.parametrize("side", [-1, 1])
 def test_limits_leave_no_bias_where_the_readings_tell_nothing(side):
     lab = PLANT[["time", "NO3"]].assign(NH4=np.random.default_rng(0).normal(10, 1, 400))
-    limit, past = 10 + 0.3 * side, side * (lab["NH4"] - 10) > 0.3
+    limit = 10 + 0.3 * side
+    past = side * (lab["NH4"] - 10) > 0.3
     filled = states(lab.assign(NH4=lab["NH4"].astype(object).mask(past, f"{'<>'[side > 0]}{limit}")))[:, 0]
     assert filled[past].mean() == pytest.approx(10 + side * norm.pdf(0.3) / norm.sf(0.3), abs=0.1)
     np.testing.assert_array_equal(filled[~past], lab["NH4"][~past])
@@ -172,7 +177,8 @@ def test_nd_can_mean_not_determined():
 @pytest.mark.parametrize("kind", ["held", "interpolated"])
 @pytest.mark.parametrize(("regular", "digits"), [(True, 2), (True, 6), (False, 4)])
 def test_the_real_values_are_found(kind, regular, digits):
-    rng, rows = np.random.default_rng(0), np.arange(1000)
+    rng = np.random.default_rng(0)
+    rows = np.arange(1000)
     real = rows[7::24] if regular else np.cumsum(rng.integers(8, 30, 50))
     samples = pd.Series(rng.normal(5, 0.5, len(real)).round(digits), real).reindex(rows)
     filled = (samples.ffill() if kind == "held" else samples.interpolate()).bfill().round(digits).to_numpy()
@@ -182,7 +188,8 @@ def test_the_real_values_are_found(kind, regular, digits):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_real_values_are_left_alone(seed):
-    rng, rows = np.random.default_rng(seed), np.arange(1000.0)
+    rng = np.random.default_rng(seed)
+    rows = np.arange(1000.0)
     current = np.repeat(rng.normal(size=50), 20)
     slow = np.sin(rows / 60) + np.sin(rows / 170 + seed)
     for values in (
@@ -223,7 +230,8 @@ def test_a_composite_is_scored_against_the_mean_before_it():
 
 
 def test_a_fit_on_composites_estimates_each_moment():
-    plant, today = tank.record(2000, 0), tank.record(200)
+    plant = tank.record(2000, 0)
+    today = tank.record(200)
     lab = plant[STATES].rolling(8).mean().assign(time=plant["time"])[7::8]
 
     def error(**options):

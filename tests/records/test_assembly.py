@@ -174,7 +174,8 @@ def test_the_sensor_table_settles_the_lab_tables_dates():
 
 
 def test_a_lab_table_that_cannot_be_joined():
-    sensors, lab = plant().drop(columns="NH4"), plant()[["time", "NH4"]]
+    sensors = plant().drop(columns="NH4")
+    lab = plant()[["time", "NH4"]]
     for table, message in (
         (lab.drop(columns="time"), "not every table has a time column"),
         (lab.assign(time=lab["time"].dt.tz_localize("UTC")), "cannot be compared"),
