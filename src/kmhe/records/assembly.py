@@ -143,7 +143,7 @@ def _join_lab_sheets(combined: Combined, states: Sequence[str], notes: list[str]
     assert period is not None  # or `lab_results` has asked for a time column
     notes += [f"{source}: joined by time to the nearest sensor rows." for source in dict.fromkeys(results.source)]
     notes += attach(results, samples.times, combined.runs, samples.batches, period, samples.states, samples.sides)
-    is_empty = np.isnan(samples.states).all(axis=0)
+    is_empty = np.asarray(np.isnan(samples.states).all(axis=0))
     unmatched = [name for state, name in enumerate(states) if is_empty[state] and state in results.state]
     if unmatched:
         raise KmheError(

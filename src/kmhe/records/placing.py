@@ -31,7 +31,7 @@ class Samples(NamedTuple):
     readings: Array  # (rows, signals): inputs, then sensors
     states: Array  # (rows, states)
     sides: Array  # (rows, states), as in LabResults
-    starts: Mask  # whether an episode begins here
+    starts: np.ndarray  # whether an episode begins here
     batches: np.ndarray
     sources: np.ndarray
 
