@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 
 from kmhe.errors import KmheError
 from kmhe.records.assembly import make_record
-from kmhe.tables import reading as tables
-from kmhe.tables import sources
-from kmhe.tables.reading import numeric, read_chunks, read_table
+from kmhe.tables import reading
+from kmhe.tables.frames import open_tables
+from kmhe.tables.numeric import to_floats
+from kmhe.tables.reading import read_table
+from kmhe.tables.settings import SETTINGS
 from kmhe.tables.writing import write_table
 
 CLEAN = "time,flow,T °C\n0,1200.5,-3.25\n1,1300,4.5\n2,1250.75,\n3,980,6\n"
@@ -59,7 +61,7 @@ def saved(tmp_path):
 
 def assert_clean(frame):
     assert list(frame) == ["time", "flow", "T °C"]
-    np.testing.assert_array_equal(numeric(frame, list(frame)), VALUES)
+    np.testing.assert_array_equal(to_floats(frame, list(frame)), VALUES)
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
@@ -99,20 +101,20 @@ def test_aligned_date_and_clock_make_one_column(saved):
 
 def test_missing_markers_match_by_value_and_spare_the_time(saved):
     frame = read_table(saved("time;a\n0;-200,0\n1;0\n2;Kaputt\n3;1,5\n"), missing=["-200", "0", "kaputt"])
-    np.testing.assert_array_equal(numeric(frame, ["time", "a"]).T, [[0, 1, 2, 3], [np.nan, np.nan, np.nan, 1.5]])
+    np.testing.assert_array_equal(to_floats(frame, ["time", "a"]).T, [[0, 1, 2, 3], [np.nan, np.nan, np.nan, 1.5]])
 
 
 @pytest.mark.parametrize("cell", ["30.044.50", "12 mg/L", "<0.1", "1_000", "0x10"])
 def test_a_damaged_cell_is_refused_only_when_used(saved, cell):
     frame = read_table(saved("Title\n\n" + CLEAN.replace("\n2,1250.75", f"\n\n2,{cell}")))
-    np.testing.assert_array_equal(numeric(frame, ["t °c"])[:, 0], [-3.25, 4.5, np.nan, 6])
+    np.testing.assert_array_equal(to_floats(frame, ["t °c"])[:, 0], [-3.25, 4.5, np.nan, 6])
     with pytest.raises(KmheError, match=rf"t.csv, line 7 \(data row 3\), column 'flow': '{cell}'"):
-        numeric(frame, ["flow"])
+        to_floats(frame, ["flow"])
 
 
 def test_a_mark_that_could_mean_either_is_refused(saved):
     with pytest.raises(KmheError, match="'1.300' could have a decimal mark or a thousands mark"):
-        numeric(read_table(saved(EUROPEAN.replace("1300", "1.300"))), ["flow"])
+        to_floats(read_table(saved(EUROPEAN.replace("1300", "1.300"))), ["flow"])
 
 
 @pytest.mark.parametrize(
@@ -128,7 +130,7 @@ def test_a_mark_that_could_mean_either_is_refused(saved):
         ("PK\x03\x04 and no more", "not a readable xlsx"),
         ("PAR1 and no more", "not a complete Parquet"),
         ("1," * 6000 + "\n", "limit is 5,000"),
-        ("1" * (sources.MAX_LINE + 1), "over the limit"),
+        ("1" * (SETTINGS.max_line_characters + 1), "over the limit"),
     ],
     ids=lambda value: repr(value[:12]),
 )
@@ -138,10 +140,10 @@ def test_broken_files_name_the_cause(saved, text, message):
 
 
 def test_size_limits(saved, monkeypatch):
-    monkeypatch.setattr(tables, "MAX_CELLS", 5)
+    monkeypatch.setattr(reading, "MAX_CELLS", 5)
     with pytest.raises(KmheError, match="more than 5 cells"):
         read_table(saved(CLEAN))
-    monkeypatch.setattr(tables, "MAX_BYTES", 5)
+    monkeypatch.setattr(reading, "MAX_BYTES", 5)
     with pytest.raises(KmheError, match="larger than the limit"):
         read_table(saved(CLEAN))
 
@@ -152,12 +154,13 @@ def test_a_short_row_is_named(saved, caplog):
 
 
 def test_chunks_make_up_the_table(saved, monkeypatch):
-    monkeypatch.setattr(tables, "CHUNK_CELLS", 6)
+    monkeypatch.setattr(reading, "CHUNK_CELLS", 6)
     path = saved(EUROPEAN + "\n4;x;1\n")
-    assert [len(chunk) for chunk in read_chunks(path)] == [2, 2, 1]
+    (table,) = open_tables(path)
+    assert [len(chunk) for chunk in table.chunks()] == [2, 2, 1]
     assert_clean(read_table(path)[:4])
     with pytest.raises(KmheError, match="line 7"):
-        numeric(read_table(path), ["flow"])
+        to_floats(read_table(path), ["flow"])
 
 
 def test_a_workbook_with_a_cover_sheet_and_a_title(tmp_path):
@@ -184,9 +187,9 @@ def test_a_parquet_index_of_times_becomes_a_column(tmp_path):
 
 def test_text_in_a_dataframe_is_read_like_text_in_a_file():
     frame = pd.DataFrame({"a": ["1,5", "Bad", None], "b": [1, "2.5", np.inf], "c": pd.array([1, None, 3]), "d": "x"})
-    np.testing.assert_array_equal(numeric(frame, "abc"), [[1.5, 1, 1], [np.nan, 2.5, np.nan], [np.nan, np.nan, 3]])
+    np.testing.assert_array_equal(to_floats(frame, "abc"), [[1.5, 1, 1], [np.nan, 2.5, np.nan], [np.nan, np.nan, 3]])
     with pytest.raises(KmheError, match="row 1, column 'd'"):
-        numeric(frame, ["d"])
+        to_floats(frame, ["d"])
 
 
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "parquet"])
@@ -195,7 +198,7 @@ def test_text_in_a_dataframe_is_read_like_text_in_a_file():
 def test_floats_survive_a_round_trip(tmp_path_factory, suffix, rows):
     path = tmp_path_factory.mktemp("floats") / f"t.{suffix}"
     write_table(pd.DataFrame(rows, columns=["a", "b"]), path)
-    np.testing.assert_array_equal(numeric(read_table(path), ["a", "b"]), rows)
+    np.testing.assert_array_equal(to_floats(read_table(path), ["a", "b"]), rows)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx"])
@@ -231,7 +234,9 @@ def real(name):
 def test_the_debutanizer_record():
     path = real("real/Debutanizer_Data.txt")
     frame = read_table(path)
-    np.testing.assert_array_equal(numeric(frame, [*(f"u{n}" for n in range(1, 8)), "y"]), np.loadtxt(path, skiprows=1))
+    np.testing.assert_array_equal(
+        to_floats(frame, [*(f"u{n}" for n in range(1, 8)), "y"]), np.loadtxt(path, skiprows=1)
+    )
 
 
 def test_the_air_quality_record():
@@ -254,4 +259,4 @@ def test_the_water_treatment_record():
 def test_an_iwa_influent_file():
     path = real("influent/Inf_rain_2006.txt")
     frame = read_table(path)
-    np.testing.assert_array_equal(numeric(frame, list(frame)), np.loadtxt(path, skiprows=1))
+    np.testing.assert_array_equal(to_floats(frame, list(frame)), np.loadtxt(path, skiprows=1))

@@ -1,4 +1,4 @@
-"""Whatever a caller gives as tables, as pandas frames: paths, pandas, polars and Arrow."""
+"""Open whatever a caller gives as tables (paths, pandas, polars and Arrow) as pandas frames."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from kmhe.errors import KmheError
-from kmhe.tables.containers import files_in
-from kmhe.tables.reading import file_chunks, labelled, source_of, unreadable, without_markers
+from kmhe.tables.locations import source_of
+from kmhe.tables.names import is_time_name, normalize
+from kmhe.tables.parsing.containers import File, find_files, translate_os_errors
+from kmhe.tables.reading import read_chunks
+from kmhe.tables.spelling import Spelling
 
 Tables = Any  # a path or a frame, a list of them, or a mapping from names to frames
 
 
 class Table(NamedTuple):
-    """A table that is being read. Its pieces can be gone through once."""
+    """A table that is being read. Its chunks can be gone through once."""
 
-    head: pd.DataFrame  # the first piece
+    head: pd.DataFrame  # the first chunk
     rest: Iterator[pd.DataFrame]
 
     @property
@@ -30,33 +33,52 @@ class Table(NamedTuple):
 
 
 def open_tables(given: Tables, missing: Sequence[str] = (), *, growing: bool = False) -> list[Table]:
-    """A folder or a zip archive gives a table for each of its files."""
-    if isinstance(given, Mapping):
-        named = list(given.items())
-    elif isinstance(given, list | tuple):
-        named = [(f"Table {number}" if len(given) > 1 else None, item) for number, item in enumerate(given, 1)]
-    else:
-        named = [(None, given)]
+    """Read the first chunk of each table. A folder or a zip archive gives a table for each of its files."""
+    named = _name_items(given)
     if not named:
         raise KmheError("No table is given. Give a pandas DataFrame, or a list of them.")
     tables = []
     for name, item in named:
         if isinstance(item, str | os.PathLike):
-            with unreadable(item):
-                files = files_in(Path(item))
-            for file in files:
-                chunks = file_chunks(file, missing=missing, growing=growing)
-                empty = pd.DataFrame()
-                empty.attrs = {"source": str(file)}
-                tables.append(Table(next(chunks, empty), chunks))
+            with translate_os_errors(item):
+                files = find_files(Path(item))
+            tables += [_open_file(file, missing, growing) for file in files]
         else:
-            frame = without_markers(labelled(as_pandas(item)), missing)
-            frame.attrs = {**({} if name is None else {"source": str(name)}), **frame.attrs}
-            tables.append(Table(frame, iter(())))
+            tables.append(_open_frame(item, name, missing))
     return tables
 
 
-def as_pandas(item: Any) -> pd.DataFrame:
+def _name_items(given: Tables) -> list[tuple[object, Any]]:
+    """Each path or frame, with a name for messages if there is one."""
+    if isinstance(given, Mapping):
+        return list(given.items())
+    items = given if isinstance(given, list | tuple) else [given]
+    if len(items) == 1:
+        return [(None, items[0])]
+    return [(f"Table {number}", item) for number, item in enumerate(items, 1)]
+
+
+def _open_file(file: File, missing: Sequence[str], growing: bool) -> Table:
+    chunks = read_chunks(file, missing=missing, growing=growing)
+    empty = pd.DataFrame()
+    empty.attrs = {"source": str(file)}
+    return Table(next(chunks, empty), chunks)
+
+
+def _open_frame(item: Any, name: object, missing: Sequence[str]) -> Table:
+    """Bring a copy of a caller's frame into the form that a file's has."""
+    frame = _to_pandas(item)
+    frame = frame.set_axis([_column_name(label) for label in frame.columns], axis=1)
+    _insert_index_as_columns(frame)
+    _use_plain_types(frame)
+    if missing:
+        frame = _mask_missing(frame, missing)
+    if name is not None:
+        frame.attrs = {"source": str(name), **frame.attrs}
+    return Table(frame, iter(()))
+
+
+def _to_pandas(item: Any) -> pd.DataFrame:
     """Any frame that offers Arrow's stream interface is converted, with no need to know its library."""
     if isinstance(item, pd.Series) and not isinstance(item.index, pd.RangeIndex):
         return item.to_frame("value" if item.name is None else item.name)
@@ -76,3 +98,44 @@ def as_pandas(item: Any) -> pd.DataFrame:
         f"A table must be a pandas DataFrame with named columns, a polars or Arrow table or a path, "
         f"not a {type(item).__name__}."
     )
+
+
+def _column_name(label: object) -> str:
+    if isinstance(label, tuple):  # of a MultiIndex
+        return " ".join(filter(None, map(str, label)))
+    return str(label)
+
+
+def _insert_index_as_columns(frame: pd.DataFrame) -> None:
+    """Add a named index, or the levels of a MultiIndex, before the other columns."""
+    for level, name in reversed(list(enumerate(frame.index.names))):
+        values = frame.index.get_level_values(level)
+        if name is None and frame.index.nlevels > 1:
+            name = "time" if values.dtype.kind == "M" else f"level {level}"
+        if isinstance(name, str) and name not in frame:
+            frame.insert(0, name, values)
+
+
+def _use_plain_types(frame: pd.DataFrame) -> None:
+    """Let pandas infer the type of categorical and Arrow columns anew, unless they hold numbers."""
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype | pd.ArrowDtype) and dtype.kind not in "fiub":
+            column = frame.iloc[:, position]
+            cells = column.astype(object).where(column.notna()).tolist()
+            frame.isetitem(position, pd.Series(cells, frame.index).array)
+
+
+def _mask_missing(frame: pd.DataFrame, missing: Sequence[str]) -> pd.DataFrame:
+    """A copy with NaN for the user's markers of a missing value."""
+    codes = Spelling(missing=missing).missing_codes
+    markers = [normalize(marker) for marker in missing]
+    frame = frame.copy()
+    for position, (name, column) in enumerate(frame.items()):
+        if column.dtype.kind not in "fiuO" or is_time_name(name):
+            continue
+        is_marker = pd.to_numeric(column, errors="coerce").isin(codes)
+        if column.dtype.kind == "O":
+            is_marker |= column.map(normalize).isin(markers)
+        if is_marker.any():
+            frame.isetitem(position, column.mask(is_marker.to_numpy()).array)
+    return frame

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
+from kmhe.tables.locations import source_of
 from kmhe.tables.names import folded, labels, place_of, words
-from kmhe.tables.reading import numeric, source_of
-from kmhe.tables.spelling import NOT_DETECTED, Spelling, decimal_mark
+from kmhe.tables.reading import numeric
+from kmhe.tables.spelling import NOT_DETECTED, Spelling, detect_decimal_mark
 
 BELOW, ABOVE = -1.0, 1.0
 _PAST = re.compile(r"(?:nd ?\(?)?([<≤>≥]|less than|greater than)=? ?(.*?)\)?|([\d.,]+) ?u")
@@ -68,7 +69,7 @@ def _cells(frame: pd.DataFrame, place: int) -> tuple[Array, Array]:
                 side, limit = _side(folded(text)), ""
             else:
                 continue
-            number = Spelling(decimal_mark([limit]) or frame.attrs.get("mark", ".")).column([limit])[0]
+            number = Spelling(detect_decimal_mark([limit]) or frame.attrs.get("mark", ".")).parse([limit])[0]
             if not (isinstance(number, str) and any(map(str.isdigit, number))):  # else `numeric` names the cell
                 rows = cells == text
                 cells[rows], sides[rows] = np.nan if isinstance(number, str) else number, side

@@ -10,8 +10,8 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.tables import quality
+from kmhe.tables.locations import source_of
 from kmhe.tables.names import folded, labels, listed, place_of, words
-from kmhe.tables.reading import source_of
 from kmhe.tables.sheets import MOST_LABELS, PLACE, RUN, Sheet
 from kmhe.tables.spelling import NOT_DETECTED
 from kmhe.tables.stamps import ParsedTimes, stacked

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from kmhe.tables.names import folded, places, words
-from kmhe.tables.reading import TIME_NAME
+from kmhe.tables.names import TIME_NAME, folded, places, words
 from kmhe.tables.time_columns import LATER, SAMPLING, holds_times
 from kmhe.tables.time_reading import sample_of
 

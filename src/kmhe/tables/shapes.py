@@ -13,12 +13,13 @@ import pandas as pd
 from kmhe.errors import KmheError
 from kmhe.tables import long_tables
 from kmhe.tables.frames import Table
+from kmhe.tables.locations import source_of
 from kmhe.tables.long_tables import TagRows, numbers_share
 from kmhe.tables.names import Wanted, folded, labels, listed, matching, place_of, places, select, unknown, words
 from kmhe.tables.options import ReadingOptions, listed_values
 from kmhe.tables.own_times import own_columns
 from kmhe.tables.quality import QualityMarks, quality_by_signal
-from kmhe.tables.reading import source_of, whole
+from kmhe.tables.reading import concat_chunks
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import is_zone_name
 from kmhe.tables.time_columns import Clock, choose_time, holds_times
@@ -136,7 +137,7 @@ class TableReader:
 
         pieces = list(finished()) if self.growing else finished()
         is_empty = self.growing and not sum(map(len, pieces))
-        frame = table.head.rename(columns=renamed).iloc[:0] if is_empty else whole(pieces, table.source)
+        frame = table.head.rename(columns=renamed).iloc[:0] if is_empty else concat_chunks(pieces, table.source)
         return Loaded(table.source, list(frame.columns), frame)
 
     def long(self, column: str, chunks: Iterator[pd.DataFrame], passed: dict[str, None]) -> Loaded:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from kmhe.errors import KmheError
+from kmhe.tables.locations import source_of
 from kmhe.tables.names import folded, labels, listed, places, words
 from kmhe.tables.quality import NAME as QUALITY
-from kmhe.tables.reading import source_of
 from kmhe.tables.stamps import ParsedTimes
 from kmhe.tables.time_columns import Clock, finer_column, holds_times
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kmhe.tables.zones import ABBREVIATION, NAME
+from kmhe.tables.zones import ZONE_ABBREVIATION, ZONE_NAME
 
 # What spreadsheets, databases and process historians write in place of a reading.
 MISSING_WORDS = frozenset(
@@ -26,9 +26,9 @@ NOT_DETECTED = frozenset(
     ("nd", "n/d", "n.d.", "n.d", "n.n.", "bdl", "bld", "blq", "bql", "not detected", "non-detect", "nondetect")
 )
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACED = re.compile(r"[+-]?\d{1,3}([ '’\u00a0\u202f\u2009]\d{3})+([.,]\d*)?")
-_GROUPED = {
+_GROUPED = {  # with thousands marks, by decimal mark
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
@@ -36,18 +36,19 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _STAMP = re.compile(
     rf"([a-z]-|[a-z]{{3,9}},? )?(\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{1,4}}|\d\d?[-/. ]*{_MONTH}[-/, ]*\d{{2,4}}"
     rf"|{_MONTH} \d\d?,? \d{{2,4}}|\d\d?:\d\d|\d{{8}}(?=T))([-+ T_,:.\dZ]|[ap]\.?m|utc|gmt)*"
-    rf"(?:(?<=[ \d])[\[(]?(?:{ABBREVIATION}|{NAME})[\])]?)?",
+    rf"(?:(?<=[ \d])[\[(]?(?:{ZONE_ABBREVIATION}|{ZONE_NAME})[\])]?)?",
     re.IGNORECASE,
 )
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
-def guarded(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula. `unguarded` undoes it."""
+def escape_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return "'" + text if _FORMULA.match(text) else text
 
 
-def unguarded(text: str) -> str:
+def unescape_formula(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
@@ -56,6 +57,7 @@ def is_blank(cell: str) -> bool:
 
 
 def is_stamp(cell: str) -> bool:
+    """Whether the cell looks like a date, a time of day, or both."""
     return _STAMP.fullmatch(" ".join(cell.split())) is not None
 
 
@@ -65,66 +67,74 @@ def is_value(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in (_PLAIN, *_GROUPED.values())) or is_stamp(cell)
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that most of the cells use, counting only those that leave no doubt."""
+def is_ambiguous(cell: str) -> bool:
+    """Whether the one mark in the cell, as in 1,234, could group thousands or start decimals."""
+    return _AMBIGUOUS.fullmatch(_tidy(cell)) is not None
+
+
+def detect_decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of the unambiguous cells use. None if no cell shows it."""
     votes = {".": 0, ",": 0}
     for cell in map(_tidy, cells):
-        if _EITHER.fullmatch(cell):
+        if _AMBIGUOUS.fullmatch(cell):
             continue
         for mark in votes:
-            votes[mark] += mark in cell and bool(_PLAIN.fullmatch(cell) or _GROUPED[mark].fullmatch(cell))
+            if mark in cell and (_PLAIN.fullmatch(cell) or _GROUPED[mark].fullmatch(cell)):
+                votes[mark] += 1
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def is_ambiguous(cell: str) -> bool:
-    """Whether the one mark in the cell, as in 1,234, could group thousands or start decimals."""
-    return _EITHER.fullmatch(_tidy(cell)) is not None
-
-
 def _tidy(cell: str) -> str:
+    """The cell with an ASCII minus, and without padding, a leading apostrophe or spaces between thousands."""
     cell = cell.strip().lstrip("'").replace("\u2212", "-")
     return re.sub(r"[^\d.,+-]", "", cell) if _SPACED.fullmatch(cell) else cell
 
 
 def _float(cell: str) -> float:
-    value = float(cell.lower().replace(",", ".").replace("d", "e"))
+    value = float(cell.lower().replace(",", ".").replace("d", "e"))  # Fortran writes 1D3 for 1e3
     return value if math.isfinite(value) else math.nan
 
 
 class Spelling:
-    """How one table writes its numbers and its missing values."""
+    """How one table writes its numbers and its missing values.
 
-    def __init__(self, mark: str = ".", missing: Sequence[str] = (), *, commas_group: bool = False) -> None:
-        markers = [_tidy(str(marker)) for marker in ([missing] if isinstance(missing, str) else missing)]
-        self.mark = mark
+    `missing` adds the user's markers, which may be numbers or words. `commas_group` says that a comma inside a number
+    is known to group thousands, as it is in a file whose separator is the comma.
+    """
+
+    def __init__(self, decimal_mark: str = ".", missing: Sequence[str] = (), *, commas_group: bool = False) -> None:
+        given = [missing] if isinstance(missing, str) else missing
+        markers = [_tidy(str(marker)) for marker in given]
+        self.decimal_mark = decimal_mark
         self.commas_group = commas_group
-        self.codes = [_float(marker) for marker in markers if _PLAIN.fullmatch(marker)]
-        self.words = MISSING_WORDS | {marker.casefold() for marker in markers if not _PLAIN.fullmatch(marker)}
+        self.missing_codes = [_float(marker) for marker in markers if _PLAIN.fullmatch(marker)]
+        self.missing_words = MISSING_WORDS | {marker.casefold() for marker in markers if not _PLAIN.fullmatch(marker)}
 
     def is_missing(self, cell: str) -> bool:
-        return is_blank(cell) or cell.strip().casefold() in self.words
+        return is_blank(cell) or cell.strip().casefold() in self.missing_words
 
-    def is_no_number(self, cell: str) -> bool:
+    def is_missing_or_undetected(self, cell: str) -> bool:
         return self.is_missing(cell) or cell.strip().casefold() in NOT_DETECTED
 
-    def column(self, cells: Sequence[str]) -> np.ndarray:
-        """Floats if every cell is a number or missing. Otherwise objects, where the other cells stay text."""
-        plain = self._plain(cells)
-        if plain is not None:
-            return plain
+    def parse(self, cells: Sequence[str]) -> np.ndarray:
+        """A column as floats if every cell is a number or missing. Otherwise as objects, where the rest stay text."""
+        floats = self._parse_with_arrow(cells)
+        if floats is not None:
+            return floats
         codes, distinct = pd.factorize(np.array(cells, dtype=object))
-        values = self._careful(list(distinct))
-        return np.array(values, dtype=object if any(isinstance(value, str) for value in values) else float)[codes]
+        values = self._parse_one_by_one(list(distinct))
+        has_text = any(isinstance(value, str) for value in values)
+        return np.array(values, dtype=object if has_text else float)[codes]
 
-    def _plain(self, cells: Sequence[str]) -> np.ndarray | None:
-        """The fast path. Arrow's parser rounds correctly, so floats survive a round trip."""
+    def _parse_with_arrow(self, cells: Sequence[str]) -> np.ndarray | None:
+        """The fast path, for plain numbers. Arrow's parser rounds correctly, so floats survive a round trip."""
         import pyarrow as pa
         import pyarrow.compute as pc
 
         text = pc.utf8_trim_whitespace(pa.array(cells, pa.string()))
-        absent = pc.is_in(pc.utf8_lower(text), pa.array(list(self.words)))
+        absent = pc.is_in(pc.utf8_lower(text), pa.array(list(self.missing_words)))
         text = pc.if_else(absent, pa.scalar(None, pa.string()), text)
-        if self.mark == ",":
+        if self.decimal_mark == ",":
             if pc.any(pc.match_substring(text, ".")).as_py():
                 return None
             text = pc.replace_substring(text, ",", ".")
@@ -135,32 +145,34 @@ class Spelling:
             return None
         return np.where(np.isfinite(values), values, np.nan)
 
-    def _careful(self, cells: list[str]) -> list[Any]:
-        other = "," if self.mark == "." else "."
-        grouped = _GROUPED[self.mark]
-        doubtful: list[int] = []
-        groups, decimals = self.commas_group and other == ",", False
+    def _parse_one_by_one(self, cells: list[str]) -> list[Any]:
+        other_mark = "," if self.decimal_mark == "." else "."
+        grouped = _GROUPED[self.decimal_mark]
+        other_groups_thousands = self.commas_group and other_mark == ","
+        other_starts_decimals = False
+        ambiguous: list[int] = []
         values: list[Any] = []
         for cell in cells:
-            if ":" in cell and not self.is_missing(cell):
+            if ":" in cell and not self.is_missing(cell):  # a time: spare it the patterns of numbers
                 values.append(cell.strip())
                 continue
             number = _tidy(cell)
             if self.is_missing(cell):
                 values.append(math.nan)
-            elif other in number and _EITHER.fullmatch(number):
-                doubtful.append(len(values))
+            elif other_mark in number and _AMBIGUOUS.fullmatch(number):
+                ambiguous.append(len(values))
                 values.append(number)
             elif _PLAIN.fullmatch(number):
-                decimals |= other in number
+                other_starts_decimals |= other_mark in number
                 values.append(_float(number))
             elif grouped.fullmatch(number):
-                groups = True
-                values.append(_float(number.replace(other, "")))
+                other_groups_thousands = True
+                values.append(_float(number.replace(other_mark, "")))
             else:
-                values.append({"true": 1.0, "false": 0.0}.get(number.lower(), unguarded(cell.strip())))
+                values.append(_BOOLEANS.get(number.lower(), unescape_formula(cell.strip())))
         # A cell such as 1,234 is read only if the rest of its column shows what the mark means.
-        if groups != decimals:
-            for place in doubtful:
-                values[place] = _float(values[place].replace(other, "") if groups else values[place])
+        if other_groups_thousands != other_starts_decimals:
+            replacement = "" if other_groups_thousands else "."
+            for position in ambiguous:
+                values[position] = _float(values[position].replace(other_mark, replacement))
         return values

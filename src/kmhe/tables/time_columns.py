@@ -9,8 +9,7 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.tables.names import folded, words
-from kmhe.tables.reading import TIME_NAME
+from kmhe.tables.names import TIME_NAME, folded, words
 from kmhe.tables.spelling import is_stamp
 from kmhe.tables.stamps import DAY, is_day_count, unix_scale
 from kmhe.tables.time_reading import PARTS, clock_digits, part_named, read_times, sample_of

@@ -9,11 +9,12 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
+from kmhe.tables.locations import source_of
 from kmhe.tables.names import folded, labels, place_of, words
-from kmhe.tables.reading import numeric, source_of, where
+from kmhe.tables.reading import numeric, where
 from kmhe.tables.spelling import MISSING_WORDS, NOT_DETECTED, is_stamp
 from kmhe.tables.stamps import DAY, ParsedTimes, is_zone_name
-from kmhe.tables.zones import ABBREVIATION, NAME, to_utc, zone_in_header, zone_named
+from kmhe.tables.zones import ZONE_ABBREVIATION, ZONE_NAME, to_utc, zone_in_header, zone_named
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 _SHORT_PARTS = {"yr": "year", "hr": "hour", "min": "minute", "sec": "second"}
@@ -24,7 +25,7 @@ _SPLIT = (
     r"(?i)^(?:(?P<date>.*?)(?:[ T_]+|,\s*))??"
     r"(?P<clock>\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d)) ?(?P<half>[ap]\.?m\.?)? ?"
     r"(?:(?P<offset>(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?) ?)?"
-    rf"[\[(]?(?P<zone>{ABBREVIATION}|{NAME})?[\])]?$"
+    rf"[\[(]?(?P<zone>{ZONE_ABBREVIATION}|{ZONE_NAME})?[\])]?$"
 )
 _NO_TIME = MISSING_WORDS | NOT_DETECTED
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.files import atomic_path
-from kmhe.tables.spelling import guarded
+from kmhe.tables.spelling import escape_formula
 
 Target = str | os.PathLike[str]
 
@@ -83,7 +83,7 @@ def _text_blocks(chunks: Iterable[pd.DataFrame], separator: str, header: bool) -
     import pyarrow.compute as pc
 
     def quoted(cell: object) -> str:
-        text = guarded(cell) if isinstance(cell, str) else str(cell)
+        text = escape_formula(cell) if isinstance(cell, str) else str(cell)
         # Semicolons too: a spreadsheet set up for them would otherwise start a new cell there.
         special = separator in text or ";" in text or '"' in text or "\n" in text or "\r" in text
         return '"' + text.replace('"', '""') + '"' if special else text

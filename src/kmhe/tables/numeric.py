@@ -1,0 +1,61 @@
+"""Turn the columns that are used into floats, or say which cell is no number."""
+
+import re
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from kmhe.arrays import Array
+from kmhe.errors import KmheError
+from kmhe.tables.locations import locate_row, source_of
+from kmhe.tables.names import no_column_error, position_of, positions_of, quote
+from kmhe.tables.settings import SETTINGS
+from kmhe.tables.spelling import Spelling, detect_decimal_mark, is_ambiguous
+
+
+def to_floats(frame: pd.DataFrame, names: Sequence[str]) -> Array:
+    """The named columns as an array (rows, names), with NaN where a value is missing. Refuses any other text."""
+    available = list(frame.columns)
+    source = source_of(frame)
+    absent = [name for name in names if not positions_of(name, available)]
+    if absent:
+        raise no_column_error(absent, available, source)
+    values = np.empty((len(frame), len(names)))
+    for index, name in enumerate(names):
+        values[:, index] = _column_to_floats(frame, position_of(name, available, source))
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def _column_to_floats(frame: pd.DataFrame, position: int) -> Array:
+    column = frame.iloc[:, position]
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype.kind == "O":
+        cells = column.to_numpy(dtype=object, na_value=np.nan, copy=True)
+    else:
+        cells = column.astype(str).to_numpy(dtype=object, copy=True)
+    is_text = np.array([not isinstance(cell, Real) for cell in cells], dtype=bool)
+    # The cells of a text file have been parsed already, with the whole file as evidence for the decimal mark.
+    if not frame.attrs.get("lines"):
+        texts = [str(cell) for cell in cells[is_text]]
+        mark = detect_decimal_mark(texts[: SETTINGS.column_sample_cells]) or "."
+        cells[is_text] = Spelling(mark).parse(texts)
+    spelling = Spelling()
+    for row in np.flatnonzero(is_text).tolist():
+        cell = cells[row]
+        if isinstance(cell, str) and spelling.is_missing_or_undetected(cell):
+            cells[row] = np.nan
+        elif not isinstance(cell, Real):
+            raise KmheError(f"{locate_row(frame, row)}, column '{column.name}': {quote(cell)} {_advice(str(cell))}.")
+    return cells.astype(float)
+
+
+def _advice(cell: str) -> str:
+    if is_ambiguous(cell):
+        return "could have a decimal mark or a thousands mark. Save the table without thousands marks"
+    if re.match(r"[<>] ?[\d.]", cell):
+        return "is a limit, which only a state may have. Write the number that the instrument would give"
+    return "is not a number. Correct it, or name it with --missing if it marks a missing value"

@@ -1,0 +1,9 @@
+"""From a file's bytes to DataFrames, a chunk at a time. `kmhe.tables.reading` is the way in.
+
+containers, formats     a path           → files, unpacked; other formats are refused
+text_files, workbooks   a file           → rows of text cells
+row_kinds, headers      the first rows   → the column names, and the line where the data starts
+rows                    all rows         → the data rows, without remarks and totals
+chunks, columns         the data rows    → DataFrames
+parquet                 a Parquet file   → DataFrames
+"""

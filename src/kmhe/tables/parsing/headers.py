@@ -1,0 +1,158 @@
+"""Find the header among a table's titles, units and comments. The rules are kmhe's own.
+
+1. The data starts at the first row of values that is not part of a preamble.
+2. Of the rows of text above it, the header is the one with the most distinct names that fit the data's width.
+3. Rows of units or descriptions under the header are skipped, but may complete names that repeat.
+"""
+
+import re
+from dataclasses import dataclass
+
+from kmhe.tables.parsing.header_names import complete_names
+from kmhe.tables.parsing.row_kinds import Head, HeadRow, Row, classify_rows, filled_width, is_comment
+from kmhe.tables.settings import SETTINGS
+from kmhe.tables.spelling import Spelling, is_blank, is_stamp, unescape_formula
+
+_UNIT = re.compile(r"[\[(].*[\])]|[^/]{1,4}/[^/]{1,4}|%|°.|units?:?", re.I)
+_PREAMBLE_LABEL = re.compile(
+    r"(mean|average|median|min|max|standard dev|std\.? ?dev|sensor serial|serial n).*|.*[a-z]:", re.I
+)
+# Campbell Scientific's loggers name the format in the first cell. The names are in the second row.
+_CAMPBELL_HEADER_ROWS = {"TOA5": 4, "TOACI1": 2}
+
+
+@dataclass(frozen=True)
+class Heading:
+    names: list[str]
+    header: Row | None  # as the file has it
+    first_data_line: int
+    starts_with_labels: bool = False  # whether the first column holds words, so that a word there is no remark
+
+
+def find_heading(first_rows: list[Row], spelling: Spelling) -> Heading:
+    """Read the layout from the first rows that are not empty. A column with no name goes by its position from 1."""
+    head = classify_rows(first_rows, spelling)
+    rows = head.rows
+    data_at = _first_data_row(rows)
+    header_at = _header_row(head, data_at, spelling)
+    if header_at is None:
+        return _heading_without_header(head, data_at)
+    last_at = _last_header_row(rows, header_at, data_at)
+    names = complete_names(
+        _names_in_row(head, header_at),
+        above=rows[header_at - 1].cells if header_at else None,
+        header=rows[header_at].cells,
+        below=[row.cells for row in rows[header_at + 1 : last_at + 1]],
+    )
+    return Heading(
+        names=[name or str(position + 1) for position, name in enumerate(names)],
+        header=first_rows[header_at],
+        first_data_line=rows[last_at].line + 1,
+        starts_with_labels=bool(head.value_columns) and head.value_columns[0] > 0,
+    )
+
+
+def _first_data_row(rows: list[HeadRow]) -> int:
+    """The first row of values, unless it is a statistic or a setting with a header still to come."""
+    candidates = [index for index, row in enumerate(rows) if row.may_be_data]
+    dated = [index for index in candidates if _has_stamp(rows[index])]
+    data_is_dated = 2 * len(dated) > len(candidates)
+    for index in candidates:
+        is_labelled = any(_PREAMBLE_LABEL.fullmatch(cell.strip()) for cell in rows[index].cells)
+        may_be_preamble = is_labelled or (data_is_dated and index not in dated)
+        if not (may_be_preamble and _has_new_header(rows[:index], rows[index + 1 : candidates[-1]])):
+            return index
+    return len(rows)
+
+
+def _has_stamp(row: HeadRow) -> bool:
+    return any(map(is_stamp, row.cells))
+
+
+def _has_new_header(earlier: list[HeadRow], later: list[HeadRow]) -> bool:
+    """Whether a later row is all words, and is not just a repeat of an earlier one."""
+    seen = [row.cells for row in earlier if row.is_all_words]
+    return any(row.is_all_words and row.cells not in seen for row in later)
+
+
+def _header_row(head: Head, data_at: int, spelling: Spelling) -> int | None:
+    rows = head.rows
+    candidates = [index for index in range(data_at) if rows[index].may_be_header]
+    if data_at == 0 and _starts_with_positions(rows):
+        candidates = [0]
+    if not candidates:
+        return None
+    if rows[0].cells[0] in _CAMPBELL_HEADER_ROWS and len(rows) > 1:
+        return 1
+    return max(candidates, key=lambda index: _header_score(rows[index], head.width, spelling))
+
+
+def _starts_with_positions(rows: list[HeadRow]) -> bool:
+    """Whether the first row is 0, 1, 2, ... or 1, 2, 3, ... and the second has fractions, so the first is a header."""
+    cells = rows[0].cells
+    if len(cells) < 3 or len(rows) < 2:
+        return False
+    positions = [str(position) for position in range(len(cells) + 1)]
+    fractions = sum(not cell.isdigit() for cell in rows[1].cells)
+    return cells in (positions[:-1], positions[1:]) and (fractions == len(cells) or fractions > 3)
+
+
+def _header_score(row: HeadRow, width: int, spelling: Spelling) -> float:
+    filled = [cell.strip() for cell in row.cells if not is_blank(cell)]
+    names = {cell for cell in filled if not _UNIT.fullmatch(cell)}
+    excess = _excess_width(row, len(names), width)
+    score = len(names) - SETTINGS.header_excess_penalty * excess - SETTINGS.header_value_penalty * row.value_count
+    return score - SETTINGS.header_comment_penalty if is_comment(row.cells, spelling) else score
+
+
+def _excess_width(row: HeadRow, name_count: int, width: int) -> float:
+    """By how many cells a row is too wide for the data, as a logger's line about itself is. One more is allowed."""
+    if not width:
+        return 0
+    excess: float = max(0, filled_width(row.cells) - width - 1)
+    if name_count > width:
+        excess += SETTINGS.surplus_name_cells * (name_count - width) + SETTINGS.surplus_tiebreak_cells
+    return excess
+
+
+def _heading_without_header(head: Head, data_at: int) -> Heading:
+    # With no header to mark the start, an earlier row of the full width is data with gaps.
+    for index, row in enumerate(head.rows[:data_at]):
+        if row.value_count and len(row.cells) == head.width > 1:
+            data_at = index
+            break
+    data = head.rows[data_at:]
+    width = max((filled_width(row.cells) for row in data), default=0)
+    names = [str(position + 1) for position in range(width)]
+    return Heading(names, None, data[0].line if width else 0)
+
+
+def _names_in_row(head: Head, header_at: int) -> list[str]:
+    cells = head.rows[header_at].cells
+    names = [unescape_formula(cell.strip()) for cell in cells[: filled_width(cells)]]
+    # A header may be written as a comment.
+    if re.match(r"#\s", names[0]):
+        names[0] = names[0][1:].strip()
+    elif names[0] == "#" and len(names) == head.width + 1:
+        del names[0]
+    # Blank cells at the end of the header are columns too, if a later row fills them.
+    widest_below = max((filled_width(row.cells) for row in head.rows[header_at + 1 :]), default=0)
+    width = min(widest_below, len(cells))
+    return names + [""] * (width - len(names))
+
+
+def _last_header_row(rows: list[HeadRow], header_at: int, data_at: int) -> int:
+    last_at = header_at
+    while last_at + 1 < data_at and _describes_columns(rows[last_at + 1]):
+        last_at += 1
+    header_rows = _CAMPBELL_HEADER_ROWS.get(rows[0].cells[0], 0)
+    return max(last_at, min(header_rows, len(rows)) - 1)
+
+
+def _describes_columns(row: HeadRow) -> bool:
+    """Whether a row under the header holds units or descriptions. A unit may be a dash or 1."""
+    cells = [cell.strip() for cell in row.cells]
+    if all(set(cell) <= {"-"} for cell in cells):
+        return True
+    other_values = max(0, row.value_count - cells.count("1"))
+    return row.word_count > 2 * other_values and row.word_count >= row.value_count and not _has_stamp(row)

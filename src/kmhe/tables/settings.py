@@ -1,0 +1,67 @@
+"""The size limits and the thresholds of the rules by which tables are read."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TableSettings:
+    """Every value here was chosen; none is derived. A share is a fraction between 0 and 1."""
+
+    # Larger input is refused. docs/tables.md lists these limits.
+    max_file_bytes: int = 2**33  # packed or unpacked
+    max_workbook_bytes: int = 2**31  # unpacked
+    max_line_characters: int = 2**20
+    max_columns: int = 5_000
+    max_cells: int = 200_000_000  # of a table that is held in memory as a whole
+    chunk_cells: int = 400_000  # read or written at once: more is faster and takes more memory
+
+    # How much of a file or column a guess looks at. More is safer and slower.
+    encoding_sample_bytes: int = 2**18
+    head_rows: int = 120  # searched for the separator and the header
+    separator_sample_characters: int = 2_000  # of each of those rows
+    worksheet_sample_rows: int = 60  # searched for numbers, to choose a worksheet
+    chunk_sample_cells: int = 5_000  # spread over a chunk, to find its decimal mark
+    column_sample_cells: int = 2_000  # to find the decimal mark of one column of text
+    type_sample_rows: int = 200  # to tell whether a column holds numbers, times or words
+    time_sample_cells: int = 20  # the filled cells among those that are matched against the forms of a time
+    ranking_sample_rows: int = 2_000  # parsed to compare several time columns
+    label_sample_rows: int = 5_000  # to tell whether a column holds only a few different labels
+
+    # Encoding and separator.
+    utf16_zero_share: float = 0.25  # of all bytes: more zeros at the even places, or at the odd ones, mean UTF-16
+    utf16_zero_ratio: float = 4.0  # provided that the other places stay this many times below that share
+    binary_control_share: float = 0.01  # of all bytes: more control characters mean that the file is not text
+    separator_row_score: float = 1e-3  # characters for each row that a separator splits; decides if none is a number
+    space_separator_weight: float = 0.6  # factor on the score of spaces, which also occur inside dates and remarks
+
+    # The score of a candidate for the header row. Each distinct name counts 1, and these count against it.
+    header_excess_penalty: float = 2.0  # for each cell by which the row is too wide for the data
+    surplus_name_cells: float = 0.5  # added to that excess for each name more than the data has columns
+    surplus_tiebreak_cells: float = 0.05  # added once, so that a row with surplus names loses to one that fits
+    header_value_penalty: float = 0.5  # for each number or time
+    header_comment_penalty: float = 0.75  # if the row is a comment
+
+    # Time columns.
+    even_step_tolerance: float = 0.05  # share of the median step by which an even step may differ from it
+    even_step_share: float = 0.7  # of the steps: if more are even, a column of numbers may be a time
+    advancing_row_share: float = 0.9  # of the rows: a time must advance in more
+    near_constant_ratio: float = 5.0  # a column with this many times fewer distinct times hardly changes
+    date_order_ratio: float = 2.0  # dates are refused unless the next best order spans this many times as long
+
+    # Columns of values, tags and labels.
+    numeric_share: float = 0.3  # of the filled cells: if more are numbers, the column may hold values
+    max_status_words: int = 20  # distinct cells; a column with more is not one of words such as Good and Bad
+    max_quality_marks: int = 30  # distinct cells; a column with more is a signal, even if it is named Quality
+    max_quality_codes: int = 50  # the most frequent numeric codes of a column whose counts are kept
+    max_labels: int = 50  # distinct cells; a column with more does not sort rows into kinds, as units or sites do
+    distinguishing_share: float = 0.8  # of pairs of rows: a column that differs in more tells the rows apart
+
+    # Messages.
+    max_listed_names: int = 12  # a longer list is cut short
+    max_listed_columns: int = 30  # the same for a table's columns, after a name that is not among them
+    max_remembered_labels: int = 200  # unwanted tags or cells of a chunk that are kept to be listed
+    max_quoted_characters: int = 60  # of one name or cell
+    suggestion_similarity: float = 0.8  # difflib's ratio from which a name is offered with "Did you mean"
+
+
+SETTINGS = TableSettings()
