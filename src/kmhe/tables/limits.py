@@ -1,4 +1,7 @@
-"""Lab values that are known only to lie past a limit: <0.1, >500 and ND."""
+"""Censored lab values, which are known only to lie past a limit: <0.1, >500 and ND.
+
+The sign and the limit may be in the value's own cell, or in columns of their own.
+"""
 
 import re
 
@@ -7,71 +10,114 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.tables.locations import source_of
-from kmhe.tables.names import folded, labels, place_of, words
-from kmhe.tables.reading import numeric
+from kmhe.tables.names import labels, normalize, position_of, words
+from kmhe.tables.numeric import to_floats
 from kmhe.tables.spelling import NOT_DETECTED, Spelling, detect_decimal_mark
 
-BELOW, ABOVE = -1.0, 1.0
-_PAST = re.compile(r"(?:nd ?\(?)?([<≤>≥]|less than|greater than)=? ?(.*?)\)?|([\d.,]+) ?u")
+BELOW = -1.0
+ABOVE = 1.0
+_TOO_MANY = "tntc"  # too numerous to count
+_SIGN_AND_LIMIT = re.compile(r"(?:nd ?\(?)?(?P<sign>[<≤>≥]|less than|greater than)=? ?(?P<limit>.*?)\)?")
+_UNDETECTED_AT_LIMIT = re.compile(r"(?P<limit>[\d.,]+) ?u")  # U is a lab's qualifier for undetected
 _SIGNS = ("", "<", ">", "=", "<=", ">=", "≤", "≥")
 _LIMIT_NAME = re.compile(r".*\b([mr]?dl|m?rl|lo[dqr]|pql|(detection|reporting|quantitation) limit|nwg|bg)\b.*")
 _SIGN_NAME = re.compile(r".*\b(qual\w*|flag|remark|cd|sign|prefix|operator|condition)\b.*")
 
 
-def _side(text: str) -> float:
-    if text in NOT_DETECTED or text.startswith(("<", "≤", "less")) or text in ("u", "uj"):
-        return BELOW
-    return ABOVE if text.startswith((">", "≥", "greater")) or text == "tntc" else 0.0
-
-
 def values_and_sides(frame: pd.DataFrame, name: str, *, alone: bool) -> tuple[Array, Array]:
-    """A state's values or limits, and for each BELOW, ABOVE or 0. `alone`: the other columns describe this one.
+    """A state's values or limits (rows,), and for each row BELOW, ABOVE, or 0 if it was measured or is missing.
 
-    Where no limit is given, the most extreme value that was measured stands for it.
+    With `alone` it is the frame's only signal, so the other columns describe it. Where no limit is given, the most
+    extreme value that was measured stands for it.
     """
-    place = place_of(name, list(frame.columns), source_of(frame))
-    values, sides = _cells(frame, place)
-    spelled = [words(other) for other in frame.columns]
-
-    def is_about(at: int, signal: int) -> bool:
-        return spelled[at].startswith(spelled[signal] + " ")
-
-    def is_free(at: int) -> bool:
-        """Whether the column is not named after another one, as 'NO3 sign' is."""
-        return at != place and not any(is_about(at, other) for other in range(len(spelled)) if other != place)
-
-    own = [at for at in range(len(spelled)) if is_about(at, place) or (alone and is_free(at))]
-    for at in dict.fromkeys([*own, *([place - 1] if place and is_free(place - 1) else [])]):
-        if (column := frame.iloc[:, at]).dtype.kind == "O":
-            marks = labels(column).map(folded)
-            if (at in own and _SIGN_NAME.fullmatch(words(column.name))) or marks.isin(_SIGNS).all():
-                sides = np.where(sides == 0, marks.map(_side).to_numpy(dtype=float), sides)
-    for at in own:
-        if _LIMIT_NAME.fullmatch(words(frame.columns[at])):
-            limits = pd.to_numeric(frame.iloc[:, at], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-            values = np.where((sides == BELOW) & ~(values > 0), limits, values)
-    measured = values[(sides == 0) & ~np.isnan(values)]
-    for side, extreme in ((BELOW, np.min), (ABOVE, np.max)):
-        if len(measured):
-            values[(sides == side) & np.isnan(values)] = extreme(measured)
+    position = position_of(name, list(frame.columns), source_of(frame))
+    values, sides = _read_cells(frame, position)
+    names = [words(column) for column in frame.columns]
+    own = _columns_about(names, position, alone)
+    for signs in _sign_columns(frame, names, position, own):
+        sides = np.where(sides == 0, signs.map(_side_of).to_numpy(dtype=float), sides)
+    for other in own:
+        if _LIMIT_NAME.fullmatch(names[other]):
+            limits = pd.to_numeric(frame.iloc[:, other], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+            lacks_limit = (sides == BELOW) & ~(values > 0)  # missing, or written as 0
+            values = np.where(lacks_limit, limits, values)
+    is_missing = np.isnan(values)
+    measured = values[(sides == 0) & ~is_missing]
+    if len(measured):
+        values[(sides == BELOW) & is_missing] = measured.min()
+        values[(sides == ABOVE) & is_missing] = measured.max()
     return values, np.where(np.isnan(values), 0.0, sides)
 
 
-def _cells(frame: pd.DataFrame, place: int) -> tuple[Array, Array]:
-    """What the cells themselves say."""
-    part, sides = frame.iloc[:, [place]].copy(), np.zeros(len(frame))
+def _side_of(sign: str) -> float:
+    if sign in NOT_DETECTED or sign.startswith(("<", "≤", "less")) or sign in ("u", "uj"):
+        return BELOW
+    if sign == _TOO_MANY or sign.startswith((">", "≥", "greater")):
+        return ABOVE
+    return 0.0
+
+
+def _columns_about(names: list[str], position: int, alone: bool) -> list[int]:
+    """The positions of the columns that describe the state at `position`."""
+    prefix = names[position] + " "
+    return [
+        other
+        for other, name in enumerate(names)
+        if name.startswith(prefix) or (alone and _is_unclaimed(names, other, position))
+    ]
+
+
+def _is_unclaimed(names: list[str], column: int, position: int) -> bool:
+    """Whether a column is neither the state's own, nor named after a third one as 'NO3 sign' is."""
+    others = names[:position] + names[position + 1 :]
+    return column != position and not any(names[column].startswith(other + " ") for other in others)
+
+
+def _sign_columns(frame: pd.DataFrame, names: list[str], position: int, own: list[int]) -> list[pd.Series]:
+    """The columns that give the state's signs, as normalised text. One of bare signs may also stand just before it."""
+    candidates = list(own)
+    before = position - 1
+    if before >= 0 and before not in own and _is_unclaimed(names, before, position):
+        candidates.append(before)
+    found = []
+    for other in candidates:
+        column = frame.iloc[:, other]
+        if column.dtype.kind != "O":
+            continue
+        cells = labels(column).map(normalize)
+        if (other in own and _SIGN_NAME.fullmatch(names[other])) or cells.isin(_SIGNS).all():
+            found.append(cells)
+    return found
+
+
+def _read_cells(frame: pd.DataFrame, position: int) -> tuple[Array, Array]:
+    """The values and sides as the state's own cells give them."""
+    part = frame.iloc[:, [position]].copy()
+    sides = np.zeros(len(frame))
     if part.dtypes.iloc[0].kind == "O":
         cells = part.iloc[:, 0].to_numpy(dtype=object, na_value=np.nan, copy=True)
         for text in {cell for cell in cells.tolist() if isinstance(cell, str)}:
-            if match := _PAST.fullmatch(folded(text)):
-                side, limit = _side(match[1] or "u"), match[2] or match[3] or ""
-            elif folded(text) in (*NOT_DETECTED, "tntc"):
-                side, limit = _side(folded(text)), ""
-            else:
-                continue
-            number = Spelling(detect_decimal_mark([limit]) or frame.attrs.get("mark", ".")).parse([limit])[0]
-            if not (isinstance(number, str) and any(map(str.isdigit, number))):  # else `numeric` names the cell
+            censored = _parse_censored(normalize(text), frame.attrs.get("mark", "."))
+            if censored:
                 rows = cells == text
-                cells[rows], sides[rows] = np.nan if isinstance(number, str) else number, side
+                cells[rows], sides[rows] = censored
         part.isetitem(0, pd.Series(cells, index=frame.index, dtype=object).array)
-    return numeric(part, list(part.columns))[:, 0], sides
+    return to_floats(part, list(part.columns))[:, 0], sides
+
+
+def _parse_censored(text: str, usual_mark: str) -> tuple[float, float] | None:
+    """A cell's limit, which is NaN if it gives none, and its side. None if the cell is no censored value."""
+    if match := _SIGN_AND_LIMIT.fullmatch(text):
+        side = _side_of(match["sign"])
+    elif match := _UNDETECTED_AT_LIMIT.fullmatch(text):
+        side = BELOW
+    elif text in NOT_DETECTED or text == _TOO_MANY:
+        return np.nan, _side_of(text)
+    else:
+        return None
+    mark = detect_decimal_mark([match["limit"]]) or usual_mark
+    (limit,) = Spelling(mark).parse([match["limit"]])
+    if not isinstance(limit, str):
+        return limit, side
+    is_damaged = any(map(str.isdigit, limit))  # as '<1.2.3' is and '<LOD' is not; `to_floats` will name the cell
+    return None if is_damaged else (np.nan, side)

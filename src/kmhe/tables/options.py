@@ -1,14 +1,15 @@
 """What a user says about their tables. A model remembers it for later tables."""
 
+import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from kmhe.errors import KmheError
 
 LAB_VALUES = ("real", "held", "interpolated")
-_SECONDS = {
+_UNITS_BY_SECONDS = {
     1e-3: "ms",
     1.0: "s sec secs second seconds",
     60.0: "m min mins minute minutes",
@@ -16,10 +17,14 @@ _SECONDS = {
     86_400.0: "d day days",
     604_800.0: "w week weeks",
 }
+_NUMBER_AND_UNIT = re.compile(r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)? ?(?P<unit>[a-z]*)")
+_PRINTED_TIMEDELTA = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d\.?\d*)")
 
 
 @dataclass(frozen=True)
 class ReadingOptions:
+    """An empty field is not set. The fields are named like the options of the command line."""
+
     missing: tuple[str, ...] = ()  # markers of a missing value
     where: Mapping[str, str] = field(default_factory=dict)  # column -> the value of the rows to keep
     batch: str | None = None  # the column that tells runs apart
@@ -36,86 +41,108 @@ class ReadingOptions:
     units: Mapping[str, str] = field(default_factory=dict)  # by signal, where a column of units gave them
 
     def updated(self, newer: "ReadingOptions") -> Self:
-        """With what `newer` sets. Markers and mappings add up; anything else is replaced."""
-        changes = {name: value for name, value in vars(newer).items() if value}
-        changes |= {
-            name: {**vars(self)[name], **value} for name, value in changes.items() if isinstance(value, Mapping)
-        }
+        """A copy with what `newer` sets. Markers and mappings add up; anything else is replaced."""
+        changes: dict[str, Any] = {}
+        for name, value in vars(newer).items():
+            if value:
+                changes[name] = {**getattr(self, name), **value} if isinstance(value, Mapping) else value
         changes["missing"] = (*self.missing, *newer.missing)
         return replace(self, **changes)
 
     def beyond(self, usual: "ReadingOptions") -> "ReadingOptions":
-        """What this sets otherwise than `usual`. Only an option that is asked for must name a column that is there."""
-        return ReadingOptions(**{name: value for name, value in vars(self).items() if value != vars(usual)[name]})
+        """Only the fields that differ from `usual`. An option that is asked for anew must name an existing column."""
+        return ReadingOptions(**{name: value for name, value in vars(self).items() if value != getattr(usual, name)})
 
 
 def reading_options(**given: Any) -> ReadingOptions:
     """Options from what the command line, Python or params.yaml gives: one value or a list, a mapping or NAME=VALUE."""
-    defaults = vars(ReadingOptions())
-    options: dict[str, Any] = {}
-    for name in (each.name for each in fields(ReadingOptions)):
+    converted: dict[str, Any] = {}
+    for name, default in vars(ReadingOptions()).items():
         value = given.pop(name, None)
         if value is None:
             continue
-        if isinstance(defaults[name], Mapping):
-            options[name] = _pairs(name, value)
-        elif isinstance(defaults[name], tuple):
-            items = listed_values(value)
-            options[name] = (
-                tuple(part.strip() for item in items for part in item.split(",")) if name == "long" else items
-            )
+        if name == "long":
+            converted[name] = _split_at_commas(value)
+        elif isinstance(default, Mapping):
+            converted[name] = _as_mapping(name, value)
+        elif isinstance(default, tuple):
+            converted[name] = as_strings(value)
         else:
-            options[name] = str(value) or None
+            converted[name] = str(value) or None
     if given:
         raise TypeError(f"no such reading option: {', '.join(given)}")
-    return _checked(ReadingOptions(**options))
+    options = ReadingOptions(**converted)
+    _check_options(options)
+    return options
 
 
-def listed_values(value: Any) -> tuple[str, ...]:
-    return tuple(map(str, [value] if isinstance(value, str) or not hasattr(value, "__iter__") else value))
+def as_strings(value: Any) -> tuple[str, ...]:
+    """One value or several, as a tuple of strings."""
+    is_single = isinstance(value, str) or not hasattr(value, "__iter__")
+    return (str(value),) if is_single else tuple(map(str, value))
 
 
-def _pairs(option: str, value: Any) -> dict[str, str]:
-    if isinstance(value, Mapping):
-        return {str(name): str(item) for name, item in value.items()}
-    pairs: dict[str, str] = {}
-    for item in listed_values(value):
-        name, equals, text = item.partition("=") if option == "where" else item.rpartition("=")
-        if option == "where" and not (equals and name.strip()):
+def _split_at_commas(value: Any) -> tuple[str, ...]:
+    parts = []
+    for item in as_strings(value):
+        parts += [part.strip() for part in item.split(",")]
+    return tuple(parts)
+
+
+def _as_mapping(option: str, given: Any) -> dict[str, str]:
+    """A mapping from NAME=VALUE items. Except for --where, a bare VALUE is for all states and has the name '*'."""
+    if isinstance(given, Mapping):
+        return {str(name): str(value) for name, value in given.items()}
+    mapping: dict[str, str] = {}
+    for item in as_strings(given):
+        name, equals, value = item.partition("=") if option == "where" else item.rpartition("=")
+        name = name.strip()
+        value = value.strip()
+        if option == "where" and not (equals and name):
             raise KmheError(f"--where {item!r} is not COLUMN=VALUE, such as site=outlet.")
-        if pairs.setdefault(name.strip() or "*", text.strip()) != text.strip():
-            raise KmheError(f"--{option.replace('_', '-')} gives {name.strip() or 'all states'} two values. Give one.")
-    return pairs
+        if mapping.setdefault(name or "*", value) != value:
+            raise KmheError(f"--{option.replace('_', '-')} gives {name or 'all states'} two values. Give one.")
+    return mapping
 
 
-def _checked(options: ReadingOptions) -> ReadingOptions:
+def _check_options(options: ReadingOptions) -> None:
     if len(options.long) not in (0, 2, 3):
         raise KmheError("--long takes the columns TAG,VALUE or TAG,VALUE,QUALITY.")
     for kind in options.lab_values.values():
         if kind not in LAB_VALUES:
             raise KmheError(f"--lab-values {kind!r} is none of {', '.join(LAB_VALUES)}.")
     for span in options.composite.values():
-        duration(span, "--composite")
+        parse_duration(span, "--composite")
     if options.zone:
-        from kmhe.tables.zones import zone_named  # it needs pandas, and loading a model does without
+        from kmhe.tables.zones import parse_zone  # it needs pandas, and loading a model does without
 
-        if zone_named(options.zone) is None:
+        if parse_zone(options.zone) is None:
             raise KmheError(
                 f"--zone {options.zone!r} is no time zone. Give one such as America/Chicago, UTC or +02:00."
             )
-    return options
 
 
-def duration(value: object, option: str) -> tuple[float, bool]:
+def parse_duration(value: object, option: str) -> tuple[float, bool]:
     """A length of time such as '15min', a timedelta or a plain number, and whether it is in seconds."""
-    text = str(value).strip().lower()
-    length, in_seconds = 0.0, True
-    if match := re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)? ?([a-z]*)", text):
-        sizes = [size for size, names in _SECONDS.items() if match[2] in names.split()]
-        length = float(match[1] or 1) * sizes[0] if sizes else 0.0 if match[2] else float(match[1] or 0)
-        in_seconds = bool(sizes)
-    elif match := re.fullmatch(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d\.?\d*)", text):  # how a timedelta prints
-        length = sum(float(part or 0) * size for part, size in zip(match.groups(), (86_400, 3600, 60, 1), strict=True))
-    if not 0 < length < float("inf"):
+    length, in_seconds = _length_of(str(value).strip().lower())
+    if not 0 < length < math.inf:
         raise KmheError(f"{option} {str(value)!r} is no length of time. Give one such as 30s, 15min, 6h or 1d.")
     return length, in_seconds
+
+
+def _length_of(text: str) -> tuple[float, bool]:
+    """The length is NaN if the text is not understood."""
+    if match := _PRINTED_TIMEDELTA.fullmatch(text):
+        days, hours, minutes, seconds = (float(part or 0) for part in match.groups())
+        return 86_400 * days + 3600 * hours + 60 * minutes + seconds, True
+    if match := _NUMBER_AND_UNIT.fullmatch(text):
+        if not match["unit"]:
+            return float(match["number"] or 0), False
+        for seconds, units in _UNITS_BY_SECONDS.items():
+            if match["unit"] in units.split():
+                return float(match["number"] or 1) * seconds, True
+    return math.nan, False
+
+
+listed_values = as_strings  # RENAMED
+duration = parse_duration  # RENAMED

@@ -59,6 +59,8 @@ class TableSettings:
     # Messages.
     max_listed_names: int = 12  # a longer list is cut short
     max_listed_columns: int = 30  # the same for a table's columns, after a name that is not among them
+    max_listed_tables: int = 5  # the same for tables
+    max_listed_choices: int = 6  # the same for the values that --where could choose
     max_remembered_labels: int = 200  # unwanted tags or cells of a chunk that are kept to be listed
     max_quoted_characters: int = 60  # of one name or cell
     suggestion_similarity: float = 0.8  # difflib's ratio from which a name is offered with "Did you mean"

@@ -1,4 +1,8 @@
-"""A table's times as numbers: seconds for dates, the column's own unit otherwise."""
+"""A table's times as numbers: seconds since 1970 for dates, the column's own unit otherwise.
+
+A date such as 03/04/2024 can be read in several orders, and the row that decides may be in a later chunk. So each chunk
+gives `ParsedTimes`, which hold every order, and `resolve_times` makes `Stamps` of all the chunks.
+"""
 
 import logging
 import re
@@ -10,26 +14,31 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.tables.names import words
+from kmhe.tables.settings import SETTINGS
 
 DAY = 86_400.0
+SPREADSHEET_1970 = 25_569  # 1 January 1970 as a spreadsheet's day count
 ORDERS = ("day/month/year", "month/day/year", "year/month/day")
-_ISO = "Write dates as 2024-03-31."
+DAY_FIRST, MONTH_FIRST, YEAR_FIRST = range(len(ORDERS))
+_ISO_ADVICE = "Write dates as 2024-03-31."
 _ZONE_COLUMN = re.compile(r"(.* )?(tz|time ?zone|zeitzone|(utc|gmt) offset)( .*)?")
 
 log = logging.getLogger(__name__)
 
 
 class ParsedTimes(NamedTuple):
-    """Times under each of ORDERS, or in one row where the order does not matter. NaN is no time, inf is no date."""
+    """Times whose order of day, month and year may still be open. NaN is a missing time, and inf an impossible date."""
 
-    values: Array
-    kind: str  # "number", "local" date, date in "utc", "clock" with no date, or "span" of seconds
+    values: Array  # (3, rows) in each of ORDERS, or (1, rows) where the order does not matter
+    kind: str  # "number", "local" date, date in "utc", "clock" for a time of day alone, or "span" of seconds
     faults: tuple[str, ...] = ("", "", "")  # for each order, the first cell that rules it out
     zone: str = ""  # the zones that the table names; with the kind "local", it has not been applied
 
 
 class Stamps(NamedTuple):
-    values: Array
+    """One time for each row. `kind` and `zone` are those of `ParsedTimes`."""
+
+    values: Array  # (rows,)
     kind: str
     order: int | None = None  # of ORDERS, where the table shows it
     zone: str = ""
@@ -42,8 +51,12 @@ class Stamps(NamedTuple):
 def unix_scale(values: Array) -> float | None:
     """Seconds for each unit, if the numbers can be Unix times from 2001 to 2039."""
     known = values[~np.isnan(values)]
-    scales = (1.0, 1e-3, 1e-6, 1e-9) if len(known) else ()
-    return next((scale for scale in scales if known.min() * scale >= 1e9 and known.max() * scale < 2.2e9), None)
+    if not len(known):
+        return None
+    for scale in (1.0, 1e-3, 1e-6, 1e-9):
+        if known.min() * scale >= 1e9 and known.max() * scale < 2.2e9:
+            return scale
+    return None
 
 
 def is_day_count(values: Array) -> bool:
@@ -53,49 +66,69 @@ def is_day_count(values: Array) -> bool:
 
 
 def as_dates(stamps: Stamps) -> Stamps:
-    """Plain numbers as dates, if they can be Unix times or a spreadsheet's. For where dates are called for."""
-    if stamps.kind == "number" and (scale := unix_scale(stamps.values)):
+    """Plain numbers as dates, if they can be Unix times or a spreadsheet's. Use it where dates are expected."""
+    if stamps.kind != "number":
+        return stamps
+    if scale := unix_scale(stamps.values):
         return Stamps(np.round(stamps.values * scale, 6), "utc", zone="UTC")
-    if stamps.kind == "number" and is_day_count(stamps.values):
-        return Stamps(np.round((stamps.values - 25_569) * DAY), "local")
+    if is_day_count(stamps.values):
+        return Stamps(np.round((stamps.values - SPREADSHEET_1970) * DAY), "local")
     return stamps
 
 
 def is_zone_name(name: object) -> bool:
+    """Whether a column of this name gives the time zone."""
     return _ZONE_COLUMN.fullmatch(words(name)) is not None
 
 
-def stacked(pieces: Sequence[ParsedTimes], source: str) -> ParsedTimes:
-    """The pieces of a table as one."""
-    kinds = [piece.kind for piece in pieces if not np.isnan(piece.values).all()] or ["number"]
-    if len({kind == "number" for kind in kinds}) > 1:
+def concat_times(chunks: Sequence[ParsedTimes], source: str) -> ParsedTimes:
+    kinds = [chunk.kind for chunk in chunks if not np.isnan(chunk.values).all()] or ["number"]
+    if "number" in kinds and set(kinds) != {"number"}:
         raise KmheError(f"{source}: its times mix dates and plain numbers. Use one of the two throughout.")
-    orders = max(len(piece.values) for piece in pieces)
-    values = np.hstack([np.broadcast_to(piece.values, (orders, piece.values.shape[1])) for piece in pieces])
-    faults = tuple(next(filter(None, (piece.faults[order] for piece in pieces)), "") for order in range(3))
-    zones = sorted({zone for piece in pieces for zone in piece.zone.split(", ") if zone})
-    return ParsedTimes(values, kinds[0], faults, ", ".join(zones))
+    order_count = max(len(chunk.values) for chunk in chunks)
+    values = np.hstack([np.broadcast_to(chunk.values, (order_count, chunk.values.shape[1])) for chunk in chunks])
+    faults_by_order = zip(*(chunk.faults for chunk in chunks), strict=True)
+    first_faults = tuple(next(filter(None, faults), "") for faults in faults_by_order)
+    zones: set[str] = set()
+    for chunk in chunks:
+        zones.update(filter(None, chunk.zone.split(", ")))
+    return ParsedTimes(values, kinds[0], first_faults, ", ".join(sorted(zones)))
 
 
-def settle(pieces: Sequence[ParsedTimes], source: str, order: int | None = None) -> Stamps:
-    """Decide in which of ORDERS a table writes its dates. `order` decides where the table cannot."""
-    values, kind, faults, zone = stacked(pieces, source)
-    if kind == "clock":
+def resolve_times(chunks: Sequence[ParsedTimes], source: str, order: int | None = None) -> Stamps:
+    """Decide in which of ORDERS a table writes its dates. `order` decides where the table's own dates do not."""
+    times = concat_times(chunks, source)
+    values = times.values
+    if times.kind == "clock":  # after 23:45, 00:00 is the next day
         known = ~np.isnan(values[0])
         values[0, known] = np.unwrap(values[0, known], period=DAY)
     if len(values) == 1 or np.isnan(values).all():
-        return Stamps(values[0], kind, None, zone)
-    possible = [choice for choice in range(3) if not faults[choice]]
+        return Stamps(values[0], times.kind, None, times.zone)
+    possible = [candidate for candidate, fault in enumerate(times.faults) if not fault]
     if not possible:
-        raise KmheError(f"{faults[0]} is not {ORDERS[0]}, and {faults[1]} is not {ORDERS[1]}. {_ISO}")
-    if len(possible) == 1 or order in possible:
-        order = order if order in possible else possible[0]
-        return Stamps(values[order].copy(), kind, order, zone)
-    # Read the wrong way, a record leaps a month or a year at each midnight.
-    spans = np.nanmax(values[possible], axis=1) - np.nanmin(values[possible], axis=1)
-    (span, best), (rival, second) = sorted(zip(spans.tolist(), possible, strict=True))[:2]
-    if span >= DAY and rival < 2 * span and not np.array_equal(values[best], values[second], equal_nan=True):
-        raise KmheError(f"{source}: its dates could be {ORDERS[best]} or {ORDERS[second]}. {_ISO}")
-    if span >= DAY and second != 2:
-        log.warning("%s: dates were read as %s, which puts the rows closest together.", source, ORDERS[best])
-    return Stamps(values[best].copy(), kind, best if rival > span else None, zone)
+        reasons = [f"{times.faults[candidate]} is not {ORDERS[candidate]}" for candidate in (DAY_FIRST, MONTH_FIRST)]
+        raise KmheError(f"{', and '.join(reasons)}. {_ISO_ADVICE}")
+    if order is not None and order in possible:
+        return Stamps(values[order].copy(), times.kind, order, times.zone)
+    if len(possible) == 1:
+        return Stamps(values[possible[0]].copy(), times.kind, possible[0], times.zone)
+    return _resolve_by_span(times, possible, source)
+
+
+def _resolve_by_span(times: ParsedTimes, possible: list[int], source: str) -> Stamps:
+    """Take the order that puts the rows closest together. In a wrong one, each midnight skips a month or a year."""
+    values = times.values
+    spans = {order: np.nanmax(values[order]) - np.nanmin(values[order]) for order in possible}
+    best, second = sorted(possible, key=spans.__getitem__)[:2]
+    if spans[best] >= DAY:
+        is_close = spans[second] < SETTINGS.date_order_ratio * spans[best]
+        if is_close and not np.array_equal(values[best], values[second], equal_nan=True):
+            raise KmheError(f"{source}: its dates could be {ORDERS[best]} or {ORDERS[second]}. {_ISO_ADVICE}")
+        if second != YEAR_FIRST:
+            log.warning("%s: dates were read as %s, which puts the rows closest together.", source, ORDERS[best])
+    shown_order = best if spans[second] > spans[best] else None
+    return Stamps(values[best].copy(), times.kind, shown_order, times.zone)
+
+
+stacked = concat_times  # RENAMED
+settle = resolve_times  # RENAMED

@@ -1,189 +1,135 @@
-"""Find a table's time columns, and choose among several."""
+"""Find a table's time columns when the user names none. The rules are kmhe's own, and the first that applies decides.
 
-import re
+1. Columns of dates, each with its time of day; the best of them, if there are several.
+2. Columns named year, month and day.
+3. A DatetimeIndex, which needs no column.
+4. In a lab's table, dates stored as numbers in a column named after the sampling.
+5. A column named like a time, or one of times of day.
+6. A column of numbers that behaves like a time.
+"""
+
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.errors import KmheError
-from kmhe.tables.names import TIME_NAME, folded, words
-from kmhe.tables.spelling import is_stamp
-from kmhe.tables.stamps import DAY, is_day_count, unix_scale
-from kmhe.tables.time_reading import PARTS, clock_digits, part_named, read_times, sample_of
-
-Clock = tuple[str, ...]  # the columns that together give one time
-
-SAMPLING = re.compile(r"sampl|collect|taken|drawn|grab|probe|nahme|pr[ée]l[èe]v|muestre|activity ?start")
-LATER = re.compile(
-    r"report|receiv|receipt|analy|approv|authori|releas|enter|entry|result|tested|complet|valid|verif|modif|updat|creat"
-    r"|insert|server|export|print|prep|due|expir|calib|log(ged)? ?in|eingang|befund|freigabe"
+from kmhe.tables.names import normalize, words
+from kmhe.tables.settings import SETTINGS
+from kmhe.tables.stamps import is_day_count, unix_scale
+from kmhe.tables.time_candidates import (
+    SAMPLING_NAME,
+    TIME_WORD,
+    Candidates,
+    Clock,
+    clocks_of_dates,
+    find_candidates,
+    is_numeric_time_of_day,
 )
-_END = re.compile(r"\b(end|stop|finish|to|until|ende|bis)\b")
-_TIME_WORD = re.compile(r"time|stamp|clock|epoch|elapsed|zeit|hhmm|\b(ts|hora|heure)\b")
-_GENERIC = {"date", "time", "datum", "zeit", "uhrzeit", "day", "of", "hh", "mm", "ss", "dd", "yyyy", "hhmm"}
+from kmhe.tables.time_parts import DATE_PARTS, PARTS, TIME_PARTS, part_of
+from kmhe.tables.time_ranking import TimeChoice, choose_among
 
 
-class Choice(NamedTuple):
-    clock: Clock
-    others: tuple[Clock, ...] = ()
-    settled: bool = True  # whether the names leave no doubt that it is the sampling time
+def choose_time(frame: pd.DataFrame, taken: Sequence[str] = (), *, lab: bool = False, ends: bool = False) -> TimeChoice:
+    """Choose among the columns that are not `taken`. The clock is empty if none gives the time.
 
-
-def detect_time(frame: pd.DataFrame, taken: Sequence[str] = ()) -> Clock:
-    """The time columns where they are obvious, among those that have no other role."""
-    return choose_time(frame, taken).clock
-
-
-def choose_time(frame: pd.DataFrame, taken: Sequence[str] = (), *, lab: bool = False, ends: bool = False) -> Choice:
-    """For a `lab` table the names decide. With `ends`, the end of a sampling period goes before its start."""
-    used = set(map(folded, taken))
-    free = {str(name): column for name, column in frame.items() if folded(name) not in used}
-    named = [name for name in free if TIME_NAME.fullmatch(folded(name).lstrip("_"))]
-    parts = {part_named(name): name for name in free if part_named(name) in PARTS}
-    dates: list[str] = []
-    clocks: list[str] = []
-    for name in dict.fromkeys([*named, *free]):
-        if holds_times(free[name]):
-            cells = sample_of(free[name])
-            dotted = bool(dates) and all(re.fullmatch(r"[0-2]?\d\.[0-5]\d\.[0-5]\d", cell) for cell in cells)
-            is_clock = dotted or re.match(r"\d\d?:|(1899-12-3.|1900-01-01) ", cells[0])
-            (clocks if is_clock else dates).append(name)
-    if dates:
-        hours = _clock_parts(parts, free[dates[0]])
-        clocks += [name for name in free if _is_time_of_day(name, free[name], name in named)]
-        found = [_with_clock(date, free, dates, clocks, hours) for date in dates]
-        return _choose(frame, found, lab, ends) if len(found) > 1 else Choice(found[0])
-    if all(part in parts for part in PARTS[:3]):
-        return Choice((*(parts[part] for part in PARTS if part in parts), *([] if "hour" in parts else clocks[:1])))
+    In a `lab` table, a name such as 'Sampled' goes first. With `ends`, the end of a period goes before its start.
+    """
+    candidates = find_candidates(frame, taken)
+    if candidates.dates:
+        clocks = clocks_of_dates(candidates)
+        return choose_among(frame, clocks, lab, ends) if len(clocks) > 1 else TimeChoice(clocks[0])
+    if clock := _clock_from_parts(candidates):
+        return TimeChoice(clock)
     if isinstance(frame.index, pd.DatetimeIndex):
-        return Choice(())
-    for name, column in free.items() if lab else ():
-        if SAMPLING.search(words(name)) and (unix_scale(_numbers(column)) or is_day_count(_numbers(column))):
-            return Choice((name,), tuple((other,) for other in named if other != name))
-    if named or clocks:
-        second = len(named) == 2 and (clocks == named[1:] or _is_time_of_day(named[1], free[named[1]], False))
-        return Choice(tuple(named if second and "dat" in folded(named[0]) else (clocks or named)[:1]))
-    # A bare "t" or "day" could be a temperature or a weekday, so it has to rise.
+        return TimeChoice(())
+    if lab and (choice := _numeric_sampling_time(candidates)):
+        return choice
+    return TimeChoice(_clock_from_names(candidates) or _clock_from_numbers(frame, candidates))
+
+
+def detect_time(frame: pd.DataFrame) -> Clock:
+    """The time columns of a table whose columns have no roles yet."""
+    return choose_time(frame).clock
+
+
+def find_rising_column(frame: pd.DataFrame, taken: Sequence[str]) -> str | None:
+    """A column that rises in every row, and so could tell apart rows that share a time. One named so goes first."""
+    rising = [str(name) for name, column in frame.items() if name not in taken and _rises(column)]
+    named = [name for name in rising if TIME_WORD.search(words(name)) or part_of(name)]
+    return next(iter(named or rising), None)
+
+
+def _clock_from_parts(candidates: Candidates) -> Clock:
+    parts = candidates.parts
+    if not all(part in parts for part in DATE_PARTS):
+        return ()
+    names = [parts[part] for part in PARTS if part in parts]
+    if "hour" not in parts:
+        names += candidates.times_of_day[:1]
+    return tuple(names)
+
+
+def _numeric_sampling_time(candidates: Candidates) -> TimeChoice | None:
+    for name, column in candidates.columns.items():
+        if not SAMPLING_NAME.search(words(name)):
+            continue
+        values = _first_numbers(column)
+        if unix_scale(values) or is_day_count(values):
+            return TimeChoice((name,), tuple((other,) for other in candidates.named if other != name))
+    return None
+
+
+def _clock_from_names(candidates: Candidates) -> Clock:
+    named = candidates.named
+    if len(named) == 2 and "dat" in normalize(named[0]):  # a date such as 20240331, and perhaps its time of day
+        date, time = named
+        if candidates.times_of_day == [time]:
+            return date, time
+        if is_numeric_time_of_day(time, candidates.columns[time], accept_fractions=False):
+            return date, time
+    return tuple((candidates.times_of_day or named)[:1])
+
+
+def _clock_from_numbers(frame: pd.DataFrame, candidates: Candidates) -> Clock:
+    columns = candidates.columns
+    # A bare "t" or "day" could be a temperature or a weekday, so it has to come first and to rise.
     first = str(frame.columns[0]) if frame.shape[1] else ""
-    if first in free and (first.strip() == "t" or part_named(first) in PARTS[2:]) and _rises(_numbers(free[first])):
-        return Choice((first,))
-    return Choice(tuple(name for name in free if _counts_time(name, free[name]))[:1])
-
-
-def _clock_parts(parts: dict[str, str], dates: pd.Series) -> list[str]:
-    """The columns of hour, minute and second. In a daily log, 'Hours' is how long something ran and 'Min' a minimum."""
-    if "hour" not in parts or (folded(parts["hour"]).endswith("s") and len(dates) > 1 and dates.is_unique):
-        return []
-    return [parts[part] for part in PARTS[3:] if part in parts]
-
-
-def holds_times(column: pd.Series) -> bool:
-    cells = sample_of(column) if column.dtype.kind in "OM" else []
-    return 2 * sum(map(is_stamp, cells)) > len(cells)
-
-
-def _numbers(column: pd.Series) -> Array:
-    return (
-        column.iloc[:200].to_numpy(dtype=float, na_value=np.nan) if column.dtype.kind in "fiu" else np.full(2, np.nan)
-    )
-
-
-def _rises(values: Array) -> bool:
-    return bool((np.diff(values) > 0).all())
+    is_named = first.strip() == "t" or part_of(first) in ("day", *TIME_PARTS)
+    if is_named and first in columns and _rises(columns[first]):
+        return (first,)
+    return next(((name,) for name, column in columns.items() if _counts_time(name, column)), ())
 
 
 def _counts_time(name: str, column: pd.Series) -> bool:
     """Whether the numbers are Unix times or tick evenly. A residence time or a motor's running hours do neither."""
-    values, is_named = _numbers(column), bool(_TIME_WORD.search(words(name)))
+    values = _first_numbers(column)
     values = values[~np.isnan(values)]
     steps = np.diff(values)
     steps = steps[steps != 0]
-    is_even = len(steps) > 1 and np.mean(np.abs(steps - np.median(steps)) < 0.05 * np.abs(np.median(steps))) > 0.7
+    is_named = bool(TIME_WORD.search(words(name)))
     if unix_scale(values):
-        return is_named or bool(is_even) or name.strip() == "t"
-    return is_named and bool(is_even) and len(steps) > 0.9 * (len(values) - 1)
+        return is_named or name.strip() == "t" or _are_even(steps)
+    return is_named and _are_even(steps) and len(steps) > SETTINGS.advancing_row_share * (len(values) - 1)
 
 
-def _is_time_of_day(name: str, column: pd.Series, is_named: bool) -> bool:
-    """Whether a column beside a date holds fractions of a day, or times such as 0800."""
-    if not _TIME_WORD.search(words(name)) or holds_times(column):
+def _are_even(steps: Array) -> bool:
+    if len(steps) < 2:
         return False
-    values = pd.to_numeric(column, errors="coerce").dropna().to_numpy(dtype=float)
-    if not len(values) or 2 * len(values) < column.count():
-        return False
-    if is_named and column.dtype.kind == "f" and ((values >= 0) & (values < 1)).all():
-        return True
-    is_plain = is_named or TIME_NAME.fullmatch(folded(name)) or SAMPLING.search(words(name)) or "hhmm" in folded(name)
-    return bool(is_plain or LATER.search(words(name))) and clock_digits(values) is not None
+    median = np.median(steps)
+    is_even = np.abs(steps - median) < SETTINGS.even_step_tolerance * np.abs(median)
+    return bool(is_even.mean() > SETTINGS.even_step_share)
 
 
-def _with_clock(date: str, free: dict[str, pd.Series], dates: list[str], clocks: list[str], hours: list[str]) -> Clock:
-    """A date with the column that holds its time of day, if it has none itself."""
-    if any(re.search(r"[ T_]\d\d?[:.]?\d\d(?![\d/-])", _unpadded(cell)) for cell in sample_of(free[date])):
-        return (date,)
-    if len(dates) == 1 == len(clocks) and not LATER.search(words(clocks[0])):
-        return (date, clocks[0])
-    order = list(free)
-
-    def stem(name: str) -> set[str]:
-        return {word[:5] for word in set(words(name).split()) - _GENERIC}
-
-    def distance(one: str, clock: str) -> tuple[bool, bool, float]:
-        return stem(one) != stem(clock), not stem(one) & stem(clock), abs(order.index(clock) - order.index(one) - 0.25)
-
-    own = [clock for clock in clocks if len(dates) == 1 or min(dates, key=lambda one: distance(one, clock)) == date]
-    own = [clock for clock in own if bool(LATER.search(words(date))) or not LATER.search(words(clock))]
-    return (date, min(own, key=lambda clock: distance(date, clock))) if own else (date, *hours)
+def _rises(column: pd.Series) -> bool:
+    return column.dtype.kind in "fiu" and bool((np.diff(_first_numbers(column)) > 0).all())
 
 
-def _unpadded(cell: str) -> str:
-    """Without a spreadsheet's midnight, and without a year that could pass for a time such as 2024."""
-    return re.sub(r"(?<=[a-zA-Z,.]) \d{2,4}\b|(?<=[a-zA-Z] \d) \d{4}|(?<=[a-zA-Z] \d\d) \d{4}", "", cell).replace(
-        " 00:00:00", ""
-    )
+def _first_numbers(column: pd.Series) -> Array:
+    """Empty unless it is a column of numbers."""
+    if column.dtype.kind not in "fiu":
+        return np.empty(0)
+    return column.iloc[: SETTINGS.type_sample_rows].to_numpy(dtype=float, na_value=np.nan)
 
 
-def _choose(frame: pd.DataFrame, found: list[Clock], lab: bool, ends: bool) -> Choice:
-    head = frame.iloc[:2000].loc[:, ~frame.columns.duplicated()]
-    times = {clock: _first_reading(head, clock) for clock in found}
-    counts = {clock: len(np.unique(values[np.isfinite(values)])) for clock, values in times.items()}
-
-    def rank(clock: Clock) -> tuple[int, bool]:
-        name = words(clock[0])
-        if LATER.search(name):
-            return 3, False
-        if lab and SAMPLING.search(name):
-            return 0, ends and not _END.search(name)
-        return 2 if counts[clock] < max(counts.values()) / 5 else 1, ends and not _END.search(name)
-
-    def is_date_of(coarse: Clock, fine: Clock) -> bool:
-        day = np.floor(times[fine] / DAY) * DAY
-        return np.array_equal(times[coarse], day, equal_nan=True) and not np.array_equal(
-            times[fine], day, equal_nan=True
-        )
-
-    ranked = sorted(found, key=rank)
-    best = next((clock for clock in ranked if rank(clock)[0] < 3 and is_date_of(ranked[0], clock)), ranked[0])
-    others = [
-        clock
-        for clock in ranked
-        if not np.array_equal(times[clock], times[best], equal_nan=True) and not is_date_of(clock, best)
-    ]
-    return Choice(best, tuple(others), not others or (rank(ranked[0]) < rank(others[0]) and rank(best)[0] < 3))
-
-
-def _first_reading(frame: pd.DataFrame, clock: Clock) -> Array:
-    try:
-        times = read_times(frame, clock)
-    except KmheError:  # it will be named, if the column is used
-        times = None
-    return np.full(len(frame), np.nan) if times is None else times.values[0]
-
-
-def finer_column(frame: pd.DataFrame, taken: Sequence[str]) -> str | None:
-    """A column that rises in every row, and so could tell apart rows that share a stamp."""
-    rising = [str(name) for name, column in frame.items() if name not in taken and _rises(_numbers(column))]
-    return min(rising, key=lambda name: not (_TIME_WORD.search(words(name)) or part_named(name) in PARTS), default=None)
+from kmhe.tables.time_text import holds_times as holds_times  # RENAMED  # noqa

@@ -74,6 +74,22 @@ def to_utc(wall: Array, zone: dt.tzinfo) -> Array:
     return utc
 
 
+def mixed_zones_to_utc(wall: Array, zones: np.ndarray) -> Array:
+    """Like `to_utc`, in place, for `wall` (orders, rows) with the name of a zone for each row."""
+    for name in pd.unique(zones):
+        zone = parse_zone(name)
+        if zone is None:
+            continue
+        in_zone = zones == name
+        fixed_offset = zone.utcoffset(None)
+        for times in wall:
+            if fixed_offset is None:
+                times[in_zone] = to_utc(times[in_zone], zone)
+            else:
+                times[in_zone] -= fixed_offset.total_seconds()
+    return wall
+
+
 def to_wall(utc: Array, zone: dt.tzinfo) -> Array:
     """Seconds in UTC, as seconds on a zone's clock."""
     times = _whole_seconds(utc)
