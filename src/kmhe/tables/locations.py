@@ -24,7 +24,7 @@ def source_of(frame: pd.DataFrame) -> str:
 
 def encode_lines(lines: Sequence[int], first_row: int) -> str:
     """`attrs["lines"]` for rows on these lines. The strings of consecutive chunks can simply be joined."""
-    run_starts = np.flatnonzero(np.diff(lines, prepend=-1) != 1)
+    run_starts = np.flatnonzero(np.diff(lines, prepend=-1) != 1).tolist()
     return "".join(f"{first_row + start}:{lines[start]} " for start in run_starts)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from itertools import accumulate, groupby, pairwise
+from itertools import groupby, pairwise
 
 _VALUE = re.compile(r"value|wert", re.I)
 _TIME_OR_QUALITY = re.compile(r"(date ?/? ?)?time(stamp)?|date|zeit(stempel)?|quality|status", re.I)
@@ -20,9 +20,7 @@ def complete_names(names: list[str], above: list[str] | None, header: list[str],
         return names
     attempts = [_extend(names, repeated, _fit(row, len(names)), "{name} {word}") for row in below]
     if above is not None:
-        # A merged cell has its text only in its first column.
-        filled_forward = list(accumulate(rows[0], lambda previous, cell: cell or previous))
-        attempts.append(_extend(names, repeated, filled_forward, "{word} {name}"))
+        attempts.append(_extend(names, repeated, _fill_forward(rows[0]), "{word} {name}"))
     for longer in attempts:
         filled = [name for name in longer if name]
         if len(set(filled)) == len(filled):
@@ -33,6 +31,14 @@ def complete_names(names: list[str], above: list[str] | None, header: list[str],
 def _extend(names: list[str], repeated: set[str], row: list[str], form: str) -> list[str]:
     pairs = zip(names, row, strict=True)
     return [form.format(name=name, word=word) if name in repeated else name for name, word in pairs]
+
+
+def _fill_forward(cells: list[str]) -> list[str]:
+    """A merged cell has its text only in its first column."""
+    filled = list(cells)
+    for position in range(1, len(filled)):
+        filled[position] = filled[position] or filled[position - 1]
+    return filled
 
 
 def _fit(cells: list[str], width: int) -> list[str]:
