@@ -29,7 +29,8 @@ def test_the_window_restarts_after_inputs_were_long_out_of_range_and_the_model_d
     if plant_follows:
         x = np.zeros(3)
         for k in range(100):
-            run.sensors[k], x = C @ x, A @ x + B @ run.inputs[k]
+            run.sensors[k] = C @ x
+            x = A @ x + B @ run.inputs[k]
     status = Engine(replace(model, calibration=calibration)).run(*run[:2]).status
     assert [k for k, text in enumerate(status) if "lost" in text] == restarts
 
@@ -40,7 +41,8 @@ def test_std_leaves_out_the_labs_noise_also_for_a_state_that_a_sensor_reads():
         x = lfilter([0.2], [1, -0.98], rng.normal(size=(rows, 1)), axis=0)
         return Episode(x[:, :0], x + 0.08 * rng.normal(size=x.shape), x + 0.1 * rng.normal(size=x.shape)), x
 
-    training, (test, truth) = run(4000, 0)[0], run(4000, 2)
+    training = run(4000, 0)[0]
+    test, truth = run(4000, 2)
     fold = with_later_rows(training_data(Record(columns_of(training), (training,), None)), [run(2000, 1)[0]])
     model = LINEAR.model(fold.centred, NoiseVariances(1))
     model = checked(Candidate(model, [(fold, model)]), fold).model
@@ -69,6 +71,7 @@ def test_intervals_hold_when_all_sensors_or_inputs_are_missing(method):
         frame = table(run)
         frame.loc[out, frame.filter(regex=lost).columns] = np.nan
         found = model.estimate(frame)
-        misses, std = np.abs(found[["x1", "x2", "x3"]].to_numpy() - truth), found.filter(like="_std").to_numpy()
+        misses = np.abs(found[["x1", "x2", "x3"]].to_numpy() - truth)
+        std = found.filter(like="_std").to_numpy()
         assert (misses < 1.96 * std)[out].mean() > 0.7, lost
     assert np.sqrt(np.mean(std[out] ** 2)) < 2 * np.sqrt(np.mean(misses[out] ** 2))

@@ -1,4 +1,4 @@
-"""A sensor that drifts or is badly recalibrated, on small plants with and without other sensors to vouch for them."""
+"""A sensor that drifts or is badly recalibrated, on small plants with and without redundant sensors."""
 
 import copy
 import re
@@ -30,7 +30,8 @@ FAULT = slice(100, 300)
 def plant(rows, seed, load=0.0):
     """Each state has a disturbance of its own that nothing measures, and the feed drives the first."""
     rng = np.random.default_rng(seed)
-    feed, pushes = np.repeat(rng.normal(size=rows), 5)[:rows], 0.4 * rng.normal(size=(rows, 2))
+    feed = np.repeat(rng.normal(size=rows), 5)[:rows]
+    pushes = 0.4 * rng.normal(size=(rows, 2))
     x = lfilter([0, 1], [1, -0.85], pushes + np.outer(feed, [0.15, 0]) + np.outer(load, [0, 0.15]), axis=0)
     sensors = {name: x @ row + 0.05 * rng.normal(size=rows) for name, row in READS.items()}
     return pd.DataFrame({"feed": feed, **sensors, "x1": x[:, 0], "x2": x[:, 1]})
@@ -71,9 +72,11 @@ def items(estimates, word):
 @pytest.mark.parametrize("method", ["linear", "memory"])
 @pytest.mark.parametrize("offset", [np.linspace(0, 2, 200), 1.0, -8.0], ids=["drift", "step", "large step"])
 @pytest.mark.parametrize("sensor", ["A", "D"])
-def test_a_sensor_that_others_vouch_for_is_distrusted_until_it_is_mended(method, offset, sensor):
-    fitted, frame = model("ABCDEF", method), plant(400, 1)
-    clean, estimates = fitted.estimate(frame), fitted.estimate(spoiled(frame, sensor, offset))
+def test_a_sensor_with_redundancy_is_distrusted_until_it_is_mended(method, offset, sensor):
+    fitted = model("ABCDEF", method)
+    frame = plant(400, 1)
+    clean = fitted.estimate(frame)
+    estimates = fitted.estimate(spoiled(frame, sensor, offset))
     distrusted = items(estimates, "distrusted")
     assert all(names == {sensor} for names in distrusted[140:300]) and not any(distrusted[:100] + distrusted[350:])
     assert set().union(*items(estimates, "drift")) == {sensor}
@@ -105,7 +108,8 @@ def test_two_sensors_that_fail_at_once_do_not_pass_in_silence():
 
 
 def test_missing_readings_neither_raise_nor_hide_a_drift():
-    frame, rng = plant(400, 4), np.random.default_rng(0)
+    frame = plant(400, 4)
+    rng = np.random.default_rng(0)
     holed = frame.mask((rng.random(frame.shape) < 0.1) & frame.columns.isin([*READS, "feed"])).assign(F=np.nan)
     assert not any(items(model("ABCDEF").estimate(holed), "drift"))
     estimates = model("ABCDEF").estimate(spoiled(holed, "C", 1.0))
@@ -118,7 +122,7 @@ def test_a_slow_sensor_is_not_blamed_for_what_its_twin_did_between_its_readings(
     assert set().union(*items(estimates, "distrusted")) == {"E"}
 
 
-def test_a_sensor_that_follows_the_square_of_the_others_is_checked_on_a_bent_scale():
+def test_a_sensor_that_follows_the_square_of_the_others_is_checked_after_a_power_transform():
     def squared(frame):
         return frame.assign(A=(frame["A"] + 3.5) ** 2)
 
@@ -136,8 +140,9 @@ def test_inspect_says_which_sensors_are_checked():
 
 
 def test_a_stored_model_distrusts_in_compiled_code_as_in_python(monkeypatch):
-    """Python checks every index too. The sample has the sensors' trends, and so the larger table."""
-    stored, frame = read_model(Path(__file__).with_name("parity_v2.kmhe")), lagging(plant(160, 7))
+    """Python checks every index too. The sample has the sensors' trends, and so the larger tableau."""
+    stored = read_model(Path(__file__).with_name("parity_v2.kmhe"))
+    frame = lagging(plant(160, 7))
     sensors = spoiled(frame, "B", 2.0)[list("ABCD")].to_numpy(copy=True)
     sensors[[30, 140], [0, 2]] = np.nan
     compiled = engine.Engine(stored).run(frame[["feed"]].to_numpy(), sensors)
@@ -151,7 +156,8 @@ def test_a_stored_model_distrusts_in_compiled_code_as_in_python(monkeypatch):
 def test_a_saved_model_and_a_resumed_estimator_go_on_distrusting(tmp_path):
     frame = spoiled(plant(330, 5), "B", np.linspace(0, 2, 200))
     model("ABCDEF").save(tmp_path / "model.kmhe")
-    whole, estimator = model("ABCDEF").estimate(frame), kmhe.load(tmp_path / "model.kmhe").estimator()
+    whole = model("ABCDEF").estimate(frame)
+    estimator = kmhe.load(tmp_path / "model.kmhe").estimator()
     for k, y in enumerate(frame[list(READS)].to_numpy()):
         estimator = copy.deepcopy(estimator) if k % 25 == 3 else estimator
         x, std, status = estimator.step(y, [frame["feed"][k - 1]] if k else None)
@@ -163,7 +169,8 @@ def test_the_sensor_whose_being_distrusted_did_harm_is_found():
     episode = linear_run(400, 0, 0.05)[0]
     data = training_data(Record(columns_of(episode), (episode,), None))
     plain = Replay(data.whole.states + 0.1)
-    worse, distrusted = plain.x.copy(), np.zeros((400, 2), bool)
+    worse = plain.x.copy()
+    distrusted = np.zeros((400, 2), bool)
     distrusted[50:60, 0] = distrusted[200:210, 1] = True
     assert most_wrongly_distrusted(data, [Replay(worse, distrusted=distrusted)], [plain]) is None
     worse[205:230] += 1

@@ -51,7 +51,8 @@ def test_stored_files_still_give_their_estimates(model):
 
 
 def test_steps_equal_the_table_and_the_reference(model, online):
-    results, estimates = stepped(model.estimator(), online), model.estimate(table(online))
+    results = stepped(model.estimator(), online)
+    estimates = model.estimate(table(online))
     x = np.array([result.x for result in results])
     np.testing.assert_array_equal(x, estimates[list(model.states)])
     assert [result.status for result in results] == list(estimates["status"])
@@ -67,7 +68,8 @@ def test_a_later_row_never_changes_an_earlier_estimate(model, online, row):
     changed.loc[row + 1 :] *= -1.5
     changed.loc[row, list(model.inputs)] += 1  # It acts only after this row.
     changed[list(model.states)] = 0.0
-    before, after = model.estimate(frame), model.estimate(changed)
+    before = model.estimate(frame)
+    after = model.estimate(changed)
     pd.testing.assert_frame_equal(before.loc[:row], after.loc[:row], check_exact=True)
     assert not np.allclose(before.loc[row + 1, "x3"], after.loc[row + 1, "x3"])
 
@@ -78,7 +80,8 @@ def test_values_by_name_and_in_any_array(model):
         estimator.step([0, 0])
         return estimator.step(y, u).x
 
-    expected, frozen = second(np.array([0.5, 1.0]), np.array([1.0, 2.0])), np.array([0.5, 1.0])
+    expected = second(np.array([0.5, 1.0]), np.array([1.0, 2.0]))
+    frozen = np.array([0.5, 1.0])
     frozen.flags.writeable = False
     for y, u in [
         ({"y2": 1, "y1": 0.5, "other": "text"}, {"u2": 2, "u1": 1}),
@@ -114,6 +117,10 @@ def test_a_copy_goes_on_from_the_same_point_on_its_own(model, online, twin_of):
     twin = twin_of(estimator)
     first, second = (stepped(each, online.cut(30)) for each in (estimator, twin))
     np.testing.assert_array_equal([result[:2] for result in first], [result[:2] for result in second])
+
+
+def test_a_pickle_leaves_out_what_is_cached_for_compiled_code(model):
+    assert b"kmhe.online.context" not in pickle.dumps(model.estimator())
 
 
 def test_wild_values_never_give_a_wild_estimate(model):

@@ -11,7 +11,8 @@ from kmhe.storage.model_file import read_model
 def eventful_run(model):
     episode = linear_run(60, 7, 0.05)[0]
     episode.sensors[[9, 10, 30], [0, 1, 0]] = np.nan
-    episode.sensors[20, 0], episode.inputs[25, 0] = 1e6, np.nan
+    episode.sensors[20, 0] = 1e6
+    episode.inputs[25, 0] = np.nan
     estimator = engine.Engine(model)
     before = estimator.run(*episode.cut(0, 40)[:2], traced=True)
     estimator.add_lab(before.x[-3] + 0.1, age=2)

@@ -32,13 +32,16 @@ def test_intervals_cover_the_truth_and_healthy_sensors_pass(model):
 
 def test_missing_values_are_named_and_widen_the_interval(model):
     frame, _ = run(100, 2)
-    holed, held = frame.copy(), frame.copy()
+    holed = frame.copy()
+    held = frame.copy()
     holed.loc[50, ["y1", "y2", "y3", "y4"]] = np.nan
-    clean, estimates = model.estimate(frame), model.estimate(holed)
+    clean = model.estimate(frame)
+    estimates = model.estimate(holed)
     assert estimates["status"][50] == "missing:y1;missing:y2;missing:y3;missing:y4"
     assert (states(estimates, "_std")[50] > 1.02 * states(clean, "_std")[50]).all()
 
-    holed, held.loc[70, "u1"] = frame.assign(u1=frame["u1"].mask(frame.index == 70)), frame.loc[69, "u1"]
+    holed = frame.assign(u1=frame["u1"].mask(frame.index == 70))
+    held.loc[70, "u1"] = frame.loc[69, "u1"]
     assert "missing:u1" in model.estimate(holed)["status"][71]
     np.testing.assert_array_equal(states(model.estimate(holed)), states(model.estimate(held)))
 
@@ -46,8 +49,10 @@ def test_missing_values_are_named_and_widen_the_interval(model):
 @pytest.mark.parametrize("size", [5, 1e3, -1e12])
 def test_a_spike_is_treated_as_a_missing_reading(model, size):
     frame, _ = run(100, 3)
-    spiked, holed = frame.copy(), frame.copy()
-    spiked.loc[50, "y3"], holed.loc[50, "y3"] = frame.loc[50, "y3"] + size, np.nan
+    spiked = frame.copy()
+    holed = frame.copy()
+    spiked.loc[50, "y3"] = frame.loc[50, "y3"] + size
+    holed.loc[50, "y3"] = np.nan
     estimates = model.estimate(spiked)
     assert estimates["status"][50] == "spike:y3" and set(estimates["status"][51:]) == {"ok"}
     np.testing.assert_allclose(states(estimates), states(model.estimate(holed)), atol=1e-12)
@@ -55,7 +60,8 @@ def test_a_spike_is_treated_as_a_missing_reading(model, size):
 
 def test_stuck_and_drifting_sensors_are_named(model):
     frame, _ = run(300, 4)
-    stuck, drifting = frame.copy(), frame.copy()
+    stuck = frame.copy()
+    drifting = frame.copy()
     stuck.loc[100:, "y2"] = frame.loc[100, "y2"]
     drifting.loc[100:, "y5"] += np.linspace(0, 1, 200)
     assert all("stuck:y2" in text for text in model.estimate(stuck)["status"][115:])

@@ -1,4 +1,4 @@
-"""All that the compiled step reads and changes."""
+"""All that the compiled step reads and changes. Values are standardised unless noted."""
 
 from typing import NamedTuple
 
@@ -9,81 +9,87 @@ from kmhe.mhe.condensing import Condensed
 from kmhe.mhe.network import NetworkScratch, TiledNetwork
 from kmhe.mhe.readout import Readout, ReadoutScratch
 from kmhe.mhe.tiles import Tiles
-from kmhe.online.bias.correction import BiasModel, Correction, Past
-from kmhe.online.faults.monitor import CheckState, Flags, Limits
+from kmhe.online.bias.correction import BiasModel, Correction, PastEstimates
+from kmhe.online.faults.flags import Flags
+from kmhe.online.faults.monitor import Limits, MonitorState
 from kmhe.online.faults.parity import Parity, ParityState
 from kmhe.online.uncertainty.inflation import VarianceInflation
 from kmhe.online.uncertainty.outage import Outage
+from kmhe.records.record import Scale
 
-# The entries of `History.counts`, all in rows.
-STEP, SINCE_START, CALM, CALM_NEEDED, ROWS_OUT_OF_RANGE = range(5)
+# The entries of `History.counts`, all in rows. State files hold them in this order. `restart.py` has the last three.
+STEP, SINCE_START, CALM, CALM_NEEDED, EXCURSION = range(5)
 
 
-class Constants(NamedTuple):
+class ModelConstants(NamedTuple):
+    """A `Fitted` as compiled code takes it: with tiled matrices, and a neutral value for each part that it lacks."""
+
     scheduler: TiledNetwork
     kronecker: bool
     readout: Readout
     readout_weights: Tiles
-    limits: Limits
-    parity: Parity
-    cycles: Indices  # (sensors,) rows from one reading to the next
-    channel_scale: Array  # rows: mean and standard deviation of the sensors, then the inputs
-    state_scale: Array  # rows: mean, standard deviation, lower and upper bound, in plant units
-    plausible: Array  # rows: low and high of the lifted state; past them the window starts again
-    upset_at: float  # a surprise from which the estimator's memory is not to be trusted
+    channel_scale: Scale  # of the sensors, then the inputs
+    state_scale: Scale
+    bounds: Array  # (2, n_x) in plant units
     variance_unit: float  # turns the problem's covariance into the record's
-    usual_disagreement: Array  # (sensors,) root mean square on held-out rows; inf if unknown
-    usual_variance: Array  # (n_x,)
-    calm_slopes: Array  # (n_x,)
-    doubts: VarianceInflation
+    # `Calibration` describes the rest.
+    usual_variance: Array
+    usual_loo_residual: Array
+    lifted_range: Array
+    upset_threshold: float
+    limits: Limits
+    inflation: VarianceInflation
+    bias: BiasModel
+    cycles: Indices
+    parity: Parity
+    calm_slopes: Array
     outage: Outage
-    drift: BiasModel
 
 
 class History(NamedTuple):
-    """The latest rows are oldest first and flat. A window is the tail of each."""
+    """What one step leaves for the next. The signals are flat and oldest first, and a window is the tail of each."""
 
-    y: Array
-    u: Array
-    v: Array
-    z: Array  # the N latest estimates; at a start, the guess
-    surprise: Array
-    absence: Array  # (sensors,) the running share of rows in which each is missing
-    outage: Array  # (2,) the running shares of the sensors and of the inputs that are
+    y: Array  # the N + 1 latest readings
+    u: Array  # the N latest inputs
+    v: Array  # the N latest scheduled inputs
+    z: Array  # the N latest estimates; at a start, the last is the guess
+    residual_mean_square: Array  # (2,) recent, and its peak
+    missing_share: Array  # (n_y,) the running share of rows in which each sensor is missing
+    outage_shares: Array  # (2,) the running shares of the sensors and of the inputs that are missing
     counts: Indices
-    checks: CheckState
+    monitor: MonitorState
     parity: ParityState
     bank: BankState
-    past: Past
-    correction: Correction
 
 
 class Scratch(NamedTuple):
     network: NetworkScratch
     readout: ReadoutScratch
-    readings: Array  # the newest sensors and inputs, with no value missing
+    readings: Array  # the newest sensors and inputs, with missing values imputed
 
 
 class Context(NamedTuple):
     """For one window length."""
 
-    length: int
-    variance: Array  # (n_x,) with every sensor present
+    length: int  # in steps, from 0 at a start to N
+    variance: Array  # (n_x,) in usual operation
     window: Condensed
     work: Workspace
-    constants: Constants
+    constants: ModelConstants
     history: History
+    past: PastEstimates
+    correction: Correction
     scratch: Scratch
 
 
 class Rows(NamedTuple):
-    """What goes into steps and what comes out, with a row for each step."""
+    """What goes into steps and what comes out, with a row for each step. The first four are in plant units."""
 
     sensors: Array
     u_prev: Array
     x: Array
     std: Array
     flags: Flags  # of the sensors, then the inputs
-    outcomes: Flags
+    outcomes: Flags  # the bits of `status.py`
     lifted: Array  # this and the next have no columns unless asked for
-    disagreement: Array
+    loo_residual: Array

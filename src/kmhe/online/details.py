@@ -23,12 +23,16 @@ class Validation:
 
 @dataclass(frozen=True)
 class Mode:
-    rate: float
-    mostly: str
+    """A mode of the plant's linear dynamics."""
+
+    rate: float  # the modulus of its eigenvalue
+    mostly: str  # the state that takes the largest part in it
 
 
 @dataclass(frozen=True)
 class Detectability:
+    """What the sensors cannot see of the states, as `fitting/detectability.py` finds it."""
+
     hidden_states: tuple[str, ...]
     lasting_modes: int
     unseen_modes: tuple[Mode, ...]

@@ -1,6 +1,5 @@
 """A fitted soft sensor as a plain value: all that estimating needs."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -13,34 +12,34 @@ from kmhe.mhe.hankel import Layout
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem
 from kmhe.mhe.tiles import tiled
-from kmhe.online.bias.correction import KEPT_ROWS, BiasModel, default_bias_model
-from kmhe.online.context import Constants
+from kmhe.online.bias.correction import BiasModel, default_bias_model
+from kmhe.online.context import ModelConstants
 from kmhe.online.details import Details
 from kmhe.online.faults.monitor import Limits
 from kmhe.online.faults.parity import Parity, no_parity
+from kmhe.online.settings import STEP_SETTINGS
 from kmhe.online.uncertainty.inflation import VarianceInflation, no_inflation
 from kmhe.online.uncertainty.outage import Outage, no_outage
-from kmhe.records.record import Columns, Period, Scaling
+from kmhe.records.record import Columns, Period, Scale, Scaling
 
-_DAY, _USUAL_ROWS_A_DAY = 86400.0, 48.0
-_OLDEST_LAB_DAYS, _LEAST_STRIDE = 30, 8
-_START_SIZE = 5.0
-_LEAST_VARIANCE = 1e-12
+_SECONDS_PER_DAY = 86400.0
+_MIN_VARIANCE = 1e-12  # The step divides by the usual variance.
 
 
 class Calibration(NamedTuple):
     """What the training and validation records say of errors and of normal operation, in standardised units."""
 
     variance: Array  # (n_x,) of the error, with a full window and every sensor
-    usual_disagreement: Array  # (n_y,)
-    plausible: Array  # (2, n_z)
-    upset_at: float
+    usual_disagreement: Array  # (n_y,) the root mean square leave-one-out residual on held-out rows; inf if unknown
+    plausible: Array  # (2, n_z) low and high of the lifted state; past them the window starts again
+    upset_at: float  # the residual mean square from which the window's past is not to be trusted
     limits: Limits
-    doubts: VarianceInflation | None = None  # version 1 of the model file has none of these six
+    # Version 1 of the model file has none of the rest.
+    doubts: VarianceInflation | None = None
     drift: BiasModel | None = None
     cycles: Indices | None = None  # (n_y,) rows from one reading to the next
     parity: Parity | None = None
-    calm_slopes: Array | None = None  # (n_x,) how fast the variance falls as the sensors disagree less than usual
+    calm_slopes: Array | None = None  # (n_x,) how fast the variance falls with a residual mean square below 1
     outage: Outage | None = None
 
 
@@ -70,49 +69,61 @@ class Fitted:
 
     @property
     def weighs_guess(self) -> bool:
-        """A model of version 1 keeps its fixed weight, and with it its estimates."""
+        """Whether the first readings set the guess's weight. A model of version 1 keeps its fixed weight."""
         return self.details.tuning.weighs_guess and self.calibration.doubts is not None
 
     @property
-    def _rows_a_day(self) -> float:
-        return _DAY / self.period.length if self.period and self.period.in_seconds else _USUAL_ROWS_A_DAY
-
-    @property
-    def past_stride(self) -> int:
-        """Of the estimates that are kept thinly, so that they reach back far enough for a late lab result."""
-        return max(_LEAST_STRIDE, math.ceil(_OLDEST_LAB_DAYS * self._rows_a_day / (KEPT_ROWS - 2)))
+    def rows_per_day(self) -> float:
+        if self.period is None or not self.period.in_seconds:
+            return STEP_SETTINGS.rows_per_day
+        return _SECONDS_PER_DAY / self.period.length
 
     @cached_property
-    def constants(self) -> Constants:
-        layout, calibration = self.layout, self.calibration
-        variance = np.maximum(calibration.variance, _LEAST_VARIANCE)
+    def constants(self) -> ModelConstants:
+        layout = self.layout
+        calibration = self.calibration
+        states = len(calibration.variance)
+        variance = np.maximum(calibration.variance, _MIN_VARIANCE)
         low, high = calibration.plausible
-        return Constants(
+        start_range = STEP_SETTINGS.start_range
+        return ModelConstants(
             scheduler=self.lift.scheduler.tiled(),
             kronecker=self.lift.kronecker,
             readout=self.lift.readout,
             readout_weights=tiled(self.lift.readout.weights),
-            limits=calibration.limits,
-            parity=(calibration.parity or no_parity()).tiled(),
-            cycles=np.ones(layout.y, np.int64) if calibration.cycles is None else calibration.cycles,
-            channel_scale=np.hstack([self.scaling.sensors, self.scaling.inputs]),
-            state_scale=np.vstack([*self.scaling.states, self.bounds]),
-            # A start lies near zero, and must not itself call for a restart.
-            plausible=np.array([np.minimum(low, -_START_SIZE), np.maximum(high, _START_SIZE)]),
-            upset_at=calibration.upset_at,
+            channel_scale=Scale(*np.hstack([self.scaling.sensors, self.scaling.inputs])),
+            state_scale=Scale(*np.array(self.scaling.states, float)),
+            bounds=np.array(self.bounds, float),
             variance_unit=self.problem.weights.alpha / self.problem.gram.columns,
-            usual_disagreement=calibration.usual_disagreement,
             usual_variance=variance,
-            calm_slopes=np.zeros(len(variance)) if calibration.calm_slopes is None else calibration.calm_slopes,
-            doubts=calibration.doubts or no_inflation(layout.y, layout.u, len(variance)),
-            outage=calibration.outage or no_outage(len(variance)),
-            drift=calibration.drift or default_bias_model(variance, layout.y + layout.u, max(self._rows_a_day, 4)),
+            usual_loo_residual=calibration.usual_disagreement,
+            lifted_range=np.array([np.minimum(low, -start_range), np.maximum(high, start_range)]),
+            upset_threshold=calibration.upset_at,
+            limits=calibration.limits,
+            inflation=calibration.doubts or no_inflation(layout.y, layout.u, states),
+            bias=calibration.drift or default_bias_model(variance, layout.y + layout.u, self.rows_per_day),
+            cycles=np.ones(layout.y, np.int64) if calibration.cycles is None else calibration.cycles,
+            parity=(calibration.parity or no_parity()).tiled(),
+            calm_slopes=np.zeros(states) if calibration.calm_slopes is None else calibration.calm_slopes,
+            outage=calibration.outage or no_outage(states),
         )
 
     def variance(self, window: Condensed) -> Array:
-        """The calibrated variance, plus what a shorter window leaves open."""
-        states, lifted = window.states, window.lifted
-        extra = (
-            window.covariance.diagonal()[: lifted + states] - self.windows.full.covariance.diagonal()[: lifted + states]
-        )
-        return self.calibration.variance + self.constants.variance_unit * np.maximum(extra[lifted:], 0)
+        """(n_x,) the calibrated variance, plus what this window leaves open beyond a full one."""
+        extra = state_variances(window) - state_variances(self.windows.full)
+        return self.calibration.variance + self.constants.variance_unit * np.maximum(extra, 0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _without_cache(vars(self))
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(_without_cache(attributes))  # A pickle of release 0.2.0 holds it, in an older form.
+
+
+def _without_cache(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in attributes.items() if name != "constants"}
+
+
+def state_variances(window: Condensed) -> Array:
+    """(n_x,) the posterior variance of the newest estimate, in the problem's units."""
+    return window.covariance.diagonal()[window.lifted : window.lifted + window.states]

@@ -1,7 +1,13 @@
-"""How far to trust a guess of the first state: as far as the first readings bear it out.
+"""The weight of the user's guess of the first state: the worse it agrees with the first readings, the less it counts.
 
-A guess can be wrong by one factor common to all states, by a share of each state, or by being the state of another
-time. The sizes of these three are those under which its distance from what the readings say is most likely.
+The method is empirical Bayes, with kmhe's own model of the guess's error. That has three parts: one factor common to
+all states, a share of each state, and the plant's own variation, as if the guess were the state of another time:
+
+    E = a²·g·gᵀ + b²·diag(g² + Σ_ii) + c²·Σ
+
+Here g (n_x,) is the guess, measured from the plant's zero, and Σ (n_x, n_x) the states' covariance over the record.
+The guess less the estimate from the readings alone is then d ~ N(0, S + E), where S is what a perfect guess would give.
+The a, b and c on a grid that make d most likely set E, and E⁻¹ weights the prior of the first window.
 """
 
 from dataclasses import replace
@@ -11,72 +17,90 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.mhe.condensing import Condensed, condense, joint_covariance
-from kmhe.online.context import Constants
-from kmhe.online.fitted import Fitted
-
-_COMMON, _OWN, _STALE = (0.0, 0.03, 0.3, 3.0), (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0), (0.0, 0.1, 0.3, 1.0)
-# These keep the weight invertible. The first is a share of the model's, for what the guess does not tell.
-_LEAST_WEIGHT, _LEAST_VARIANCE = 1e-2, 1e-4
-_MOST_FACTOR = 5.0
-_FARTHEST = 30.0  # standard deviations
+from kmhe.online.context import ModelConstants
+from kmhe.online.fitted import Fitted, state_variances
+from kmhe.online.settings import STEP_SETTINGS
 
 
-def guess_covariance(miss: Array, spread: Array, sizes: Array, plant: Array) -> Array:
-    """Of the guess's error.
-
-    `miss` is the guess less the estimate without it, and `spread` the covariance that a perfect guess would give that.
-    `sizes` are the guess's distances from zero, and `plant` is their covariance over the record.
-    """
+def guess_covariance(difference: Array, difference_covariance: Array, guess: Array, plant_covariance: Array) -> Array:
+    """E, from d, S, g and Σ."""
     # Any guess is some multiple of a state near zero, so the readings must point to a likely factor.
-    is_multiple = 1 / _MOST_FACTOR < 1 - miss @ sizes / (sizes @ sizes + 1e-300) < _MOST_FACTOR
-    candidates = [
-        common**2 * np.outer(sizes, sizes) + own**2 * np.diag(sizes**2 + plant.diagonal()) + stale**2 * plant
-        for common, own, stale in product(_COMMON if is_multiple else (0.0,), _OWN, _STALE)
-    ]
+    factor = 1 - difference @ guess / (guess @ guess + 1e-300)
+    is_multiple = 1 / STEP_SETTINGS.max_common_factor < factor < STEP_SETTINGS.max_common_factor
+    common_errors = STEP_SETTINGS.common_errors if is_multiple else (0.0,)
+    common = np.outer(guess, guess)
+    own = np.diag(guess**2 + plant_covariance.diagonal())
+    grid = product(common_errors, STEP_SETTINGS.own_errors, STEP_SETTINGS.stale_errors)
+    candidates = [a**2 * common + b**2 * own + c**2 * plant_covariance for a, b, c in grid]
 
-    def misfit(error: Array) -> float:
-        return miss @ np.linalg.solve(spread + error, miss) + np.linalg.slogdet(spread + error)[1]
+    def deviance(error_covariance: Array) -> float:
+        total = difference_covariance + error_covariance
+        return difference @ np.linalg.solve(total, difference) + np.linalg.slogdet(total)[1]
 
-    return min(candidates, key=misfit)
+    return min(candidates, key=deviance)
 
 
 def first_window(model: Fitted, guess: Array, sensors: Array) -> Condensed:
-    """The window of one row, with the weight that the guess deserves. Both are standardised, and NaN if unknown."""
-    problem, given, read = model.problem, np.flatnonzero(np.isfinite(guess)), np.flatnonzero(np.isfinite(sensors))
-    joint, known, (z,) = joint_covariance(problem, 0)
-    y, rows, unit = known[read], problem.reconstruction[given], model.constants.variance_unit
-    with_readings, plant = rows @ joint[np.ix_(z, y)], rows @ joint[np.ix_(z, z)] @ rows.T
-    gain = np.linalg.solve(joint[np.ix_(y, y)], with_readings.T).T
-    estimate, scale = gain @ np.clip(sensors[read], -_FARTHEST, _FARTHEST), model.scaling.states
-    guess = np.clip(guess[given], -_FARTHEST, _FARTHEST)
+    """The window of one row, with the guess weighted by E⁻¹. Guess and sensors are standardised, and NaN if unknown."""
+    problem = model.problem
+    unit = model.constants.variance_unit
+    guessed = np.flatnonzero(np.isfinite(guess))
+    read = np.flatnonzero(np.isfinite(sensors))
+    reconstruction = problem.reconstruction[guessed]
+
+    # The estimate of the guessed states from the readings alone, and its covariance, in the problem's units.
+    joint, theta_rows, (z_rows,) = joint_covariance(problem, 0)
+    y_rows = theta_rows[read]
+    plant_covariance = reconstruction @ joint[np.ix_(z_rows, z_rows)] @ reconstruction.T
+    cross_covariance = reconstruction @ joint[np.ix_(z_rows, y_rows)]
+    gain = np.linalg.solve(joint[np.ix_(y_rows, y_rows)], cross_covariance.T).T
+    estimate = gain @ _clamp(sensors[read])
+    estimate_covariance = plant_covariance - gain @ cross_covariance.T
+
     # Even a true state differs from the estimator's own by its usual error.
-    usual = np.diag(np.maximum(model.constants.usual_variance[given], _LEAST_VARIANCE))
-    error = usual + guess_covariance(
-        guess - estimate,
-        unit * (plant - gain @ with_readings.T) + usual,
-        guess + (scale.mean / scale.std)[given],
-        unit * plant,
+    usual = np.diag(np.maximum(model.constants.usual_variance[guessed], STEP_SETTINGS.min_guess_variance))
+    values = _clamp(guess[guessed])
+    scale = model.scaling.states
+    error_covariance = usual + guess_covariance(
+        difference=values - estimate,
+        difference_covariance=unit * estimate_covariance + usual,
+        guess=values + (scale.mean / scale.std)[guessed],
+        plant_covariance=unit * plant_covariance,
     )
-    weight = _LEAST_WEIGHT * problem.weights.guess + unit * rows.T @ np.linalg.solve(error, rows)
-    return condense(replace(problem, weights=problem.weights._replace(guess=(weight + weight.T) / 2)), 0)
+    weight = unit * reconstruction.T @ np.linalg.solve(error_covariance, reconstruction)
+    weight += STEP_SETTINGS.min_guess_weight * problem.weights.guess
+    weights = problem.weights._replace(guess=(weight + weight.T) / 2)
+    return condense(replace(problem, weights=weights), 0)
 
 
-def lifted_guess(model: Fitted, guess: Array) -> Array:
-    """ψ of the guess, moved so that D gives the guess back. An unknown state is taken at its mean."""
-    known = np.clip(np.nan_to_num(guess, posinf=0, neginf=0), -_FARTHEST, _FARTHEST)
+def lift_guess(model: Fitted, guess: Array) -> Array:
+    """ψ of a standardised guess, with an unknown state at its mean.
+
+    For a model that weighs its guess, the result is moved so that D gives the guess back.
+    """
+    x = np.nan_to_num(guess, posinf=0, neginf=0)
+    if not model.weighs_guess:
+        return model.lift.lifted_states(x[None])[0]
+    x = _clamp(x)
+    z = model.lift.lifted_states(x[None])[0]
     reconstruction = model.problem.reconstruction
-    z = model.lift.lifted_states(known[None])[0]
-    return z + np.linalg.lstsq(reconstruction, known - reconstruction @ z)[0]
+    return z + np.linalg.lstsq(reconstruction, x - reconstruction @ z)[0]
 
 
-def doubt_left(model: Fitted, window: Condensed) -> float:
-    """The variance of the first estimate with the guess, as a share of that without."""
-    states = slice(window.lifted, window.lifted + window.states)
-    with_guess, without = (each.covariance.diagonal()[states].sum() for each in (window, model.windows[0]))
+def start_variance_share(model: Fitted, window: Condensed) -> float:
+    """The variance of the first estimate with the guess's window, as a share of that with the model's own."""
+    with_guess = state_variances(window).sum()
+    without = state_variances(model.windows[0]).sum()
     return float(np.clip(with_guess / without, 0, 1))
 
 
-def after_guess(constants: Constants, share: float) -> Constants:
+def scale_start_variance(constants: ModelConstants, share: float) -> ModelConstants:
+    """The constants with only this share of the variance that follows a start."""
     if share == 1:
         return constants
-    return constants._replace(doubts=constants.doubts._replace(after_start=share * constants.doubts.after_start))
+    inflation = constants.inflation._replace(after_start=share * constants.inflation.after_start)
+    return constants._replace(inflation=inflation)
+
+
+def _clamp(standardised: Array) -> Array:
+    return np.clip(standardised, -STEP_SETTINGS.max_guess, STEP_SETTINGS.max_guess)

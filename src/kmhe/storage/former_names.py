@@ -4,6 +4,7 @@ Such a pickle names `kmhe.model.Estimator` first, and importing that module call
 """
 
 import sys
+from importlib import import_module
 from types import ModuleType
 
 from kmhe.mhe.tuning import NoiseVariances
@@ -13,8 +14,17 @@ from kmhe.online.faults.parity import Parity
 from kmhe.online.uncertainty.inflation import VarianceInflation
 from kmhe.online.uncertainty.outage import Outage
 
+
+class _DroppedCache:
+    """Stands in for the cached `constants` of a `Fitted`, which is dropped as it is unpickled."""
+
+    def __new__(cls, *fields: object) -> "_DroppedCache":
+        return super().__new__(cls)
+
+
 _MOVED: dict[str, type] = {
     "kmhe.mhe.tuning.Slacks": NoiseVariances,
+    "kmhe.online.context.Constants": _DroppedCache,
     "kmhe.online.lab_correction.Drift": BiasModel,
     "kmhe.online.monitor.Limits": Limits,
     "kmhe.online.outage.Outage": Outage,
@@ -24,7 +34,12 @@ _MOVED: dict[str, type] = {
 
 
 def restore_former_names() -> None:
+    """Make each former path importable, in a stand-in for its module if that is gone."""
     for path, moved in _MOVED.items():
         module_name, _, name = path.rpartition(".")
-        module = sys.modules.setdefault(module_name, ModuleType(module_name))
+        try:
+            module = import_module(module_name)
+        except ModuleNotFoundError:
+            module = ModuleType(module_name)
+            sys.modules[module_name] = module
         setattr(module, name, moved)

@@ -51,7 +51,7 @@ class ArrayReader:
         stored = self._arrays[member.key]
         if member.shape is not None and (not self._fits(stored, member.shape) or np.isnan(stored).any()):
             raise ValueError(f"its array {member.key} has the wrong shape or holds NaN")
-        array = np.array(stored, member.dtype, order="C")
+        array: np.ndarray = np.array(stored, member.dtype, order="C")
         return array.item() if member.shape == () else array
 
     def _fits(self, array: np.ndarray, shape: tuple[int | str, ...]) -> bool:

@@ -1,9 +1,8 @@
-"""How a model's error moves between lab results, and the part of correcting it that every step pays.
+"""The model of the bias, and the part of correcting it that runs at every step.
 
-    lab − estimate = Σ_f h_f·b_f + noise,    b_f(k + 1) = e^(−1/τ_f)·b_f(k) + a Gaussian change
+With b̂ and P the filter's posterior at the newest sample, P₀ the prior, and h̃_f = h_f·e^(−age/τ_f), for each state:
 
-The features h are 1 for each offset, then the size of a recent upset, a few directions of the readings, and the
-estimate itself. The coefficients b of different states are correlated. All is in standardised units.
+    estimate += h̃·b̂,     variance ×= 1 − h̃ᵀ·(P₀ − P)·h̃ / (hᵀ·P₀·h + noise)
 """
 
 from typing import NamedTuple
@@ -14,99 +13,149 @@ from numpy.typing import NDArray
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, clamp, clear, copy, dot
+from kmhe.online.bias.settings import BIAS
+from kmhe.online.uncertainty.settings import UNCERTAINTY
 
-KEPT_ROWS = 8192  # of each ring
-UPSET_ROWS = 500.0  # how long an upset's trace lasts
-FEATURE_LIMIT = 4.0
+FULL_RING, THINNED_RING = range(2)
 
 
 class BiasModel(NamedTuple):
-    spans: Array  # (features,) τ in rows. The last offset is the slowest.
-    variances: Array  # (features, n_x) of b
-    directions: Array  # (r, channels)
+    spans: Array  # τ in rows, (features,). The offsets run from the fastest to the slowest.
+    variances: Array  # (features, n_x) the stationary variance of b
+    directions: Array  # (r, channels) the principal components of the readings
     noise: Array  # (n_x,) the variance that does not last from one result to the next
-    own_noise: Array  # its part that `std` covers; the rest is the lab's
-    correlation: Array  # (n_x, n_x)
+    own_noise: Array  # (n_x,) the part of that which is in `std`; the rest is the lab's
+    correlation: Array  # (n_x, n_x) between the states' coefficients
 
     @property
     def offsets(self) -> int:
+        """How many of the features are offsets."""
         return len(self.spans) - len(self.directions) - 2
 
 
-def default_bias_model(variance: Array, channels: int, day: float) -> BiasModel:
-    """For a model that has not learned the sizes: they are shares of its error's variance. `day` is in rows."""
-    spans = np.array([0.3 * day, 2 * day, 15 * day, 500 * day, UPSET_ROWS, 100 * day])
-    variances = np.outer([0.2, 0.2, 0.15, 0.1, 1.0, 0.05], variance)
-    return BiasModel(spans, variances, np.zeros((0, channels)), 0.5 * variance, 0.5 * variance, np.eye(len(variance)))
+def default_bias_model(variance: Array, channels: int, rows_per_day: float) -> BiasModel:
+    """For a model that has not identified its own. The variances are chosen shares of that of its error."""
+    day = max(rows_per_day, 4)
+    time_constants, shares = zip(
+        (0.3 * day, 0.2),  # four offsets
+        (2 * day, 0.2),
+        (15 * day, 0.15),
+        (500 * day, 0.1),
+        (UNCERTAINTY.upset_rows, 1.0),  # the upset
+        (100 * day, 0.05),  # the estimate
+        strict=True,
+    )
+    return BiasModel(
+        spans=np.array(time_constants),
+        variances=np.outer(shares, variance),
+        directions=np.zeros((0, channels)),
+        noise=0.5 * variance,
+        own_noise=0.5 * variance,
+        correlation=np.eye(len(variance)),
+    )
 
 
-class Past(NamedTuple):
-    """What was estimated earlier, for a result that comes late: one ring of every row, and one of every `stride`-th.
+class PastEstimates(NamedTuple):
+    """Uncorrected estimates, for a result that comes late: a ring buffer of every step, and one of every `stride`-th.
 
-    A row holds the estimates, the upset, the directions, and how much more doubtful than usual the estimate was.
+    A row holds the n_x estimates, the upset feature, the r principal components, and last the *excess variance*: by
+    what share the estimates' variance was above the usual, apart from the upset.
     """
 
-    rows: NDArray[np.float32]  # (2, KEPT_ROWS, width)
-    steps: Indices  # (2, KEPT_ROWS) from 1; 0 is empty
+    rows: NDArray[np.float32]  # (2, kept_rows, n_x + r + 2)
+    steps: Indices  # (2, kept_rows) the step of each row, from 1; 0 is empty
     stride: int
 
 
 class Correction(NamedTuple):
-    """What the results so far say of b, at the time of the newest sample."""
+    """The filter's posterior at the newest sample, as the step takes it."""
 
-    step: Indices  # (1,) that time, or 0 with no result yet
-    means: Array  # (features, n_x)
-    known: Array  # (features, features, n_x): the prior's covariance less the posterior's; off the diagonal, twice
-    factors: Array  # (n_x,) how the results' surprises compare with what was expected
-    shared: Array  # (features,) scratch, as is the next
+    step: Indices  # (1,) the step of that sample, or 0 with no result yet
+    means: Array  # b̂, (features, n_x)
+    explained: Array  # P₀ − P of each state, (features, features, n_x); doubled off the diagonal, as half is read
+    variance_factors: Array  # (n_x,) above 1 if innovations have been larger than `std` foretold
+    # The rest does not outlive a step.
+    decayed_features: Array  # h̃, (features,)
     sums: Array  # (3, n_x)
 
 
-def empty_past(drift: BiasModel, stride: int) -> Past:
-    width = len(drift.noise) + len(drift.directions) + 2
-    return Past(np.zeros((2, KEPT_ROWS, width), np.float32), np.zeros((2, KEPT_ROWS), np.int64), stride)
+def no_past_estimates(model: BiasModel, stride: int) -> PastEstimates:
+    width = len(model.noise) + len(model.directions) + 2
+    return PastEstimates(
+        rows=np.zeros((2, BIAS.kept_rows, width), np.float32),
+        steps=np.zeros((2, BIAS.kept_rows), np.int64),
+        stride=stride,
+    )
 
 
-def no_correction(drift: BiasModel) -> Correction:
-    features, states = drift.variances.shape
-    blocks = (np.zeros((features, states)), np.zeros((features, features, states)), np.ones(states))
-    return Correction(np.zeros(1, np.int64), *blocks, np.zeros(features), np.zeros((3, states)))
+def no_correction(model: BiasModel) -> Correction:
+    features, states = model.variances.shape
+    return Correction(
+        step=np.zeros(1, np.int64),
+        means=np.zeros((features, states)),
+        explained=np.zeros((features, features, states)),
+        variance_factors=np.ones(states),
+        decayed_features=np.zeros(features),
+        sums=np.zeros((3, states)),
+    )
 
 
 @compiled_in_place
-def remember(drift: BiasModel, past: Past, step: int, x: Array, readings: Array, upset: float, doubt: float) -> None:
-    row = past.rows[0, step % KEPT_ROWS]
+def record_estimate(
+    model: BiasModel, past: PastEstimates, step: int, x: Array, readings: Array, upset: float, excess_variance: float
+) -> None:
+    """Keep this step's uncorrected estimate and its features."""
+    slot = step % BIAS.kept_rows
+    past.steps[FULL_RING, slot] = step
+    row = past.rows[FULL_RING, slot]
     copy(x, row)
-    row[len(x)], row[-1], past.steps[0, step % KEPT_ROWS] = np.sqrt(upset), doubt, step
-    for j in range(len(drift.directions)):
-        row[len(x) + 1 + j] = clamp(dot(drift.directions[j], readings), -FEATURE_LIMIT, FEATURE_LIMIT)
+    row[len(x)] = np.sqrt(upset)
+    for j in range(len(model.directions)):
+        row[len(x) + 1 + j] = clamp(dot(model.directions[j], readings), -BIAS.feature_limit, BIAS.feature_limit)
+    row[-1] = excess_variance
     if step % past.stride == 0:
-        slot = step // past.stride % KEPT_ROWS
-        copy(row, past.rows[1, slot])
-        past.steps[1, slot] = step
+        slot = step // past.stride % BIAS.kept_rows
+        past.steps[THINNED_RING, slot] = step
+        copy(row, past.rows[THINNED_RING, slot])
 
 
 @compiled_in_place
-def correct(drift: BiasModel, past: Past, correction: Correction, step: int, x: Array, variance: Array) -> None:
-    """Add the expected error to x, and shrink its variance by the share that the results explain."""
-    row, known, last = past.rows[0, step % KEPT_ROWS], correction.known, len(drift.spans) - 1
-    h, prior, explained, with_last = correction.shared, correction.sums[0], correction.sums[1], correction.sums[2]
-    offsets = last - len(drift.directions) - 1
-    copy(drift.own_noise, prior)
+def correct(
+    model: BiasModel, past: PastEstimates, correction: Correction, step: int, x: Array, variance: Array
+) -> None:
+    """Add the expected bias to x, and shrink its variance by the share that the results explain."""
+    row = past.rows[FULL_RING, step % BIAS.kept_rows]
+    age = step - correction.step[0]
+    last = len(model.spans) - 1
+    offsets = last - len(model.directions) - 1
+    h = correction.decayed_features
+
+    # All features but the last are the same for every state, so their sums run over all states at once.
+    prior = correction.sums[0]
+    explained = correction.sums[1]
+    cross_term = correction.sums[2]  # of the last feature with the others
+    copy(model.own_noise, prior)
     clear(explained)
-    clear(with_last)
-    for f in range(last):  # All but the last feature are the same for every state.
-        value = 1.0 if f < offsets else row[len(x) + f - offsets]
-        h[f] = value * np.exp((correction.step[0] - step) / drift.spans[f])
-        add_scaled(prior, value * value, drift.variances[f])
+    clear(cross_term)
+    for f in range(last):
+        feature = 1.0 if f < offsets else row[len(x) + f - offsets]
+        h[f] = feature * np.exp(-age / model.spans[f])
+        add_scaled(prior, feature * feature, model.variances[f])
         add_scaled(x, h[f], correction.means[f])
-        add_scaled(with_last, h[f], known[last, f])
+        add_scaled(cross_term, h[f], correction.explained[last, f])
         for g in range(f + 1):
-            add_scaled(explained, h[f] * h[g], known[f, g])
-    fading = np.exp((correction.step[0] - step) / drift.spans[last])
+            add_scaled(explained, h[f] * h[g], correction.explained[f, g])
+
+    decay = np.exp(-age / model.spans[last])
     for i in range(len(x)):
-        estimate = clamp(row[i], -FEATURE_LIMIT, FEATURE_LIMIT)
-        own, whole = fading * estimate, prior[i] + estimate * estimate * drift.variances[last, i]
-        left = whole - explained[i] - own * (with_last[i] + own * known[last, last, i])
-        x[i] += own * correction.means[last, i]
-        variance[i] *= correction.factors[i] * max(left, drift.own_noise[i]) / whole
+        estimate = clamp(row[i], -BIAS.feature_limit, BIAS.feature_limit)
+        h_last = decay * estimate
+        before = prior[i] + estimate * estimate * model.variances[last, i]
+        after = before - explained[i] - h_last * (cross_term[i] + h_last * correction.explained[last, last, i])
+        x[i] += h_last * correction.means[last, i]
+        variance[i] *= correction.variance_factors[i] * max(after, model.own_noise[i]) / before
+
+
+KEPT_ROWS = BIAS.kept_rows  # RENAMED
+FEATURE_LIMIT = BIAS.feature_limit  # RENAMED
+UPSET_ROWS = UNCERTAINTY.upset_rows  # RENAMED

@@ -1,122 +1,147 @@
-"""Lab results as they come: late, out of order, twice or corrected. The outcome is as if they had come in order."""
+"""Lab results as they come: late, out of order, twice or corrected. The outcome is as if they had come in order.
 
+Recent samples stay *open*: they are kept, and filtered again when one of them changes or an older one arrives. The
+others are *settled*, and only the posterior after them is kept.
+"""
+
+import math
 from bisect import bisect_left, insort
-from collections.abc import Mapping
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.online.bias.correction import KEPT_ROWS, BiasModel, empty_past, no_correction
-from kmhe.online.bias.kalman import LabFilter, Posterior, Sample
+from kmhe.online.bias.correction import FULL_RING, THINNED_RING, BiasModel, no_correction, no_past_estimates
+from kmhe.online.bias.kalman import BiasFilter, Posterior, Sample
+from kmhe.online.bias.settings import BIAS
 
-MOST_OPEN_SAMPLES = 2048  # that can still be corrected, or have an older one put before them
-_CACHED_BYTES = 32 * 2**20
-_LEAST_COVERED = 0.5  # of a composite sample's period
+OUTLIER = "lab-outlier"
+UNMATCHED = "lab-unmatched"
+LabFlag = tuple[str, int]  # one of those two words, and a state
 
-Key = tuple[float, int]  # the middle of the sampling period, and its length
+_RING_REACH = BIAS.kept_rows - 2  # in strides; rounding to a kept step can cost one at each end
 
 
-def _key(now: int, age: int, span: int) -> Key:
-    return now - age - (span - 1) / 2, span
+class SamplingPeriod(NamedTuple):
+    middle: float  # a step
+    span: int  # in steps
+
+    @classmethod
+    def ending(cls, step: int, span: int) -> "SamplingPeriod":
+        return cls(step - (span - 1) / 2, span)
 
 
 class LabResults:
-    def __init__(self, drift: BiasModel, variance: Array, stride: int) -> None:
-        self.past, self.correction = empty_past(drift, stride), no_correction(drift)
-        self._drift, self._variance = drift, variance
-        self._filter: LabFilter | None = None  # made with the first result: it grows with the square of the states
-        self._settled: Posterior | None = None  # after the samples that are no longer open
-        self._keys: list[Key] = []
-        self._samples: dict[Key, Sample] = {}
-        self._after: dict[Key, Posterior] = {}  # of the newest samples, so that few are gone through again
+    """The results of one stream. The compiled step fills `past`, and reads `correction`."""
 
-    @property
-    def oldest(self) -> int:
-        """The greatest age of a result, in steps."""
-        return (KEPT_ROWS - 2) * self.past.stride
+    def __init__(self, model: BiasModel, usual_variance: Array, rows_per_day: float) -> None:
+        stride = max(BIAS.min_stride, math.ceil(BIAS.min_reach_days * rows_per_day / _RING_REACH))
+        self.past = no_past_estimates(model, stride)
+        self.correction = no_correction(model)
+        self.max_age = _RING_REACH * stride  # of a result that can be used, in steps
+        self.settled: Posterior | None = None
+        self._model = model
+        self._usual_variance = usual_variance
+        self._periods: list[SamplingPeriod] = []  # of the open samples, in order
+        self._samples: dict[SamplingPeriod, Sample] = {}
+        self._cache: dict[SamplingPeriod, Posterior] = {}  # after each of the newest samples
 
-    def add(self, now: int, values: Array, sides: Array, age: int, span: int) -> list[tuple[str, int]]:
-        """Values are standardised. Returns a word and a state for each value that was not used."""
-        key, given = _key(now, age, span), ~np.isnan(values)
-        sample = self._samples.get(key) or self._empty_sample(key, now, age)
-        if sample is None or (self._settled and sample.step < self._settled.step):
-            return [("lab-unmatched", i) for i in np.flatnonzero(given).tolist()]
-        changed = given & ((values != sample.values) | (sides != sample.sides))
-        if not changed.any():
+    @cached_property
+    def filter(self) -> BiasFilter:
+        """Made at the first result, since its size grows with the square of the number of states."""
+        return BiasFilter(self._model, self._usual_variance)
+
+    def add(self, now: int, values: Array, sides: Array, age: int, span: int) -> list[LabFlag]:
+        """Take standardised values, sampled `age` steps before the step `now`. Returns a flag for each unused one."""
+        period = SamplingPeriod.ending(now - age, span)
+        is_given = ~np.isnan(values)
+        sample = self._samples.get(period) or self._empty_sample(period, now, age)
+        if sample is None or (self.settled and sample.step < self.settled.step):
+            return [(UNMATCHED, state) for state in np.flatnonzero(is_given).tolist()]
+        is_new = is_given & ((values != sample.values) | (sides != sample.sides))
+        if not is_new.any():
             return []
-        if key not in self._samples:
-            insort(self._keys, key)
-        self._samples[key] = sample._replace(
-            values=np.where(given, values, sample.values), sides=np.where(given, sides, sample.sides)
+        if period not in self._samples:
+            insort(self._periods, period)
+        self._samples[period] = sample._replace(
+            values=np.where(is_given, values, sample.values), sides=np.where(is_given, sides, sample.sides)
         )
-        wild = self._refilter(bisect_left(self._keys, key))[key]
+        outliers = self._filter_from(bisect_left(self._periods, period))[period]
         self._settle(now)
-        return [("lab-outlier", i) for i in wild if changed[i]]
+        return [(OUTLIER, state) for state in outliers if is_new[state]]
 
     def uncorrected(self, now: int, age: int, span: int) -> Array | None:
-        """The plain estimate that an open sample was compared with."""
-        sample = self._samples.get(_key(now, age, span))
+        """The estimate that an open sample was compared with."""
+        sample = self._samples.get(SamplingPeriod.ending(now - age, span))
         return None if sample is None else sample.past[: len(sample.values)]
 
-    def _empty_sample(self, key: Key, now: int, age: int) -> Sample | None:
-        """With what was estimated when it was taken, if anything was."""
-        (middle, span), states = key, len(self._drift.noise)
-        if age > self.oldest or span > self.oldest:
-            return None
-        steps, stride = np.arange(now - age - span + 1, now - age + 1), self.past.stride
-        ring = (now - steps >= KEPT_ROWS).astype(int)
-        steps = np.where(ring, (steps + stride // 2) // stride * stride, steps)
-        slots = np.where(ring, steps // stride, steps) % KEPT_ROWS
-        found = (self.past.steps[ring, slots] == steps) & (steps > 0)
-        if found.mean() < _LEAST_COVERED:
-            return None
-        past = self.past.rows[ring[found], slots[found]].mean(axis=0, dtype=float)
-        return Sample(middle, np.full(states, np.nan), np.zeros(states), past)
+    def open_samples(self) -> list[tuple[int, Sample]]:
+        """Each with its span, oldest first."""
+        return [(period.span, self._samples[period]) for period in self._periods]
 
-    def _refilter(self, first: int) -> dict[Key, list[int]]:
-        """Go through the samples from this one on, and hand the outcome to the compiled step."""
-        self._filter = self._filter or LabFilter(self._drift, self._variance)
-        if first and self._keys[first - 1] not in self._after:
+    def reopen(self, samples: Iterable[tuple[int, Sample]]) -> None:
+        """Take what `open_samples` gave into a new instance, after `settled` is set."""
+        for span, sample in samples:
+            period = SamplingPeriod(sample.step, span)
+            self._periods.append(period)
+            self._samples[period] = sample
+        if self._periods:
+            self._filter_from(0)
+
+    def _empty_sample(self, period: SamplingPeriod, now: int, age: int) -> Sample | None:
+        """A sample with no values yet, and the mean estimate over its period. None if too few estimates are kept."""
+        if age > self.max_age or period.span > self.max_age:
+            return None
+        stride = self.past.stride
+        steps = np.arange(now - age - period.span + 1, now - age + 1)
+        is_thinned = now - steps >= BIAS.kept_rows
+        rings = np.where(is_thinned, THINNED_RING, FULL_RING)
+        positions = np.where(is_thinned, (steps + stride // 2) // stride, steps)
+        nearest_steps = np.where(is_thinned, positions * stride, steps)
+        slots = positions % BIAS.kept_rows
+        is_kept = (self.past.steps[rings, slots] == nearest_steps) & (nearest_steps > 0)
+        if is_kept.mean() < BIAS.min_coverage:
+            return None
+        past = self.past.rows[rings[is_kept], slots[is_kept]].mean(axis=0, dtype=float)
+        states = len(self._model.noise)
+        return Sample(step=period.middle, values=np.full(states, np.nan), sides=np.zeros(states), past=past)
+
+    def _filter_from(self, first: int) -> dict[SamplingPeriod, list[int]]:
+        """Filter the open samples from this index on, and update `correction`. Returns each sample's outliers."""
+        if first and self._periods[first - 1] in self._cache:
+            posterior = self._cache[self._periods[first - 1]]
+        else:
             first = 0
-        posterior, wild = self._after[self._keys[first - 1]] if first else self._settled or self._filter.start, {}
-        cached = max(_CACHED_BYTES // posterior.covariance.nbytes, 2)
-        for at, key in enumerate(self._keys[first:], first):
-            factors = posterior.factors
-            posterior, wild[key] = self._filter.updated(posterior, self._samples[key])
-            self._after[key] = posterior
-            if at >= cached:
-                self._after.pop(self._keys[at - cached], None)
-        self.correction.step[0] = np.ceil(posterior.step)
-        self.correction.means[:] = self._filter.means(posterior)
-        self.correction.known[:] = self._filter.known(posterior)
-        self.correction.factors[:] = np.minimum(factors, posterior.factors)  # One surprise alone widens nothing.
-        return wild
+            posterior = self.settled or self.filter.prior
+        cache_length = max(BIAS.cache_bytes // posterior.covariance.nbytes, 2)
+        outliers = {}
+        for index, period in enumerate(self._periods[first:], first):
+            previous = posterior
+            posterior, outliers[period] = self.filter.update(previous, self._samples[period])
+            self._cache[period] = posterior
+            if index >= cache_length:
+                self._cache.pop(self._periods[index - cache_length], None)
+        self._set_correction(previous, posterior)
+        return outliers
+
+    def _set_correction(self, previous: Posterior, newest: Posterior) -> None:
+        correction = self.correction
+        correction.step[0] = np.ceil(newest.step)
+        correction.means[:] = self.filter.correction_means(newest)
+        correction.explained[:] = self.filter.explained_covariance(newest)
+        # One large innovation alone widens nothing.
+        correction.variance_factors[:] = np.minimum(
+            previous.statistics.variance_factors, newest.statistics.variance_factors
+        )
 
     def _settle(self, now: int) -> None:
-        while self._filter and (len(self._keys) > MOST_OPEN_SAMPLES or self._keys[0][0] < now - 2 * self.oldest):
-            key = self._keys.pop(0)
-            sample, cached = self._samples.pop(key), self._after.pop(key, None)
-            self._settled = cached or self._filter.updated(self._settled or self._filter.start, sample)[0]
-
-    def snapshot(self) -> dict[str, np.ndarray]:
-        filled = self.past.steps > 0
-        arrays: dict[str, np.ndarray] = {"past_steps": self.past.steps.copy(), "past_rows": self.past.rows[filled]}
-        arrays["samples"] = np.array([np.hstack([key[1], *self._samples[key]]) for key in self._keys])
-        settled = self._settled._asdict() if self._settled else {}
-        return arrays | {f"settled_{name}": np.array(value) for name, value in settled.items()}
-
-    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        """Raises ValueError or KeyError if they are of another model."""
-        self.past.steps[:] = arrays["past_steps"]
-        self.past.rows[self.past.steps > 0] = arrays["past_rows"]
-        states = len(self._drift.noise)
-        if "settled_step" in arrays:
-            self._filter = LabFilter(self._drift, self._variance)
-            step, *blocks = (arrays[f"settled_{name}"] for name in Posterior._fields)
-            shapes = (np.shape(block) for block in self._filter.start[1:])
-            self._settled = Posterior(float(step), *map(np.reshape, blocks, shapes))
-        for row in arrays["samples"].reshape(-1, 2 + 2 * states + self.past.rows.shape[2]):
-            self._keys.append((float(row[1]), int(row[0])))
-            self._samples[self._keys[-1]] = Sample(float(row[1]), *np.split(row[2:], [states, 2 * states]))
-        if self._keys:
-            self._refilter(0)
+        """Close the samples that are too many, or too old for any result to come before them."""
+        while len(self._periods) > BIAS.max_open_samples or self._periods[0].middle < now - 2 * self.max_age:
+            period = self._periods.pop(0)
+            sample = self._samples.pop(period)
+            posterior = self._cache.pop(period, None)
+            if posterior is None:
+                posterior, _ = self.filter.update(self.settled or self.filter.prior, sample)
+            self.settled = posterior

@@ -1,70 +1,66 @@
-"""Checks on each row before it is used: missing values, faulty sensors, and inputs that training never saw."""
+"""Checks of each channel on its own: missing, stuck or out of range, and a large leave-one-out residual."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import clamp
-
-Flags = NDArray[np.uint8]
-
-_FLAG_TEXTS = ("", "missing:{0}", "spike:{0}", "stuck:{0}", "drift:{0}", "outside:{0}", "drift:{0};distrusted:{0}")
-OK, MISSING, SPIKE, STUCK, DRIFT, OUTSIDE, DISTRUSTED = range(7)
-
-RANGE_MARGIN = 0.1  # widths of the training range beyond which a value is flagged
-ABSURD_MARGIN = 10.0  # and beyond which a reading is never used
-DRIFT_MEMORY = 1 / 24
-_MOST_REFUSALS = 4
+from kmhe.online.faults.flags import DISTRUSTED, DRIFT, MISSING, OK, OUTSIDE, SPIKE, STUCK, Flags
+from kmhe.online.faults.settings import FAULTS
 
 
 class Limits(NamedTuple):
-    """What was normal in the training record, in standardised units. Channels are the sensors, then the inputs."""
+    """What was normal in the training record, in standardised units. An infinite limit switches its check off."""
 
     low: Array  # (channels,)
-    high: Array
-    spike: Array  # (sensors,) a disagreement that is too large
-    drift: Array  # a running mean of it that is too large; inf in a model that has a `Parity` to tell
-    stuck: Array  # a run of equal readings that is too long
+    high: Array  # (channels,)
+    spike: Array  # (sensors,) of the leave-one-out residual
+    drift: Array  # (sensors,) of its running mean; infinite in a model that has a `Parity`
+    stuck: Array  # (sensors,) of the number of repeated readings
 
 
-class CheckState(NamedTuple):
-    """What the checks remember."""
-
-    held: Array  # (channels,) the last value of each
-    repeats: Array  # (sensors,)
-    refusals: Array  # spikes in a row
-    drift: Array
-    disagreement: Array  # of the latest reading with all else in the window, in standard deviations
+class MonitorState(NamedTuple):
+    last_values: Array  # (channels,)
+    repeats: Array  # (sensors,) rows since the reading changed
+    spike_rows: Array  # (sensors,) rows running in which it was rejected as a spike
+    mean_loo_residual: Array  # (sensors,)
+    loo_residual: Array  # (sensors,) of the newest reading, in standard deviations
 
 
 def no_limits(sensors: int, inputs: int) -> Limits:
-    return Limits(np.full(sensors + inputs, -np.inf), np.full(sensors + inputs, np.inf), *np.full((3, sensors), np.inf))
+    return Limits(
+        low=np.full(sensors + inputs, -np.inf),
+        high=np.full(sensors + inputs, np.inf),
+        spike=np.full(sensors, np.inf),
+        drift=np.full(sensors, np.inf),
+        stuck=np.full(sensors, np.inf),
+    )
 
 
-def fresh_checks(sensors: int, inputs: int) -> CheckState:
-    return CheckState(np.zeros(sensors + inputs), *np.zeros((4, sensors)))
-
-
-def status_text(flags: Flags, channels: tuple[str, ...]) -> str:
-    return ";".join(_FLAG_TEXTS[flags[i]].format(channels[i]) for i in flags.nonzero()[0].tolist()) or "ok"
+def monitor_state(sensors: int, inputs: int) -> MonitorState:
+    return MonitorState(
+        last_values=np.zeros(sensors + inputs),
+        repeats=np.zeros(sensors),
+        spike_rows=np.zeros(sensors),
+        mean_loo_residual=np.zeros(sensors),
+        loo_residual=np.zeros(sensors),
+    )
 
 
 @compiled_in_place
-def beyond(value: float, low: float, high: float, widths: float) -> bool:
+def _is_beyond(value: float, low: float, high: float, widths: float) -> bool:
     margin = widths * max(high - low, 1.0)
     return (value < low - margin) | (value > high + margin)
 
 
 @compiled_in_place
-def _all_ordinary(values: Array, low: Array, high: Array) -> bool:
-    """As in most rows. This loop vectorises, and spares those that tell each kind of fault."""
-    ordinary = True
+def _all_in_range(values: Array, low: Array, high: Array) -> bool:
+    in_range = True
     for i in range(len(values)):
-        ordinary &= np.isfinite(values[i]) & (not beyond(values[i], low[i], high[i], RANGE_MARGIN))
-    return ordinary
+        in_range &= np.isfinite(values[i]) & (not _is_beyond(values[i], low[i], high[i], FAULTS.outside_margin))
+    return in_range
 
 
 @compiled_in_place
@@ -76,67 +72,98 @@ def _all_differ(values: Array, before: Array) -> bool:
 
 
 @compiled_in_place
-def screen_sensors(limits: Limits, cycles: Indices, checks: CheckState, y: Array, flags: Flags) -> None:
-    """Flag the readings, and set to NaN those that cannot be true.
+def screen_sensors(limits: Limits, cycles: Indices, state: MonitorState, y: Array, flags: Flags) -> None:
+    """Flag the readings, and set to NaN those that cannot be true or are not new.
 
-    A sensor that reads once in a cycle of several rows is not flagged for being blank or held in between.
+    A slow sensor reads once in a cycle of several rows. It is not flagged for being blank or held in between.
     """
-    low, high, stuck, held, repeats = limits.low, limits.high, limits.stuck, checks.held, checks.repeats
-    if _all_ordinary(y, low, high) and _all_differ(y, held):
+    low = limits.low
+    high = limits.high
+    last_values = state.last_values
+    repeats = state.repeats
+    if _all_in_range(y, low, high) and _all_differ(y, last_values):  # As in most rows. These loops vectorise.
         for i in range(len(y)):
-            held[i], repeats[i], flags[i] = y[i], 0, OK
+            last_values[i] = y[i]
+            repeats[i] = 0
+            flags[i] = OK
         return
-    frozen = 0
+    stuck_count = 0
     for i in range(len(y)):
+        is_slow = cycles[i] > 1
         if not np.isfinite(y[i]):
-            repeats[i] += cycles[i] > 1
-            y[i], flags[i] = np.nan, OK if cycles[i] > 1 and repeats[i] < cycles[i] else MISSING
+            if is_slow:
+                repeats[i] += 1
+            y[i] = np.nan
+            flags[i] = OK if is_slow and repeats[i] < cycles[i] else MISSING
             continue
-        repeats[i] = repeats[i] + 1 if y[i] == held[i] else 0
-        held[i] = y[i]
-        if cycles[i] > 1 and int(repeats[i]) % cycles[i] and repeats[i] <= stuck[i]:
-            y[i], flags[i] = np.nan, OK
-        elif beyond(y[i], low[i], high[i], ABSURD_MARGIN):
-            y[i], flags[i] = np.nan, SPIKE
-        elif repeats[i] > stuck[i]:
+        repeats[i] = repeats[i] + 1 if y[i] == last_values[i] else 0
+        last_values[i] = y[i]
+        if is_slow and int(repeats[i]) % cycles[i] and repeats[i] <= limits.stuck[i]:  # held within its cycle
+            y[i] = np.nan
+            flags[i] = OK
+        elif _is_beyond(y[i], low[i], high[i], FAULTS.absurd_margin):
+            y[i] = np.nan
+            flags[i] = SPIKE
+        elif repeats[i] > limits.stuck[i]:
             flags[i] = STUCK
-            frozen += 1
+            stuck_count += 1
         else:
-            flags[i] = OUTSIDE if beyond(y[i], low[i], high[i], RANGE_MARGIN) else OK
-    if 0 < 2 * frozen <= len(y):  # When most stand still, so may the plant.
+            flags[i] = OUTSIDE if _is_beyond(y[i], low[i], high[i], FAULTS.outside_margin) else OK
+    if 0 < 2 * stuck_count <= len(y):  # If most sensors stand still, so may the plant, and they are used.
         for i in range(len(y)):
             if flags[i] == STUCK:
                 y[i] = np.nan
 
 
 @compiled_in_place
-def screen_inputs(limits: Limits, checks: CheckState, u: Array, flags: Flags) -> None:
-    """Flag the inputs. One that is missing or absurd holds its last value, at first the training mean."""
-    first = len(flags) - len(u)
-    low, high, held, own_flags = limits.low[first:], limits.high[first:], checks.held[first:], flags[first:]
+def screen_inputs(limits: Limits, state: MonitorState, u: Array, flags: Flags) -> None:
+    """Flag the inputs. One that is missing or absurd is replaced by its last value, at first the training mean."""
+    sensors = len(flags) - len(u)
+    low = limits.low[sensors:]
+    high = limits.high[sensors:]
+    last_values = state.last_values[sensors:]
+    input_flags = flags[sensors:]
     for i in range(len(u)):
-        is_known = np.isfinite(u[i])
-        own_flags[i] = (OUTSIDE if beyond(u[i], low[i], high[i], RANGE_MARGIN) else OK) if is_known else MISSING
-        if is_known and not beyond(u[i], low[i], high[i], ABSURD_MARGIN):
-            held[i] = u[i]
-        u[i] = held[i]
+        if np.isfinite(u[i]):
+            input_flags[i] = OUTSIDE if _is_beyond(u[i], low[i], high[i], FAULTS.outside_margin) else OK
+            if not _is_beyond(u[i], low[i], high[i], FAULTS.absurd_margin):
+                last_values[i] = u[i]
+        else:
+            input_flags[i] = MISSING
+        u[i] = last_values[i]
 
 
 @compiled_in_place
-def worst_sensor(limits: Limits, checks: CheckState, leniency: float, flags: Flags) -> int:
-    """The newest reading that the rest of the window explains worst, if it is a spike; else −1.
+def find_spike(limits: Limits, state: MonitorState, widening: float, flags: Flags) -> int:
+    """The sensor with the largest leave-one-out residual, if that is over `widening` times its limit; else −1.
 
-    A candidate for a drift is none: the candidates would be refused in turn, and the estimate would jump between them.
+    A sensor that is flagged as drifting is never a spike. The candidates for a drift would be rejected in turn, and
+    the estimate would jump between them.
     """
-    disagreement, spike, refusals = checks.disagreement, limits.spike, checks.refusals
-    has_spike = False
-    for i in range(len(disagreement)):
-        has_spike |= abs(disagreement[i]) > leniency * spike[i]
-    worst, largest = -1, 0.0
-    for i in range(len(disagreement) if has_spike else 0):
-        if abs(disagreement[i]) > largest and refusals[i] < _MOST_REFUSALS:
-            worst, largest = i, abs(disagreement[i])
-    return worst if worst >= 0 and flags[worst] != DRIFT and largest > leniency * spike[worst] else -1
+    residuals = state.loo_residual
+    any_over_limit = False
+    for i in range(len(residuals)):
+        any_over_limit |= abs(residuals[i]) > widening * limits.spike[i]
+    if not any_over_limit:
+        return -1
+    worst = -1
+    largest = 0.0
+    for i in range(len(residuals)):
+        if abs(residuals[i]) > largest and state.spike_rows[i] < FAULTS.max_spike_rows:
+            worst = i
+            largest = abs(residuals[i])
+    is_spike = worst >= 0 and flags[worst] != DRIFT and largest > widening * limits.spike[worst]
+    return worst if is_spike else -1
+
+
+@compiled_in_place
+def restore_spikes(limits: Limits, state: MonitorState, y: Array, flags: Flags) -> None:
+    """Put the readings that were rejected as spikes back, except for absurd ones, and flag them as `outside`."""
+    for i in range(len(y)):
+        reading = state.last_values[i]
+        if flags[i] == SPIKE and not _is_beyond(reading, limits.low[i], limits.high[i], FAULTS.absurd_margin):
+            y[i] = reading
+            flags[i] = OUTSIDE
 
 
 @compiled_in_place
@@ -145,36 +172,31 @@ def _is_used(reading: float, flag: int) -> bool:
 
 
 @compiled_in_place
-def _lasts(mean_disagreement: float, limit: float, refusals: float) -> bool:
-    return (abs(mean_disagreement) > limit) | (refusals >= _MOST_REFUSALS)
+def _is_lasting(mean_residual: float, limit: float, spike_rows: float) -> bool:
+    return (abs(mean_residual) > limit) | (spike_rows >= FAULTS.max_spike_rows)
 
 
 @compiled_in_place
-def track_drift(limits: Limits, checks: CheckState, y: Array, flags: Flags) -> None:
-    """A lasting disagreement with the window may be the plant's doing, so it is flagged but the sensor is used."""
-    drift, refusals, any_lasts = checks.drift, checks.refusals, False
-    for i in range(len(drift)):  # With no branch, it vectorises.
-        disagreement, spike, is_used = checks.disagreement[i], limits.spike[i], _is_used(y[i], flags[i])
-        drift[i] += DRIFT_MEMORY * (clamp(disagreement, -spike, spike) - drift[i]) if is_used else 0.0
-        refusals[i] = 0.0 if is_used & (abs(disagreement) <= spike) else refusals[i] + (flags[i] == SPIKE)
-        any_lasts |= _lasts(drift[i], limits.drift[i], refusals[i])
-    for i in range(len(drift) if any_lasts else 0):
-        if _is_used(y[i], flags[i]) and flags[i] != DISTRUSTED and _lasts(drift[i], limits.drift[i], refusals[i]):
+def flag_lasting_residuals(limits: Limits, state: MonitorState, y: Array, flags: Flags) -> None:
+    """Flag as drifting a sensor whose leave-one-out residual stays large. It is still used, as it may be right."""
+    means = state.mean_loo_residual
+    spike_rows = state.spike_rows
+    any_lasting = False
+    for i in range(len(means)):  # With no branch, it vectorises.
+        residual = state.loo_residual[i]
+        limit = limits.spike[i]
+        is_used = _is_used(y[i], flags[i])
+        means[i] += FAULTS.drift_rate * (clamp(residual, -limit, limit) - means[i]) if is_used else 0.0
+        is_normal = is_used & (abs(residual) <= limit)
+        spike_rows[i] = 0.0 if is_normal else spike_rows[i] + (flags[i] == SPIKE)
+        any_lasting |= _is_lasting(means[i], limits.drift[i], spike_rows[i])
+    if not any_lasting:
+        return
+    for i in range(len(means)):
+        is_trusted = _is_used(y[i], flags[i]) and flags[i] != DISTRUSTED
+        if is_trusted and _is_lasting(means[i], limits.drift[i], spike_rows[i]):
             flags[i] = DRIFT
 
 
-@compiled_in_place
-def take_back_spikes(limits: Limits, checks: CheckState, y: Array, flags: Flags) -> None:
-    """All but the absurd ones."""
-    for i in range(len(y)):
-        if flags[i] == SPIKE and not beyond(checks.held[i], limits.low[i], limits.high[i], ABSURD_MARGIN):
-            y[i], flags[i] = checks.held[i], OUTSIDE
-
-
-@compiled_in_place
-def all_within(values: Array, limits: Array) -> bool:
-    """Not so for NaN."""
-    within = True
-    for i in range(len(values)):
-        within &= (limits[0, i] <= values[i]) & (values[i] <= limits[1, i])
-    return within
+RANGE_MARGIN = FAULTS.outside_margin  # RENAMED
+ABSURD_MARGIN = FAULTS.absurd_margin  # RENAMED

@@ -1,4 +1,4 @@
-"""The variance of an estimate: that of the held-out errors, and more wherever this row is less sure than those were."""
+"""The residual mean square, and the variance after a start, without a sensor, and in unsampled conditions."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,10 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, dot, square
-from kmhe.online.bias.correction import UPSET_ROWS
+from kmhe.online.uncertainty.settings import UNCERTAINTY
 
-SURPRISE_MEMORY, _LARGEST_SURPRISE = 1 / 8, 100.0
-_CALMEST = 0.4  # of the usual variance
-_ABSENCE_MEMORY = 1 / 8
-USUAL_PEAK = 4.0
-RECENT, PEAK = range(2)  # of a surprise
+RECENT, PEAK = range(2)  # the entries of a residual mean square: s itself, and its slowly decaying maximum
+_FLUSH_BELOW = 1e-9  # a decaying value would end up denormal, which is slow
 
 
 class VarianceInflation(NamedTuple):
@@ -27,55 +24,72 @@ class VarianceInflation(NamedTuple):
 
 
 def no_inflation(sensors: int, inputs: int, states: int) -> VarianceInflation:
-    none = np.zeros((0, states))
-    return VarianceInflation(none, none, np.zeros(sensors), np.zeros((0, sensors + inputs + 1)), np.zeros(states))
+    return VarianceInflation(
+        after_start=np.zeros((0, states)),
+        sensor_lost=np.zeros((0, states)),
+        usual_absence=np.zeros(sensors),
+        unsampled=np.zeros((0, sensors + inputs + 1)),
+        per_distance=np.zeros(states),
+    )
 
 
 @compiled_in_place
-def track_surprise(disagreement: Array, usual: Array, surprise: Array) -> None:
-    """The running mean square of the sensors' disagreement, 1 when usual, and its fading peak."""
+def update_mean_square(loo_residual: Array, usual_residual: Array, mean_square: Array) -> None:
+    """Take a row's leave-one-out residuals into the residual mean square and its peak."""
     total = 0.0
-    for i in range(len(usual)):
-        total += min(square(disagreement[i] / usual[i]), _LARGEST_SURPRISE)
-    surprise[RECENT] += SURPRISE_MEMORY * (total / max(len(usual), 1) - surprise[RECENT])
-    surprise[PEAK] = max((1 - 1 / UPSET_ROWS) * surprise[PEAK], surprise[RECENT])
+    for i in range(len(usual_residual)):
+        total += min(square(loo_residual[i] / usual_residual[i]), UNCERTAINTY.max_squared_residual)
+    newest = total / max(len(usual_residual), 1)
+    mean_square[RECENT] += UNCERTAINTY.mean_square_rate * (newest - mean_square[RECENT])
+    decayed_peak = (1 - 1 / UNCERTAINTY.upset_rows) * mean_square[PEAK]
+    mean_square[PEAK] = max(decayed_peak, mean_square[RECENT])
 
 
 @compiled_in_place
-def follow_surprise(usual: Array, surprise: Array, calm_slopes: Array, missing: int, variance: Array) -> None:
-    """The variance grows with the surprise, and falls along `calm_slopes` while that is below 1."""
-    level = max(surprise[RECENT], surprise[PEAK] / USUAL_PEAK)  # An upset leaves errors in the slow states.
-    calm = 0.0 if missing else max(1 - level, 0.0)  # A missing reading surprises nobody.
+def scale_variance(base: Array, mean_square: Array, calm_slopes: Array, missing: int, variance: Array) -> None:
+    """variance ← base·g(s), where g(s) = s above 1, and 1 − slope·(1 − s) below."""
+    # An upset leaves errors in the slow states, so its peak counts for a while.
+    level = max(mean_square[RECENT], mean_square[PEAK] / UNCERTAINTY.usual_peak)
+    calm = 0.0 if missing else max(1 - level, 0.0)  # A missing reading has no residual, which is no sign of calm.
     for i in range(len(variance)):
-        variance[i] = usual[i] * max(max(level, 1.0) - calm * calm_slopes[i], _CALMEST)
+        factor = max(level, 1.0) - calm * calm_slopes[i]
+        variance[i] = base[i] * max(factor, UNCERTAINTY.min_factor)
 
 
 @compiled_in_place
-def add_start(doubts: VarianceInflation, rows: int, variance: Array) -> None:
-    """`rows` counts from 1 at a start."""
-    for j in range(len(doubts.after_start)):
-        if rows >> j == 1:
-            add_scaled(variance, 1.0, doubts.after_start[j])
+def add_start_variance(inflation: VarianceInflation, rows: int, variance: Array) -> None:
+    """`rows` is 1 at a start."""
+    for j in range(len(inflation.after_start)):
+        if rows >> j == 1:  # 2^j ≤ rows < 2^(j + 1)
+            add_scaled(variance, 1.0, inflation.after_start[j])
 
 
 @compiled_in_place
-def add_absence(doubts: VarianceInflation, y: Array, absence: Array, variance: Array) -> None:
-    for i in range(len(doubts.sensor_lost)):
-        absence[i] += _ABSENCE_MEMORY * (np.isnan(y[i]) - absence[i])
-        unusual = (absence[i] - doubts.usual_absence[i]) / (1 - doubts.usual_absence[i])
-        if unusual > 0.01:
-            add_scaled(variance, unusual, doubts.sensor_lost[i])
-        absence[i] *= absence[i] > 1e-9  # or it would end up denormal, which is slow
+def add_lost_sensor_variance(inflation: VarianceInflation, y: Array, missing_share: Array, variance: Array) -> None:
+    """Update each sensor's running share of missing rows, and add variance as far as that is above the usual."""
+    for i in range(len(inflation.sensor_lost)):
+        share = missing_share[i] + UNCERTAINTY.missing_rate * (np.isnan(y[i]) - missing_share[i])
+        missing_share[i] = share if share > _FLUSH_BELOW else 0.0
+        usual = inflation.usual_absence[i]
+        excess = (share - usual) / (1 - usual)
+        if excess > UNCERTAINTY.min_missing_excess:
+            add_scaled(variance, excess, inflation.sensor_lost[i])
 
 
 @compiled_in_place
-def add_unsampled(doubts: VarianceInflation, readings: Array, variance: Array) -> bool:
-    """Returns whether it doubles a standard deviation."""
-    excess, doubled = 0.0, False
-    for direction in doubts.unsampled:
-        excess += square(dot(readings, direction) + direction[-1]) - 1
+def add_unsampled_variance(inflation: VarianceInflation, readings: Array, variance: Array) -> bool:
+    """Add variance by the readings' squared distance from the lab's rows. Returns whether that deserves a flag."""
+    excess = 0.0
+    for direction in inflation.unsampled:
+        distance = dot(readings, direction) + direction[-1]
+        excess += square(distance) - 1
+    is_unsampled = False
     if excess > 0:
         for i in range(len(variance)):
-            doubled |= excess * doubts.per_distance[i] > 3 * variance[i]
-            variance[i] += excess * doubts.per_distance[i]
-    return doubled
+            added = excess * inflation.per_distance[i]
+            is_unsampled |= added > UNCERTAINTY.unsampled_from * variance[i]
+            variance[i] += added
+    return is_unsampled
+
+
+SURPRISE_MEMORY = UNCERTAINTY.mean_square_rate  # RENAMED

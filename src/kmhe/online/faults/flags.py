@@ -1,0 +1,21 @@
+"""What the checks found in each channel of a row, and its words in `status`."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Flags = NDArray[np.uint8]
+
+OK, MISSING, SPIKE, STUCK, DRIFT, OUTSIDE, DISTRUSTED = range(7)
+_TEXTS = {
+    MISSING: "missing:{0}",
+    SPIKE: "spike:{0}",
+    STUCK: "stuck:{0}",
+    DRIFT: "drift:{0}",
+    OUTSIDE: "outside:{0}",
+    DISTRUSTED: "drift:{0};distrusted:{0}",
+}
+
+
+def flag_texts(flags: Flags, channels: tuple[str, ...]) -> list[str]:
+    """One for each channel that is not OK."""
+    return [_TEXTS[flags.item(i)].format(channels[i]) for i in flags.nonzero()[0].tolist()]
