@@ -141,10 +141,10 @@ class Model:
             >>> corrected = model.estimate(today, labs=lab, lab_delay="6h")
         """
         from kmhe.live.frames import estimate_frame  # these import pandas, which `Estimator.step` does not need
-        from kmhe.live.labs.source import labs_given
+        from kmhe.live.labs.source import make_labs
         from kmhe.tables.options import reading_options
 
-        lab_input = labs_given(labs, lab_delay, lab_reported)
+        lab_input = make_labs(labs, lab_delay, lab_reported)
         options = reading_options(
             missing=missing,
             where=where,

@@ -12,10 +12,10 @@ import tank
 import kmhe
 from kmhe.cli import main
 from kmhe.live.files import estimate_file
-from kmhe.live.labs import book as lab_book
+from kmhe.live.labs import result_log
 from kmhe.live.labs.source import Labs
-from kmhe.live.resume import checkpoint
 from kmhe.live.resume.checkpoint import Checkpoint
+from kmhe.live.settings import LiveSettings
 from kmhe.model import parts_of
 from kmhe.storage.model_file import read_model
 
@@ -108,16 +108,16 @@ def test_a_kill_loses_and_repeats_no_result(monkeypatch, after_output):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Path, "replace", die)
-        patch.setattr(checkpoint.Checkpoint, "save", save_and_die)
+        patch.setattr(Checkpoint, "save", save_and_die)
         call(PLANT[:60], LAB)
     assert call(PLANT, LAB) == unbroken(PLANT, LAB)
 
 
 def test_the_state_keeps_a_bounded_number_of_results(monkeypatch, caplog):
-    monkeypatch.setattr(lab_book, "MOST_RESULTS", 8)
+    monkeypatch.setattr(result_log, "LIVE", LiveSettings(max_results=8))
     for stop in (30, 60, 80, 100):
         found = call(PLANT[:stop], LAB[LAB.index < stop])
-    assert len(Checkpoint.load(Path("state")).desk["value"]) <= 16
+    assert len(Checkpoint.load(Path("state")).lab_arrays["value"]) <= 16
     assert found == unbroken(PLANT, LAB) and not caplog.text
     call(PLANT, pd.concat([LAB, PLANT[["time", "NH4"]][1:2]]))
     assert "1 result(s) came after the estimates of their time were let go" in caplog.text

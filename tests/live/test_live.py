@@ -14,10 +14,11 @@ from filelock import FileLock
 
 import kmhe
 from kmhe.errors import KmheError
-from kmhe.live import files as live
+from kmhe.live import blocks
 from kmhe.live.files import estimate_file
 from kmhe.live.labs.source import Labs
-from kmhe.live.resume import checkpoint
+from kmhe.live.resume import checkpoint, transaction
+from kmhe.live.settings import LiveSettings
 from kmhe.model import parts_of
 from kmhe.storage.model_file import read_model
 from kmhe.tables import reading as tables
@@ -63,7 +64,7 @@ def test_a_file_in_small_blocks_gives_what_the_frame_gives(monkeypatch, shuffled
     frame = (frame.sample(frac=1, random_state=0) if shuffled else frame).reset_index(drop=True)
     frame.to_parquet("in.parquet")
     monkeypatch.setattr(tables, "CHUNK_CELLS", 100)
-    monkeypatch.setattr(live, "BLOCK_CELLS", 50)
+    monkeypatch.setattr(blocks, "LIVE", LiveSettings(block_cells=50))
     assert estimate_file(tank.fitted(), "in.parquet", "out.parquet") == 80
     pd.testing.assert_frame_equal(pd.read_parquet("out.parquet"), tank.model().estimate(frame), check_exact=True)
 
@@ -179,7 +180,7 @@ def test_concurrent_calls_take_turns(monkeypatch):
     with ThreadPoolExecutor(3) as pool:
         written = pool.map(lambda _: estimate_file(tank.fitted(), "all.csv", "out.csv", resume="state"), range(3))
     assert sorted(written) == [0, 0, len(rows)] and Path("out.csv").read_bytes() == expected
-    monkeypatch.setattr(checkpoint, "LOCK_SECONDS", 0)
+    monkeypatch.setattr(transaction, "LIVE", LiveSettings(lock_seconds=0))
     with FileLock("state.lock"), pytest.raises(KmheError, match="still using it"):
         call(header)
 

@@ -9,7 +9,7 @@ import tank
 
 from kmhe.live.files import estimate_file
 from kmhe.live.labs.source import Labs
-from kmhe.live.watch import watching
+from kmhe.live.watch import open_alarm
 from kmhe.storage.model_file import read_model
 
 PLANT = tank.record(500)
@@ -27,7 +27,7 @@ def watched(stop, rows=slice(0), error=0.3, every=5, model=None):
     plant.to_csv("in.csv", index=False)
     plant[["time", "NH4"]][::every].to_csv("lab.csv", index=False)
     estimate_file(model, "in.csv", "out.csv", resume="state", labs=Labs("lab.csv"), allow_new_model=True)
-    return watching(model, Path("state"))
+    return open_alarm(model, Path("state"))
 
 
 @pytest.mark.parametrize(
@@ -86,5 +86,5 @@ def test_a_stored_watch_goes_on(tmp_path):
     os.chdir(shutil.copytree(samples / "state_v2", tmp_path / "moved"))
     model = read_model(samples / "state_v1/tank.kmhe")
     estimate_file(model, "in.csv", "out.csv", resume="state")
-    with watching(model, Path("state")) as watch:
+    with open_alarm(model, Path("state")) as watch:
         assert watch.news()["lab_results"] == 1  # the sample's first two were logged before

@@ -68,7 +68,7 @@ def fit(arguments: Namespace) -> None:
 def estimate(arguments: Namespace) -> None:
     from kmhe.api import load_fitted
     from kmhe.live.files import estimate_file
-    from kmhe.live.labs.source import labs_given
+    from kmhe.live.labs.source import make_labs
 
     check_apart(arguments.out, [arguments.model])
     rows = estimate_file(
@@ -78,7 +78,7 @@ def estimate(arguments: Namespace) -> None:
         resume=arguments.resume,
         options=_reading_options(arguments),
         time=arguments.time,
-        labs=labs_given(arguments.labs, arguments.lab_delay, arguments.lab_reported),
+        labs=make_labs(arguments.labs, arguments.lab_delay, arguments.lab_reported),
     )
     if arguments.out != "-" and sys.stderr.isatty():
         print(f"Wrote {rows:,} row(s) to {arguments.out}.", file=sys.stderr)
@@ -88,11 +88,11 @@ def evaluate(arguments: Namespace) -> None:
     from kmhe.api import load_fitted
     from kmhe.evaluation.comparison import compare
     from kmhe.evaluation.table_scores import score_summary, scores_of
-    from kmhe.live.labs.source import labs_given
+    from kmhe.live.labs.source import make_labs
 
     check_report_path(arguments.report, arguments.model, [*arguments.tables, *(arguments.labs or ())])
     model = load_fitted(arguments.model)
-    labs = labs_given(arguments.labs, arguments.lab_delay, arguments.lab_reported)
+    labs = make_labs(arguments.labs, arguments.lab_delay, arguments.lab_reported)
     options = _reading_options(arguments)
     with collect_notes() as notes:
         comparison = compare(

@@ -1,4 +1,8 @@
-"""A caller's tables, of any shape, as rows that hold all of a model's inputs and sensors."""
+"""A caller's tables, of any shape, as rows that hold all of a model's inputs and sensors.
+
+One wide table with a row for each sample is streamed in chunks. Anything else is loaded whole, and if its signals have
+their own times, as in a long table, they are resampled to one row for each period.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -7,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from kmhe.errors import KmheError
+from kmhe.live.columns import signal_names
 from kmhe.live.labs.source import Labs, LabSource
 from kmhe.live.progress import Progress
 from kmhe.online.fitted import Fitted
@@ -17,7 +22,7 @@ from kmhe.tables.names import Wanted, listed, matching, places, select, unknown
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.own_times import own_columns
 from kmhe.tables.reading import numeric
-from kmhe.tables.shapes import TableReader
+from kmhe.tables.shapes import Loaded, TableReader
 from kmhe.tables.sheets import Sheet, holding
 from kmhe.tables.time_reading import read_times
 
@@ -25,7 +30,23 @@ log = logging.getLogger(__name__)
 
 
 class Intake:
-    """With `seen`, the tables may be growing. No state is read unless it is among `states`."""
+    """The tables of one call.
+
+    Args:
+        model: It names the signals, and remembers how the tables of its fit were read.
+        given: The tables of readings.
+        asked: The reading options that the caller set.
+        time: The time column(s), if the caller named them.
+        progress: Given for a call with a state file, whose tables may still be growing.
+        states: The states to read as well, for scoring. No others are read from `given`.
+        labs: The lab's tables.
+
+    Attributes:
+        names: The signals.
+        options: The model's reading options, updated with `asked`.
+        sheets: All that was loaded, before resampling. Empty if the table was streamed.
+        tail: What the next call needs to go on resampling. None unless the rows were resampled.
+    """
 
     def __init__(
         self,
@@ -34,99 +55,137 @@ class Intake:
         asked: ReadingOptions | None = None,
         time: Wanted | None = None,
         *,
-        seen: Progress | None = None,
+        progress: Progress | None = None,
         states: Sequence[str] = (),
         labs: Labs | None = None,
     ) -> None:
-        columns, self._seen = model.columns, seen
-        self.model, self.names, self._states = model, (*columns.inputs, *columns.sensors), states
-        self.shapes = TableReader(
-            self.names,
-            states,
-            asked or ReadingOptions(),
-            () if seen and seen.untimed else time,
-            usual=model.details.reading,
-            usual_time=columns.time,
-            growing=seen is not None,
-        )
-        self.shapes.never_time = columns.states
-        self.shapes.keeps_usual_time = bool(seen and seen.time and seen.time_kind == "clock")
-        self.shapes.codes = dict(seen.codes) if seen else {}
-        self.options = self.shapes.options
-        select(self.shapes.asked.on_change, self.names, "The model's inputs and sensors")
-        self._tables = open_tables(given, self.options.missing, growing=seen is not None)
+        self.model = model
+        self.names = signal_names(model)
+        self.sheets: list[Sheet] = []
+        self.tail: Tail | None = None
+        self._states = states
+        self._is_growing = progress is not None
+        self._progress = progress or Progress()
+
+        self.reader = self._make_reader(asked or ReadingOptions(), time)
+        self.options = self.reader.options
+        select(self.reader.asked.on_change, self.names, "The model's inputs and sensors")  # refuses an unknown name
+        self._tables = open_tables(given, self.options.missing, growing=self._is_growing)
         self.source = " and ".join(table.source for table in self._tables[:3])
-        self.labs = labs and LabSource(model, labs, self.shapes.asked, self.shapes.time, seen is not None)
-        self.sheets: list[Sheet] = []  # as they were read, unless the table was streamed
-        self.tail: Tail | None = None  # set once the rows have been gathered from signals with their own times
+        self.labs = LabSource(model, labs, self.reader.asked, self.reader.time, self._is_growing) if labs else None
 
     @property
     def on_change(self) -> np.ndarray:
-        """The signals that are still to be held across empty cells."""
-        return np.isin(self.names, matching(self.options.on_change, self.names)) & (self.tail is None)
+        """For each signal, whether the stream has to hold its value across empty cells."""
+        if self.tail is not None:  # resampling has done that
+            return np.zeros(len(self.names), dtype=bool)
+        return np.isin(self.names, matching(self.options.on_change, self.names))
 
     def rows(self) -> Iterator[Sheet]:
-        """One plain table comes piece by piece, so that its size costs no memory."""
-        tables = [table for table in self._tables if table.head.shape[1] or self._seen is None]
-        if len(tables) == 1 and self._is_plain(tables[0]):
-            clock = None
-            for chunk in self.shapes.chunks(tables[0]):
-                sheet = self.shapes.sheet(chunk, self.names, clock=clock, timed=not chunk.attrs.get("unfinished"))
-                clock = sheet.clock
-                if self._seen and self._seen.unzoned and sheet.times:
-                    sheet = replace(sheet, times=read_times(chunk, clock, zone_column=False))
-                yield sheet
+        """Yield the rows sheet by sheet, then log the notes on the tables. It can be gone through once."""
+        tables = self._tables
+        if self._is_growing:
+            tables = [table for table in tables if len(table.head.columns)]  # the others have no header yet
+        if len(tables) == 1 and self._can_stream(tables[0]):
+            yield from self._stream_chunks(tables[0])
         elif tables:
-            yield from self._from_sheets(tables)
+            yield from self._load_whole(tables)
         if self.labs:
-            self.shapes.share_options(self.labs.shapes)
-        self.shapes.finish()
-        for note in dict.fromkeys(self.shapes.notes):
+            self.reader.share_options(self.labs.reader)
+        self.reader.finish()
+        for note in dict.fromkeys(self.reader.notes):
             log.warning("%s", note)
 
-    def _is_plain(self, table: Table) -> bool:
-        head, shapes = table.head, self.shapes
-        if not all(places(name, list(head.columns)) for name in self.names) or not shapes.is_wide(head):
-            return False
-        if (self._states and len(head)) or (self._seen and self._seen.tail):
-            return False
-        if shapes.time is None and own_columns(head, self.names):
-            return False
-        if len(self.names) > 1 and (~np.isnan(numeric(head, self.names))).any(axis=0).sum() == 1:
-            return False  # the other signals may follow, each in rows of its own
-        sheet = Sheet(head, self.names, clock := shapes.clock_of(head, self.names), None)
-        sheet = replace(sheet, times=read_times(head, clock) if shapes.time != () else None)
-        return not needs_gathering([sheet], self.names, self.model.period)
-
-    def _from_sheets(self, tables: list[Table]) -> Iterator[Sheet]:
-        shapes, seen, period = self.shapes, self._seen, self.model.period
-        loaded = [shapes.load(table) for table in tables]
-        self.sheets = shapes.sheets(loaded, self.names, self._states)
-        plants = holding(self.sheets, self.names)
-        if absent := [name for name in self.names if not holding(plants, [name])]:
-            # A growing long table need not have brought every tag yet.
-            is_coming = (
-                any(table.sheets or table.is_empty for table in loaded) or shapes.waiting or (seen and seen.tail)
-            )
-            if seen is None or not is_coming:
-                raise unknown(
-                    absent, list(dict.fromkeys(name for table in loaded for name in table.names)), self.source
-                )
-            if not seen.tail and plants:
-                shapes.note(f"{self.source}: has no reading of {listed(absent)} so far.")
-        if not (seen and seen.tail) and not needs_gathering(plants, self.names, period):
-            if len({(len(sheet.clock), sheet.times and sheet.times.kind) for sheet in plants}) > 1:
-                raise KmheError(f"{self.source}: write their times in different ways. Estimate them one by one.")
-            yield from plants
-            yield from (replace(sheet, times=None) for sheet in shapes.waiting[-1:])
-            return
-        tail = None if seen is None else seen.tail or Tail()
-        inputs = len(self.model.columns.inputs)
-        found = gathered(
-            plants, self.names, inputs, period, self.options, shapes.notes, tail=tail, waiting=shapes.waiting
+    def _make_reader(self, asked: ReadingOptions, time: Wanted | None) -> TableReader:
+        progress = self._progress
+        reader = TableReader(
+            self.names,
+            self._states,
+            asked,
+            () if progress.ignores_time else time,
+            usual=self.model.details.reading,
+            usual_time=self.model.columns.time,
+            growing=self._is_growing,
         )
-        self.tail = found.tail
-        if not seen or not seen.tail:
-            shapes.note(f"{self.source}: the estimates have one row for every {spoken(found.period)}.")
-        if plants or len(found.sheet.frame):
-            yield found.sheet
+        reader.never_time = self.model.columns.states
+        reader.keeps_usual_time = bool(progress.newest_time) and progress.time_kind == "clock"
+        reader.codes = dict(progress.quality_counts)
+        return reader
+
+    def _can_stream(self, table: Table) -> bool:
+        """Whether, by its first chunk, the table is wide and has a row for each sample."""
+        head = table.head
+        reader = self.reader
+        has_all_signals = all(places(name, list(head.columns)) for name in self.names)
+        if not has_all_signals or not reader.is_wide(head):
+            return False
+        if self._states and len(head):
+            return False  # scoring needs the whole table
+        if self._progress.tail:
+            return False  # an earlier call resampled
+        if reader.time is None and own_columns(head, self.names):
+            return False  # each signal has a time column of its own
+        if len(self.names) > 1:
+            has_reading = ~np.isnan(numeric(head, self.names)).all(axis=0)
+            if np.count_nonzero(has_reading) == 1:
+                return False  # the other signals may follow, each in rows of its own
+        time_columns = reader.clock_of(head, self.names)
+        times = None if reader.time == () else read_times(head, time_columns)
+        return not needs_gathering([Sheet(head, self.names, time_columns, times)], self.names, self.model.period)
+
+    def _stream_chunks(self, table: Table) -> Iterator[Sheet]:
+        time_columns = None  # the first chunk decides
+        for chunk in self.reader.chunks(table):
+            sheet = self.reader.sheet(chunk, self.names, clock=time_columns, timed=not chunk.attrs.get("unfinished"))
+            time_columns = sheet.clock
+            if self._progress.ignores_zones and sheet.times:
+                sheet = replace(sheet, times=read_times(chunk, time_columns, zone_column=False))
+            yield sheet
+
+    def _load_whole(self, tables: list[Table]) -> Iterator[Sheet]:
+        loaded = [self.reader.load(table) for table in tables]
+        self.sheets = self.reader.sheets(loaded, self.names, self._states)
+        sheets = holding(self.sheets, self.names)
+        self._check_signals(loaded, sheets)
+        if self._progress.tail or needs_gathering(sheets, self.names, self.model.period):
+            yield from self._resample(sheets)
+            return
+        time_formats = {(len(sheet.clock), sheet.times.kind if sheet.times else None) for sheet in sheets}
+        if len(time_formats) > 1:
+            raise KmheError(f"{self.source}: write their times in different ways. Estimate them one by one.")
+        yield from sheets
+        if self.reader.waiting:  # a last line that may be half-written
+            yield replace(self.reader.waiting[-1], times=None)
+
+    def _check_signals(self, loaded: list[Loaded], sheets: list[Sheet]) -> None:
+        """Refuse tables that lack a signal, unless they are growing and it may still come, as a long table's tag."""
+        absent = [name for name in self.names if not holding(sheets, [name])]
+        if not absent:
+            return
+        is_long_or_empty = any(table.sheets or table.is_empty for table in loaded)
+        may_come = is_long_or_empty or self.reader.waiting or self._progress.tail
+        if not (self._is_growing and may_come):
+            present = dict.fromkeys(name for table in loaded for name in table.names)
+            raise unknown(absent, list(present), self.source)
+        if sheets and not self._progress.tail:
+            self.reader.note(f"{self.source}: has no reading of {listed(absent)} so far.")
+
+    def _resample(self, sheets: list[Sheet]) -> Iterator[Sheet]:
+        tail = self._progress.tail
+        if tail is None and self._is_growing:
+            tail = Tail()
+        resampled = gathered(
+            sheets,
+            self.names,
+            len(self.model.columns.inputs),
+            self.model.period,
+            self.options,
+            self.reader.notes,
+            tail=tail,
+            waiting=self.reader.waiting,
+        )
+        self.tail = resampled.tail
+        if not self._progress.tail:
+            self.reader.note(f"{self.source}: the estimates have one row for every {spoken(resampled.period)}.")
+        if sheets or len(resampled.sheet.frame):
+            yield resampled.sheet

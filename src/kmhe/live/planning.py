@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmhe.arrays import Array
+from kmhe.live.settings import LIVE
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Period
 from kmhe.records.runs import check_runs, conflicts, rows_by_run
@@ -15,61 +16,119 @@ from kmhe.tables.stamps import Stamps, as_dates
 
 # The marks of a row; 0 is none. From NO_TIME on, it gets no estimate.
 CLOCK_CHANGE, NEW_RUN, NO_TIME, LATE = range(1, 5)
+STATUS_OF_MARK = np.array(["ok", "clock-change", "new-run", "no-time", "late"], dtype=object)
 
 log = logging.getLogger(__name__)
 
 
 class Plan(NamedTuple):
-    """The rows in the order in which they are estimated."""
+    """The rows in the order in which they are estimated: run by run, oldest first. Each array is (rows,)."""
 
-    rows: np.ndarray
-    steps: Array  # periods since the row before
+    rows: np.ndarray  # their positions in the table
+    steps: Array  # periods since the row before; inf at the start of a run
     marks: np.ndarray
     times: Array  # NaN with no time
 
+    @property
+    def is_estimated(self) -> np.ndarray:
+        return self.marks < NO_TIME
+
     def cut(self, which: slice | np.ndarray) -> "Plan":
         return Plan(*(column[which] for column in self))
+
+    def split_runs(self) -> list[np.ndarray]:
+        """For each run, the positions in the plan of the rows that get an estimate."""
+        positions = np.flatnonzero(self.is_estimated)
+        starts = np.flatnonzero(self.marks[positions] == NEW_RUN)
+        return [run for run in np.split(positions, starts) if len(run)]
+
+
+def as_model_times(stamps: Stamps, period: Period | None) -> Stamps:
+    """For a model that was fitted on dates, read numbers as dates if they can be, such as Unix times."""
+    return as_dates(stamps) if period and period.in_seconds else stamps
 
 
 def make_plan(
     period: Period | None, stamps: Stamps | None, runs: np.ndarray, source: str, continues: bool = False
 ) -> Plan:
-    """With `continues`, `stamps` and `runs` begin with one extra row: the newest one estimated so far."""
-    if stamps and period and period.in_seconds:
-        stamps = as_dates(stamps)
-    groups = rows_by_run(runs)
-    own = sampling_period([stamps.values[rows] for rows in groups], stamps.in_seconds) if stamps else None
-    length = period.length if stamps and period and period.in_seconds == stamps.in_seconds else None
-    plans, has_gaps = [Plan(np.empty(0, dtype=int), np.empty(0), np.empty(0, dtype=np.int8), np.empty(0))], False
-    for number, rows in enumerate(groups):
-        carried = continues and number == 0
-        own_rows = rows[int(carried) :]
-        count = len(own_rows)
-        plan = Plan(own_rows - int(continues), np.ones(count), np.zeros(count, dtype=np.int8), np.full(count, np.nan))
+    """Plan a table's rows, and log a note if their sampling does not suit the model.
+
+    Args:
+        period: The model's. Without one that is comparable with the times, each row counts as one step.
+        stamps: The rows' times, if they have any.
+        runs: Each row's run, numbered from 0.
+        source: The table's name in notes.
+        continues: Whether `stamps` and `runs` begin with one extra row, the newest that an earlier call estimated.
+            That row is left out of the plan, and rows older than it are marked LATE.
+    """
+    run_rows = rows_by_run(runs)
+    table_period = None
+    model_period = None
+    if stamps:
+        stamps = as_model_times(stamps, period)
+        table_period = sampling_period([stamps.values[rows] for rows in run_rows], stamps.in_seconds)
+        if period and period.in_seconds == stamps.in_seconds:
+            model_period = period.length
+
+    plans = [_even_plan(np.empty(0, dtype=int))]  # gives the types to a plan of no rows
+    has_gaps = False
+    for number, rows in enumerate(run_rows):
+        is_continued = continues and number == 0
+        plan = _even_plan(rows[1:] if is_continued else rows)
         if stamps:
-            line = arrange(stamps._replace(values=stamps.values[rows]), length or own)
-            late = int(np.argmax(line.order == 0)) if carried else 0
-            order, gaps, changes = (np.delete(column, late) if carried else column for column in line)
-            timed = ~np.isnan(stamps.values[own_rows])
-            # Rows with no time keep their places, so that a table in order stays in order.
-            plan.rows[timed] = rows[order.astype(int)] - int(continues)
-            plan.marks[timed] = np.where(np.arange(len(order)) < late, LATE, changes * CLOCK_CHANGE)
-            plan.marks[~timed], plan.times[:] = NO_TIME, stamps.values[plan.rows + int(continues)]
-            if length:
-                plan.steps[timed] = gaps / length
-            has_gaps |= bool(own and (gaps[1:] > 1.5 * own).any())
-        if number and len(first := np.flatnonzero(plan.marks < NO_TIME)[:1]):
-            plan.marks[first], plan.steps[first] = NEW_RUN, np.inf
+            intervals = _sort_by_time(plan, rows, stamps, model_period or table_period, is_continued)
+            if model_period:
+                plan.steps[plan.marks != NO_TIME] = intervals / model_period
+            if table_period and (intervals[1:] > LIVE.gap_periods * table_period).any():
+                has_gaps = True
+        if number > 0:
+            first = np.flatnonzero(plan.is_estimated)[:1]
+            plan.marks[first] = NEW_RUN
+            plan.steps[first] = np.inf
         plans.append(plan)
-    if stamps and own and period and not length:
-        kinds = ("numbers", "dates") if period.in_seconds else ("dates", "numbers")
+    whole = Plan(*map(np.concatenate, zip(*plans, strict=True)))
+
+    if stamps and table_period:
+        _note_sampling(source, period, Period(table_period, stamps.in_seconds), has_gaps, len(whole.rows))
+    return whole._replace(rows=whole.rows - 1) if continues else whole
+
+
+def _even_plan(rows: np.ndarray) -> Plan:
+    """The rows as they come, one step apart."""
+    count = len(rows)
+    return Plan(rows.copy(), np.ones(count), np.zeros(count, dtype=np.int8), np.full(count, np.nan))
+
+
+def _sort_by_time(plan: Plan, rows: np.ndarray, stamps: Stamps, period: float | None, is_continued: bool) -> Array:
+    """Sort and mark one run's plan in place. Return the time since the row before, for each row that has a time."""
+    timeline = arrange(stamps._replace(values=stamps.values[rows]), period)
+    order, intervals, is_clock_change = timeline
+    late_count = 0
+    if is_continued:
+        late_count = int(np.argmax(order == 0))  # where the extra row has been sorted to
+        order, intervals, is_clock_change = (np.delete(column, late_count) for column in timeline)
+    marks = np.where(is_clock_change, CLOCK_CHANGE, 0)
+    marks[:late_count] = LATE
+
+    # Rows with no time keep their places, so that a table in order stays in order.
+    has_time = ~np.isnan(stamps.values[plan.rows])
+    plan.rows[has_time] = rows[order.astype(int)]
+    plan.marks[has_time] = marks
+    plan.marks[~has_time] = NO_TIME
+    plan.times[:] = stamps.values[plan.rows]
+    return intervals
+
+
+def _note_sampling(source: str, model: Period | None, table: Period, has_gaps: bool, row_count: int) -> None:
+    if model is None:
+        if has_gaps:
+            log.warning("%s: has gaps in time, but the model has no period. Rows are taken as evenly sampled.", source)
+    elif model.in_seconds != table.in_seconds:
+        kinds = ("numbers", "dates") if model.in_seconds else ("dates", "numbers")
         log.warning("%s: its times are %s and the model's were %s, so gaps go unnoticed.", source, *kinds)
-    elif has_gaps and not length:
-        log.warning("%s: has gaps in time, but the model has no period. Rows are taken as evenly sampled.", source)
-    elif own and period and len(runs) > 3 + continues and abs(own / period.length - 1) > 0.05:
-        periods = spoken(Period(own, period.in_seconds)), spoken(period)
-        log.warning("%s: is sampled every %s, but the model every %s. See the status column.", source, *periods)
-    return Plan(*map(np.concatenate, zip(*plans, strict=True)))
+    elif row_count >= LIVE.min_period_rows and abs(table.length / model.length - 1) > LIVE.period_tolerance:
+        message = "%s: is sampled every %s, but the model every %s. See the status column."
+        log.warning(message, source, spoken(table), spoken(model))
 
 
 def check_plan(
@@ -81,16 +140,20 @@ def check_plan(
     digests: np.ndarray,
     batch: str | None,
 ) -> None:
-    """Refuse rows that cannot be one record, and say what goes unused. `head` is the table's first rows."""
-    usable = plan.cut(plan.marks < NO_TIME)
-    clashes = conflicts(usable.rows, np.cumsum(usable.steps != 0), digests)
-    notes = check_runs(head, stamps, runs, clashes, batch)
-    if len(clashes[0]):
-        notes.append(f"{head.source}: {len(clashes[0])} row(s) repeat a time with other readings, which went unused.")
-    for note in notes:
+    """Refuse rows that cannot be one record, and log what goes unused.
+
+    `head` holds the table's first rows, `digests` one for each row's readings, and `batch` names the column of batches.
+    """
+    estimated = plan.cut(plan.is_estimated)
+    time_numbers = np.cumsum(estimated.steps != 0)  # equal for rows with equal times
+    clashes = conflicts(estimated.rows, time_numbers, digests)
+    for note in check_runs(head, stamps, runs, clashes, batch):
         log.warning("%s", note)
+    if clash_count := len(clashes[0]):
+        log.warning("%s: %d row(s) repeat a time with other readings, which went unused.", head.source, clash_count)
     if stamps is None and model.period and len(runs) > 1:
         log.warning(
             "%s: has no time column, though the model's record had one. Its rows are taken as %s apart, oldest first.",
-            *(head.source, spoken(model.period)),
+            head.source,
+            spoken(model.period),
         )

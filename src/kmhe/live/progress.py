@@ -1,4 +1,4 @@
-"""How far a stream has come."""
+"""How far the earlier calls with a state file have come."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,23 +8,48 @@ from kmhe.records.gathering import Tail
 
 @dataclass
 class Progress:
-    """Enough about the rows estimated so far to recognise them in the next table. Digests cover time and readings."""
+    """Enough about the rows estimated so far to recognise them in the next table.
 
-    columns: list[str] = field(default_factory=list)
-    history: list[int] = field(default_factory=lambda: [0, 0])  # count and digest of all rows
-    table: list[int] = field(default_factory=lambda: [0, 0])  # the same for the last table
-    opening: int | None = None  # digest of that table's first rows
-    path: str = ""
-    newest: int | None = None  # digest of the newest row
-    time: list[float] | None = None  # its time, under each order of day and month
+    A digest is a 64-bit hash. Those of rows cover the time and the readings.
+
+    Attributes:
+        signals: The columns that the digests cover. A new model may read others.
+        all_rows: The count and the digest of all rows so far.
+        last_table: The same for the last table alone.
+        opening_digest: The digest of that table's first rows.
+        table_path: Its path, relative to the state file.
+        newest_digest: The digest of the newest row.
+        newest_time: That row's time, under each order of day and month where that matters.
+        time_kind: The kind of that time, as in `ParsedTimes`.
+        date_order: The order of day and month, once a table has shown it.
+        unfinished_row: The cells of a last line that had no line end, and so may have been half-written.
+        run_span: The time from the first row of the current run to the newest. Version 1 did not store it.
+        run_ends: The digests of those two rows' readings, without their times.
+        batches: The names of the latest batches, ending with the current one.
+        tail: The last readings, where signals have their own times and are resampled.
+        quality_counts: For each column of quality, how often each code has occurred.
+        ignores_time: The stream began in version 1, which found no time column. Rows stay known by their values.
+        ignores_zones: The stream began in version 1, which read no column of zones. Times stay as they are written.
+    """
+
+    signals: list[str] = field(default_factory=list)
+    all_rows: tuple[int, int] = (0, 0)
+    last_table: tuple[int, int] = (0, 0)
+    opening_digest: int | None = None
+    table_path: str = ""
+    newest_digest: int | None = None
+    newest_time: list[float] | None = None
     time_kind: str = "number"
-    time_order: int | None = None  # the order of day and month, once a table has shown it
-    unfinished: dict[str, Any] | None = None  # the cells of a last line that had no line end
-    # Since version 2:
-    run_span: float | None = None  # the time from the first row of the present run to the newest
-    run_ends: list[int] = field(default_factory=lambda: [1, 1])  # digests of those two rows' readings
-    batches: list[str] = field(default_factory=list)  # the last ones, ending with the present
-    tail: Tail | None = None  # where signals have their own times
-    codes: dict[str, dict[str, int]] = field(default_factory=dict)  # by column of quality, how often each came
-    untimed: bool = False  # version 1 found no time column, and the rows go on being known by their values
-    unzoned: bool = False  # version 1 read no column of zones, and the times go on as they are written
+    date_order: int | None = None
+    unfinished_row: dict[str, Any] | None = None
+    run_span: float | None = None
+    run_ends: tuple[int, int] = (1, 1)
+    batches: list[str] = field(default_factory=list)
+    tail: Tail | None = None
+    quality_counts: dict[str, dict[str, int]] = field(default_factory=dict)
+    ignores_time: bool = False
+    ignores_zones: bool = False
+
+    @property
+    def row_count(self) -> int:
+        return self.all_rows[0]

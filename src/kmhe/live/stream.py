@@ -1,185 +1,211 @@
-"""Feed a table's rows to an estimator: in time order, across gaps, and at the model's own period."""
+"""Feed a table's rows to the engine: in time order, across gaps, and at the model's own period.
+
+The `Sampler` turns rows into a grid of readings, one for each step, with NaN in a short gap. The engine runs over that
+grid in stretches, which end where it has to restart or a lab result arrives. Each row gets its step's estimate.
+"""
 
 import logging
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.errors import KmheError
-from kmhe.live.labs.scheduler import LabScheduler
-from kmhe.live.planning import CLOCK_CHANGE, NEW_RUN, NO_TIME, Plan
+from kmhe.live.columns import prepend_status, signal_names
+from kmhe.live.labs.scheduler import Arrivals, LabScheduler
+from kmhe.live.planning import CLOCK_CHANGE, NEW_RUN, STATUS_OF_MARK, Plan
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
+from kmhe.online.values import Values
 from kmhe.records.record import Scale
 from kmhe.records.sampling import MOST_BRIDGED, Sampler
 from kmhe.records.shutdowns import ShutdownDetector
 
-_MARKS = np.array(["ok", "clock-change", "new-run", "no-time", "late"], dtype=object)
+_LAB_STATUS = re.compile(r"(?:^|;)(lab-[^;]*)")
 
 log = logging.getLogger(__name__)
 
 
-def measured(model: Fitted) -> tuple[str, ...]:
-    return (*model.columns.inputs, *model.columns.sensors)
-
-
-def output_names(model: Fitted, time: Sequence[object]) -> list[str]:
-    states = model.columns.states
-    names = [*map(str, time), *states, *(f"{name}_std" for name in states), "status"]
-    if twice := [name for at, name in enumerate(names) if name in names[:at]]:
-        raise KmheError(f"The estimates would have two columns named '{twice[0]}'. Rename that column and fit again.")
-    return names
-
-
-def output_frame(model: Fitted, times: pd.DataFrame, numbers: Array, status: np.ndarray) -> pd.DataFrame:
-    """`numbers` holds the estimates, then their standard deviations."""
-    names = output_names(model, list(times.columns))
-    frame = pd.DataFrame(numbers, columns=names[times.shape[1] : -1])
-    frame = pd.concat([times.reset_index(drop=True), frame, pd.Series(status, name="status", dtype=str)], axis=1)
-    frame.attrs = {}
-    return frame.set_axis(times.index)
-
-
-def noted(item: str, status: Any) -> Any:
-    """Put `item` at the front of one status, or of an array of them."""
-    return np.where(status == "ok", item, item + ";" + status)
-
-
 class Stream:
-    """An estimator with a clock. Feeding rows in pieces gives what feeding them at once gives."""
+    """An engine with a clock. Feeding rows in pieces gives what feeding them at once gives.
 
-    def __init__(self, model: Fitted, initial: Any = None, on_change: np.ndarray | None = None) -> None:
-        self.model, self._initial = model, initial
-        self._on_change = np.zeros(len(measured(model)), dtype=bool) if on_change is None else on_change
-        self._rows = self.flagged = 0
-        self._stale: Counter[str] = Counter()  # the rows with no fresh estimate, by cause
+    Args:
+        model: What to estimate with.
+        initial: A guess of the states at the start of each run.
+        on_change: For each signal, whether its value holds across empty cells.
+
+    Attributes:
+        latest: The latest estimate, (2·n_x,): the states, then their standard deviations.
+        flagged_count: The rows fed so far whose status is not "ok".
+    """
+
+    def __init__(self, model: Fitted, initial: Values | None = None, on_change: np.ndarray | None = None) -> None:
+        self.model = model
         self.desk: LabScheduler | None = None
-        self._begin()
+        self._initial = initial
+        self._on_change = np.zeros(len(signal_names(model)), dtype=bool) if on_change is None else on_change
+        self.reset_counts()
+        self._reset_engine()
 
     def open_desk(self) -> LabScheduler:
-        """From now on it can take lab results, and the plans that it is fed must be laid out by the desk."""
-        self.desk = self.desk or LabScheduler(self.model, self.estimator.oldest_lab)
+        """The lab scheduler, made on first use. From then on, a plan must pass through it before it is fed."""
+        if self.desk is None:
+            self.desk = LabScheduler(self.model, self.engine.oldest_lab)
         return self.desk
 
-    def _next_run(self, time: float) -> None:
-        """The window starts anew. What the lab has shown still holds, unless that lies in the new run's future."""
-        earlier = self.estimator
-        self._begin()
-        if self.desk and self.desk.overlaps(time):
-            self.estimator.skip(earlier.steps)
-        elif self.desk:
-            self.estimator.follow(earlier)
-            self.estimator.skip(self.desk.periods_before(time))
+    def feed(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
+        """Estimate the plan's rows from their `readings`, (rows, n_u + n_y), in the plan's order.
 
-    def _begin(self) -> None:
-        model, scaling = self.model, self.model.scaling
-        self.estimator = Engine(model, self._initial)
-        self.sampler = Sampler(self._on_change)
-        usual = Scale(*np.hstack([scaling.inputs, scaling.sensors]))
-        self.shutdowns = ShutdownDetector(usual, len(model.columns.inputs), model.details.reading.longest_still)
-        self.latest = np.full(2 * len(model.columns.states), np.nan)
+        Returns:
+            The states and their standard deviations side by side, (rows, 2·n_x), and each row's status.
+        """
+        estimates = np.full((len(readings), len(self.latest)), np.nan)
+        status = STATUS_OF_MARK[plan.marks]
+        self._row_count += len(status)
+        self._stale_counts.update(status[~plan.is_estimated].tolist())
+        for run in plan.split_runs():
+            if plan.marks[run[0]] == NEW_RUN:
+                self._start_run(plan.times[run[0]])
+            estimates[run], status[run] = self._feed_run(readings[run], plan.cut(run))
+        self.flagged_count += int((status != "ok").sum())
+        return estimates, status
 
-    def memory(self) -> dict[str, np.ndarray]:
-        """What it remembers besides the estimator, the clock and the latest estimate."""
-        counts = np.array([self.shutdowns.still, self.shutdowns.was_off])
+    def finish(self, source: str) -> None:
+        """After a call's last row: log which lab results went unused, and whether most rows got no fresh estimate."""
+        if self.desk:
+            self.desk.finish()
+        stale_count = self._stale_counts.total()
+        if stale_count > self._row_count / 2:
+            causes = ", ".join(f"{count:,} {cause}" for cause, count in self._stale_counts.most_common() if count)
+            message = "%s: %d of %d rows got no fresh estimate: %s. See the status."
+            log.warning(message, source, stale_count, self._row_count, causes)
+
+    def reset_counts(self) -> None:
+        self.flagged_count = 0
+        self._row_count = 0
+        self._stale_counts: Counter[str] = Counter()  # the rows with no fresh estimate, by cause
+
+    def drop_guess(self) -> None:
+        """Start from the training mean after all. Call it before the first row."""
+        self._initial = None
+        self._reset_engine()
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        """What the sampler and the shutdown detector remember of the last rows, under the state file's keys."""
         return {
             "waiting": self.sampler.waiting,
             "held": self.sampler.held,
-            "last": self.shutdowns.last,
-            "still": counts,
+            "last": self._shutdowns.last,
+            "still": np.array([self._shutdowns.still, self._shutdowns.was_off]),
         }
 
-    def recall(self, memory: Mapping[str, np.ndarray]) -> None:
-        if memory:
-            self.sampler.waiting[:], self.sampler.held[:] = memory["waiting"], memory["held"]
-            self.shutdowns.last[:] = memory["last"]
-            self.shutdowns.still, self.shutdowns.was_off = int(memory["still"][0]), bool(memory["still"][1])
+    def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        if not snapshot:  # a state file of version 1
+            return
+        self.sampler.waiting[:] = snapshot["waiting"]
+        self.sampler.held[:] = snapshot["held"]
+        self._shutdowns.last[:] = snapshot["last"]
+        self._shutdowns.still = int(snapshot["still"][0])
+        self._shutdowns.was_off = bool(snapshot["still"][1])
 
-    def feed(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
-        """Take the inputs and sensors of the plan's rows. Return estimates and deviations side by side, and status."""
-        numbers = np.full((len(readings), len(self.latest)), np.nan)
-        status = _MARKS[plan.marks]
-        usable = np.flatnonzero(plan.marks < NO_TIME)
-        self._rows += len(status)
-        self._stale.update(status[plan.marks >= NO_TIME].tolist())
-        for rows in np.split(usable, np.flatnonzero(plan.marks[usable] == NEW_RUN)):
-            if len(rows):
-                if plan.marks[rows[0]] == NEW_RUN:
-                    self._next_run(plan.times[rows[0]])
-                numbers[rows], status[rows] = self._feed_run(readings[rows], plan.cut(rows))
-        self.flagged += int((status != "ok").sum())
-        return numbers, status
+    def _reset_engine(self) -> None:
+        model = self.model
+        signal_scale = Scale(*np.hstack([model.scaling.inputs, model.scaling.sensors]))
+        self.engine = Engine(model, self._initial)
+        self.sampler = Sampler(self._on_change)
+        self._shutdowns = ShutdownDetector(signal_scale, len(model.columns.inputs), model.details.reading.longest_still)
+        self.latest = np.full(2 * len(model.columns.states), np.nan)
 
-    def drop_guess(self) -> None:
-        """Before the first row."""
-        self._initial = None
-        self._begin()
-
-    def forget_tally(self) -> None:
-        """The rows so far were a rehearsal."""
-        self._rows, self._stale, self.flagged = 0, Counter(), 0
-        self.open_desk().since = self.estimator.steps
-
-    def report(self, source: str) -> None:
-        """Say so if most of the rows that were fed got no fresh estimate, and which lab results went unused."""
-        if self.desk:
-            self.desk.close()
-        if 2 * (count := self._stale.total()) > self._rows:
-            causes = ", ".join(f"{rows:,} {cause}" for cause, rows in self._stale.most_common() if rows)
-            log.warning(
-                "%s: %d of %d rows got no fresh estimate: %s. See the status.", source, count, self._rows, causes
-            )
+    def _start_run(self, time: float) -> None:
+        """Start a new window. The lab correction carries over, unless it comes from the new run's future."""
+        previous = self.engine
+        self._reset_engine()
+        if self.desk is None:
+            return
+        if self.desk.overlaps_previous_run(time):
+            self.engine.skip(previous.steps)
+        else:
+            self.engine.follow(previous)
+            self.engine.skip(self.desk.periods_skipped_before(time))
 
     def _feed_run(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
-        moved, astray, grid, slots = self.sampler.take(readings, plan.steps)
-        due = moved > 0
-        fresh, flags = self._estimate(grid, slots, moved[due], plan.times[due])
+        periods, is_off_period, grid, slots = self.sampler.take(readings, plan.steps)
+        is_sample = periods > 0
+        fresh, fresh_status = self._estimate_samples(grid, slots, periods[is_sample], plan.times[is_sample])
+
         # A row that comes before the next sample is due keeps the latest estimate.
-        numbers = np.vstack([self.latest, fresh])[np.cumsum(due)]
-        self.latest = numbers[-1].copy()
-        words = np.where(plan.steps == 0, "repeated", "between-samples").astype(object)
-        self._stale.update(words[~due].tolist())
-        words[due] = flags
-        for item, which in (
-            ("off-period", due & astray),
-            ("gap", np.isfinite(moved) & (moved > 1)),
+        estimates = np.vstack([self.latest, fresh])[np.cumsum(is_sample)]
+        self.latest = estimates[-1].copy()
+        status = np.where(plan.steps == 0, "repeated", "between-samples").astype(object)
+        self._stale_counts.update(status[~is_sample].tolist())
+        status[is_sample] = fresh_status
+
+        for word, applies in (
+            ("off-period", is_sample & is_off_period),
+            ("gap", np.isfinite(periods) & (periods > 1)),
             ("clock-change", plan.marks == CLOCK_CHANGE),
             ("new-run", plan.marks == NEW_RUN),
         ):
-            words[which] = noted(item, words[which])
-        return numbers, words
+            status[applies] = prepend_status(word, status[applies])
+        return estimates, status
 
-    def _estimate(self, grid: Array, slots: np.ndarray, moved: Array, times: Array) -> tuple[Array, np.ndarray]:
-        numbers, status = np.empty((len(grid), len(self.latest))), np.empty(len(grid), dtype=object)
-        split = len(self.model.columns.inputs)
-        off, frozen, started = self.shutdowns.check(grid)
-        blind = np.asarray(np.isnan(grid[:, split:] if self.model.columns.sensors else grid).all(axis=1))
-        grid[off] = np.nan  # the model knows nothing of a plant that is off
-        skipped, engine, desk = np.zeros(len(grid), np.int64), self.estimator, self.desk if len(grid) else None
-        skipped[slots] = np.where(np.isfinite(moved) & (moved > MOST_BRIDGED), moved - 1, 0)
-        restarts, arrivals = started | (skipped > 0), {}
-        if desk:
-            steps = engine.steps + np.cumsum(skipped + 1)
-            following = np.searchsorted(slots, np.arange(len(grid)))  # the row that ends a short gap dates its steps
-            times = times[following] - desk.period * (slots[following] - np.arange(len(grid)))
-            arrivals = desk.arrivals(times, np.where(off | frozen, -steps, steps), slots)
-        for start, stop in pairwise(sorted({0, *np.flatnonzero(restarts).tolist(), *arrivals, len(grid)})):
+    def _estimate_samples(
+        self, grid: Array, slots: np.ndarray, periods: Array, times: Array
+    ) -> tuple[Array, np.ndarray]:
+        """Estimate the rows that are samples.
+
+        Args:
+            grid: The readings, one row for each step of the engine.
+            slots: For each sample, its row in the grid.
+            periods: For each sample, the periods since the one before.
+            times: For each sample, its time.
+        """
+        columns = self.model.columns
+        is_off, is_frozen, is_startup = self._shutdowns.check(grid)
+        is_down = is_off | is_frozen
+        observed = grid[:, len(columns.inputs) :] if columns.sensors else grid
+        is_blank = np.asarray(np.isnan(observed).all(axis=1))
+        self._stale_counts["shutdown"] += int(is_down[slots].sum())
+        self._stale_counts["with no reading"] += int((is_blank & ~is_down)[slots].sum())
+        grid[is_off] = np.nan  # the model knows nothing of a plant that is off
+
+        skipped = np.zeros(len(grid), np.int64)  # the periods of a long gap, which have no rows in the grid
+        follows_long_gap = np.isfinite(periods) & (periods > MOST_BRIDGED)
+        skipped[slots] = np.where(follows_long_gap, periods - 1, 0)
+        restarts = is_startup | (skipped > 0)
+
+        if self.desk and len(grid):
+            steps = self.engine.steps + np.cumsum(skipped + 1)
+            arrivals = self.desk.schedule(steps, is_down, slots, times)
+            estimates, status = self._run_engine(grid, restarts, skipped, arrivals)
+            self.desk.record_estimates(estimates)
+        else:
+            estimates, status = self._run_engine(grid, restarts, skipped, {})
+
+        status[is_frozen] = prepend_status("shutdown", status[is_frozen])
+        # While the plant is off, only what the status says of lab results has a meaning.
+        status[is_off] = [";".join(["shutdown", *_LAB_STATUS.findall(text)]) for text in status[is_off]]
+        return estimates[slots], status[slots]
+
+    def _run_engine(
+        self, grid: Array, restarts: np.ndarray, skipped: np.ndarray, arrivals: dict[int, Arrivals]
+    ) -> tuple[Array, np.ndarray]:
+        estimates = np.empty((len(grid), len(self.latest)))
+        status = np.empty(len(grid), dtype=object)
+        inputs, sensors = np.hsplit(grid, [len(self.model.columns.inputs)])
+        boundaries = {0, *np.flatnonzero(restarts).tolist(), *arrivals, len(grid)}
+        for start, stop in pairwise(sorted(boundaries)):
             if restarts[start]:
-                engine.restart(skipped[start])
-            if desk and start in arrivals:
-                desk.hand_over(engine, arrivals[start], times[start])
-            batch = engine.run(grid[start:stop, :split].copy(), grid[start:stop, split:].copy())
-            numbers[start:stop], status[start:stop] = np.hstack([batch.x, batch.std]), batch.status
-        if desk:
-            desk.shown(numbers)
-        status[frozen] = noted("shutdown", status[frozen])
-        status[off] = [";".join(["shutdown", *re.findall(r"(?:^|;)(lab-[^;]*)", words)]) for words in status[off]]
-        down = (off | frozen)[slots]
-        self._stale.update({"shutdown": int(down.sum()), "with no reading": int((blind[slots] & ~down).sum())})
-        return numbers[slots], status[slots]
+                self.engine.restart(skipped[start])
+            if self.desk and start in arrivals:
+                self.desk.deliver(self.engine, arrivals[start])
+            batch = self.engine.run(inputs[start:stop].copy(), sensors[start:stop].copy())
+            estimates[start:stop] = np.hstack([batch.x, batch.std])
+            status[start:stop] = batch.status
+        return estimates, status
+
+
+from kmhe.live.columns import output_names as output_names  # RENAMED  # noqa
+from kmhe.live.columns import signal_names as measured  # RENAMED  # noqa

@@ -1,7 +1,11 @@
 """Watch a model in service: its error against the lab, and whether that is still what validation promised.
 
-The alarm looks at the error without the lab's correction. That is what was validated, and the correction would hide
-a drift that the model suffers from.
+For each state, over its recent lab results,
+
+    ratio = median |lab value − uncorrected estimate| / validation RMSE
+
+and an alarm with hysteresis is raised on that ratio. The rule is kmhe's own. It takes the estimate without the lab's
+correction, since that is what was validated, and the correction would hide a model that no longer suits the plant.
 """
 
 from collections.abc import Iterator
@@ -13,77 +17,58 @@ import numpy as np
 import pandas as pd
 
 from kmhe.live.labs.scheduler import LabScheduler
-from kmhe.live.resume.checkpoint import Checkpoint, opened
+from kmhe.live.resume.checkpoint import Checkpoint
+from kmhe.live.resume.transaction import lock_checkpoint
+from kmhe.live.settings import LIVE
 from kmhe.online.fitted import Fitted
 from kmhe.scoring import Z_95
 from kmhe.storage.archive import damaged, read_archive, write_archive
 from kmhe.storage.keys import JsonCodec
 from kmhe.storage.model_file import fingerprint
 
-KIND, VERSION = "watch", 1
-_FEWEST_RESULTS, _USUAL_RESULTS = 12, 20
-_FEWEST_ROWS = 100  # results in adjacent rows share their error, so that twenty of them say little
-_RAISED, _CLEARED = 2.0, 1.5  # the median error in validation RMSEs; a sound model with normal errors has 0.67
+KIND = "watch"
+VERSION = 1
 
 
 @dataclass
-class _Memory:
-    model: str
-    rows: int = 0  # this and the next two: how far the stream had come when it was last logged
-    flagged: int = 0
-    acted: float | None = None
-    alarms: list[str] = field(default_factory=list)  # states
-    raised_at: int = 0  # the rows when the first of them was raised
-    retrained: bool = False
+class _AlarmState:
+    """The content of a `.watch` file."""
+
+    model: str  # its fingerprint
+    logged_rows: int = 0  # how many rows had been estimated when metrics were last logged
+    logged_flagged: int = 0  # how many of those were not "ok"
+    logged_until: float | None = None  # when the last logged lab result acted, in stream time
+    alarms: list[str] = field(default_factory=list)  # the states whose alarm stands
+    raised_at: int = 0  # how many rows had been estimated when the first of those was raised
+    retrained: bool = False  # whether retraining has been started since
 
 
 _HEADER = JsonCodec(
     {
-        _Memory: {
+        _AlarmState: {
             "model": "model",
-            "rows": "rows",
-            "flagged": "flagged",
-            "acted": "acted",
+            "rows": "logged_rows",
+            "flagged": "logged_flagged",
+            "acted": "logged_until",
             "alarms": "alarms",
             "raised_at": "raised_at",
             "retrained": "retrained",
-        }
+        },
     }
 )
 
 
 class ErrorAlarm:
-    """For each state, whether its recent errors are far above those of validation."""
+    """For each state, whether its recent errors are far above those of validation. It updates `state` in place."""
 
-    def __init__(self, model: Fitted, state: Checkpoint, memory: _Memory) -> None:
-        self._model, self._memory, self.rows, self._flagged = model, memory, state.seen.history[0], state.flagged
-        desk = LabScheduler(model, 0)
-        desk.restore(state.labs, state.desk)
-        # Not a sample from before the model took over, which it may have been fitted on, nor a mere limit.
-        used = desk.used().drop_duplicates(["step", "state"], keep="last")
-        self._results = used[(used["step"] > desk.since) & (used["side"] == 0)]
-        self._ratios = self._against_validation()
-        alarms = [
-            name for name, ratio in self._ratios.items() if ratio > (_CLEARED if name in memory.alarms else _RAISED)
-        ]
-        if alarms and not memory.alarms:
-            memory.raised_at, memory.retrained = self.rows, False
-        memory.alarms = alarms
-
-    def _against_validation(self) -> dict[str, float]:
-        """For each state with enough results, the median of its recent errors in validation RMSEs."""
-        validation, ratios = self._model.details.validation, {}
-        for name, own in self._by_state(self._results.sort_values("step")):
-            promised, steps = validation.rmse.get(name) if validation else None, own["step"].to_numpy()
-            if promised and len(own) >= _FEWEST_RESULTS and np.ptp(steps) >= _FEWEST_ROWS:
-                recent = own.tail(max(_USUAL_RESULTS, int((steps >= steps[-1] - _FEWEST_ROWS).sum())))
-                ratios[name] = float((recent["value"] - recent["plain"]).abs().median()) / promised
-        return ratios
-
-    def _by_state(self, results: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-        for at, name in enumerate(self._model.columns.states):
-            if len(own := results[results["state"] == at]):
-                yield name, own
+    def __init__(self, model: Fitted, checkpoint: Checkpoint, state: _AlarmState) -> None:
+        self.rows = checkpoint.progress.row_count
+        self._model = model
+        self._state = state
+        self._flagged_count = checkpoint.flagged_count
+        self._results = _results_to_judge(model, checkpoint)
+        self._ratios = self._error_ratios()
+        self._update_alarms()
 
     @property
     def warnings(self) -> list[str]:
@@ -92,57 +77,129 @@ class ErrorAlarm:
         return [
             f"Alarm: the model's error in {name} has left what validation promised. Over the last results its median "
             f"is {self._ratios[name]:.1f} times the validation RMSE, before correction. Check the sensors, or retrain."
-            for name in self._memory.alarms
+            for name in self._state.alarms
         ]
 
     @property
     def wants_retraining(self) -> bool:
-        return bool(self._memory.alarms) and not self._memory.retrained
+        return bool(self._state.alarms) and not self._state.retrained
 
     @property
     def alarm_key(self) -> str:
-        return f"{self._memory.model}-{self._memory.raised_at}"
+        """The same for as long as one alarm stands."""
+        return f"{self._state.model}-{self._state.raised_at}"
 
     def news(self) -> dict[str, float]:
-        """Figures on the rows and results that have not been logged. Empty with no new row."""
-        memory, results = self._memory, self._results
-        if self.rows <= memory.rows:
+        """Metrics of the rows and lab results that have not been logged yet. Empty with no new row."""
+        state = self._state
+        if self.rows <= state.logged_rows:
             return {}
-        new = results if memory.acted is None else results[results["acted"] > memory.acted]
-        metrics = {"flagged_share": (self._flagged - memory.flagged) / (self.rows - memory.rows)}
-        metrics |= {"lab_results": len(new), "alarm": bool(memory.alarms)}
-        if len(shown := new.dropna(subset="shown")):
-            metrics["coverage"] = ((shown["value"] - shown["shown"]).abs() <= Z_95 * shown["std"]).mean()
-        for name, own in self._by_state(new):
-            metrics[f"rmse/{name}"] = ((own["value"] - own["shown"]) ** 2).mean() ** 0.5
-            metrics[f"rmse_uncorrected/{name}"] = ((own["value"] - own["plain"]) ** 2).mean() ** 0.5
+        results = self._results
+        if state.logged_until is not None:
+            results = results[results["acted"] > state.logged_until]
+        metrics = {
+            "flagged_share": (self._flagged_count - state.logged_flagged) / (self.rows - state.logged_rows),
+            "lab_results": len(results),
+            "alarm": bool(state.alarms),
+        }
+        compared = results.dropna(subset="estimate")
+        if len(compared):
+            errors = compared["value"] - compared["estimate"]
+            metrics["coverage"] = (errors.abs() <= Z_95 * compared["std"]).mean()
+        for name, of_state in self._by_state(results):
+            metrics[f"rmse/{name}"] = _rms(of_state["value"] - of_state["estimate"])
+            metrics[f"rmse_uncorrected/{name}"] = _rms(of_state["value"] - of_state["uncorrected"])
             metrics[f"error_ratio/{name}"] = self._ratios.get(name, np.nan)
         return {name: float(value) for name, value in metrics.items() if np.isfinite(value)}
 
     def mark_logged(self) -> None:
-        self._memory.rows, self._memory.flagged = self.rows, self._flagged
-        self._memory.acted = float(self._results["acted"].max()) if len(self._results) else None
+        self._state.logged_rows = self.rows
+        self._state.logged_flagged = self._flagged_count
+        self._state.logged_until = float(self._results["acted"].max()) if len(self._results) else None
 
     def mark_retrained(self) -> None:
-        self._memory.retrained = True
+        self._state.retrained = True
+
+    def _error_ratios(self) -> dict[str, float]:
+        """The ratio of each state that has enough results."""
+        validation = self._model.details.validation
+        if validation is None:
+            return {}
+        ratios = {}
+        for name, results in self._by_state(self._results.sort_values("step")):
+            validation_rmse = validation.rmse.get(name)
+            steps = results["step"].to_numpy()
+            has_enough = len(results) >= LIVE.alarm_min_results and np.ptp(steps) >= LIVE.alarm_window_steps
+            if validation_rmse and has_enough:
+                count_in_window = int(np.count_nonzero(steps >= steps[-1] - LIVE.alarm_window_steps))
+                recent = results.tail(max(LIVE.alarm_window_results, count_in_window))
+                errors = recent["value"] - recent["uncorrected"]
+                ratios[name] = float(errors.abs().median()) / validation_rmse
+        return ratios
+
+    def _update_alarms(self) -> None:
+        state = self._state
+        alarms = []
+        for name, ratio in self._ratios.items():
+            threshold = LIVE.alarm_clear_ratio if name in state.alarms else LIVE.alarm_raise_ratio
+            if ratio > threshold:
+                alarms.append(name)
+        if alarms and not state.alarms:
+            state.raised_at = self.rows
+            state.retrained = False
+        state.alarms = alarms
+
+    def _by_state(self, results: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+        for number, name in enumerate(self._model.columns.states):
+            of_state = results[results["state"] == number]
+            if len(of_state):
+                yield name, of_state
+
+
+def _results_to_judge(model: Fitted, checkpoint: Checkpoint) -> pd.DataFrame:
+    """The lab results in use, less limits such as <0.1 and samples from before the model took over.
+
+    The model may have been fitted on those samples.
+    """
+    scheduler = LabScheduler(model, max_age=0)
+    scheduler.restore(checkpoint.lab_header, checkpoint.lab_arrays)
+    results = scheduler.used().drop_duplicates(["step", "state"], keep="last")
+    return results[(results["step"] > scheduler.replayed_steps) & (results["side"] == 0)]
+
+
+def _rms(errors: pd.Series) -> float:
+    return (errors**2).mean() ** 0.5
 
 
 @contextmanager
-def watching(model: Fitted, state: Path) -> Iterator[ErrorAlarm | None]:
-    """None until the model has estimated a row. What is marked is kept in a file beside the state file."""
-    path = state.with_name(f"{state.name}.watch")
-    with opened(state) as checkpoint:
+def open_alarm(model: Fitted, state_path: Path) -> Iterator[ErrorAlarm | None]:
+    """Yield the alarm of a state file, or None until this model has estimated a row with it.
+
+    The state file is locked meanwhile. The alarm's own state is saved beside it when the block ends without an error.
+    """
+    path = state_path.with_name(f"{state_path.name}.watch")
+    with lock_checkpoint(state_path) as checkpoint:
         if checkpoint is None or checkpoint.model != fingerprint(model):
             yield None
             return
-        memory = _Memory(checkpoint.model)
-        if path.exists():
-            try:
-                earlier = _HEADER.decode(_Memory, read_archive(path, KIND, VERSION)[0]["memory"])
-            except (KeyError, TypeError) as error:
-                raise damaged(path, KIND, error) from None
-            if earlier.rows <= checkpoint.seen.history[0]:  # or the stream was started anew
-                is_same = earlier.model == memory.model
-                memory = earlier if is_same else _Memory(memory.model, earlier.rows, earlier.flagged)
-        yield ErrorAlarm(model, checkpoint, memory)
-        write_archive(path, KIND, VERSION, {"memory": _HEADER.encode(memory)}, {})
+        state = _load_state(path, checkpoint)
+        yield ErrorAlarm(model, checkpoint, state)
+        write_archive(path, KIND, VERSION, {"memory": _HEADER.encode(state)}, {})
+
+
+def _load_state(path: Path, checkpoint: Checkpoint) -> _AlarmState:
+    if not path.exists():
+        return _AlarmState(checkpoint.model)
+    header, _ = read_archive(path, KIND, VERSION)
+    try:
+        stored = _HEADER.decode(_AlarmState, header["memory"])
+    except (KeyError, TypeError) as error:
+        raise damaged(path, KIND, error) from None
+    if stored.logged_rows > checkpoint.progress.row_count:  # the stream was started anew
+        return _AlarmState(checkpoint.model)
+    if stored.model != checkpoint.model:  # a new model inherits no alarm
+        return _AlarmState(checkpoint.model, stored.logged_rows, stored.logged_flagged)
+    return stored
+
+
+watching = open_alarm  # RENAMED

@@ -1,232 +1,315 @@
-"""Hands each lab result to the estimator at the first row at which it is known, and accounts for the others."""
+"""Delivers each lab result to the engine at the first row at which it is known, and accounts for the others."""
 
 import logging
 import math
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import astuple
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.errors import KmheError
-from kmhe.live.labs.book import SET_ASIDE, WAITING, LabBook
-from kmhe.live.labs.row_log import RowLog, RunSpan
-from kmhe.live.labs.source import RUN_MARK, LabSource, PlantRows
-from kmhe.live.planning import Plan
+from kmhe.live.labs.result_log import PENDING, REJECTED, ResultLog
+from kmhe.live.labs.run_log import RunLog
+from kmhe.live.labs.source import LabSource, PlantRows
+from kmhe.live.labs.step_log import StepLog
+from kmhe.live.planning import Plan, as_model_times
+from kmhe.live.settings import LIVE
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.attaching import NEAR
 from kmhe.records.timeline import usual_step
-from kmhe.tables.stamps import Stamps, as_dates
+from kmhe.tables.stamps import Stamps
 
-_ROUNDING, _WRITTEN_ROUNDING = 1e-6, 1e-3  # of a period; the second for plain numbers, such as days with six decimals
-_EARLY = "were sampled before the first estimate that is kept"
-_NO_ROW = "have no sensor row near in time"
-_OFF = "were sampled in a shutdown"
-_FARTHER = "share their row with a result nearer in time"
-_LOST = "came after the estimates of their time were let go"
-_AHEAD = "belong to a time or a batch that no row has reached"
+# Why results went unused, as a note says it.
+_TOO_EARLY = "were sampled before the first estimate that is kept, and were not used"
+_NO_ROW = "have no sensor row near in time, and were not used"
+_IN_SHUTDOWN = "were sampled in a shutdown, and were not used"
+_NOT_NEAREST = "share their row with a result nearer in time, and were not used"
+_TOO_LATE = "came after the estimates of their time were let go, and were not used"
+_NOT_REACHED = "belong to a time or a batch that no row has reached, and were not used yet"
 
 log = logging.getLogger(__name__)
 
 
-class LabScheduler:
-    """For each call: `lay_out` the rows, `enter` the results, feed the rows through a `Stream`, then `close`."""
+class Arrivals(NamedTuple):
+    """The results that become known at one step."""
 
-    def __init__(self, model: Fitted, oldest: int) -> None:
+    time: float  # that step's stream time
+    results: list[tuple[int, int]]  # each one's row in the result log, and its sample's step as `find_steps` gives it
+
+
+class LabScheduler:
+    """A queue of lab results, in the order in which they become known.
+
+    In each call, `lay_out` takes the rows and `enter` the results. The stream then calls `schedule`, `deliver` and
+    `record_estimates` for each block of rows, and `finish` after the last. Below, a `result` is a row number of the
+    result log's table.
+
+    Args:
+        model: What the stream estimates with.
+        max_age: The greatest age, in steps, of a result that the engine can use.
+
+    Attributes:
+        replayed_steps: The steps in which this model only replayed another model's rows.
+    """
+
+    def __init__(self, model: Fitted, max_age: int) -> None:
+        self.book = ResultLog()
+        self.run_log = RunLog()
+        self.replayed_steps = 0
         self._model = model
-        self.rows, self.book = RowLog(len(model.columns.states), oldest), LabBook()
-        self.like: Stamps | None = None
-        self.period, self._source = 1.0, "The lab results"
-        self.since = 0  # the steps that only rehearsed another model's rows
+        self._step_log = StepLog(len(model.columns.states), max_age)
+        self._clock: Stamps | None = None  # the kind and zone of the rows' times, with no values
+        self._period = 1.0  # in the unit of that clock
+
+        # For one call:
+        self._source = "The lab results"
         self._notes: list[str] = []
         self._unused: Counter[str] = Counter()
-        self._own: dict[str, Any] = {}  # the book's columns, while rows are fed
-        self._queue, self._due, self._taken = np.empty(0, int), np.empty(0), np.empty(0)
-        self._best: dict[tuple[int, int], tuple[float, float]] = {}  # by step and state, the rank of what was given
-        self._handed: list[int] = []
+        self._columns: dict[str, np.ndarray] = {}  # the result log's table as arrays, which are quicker to update
+        self._sample_times = np.empty(0)  # by result, in stream time; −inf outside its run, NaN with no run yet
+        self._queue = np.empty(0, int)  # the pending results
+        self._due_times = np.empty(0)  # for each of those, the stream time from which it may act
+        self._best_ranks: dict[tuple[int, int], tuple[float, float]] = {}  # by step and state
+        self._delivered: list[int] = []  # the results of this block
 
-    @property
-    def is_dated(self) -> bool:
-        return self.like is not None and self.like.kind in ("local", "utc")
+    def lay_out(self, plan: Plan, stamps: Stamps | None, batches: np.ndarray | None, rows_before: int = 0) -> Plan:
+        """Take all rows that are about to be fed, and return their plan in stream time.
 
-    def lay_out(self, plan: Plan, stamps: Stamps | None, batches: np.ndarray | None, before: int = 0) -> Plan:
-        """Call it with all rows that are about to be fed. With no stamps, `before` rows came before them."""
+        With no `stamps`, a row's time is its number in the stream, in which `rows_before` rows came before these.
+        """
         period = self._model.period
         if stamps is None:
-            plan = plan._replace(times=before + 1 + np.arange(len(plan.rows), dtype=float))
+            plan = plan._replace(times=rows_before + 1 + np.arange(len(plan.rows), dtype=float))
         else:
-            stamps = as_dates(stamps) if period and period.in_seconds else stamps
-            self.like = stamps._replace(values=np.empty(0))
-            if period and period.in_seconds == stamps.in_seconds:
-                self.period = period.length
+            self._clock = as_model_times(stamps, period)._replace(values=np.empty(0))
+            if period and period.in_seconds == self._clock.in_seconds:
+                self._period = period.length
             else:
-                self.period = usual_step([self.rows.times, plan.times], stamps.in_seconds) or self.period
-        return self.rows.lay_out(plan, batches, self.period, self.is_dated)
+                self._period = usual_step([self._step_log.times, plan.times], self._clock.in_seconds) or self._period
+        return self.run_log.add(plan, batches, self._period, self._is_dated)
 
-    def enter(self, source: LabSource | None, stamps: Stamps | None, count: int, before: int = 0) -> None:
-        """Take the lab's tables, and queue all results that wait. The other arguments describe the plant's table."""
-        runs, is_new = self.rows.runs, np.zeros(len(self.book.table), bool)
-        if source and (runs or stamps):
-            self._source, stamps = source.source, stamps or self.like
-            results = source.results(PlantRows(stamps, count, before, self.rows.runs_of_rows(count)), self._notes)
-            is_new, self._unused[_LOST] = self.book.enter(results)
+    def enter(self, source: LabSource | None, stamps: Stamps | None, row_count: int, rows_before: int = 0) -> None:
+        """Add the lab's results to the log, and queue all that are pending. For the other arguments see `PlantRows`."""
+        is_new = np.zeros(len(self.book.table), bool)
+        if source and (self.run_log.runs or stamps):
+            self._source = source.source
+            rows = PlantRows(stamps or self._clock, row_count, rows_before, self.run_log.numbers_of_rows(row_count))
+            is_new, late_count = self.book.add(source.results(rows, self._notes))
+            self._unused[_TOO_LATE] = late_count
         elif source:
             self._notes.append(f"{source.source}: was not used, since there is no row yet. Give it again later.")
-        table = self.book.table
-        self._own = own = {str(name): column.to_numpy(copy=True) for name, column in table.items()}
-        waiting = np.flatnonzero(own["step"] == WAITING)
-        shift, is_astray = self._shifts(own["batch"][waiting], own["sampled"][waiting])
-        self._taken = np.full(len(table), np.nan)
-        self._taken[waiting] = np.where(is_astray, -np.inf, own["sampled"][waiting] + shift)
-        end = runs[-1].last + runs[-1].shift + NEAR * self.period if runs else -np.inf
-        self._unused[_AHEAD] = int((is_new[waiting] & ~(self._taken[waiting] <= end)).sum())
-        rounding = _ROUNDING if self.like and self.like.in_seconds else _WRITTEN_ROUNDING
-        due = own["known"][waiting] + shift - rounding * self.period
-        order = np.lexsort((own["reported"][waiting], self._taken[waiting], due))
-        self._queue, self._due = waiting[order], due[order]
-        self._best = {}
-        for at in np.flatnonzero(own["step"] > 0).tolist():
-            self._outranks(at, own["step"][at])
-        self._unused[_FARTHER] = 0  # an earlier call has counted those
+        self._columns = {str(name): column.to_numpy(copy=True) for name, column in self.book.table.items()}
+        self._queue_pending()
+        self._unused[_NOT_REACHED] = self._count_not_reached(self._queue[is_new[self._queue]])
 
-    def _shifts(self, batches: np.ndarray, sampled: Array) -> tuple[Array, np.ndarray]:
-        """For each result, from its run's clock to the line, or NaN with no run yet. Also whether its run missed it."""
-        shift, is_astray = np.full(len(sampled), np.nan), np.zeros(len(sampled), bool)
-        runs = pd.DataFrame(map(astuple, self.rows.runs), columns=["number", "batch", "first", "last", "shift"])
-        marks, names, slack = RUN_MARK + runs["number"].astype(str), runs["batch"], NEAR * self.period
-        for batch, own in pd.Series(shift).groupby(batches).indices.items():
-            is_marked = str(batch).startswith(RUN_MARK)
-            among = runs[marks == batch if is_marked else (names == batch) | (names == "") | (batch == "")]
-            if not len(among):
-                continue
-            first, last, shifts = among.sort_values("first")[["first", "last", "shift"]].to_numpy().T
-            times, is_open = sampled[own], among.index[-1] == runs.index[-1]
-            if batch == "" and not np.ptp(shifts):
-                shift[own] = shifts[0]
-                continue
-            if (np.searchsorted(first, times, "right") - np.searchsorted(np.sort(last), times) > 1).any():
-                raise KmheError(
-                    f"{self._source}: several runs cover its times. Put the results in the table of their run, "
-                    "or name a column of batches in both with --batch."
-                )
-            begun = np.maximum(np.searchsorted(first - slack, times, "right") - 1, 0)
-            longest = np.maximum.accumulate(np.where(last == np.maximum.accumulate(last), np.arange(len(last)), 0))
-            run = np.where(times <= last[begun] + slack, begun, longest[begun])
-            is_inside = (times >= first[run] - slack) & (times <= last[run] + slack)
-            is_coming = is_open & (times > among["last"].iloc[-1])
-            shift[own] = np.where(is_inside, shifts[run], among["shift"].iloc[-1])
-            is_astray[own] = ~is_inside & ~is_coming
-        return shift, is_astray
+        steps = self._columns["step"]
+        self._best_ranks = {}
+        for result in np.flatnonzero(steps > 0).tolist():
+            self._compete(result, steps[result])
+        self._unused[_NOT_NEAREST] = 0  # an earlier call has counted those
 
-    def periods_before(self, time: float) -> int:
-        """How many were skipped between the last row and one at this time."""
-        return max(round((time - self.rows.times[-1]) / self.period) - 1, 0) if len(self.rows.times) else 0
+    def schedule(
+        self, steps: np.ndarray, is_down: np.ndarray, slots: np.ndarray, row_times: Array
+    ) -> dict[int, Arrivals]:
+        """Log a block's steps, and take the results that become known in it off the queue.
 
-    def overlaps(self, time: float) -> bool:
-        """Whether the run that begins at this time ran, by its dates, before the last one ended."""
-        runs = self.rows.runs
-        at = bisect_left(runs, time + self.period / 2, key=lambda run: run.first + run.shift) - 1
-        return self.is_dated and at > 0 and runs[at].first < runs[at - 1].last
+        Args:
+            steps: The engine's number for each step of the block.
+            is_down: For each, whether it falls in a shutdown.
+            slots: The positions of the steps that have a row. The others bridge a short gap.
+            row_times: The stream times of those rows.
 
-    def arrivals(self, times: Array, steps: np.ndarray, slots: np.ndarray) -> dict[int, list[tuple[int, int]]]:
-        """Log the coming steps. Returns, by the place of a row among them, its results with their samples' steps."""
-        self.rows.add(times, steps)
-        count = int(np.searchsorted(self._due, times[-1], "right"))
-        if not count:
+        Returns:
+            The results to deliver, by the position of the step that they come before.
+        """
+        positions = np.arange(len(steps))
+        next_rows = np.searchsorted(slots, positions)  # a step in a gap is dated back from the row that ends the gap
+        times = row_times[next_rows] - self._period * (slots[next_rows] - positions)
+        self._step_log.add_steps(times, steps, is_down)
+
+        due_count = int(np.searchsorted(self._due_times, times[-1], "right"))
+        if not due_count:
             return {}
-        ready, due = self._queue[:count], self._due[:count]
-        found, self._own["distance"][ready] = self.rows.find(self._taken[ready], self.period)
-        # Never at the row of its own sample.
-        rows = np.maximum(np.searchsorted(times[slots], due), np.searchsorted(np.abs(steps[slots]), found, "right"))
-        later = rows == len(slots)
-        self._queue, self._due = np.append(ready[later], self._queue[count:]), np.append(due[later], self._due[count:])
-        arrivals: dict[int, list[tuple[int, int]]] = {}
-        for place, at, step in zip(slots[rows[~later]].tolist(), ready[~later], found[~later].tolist(), strict=True):
-            arrivals.setdefault(place, []).append((at, step))
+        results = self._queue[:due_count]
+        sample_steps, distances = self._step_log.find_steps(self._sample_times[results], self._period)
+        self._columns["distance"][results] = distances
+        first_row_known = np.searchsorted(row_times, self._due_times[:due_count])
+        first_row_after_sample = np.searchsorted(steps[slots], sample_steps, "right")
+        arrival_rows = np.maximum(first_row_known, first_row_after_sample)
+
+        arriving = np.flatnonzero(arrival_rows < len(slots))  # the others wait for the next block
+        self._queue = np.delete(self._queue, arriving)
+        self._due_times = np.delete(self._due_times, arriving)
+        arrivals: dict[int, Arrivals] = {}
+        for index in arriving.tolist():
+            slot = int(slots[arrival_rows[index]])
+            at_slot = arrivals.setdefault(slot, Arrivals(times[slot], []))
+            at_slot.results.append((results[index], int(sample_steps[index])))
         return arrivals
 
-    def hand_over(self, engine: Engine, results: list[tuple[int, int]], time: float) -> None:
-        own, states = self._own, len(self._model.columns.states)
-        samples: dict[tuple[int, int], dict[int, int]] = {}
-        for at, step in results:
-            own["step"][at] = SET_ASIDE
+    def deliver(self, engine: Engine, arrivals: Arrivals) -> None:
+        """Give the engine the results that have become known, sample by sample."""
+        columns = self._columns
+        samples: dict[tuple[int, int], dict[int, int]] = {}  # by step and span, the result for each state
+        for result, step in arrivals.results:
+            columns["step"][result] = REJECTED  # until the engine has taken it
             if step <= 0:
-                is_early = -np.inf < self._taken[at] < self.rows.times[0]
-                self._unused[_OFF if step else _EARLY if is_early else _NO_ROW] += 1
-                if not is_early or own["known"][at] > self.rows.runs[0].first:
-                    engine.flag_unmatched(own["state"][at])
-            elif self._outranks(at, step):
-                samples.setdefault((step, own["span"][at]), {})[own["state"][at]] = at
-        for (step, span), chosen in sorted(samples.items()):
-            entries, places, age = list(chosen.values()), list(chosen), engine.steps - step
-            values, sides = np.full(states, np.nan), np.zeros(states)
-            values[places], sides[places] = own["value"][entries], own["side"][entries]
-            engine.add_lab(values, age, span, sides)
-            if (plain := engine.uncorrected(age, span)) is None:
-                self._unused[_LOST] += len(entries)
-            else:
-                own["step"][entries], own["acted"][entries], own["plain"][entries] = step, time, plain[places]
-                self._handed += entries
+                self._reject_unmatched(engine, result, is_in_shutdown=step < 0)
+            elif self._compete(result, step):
+                sample = samples.setdefault((step, columns["span"][result]), {})
+                sample[columns["state"][result]] = result
+        for (step, span), sample in sorted(samples.items()):
+            self._deliver_sample(engine, list(sample.values()), step, span, arrivals.time)
 
-    def _outranks(self, at: int, step: int) -> bool:
-        """Of the results for one row and state, the nearest in time counts, as it was last reported."""
-        own = self._own
-        key, reported = (step, own["state"][at]), own["reported"][at]
-        rank = (-own["distance"][at], -math.inf if math.isnan(reported) else reported)
-        best = self._best.get(key, rank)
-        self._unused[_FARTHER] += rank[0] != best[0]
-        self._best[key] = max(rank, best)
-        return bool(rank >= best)
+    def record_estimates(self, estimates: Array) -> None:
+        """Log the block's estimates, (steps, 2·n_x), and note beside each delivered result the one for its sample."""
+        self._step_log.add_estimates(estimates)
+        columns = self._columns
+        results = self._delivered
+        if results:
+            steps, spans, states = (columns[name][results] for name in ("step", "span", "state"))
+            means = self._step_log.mean_estimates(steps, spans, states)
+            columns["estimate"][results] = means[:, 0]
+            columns["std"][results] = means[:, 1]
+        self._delivered = []
 
-    def shown(self, numbers: Array) -> None:
-        """The estimates and deviations of the steps that `arrivals` logged."""
-        self.rows.show(numbers)
-        own, handed, self._handed = self._own, self._handed, []
-        if handed:
-            found = self.rows.shown_at(own["step"][handed], own["span"][handed], own["state"][handed])
-            own["shown"][handed], own["std"][handed] = found.T
+    def finish(self) -> None:
+        """Write the call's outcomes to the result log, and log which results went unused."""
+        self.book.table = pd.DataFrame(self._columns)
+        for note in dict.fromkeys(self._notes):
+            log.warning("%s", note)
+        for reason, count in self._unused.items():
+            if count:
+                log.warning("%s: %d result(s) %s.", self._source, count, reason)
+        self._notes = []
+        self._unused = Counter()
 
     def used(self) -> pd.DataFrame:
         """The results that have acted, in the order in which they did."""
         table = self.book.table
         return table[table["step"] > 0].sort_values(["acted", "step", "reported"], kind="stable")
 
-    def close(self) -> None:
-        """Say what went unused."""
-        self.book.table = pd.DataFrame(self._own)
-        for note in dict.fromkeys(self._notes):
-            log.warning("%s", note)
-        for why, count in self._unused.items():
-            if count:
-                log.warning(
-                    "%s: %d result(s) %s, and were not used%s.", self._source, count, why, " yet" * (why == _AHEAD)
-                )
-        self._notes, self._unused = [], Counter()
+    def periods_skipped_before(self, time: float) -> int:
+        """The periods with no step between the last step and one at this stream time."""
+        if not len(self._step_log.times):
+            return 0
+        periods = round((time - self._step_log.times[-1]) / self._period)
+        return max(periods - 1, 0)
 
-    def snapshot(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        if lost := self.book.trim():
-            log.warning("%s: %d result(s) that wait are not saved. Give them again later.", self._source, lost)
-        batches, arrays = self.book.snapshot()
+    def overlaps_previous_run(self, time: float) -> bool:
+        """Whether the run that begins at this stream time began, by its dates, before the previous one ended."""
+        return self._is_dated and self.run_log.goes_back_at(time + self._period / 2)
+
+    def snapshot(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The header and the arrays for the state file, under their stored keys. This trims the result log."""
+        dropped_count = self.book.trim()
+        if dropped_count:
+            log.warning("%s: %d result(s) that wait are not saved. Give them again later.", self._source, dropped_count)
+        batch_names, arrays = self.book.snapshot()
+        clock = self._clock
         header = {
-            "runs": [[run.number, run.batch, run.first, run.last, run.shift] for run in self.rows.runs],
-            "batches": batches,
-            "period": self.period,
-            "since": self.since,
+            "runs": self.run_log.snapshot(),
+            "batches": batch_names,
+            "period": self._period,
+            "since": self.replayed_steps,
+            "clock": [clock.kind, clock.order, clock.zone] if clock else None,
         }
-        arrays |= {f"rows_{name}": array for name, array in self.rows.snapshot().items()}
-        return arrays, header | {"clock": [self.like.kind, self.like.order, self.like.zone] if self.like else None}
+        return header, arrays | self._step_log.snapshot()
 
-    def restore(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], *, with_rows: bool = True) -> None:
-        """A state of version 1 has nothing to restore."""
+    def restore(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+        """Go on from a snapshot. That of a state file of version 1 is empty."""
         if header:
-            self.book.restore(header["batches"], arrays)
-            self.like = Stamps(np.empty(0), *header["clock"]) if header["clock"] else None
-            self.period, self.rows.runs = float(header["period"]), [RunSpan(*run) for run in header["runs"]]
-            if with_rows:
-                self.since = int(header["since"])
-                self.rows.restore({name.removeprefix("rows_"): array for name, array in arrays.items()})
+            self._restore_results_and_runs(header, arrays)
+            self.replayed_steps = int(header["since"])
+            self._step_log.restore(arrays)
+
+    def inherit(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], old_states: list[str]) -> None:
+        """Go on from another model's snapshot: with its results, all pending again, and none of its steps."""
+        if header:
+            self._restore_results_and_runs(header, arrays)
+            self.book.reset_for_model(old_states, self._model.columns.states)
+            self.run_log.keep_only_the_end()
+
+    def _restore_results_and_runs(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+        self.book.restore(header["batches"], arrays)
+        self.run_log.restore(header["runs"])
+        self._period = float(header["period"])
+        if header["clock"]:
+            kind, order, zone = header["clock"]
+            self._clock = Stamps(np.empty(0), kind=kind, order=order, zone=zone)
+
+    @property
+    def _is_dated(self) -> bool:
+        return self._clock is not None and self._clock.kind in ("local", "utc")
+
+    def _queue_pending(self) -> None:
+        columns = self._columns
+        pending = np.flatnonzero(columns["step"] == PENDING)
+        sampled = columns["sampled"][pending]
+        offsets, is_outside = self.run_log.locate(columns["batch"][pending], sampled, NEAR * self._period, self._source)
+        self._sample_times = np.full(len(columns["step"]), np.nan)
+        self._sample_times[pending] = np.where(is_outside, -np.inf, sampled + offsets)
+
+        tolerance = LIVE.date_tolerance if self._clock and self._clock.in_seconds else LIVE.number_tolerance
+        due_times = columns["known"][pending] + offsets - tolerance * self._period
+        order = np.lexsort((columns["reported"][pending], self._sample_times[pending], due_times))
+        self._queue = pending[order]
+        self._due_times = due_times[order]
+
+    def _count_not_reached(self, results: np.ndarray) -> int:
+        """How many of these results were sampled after the call's last row, or in a batch that has not begun."""
+        last_run = self.run_log.last_run
+        end = last_run.last + last_run.offset + NEAR * self._period if last_run else -np.inf
+        is_reached = self._sample_times[results] <= end
+        return int(np.count_nonzero(~is_reached))
+
+    def _compete(self, result: int, step: int) -> bool:
+        """Rank a result among those for its step and state, and return whether it is the best so far.
+
+        The one sampled nearest to the step wins, and of those the one reported last.
+        """
+        columns = self._columns
+        reported = columns["reported"][result]
+        nearness = -columns["distance"][result]
+        rank = (nearness, -math.inf if math.isnan(reported) else reported)
+        key = (step, columns["state"][result])
+        best = self._best_ranks.get(key, rank)
+        if nearness != best[0]:  # one of the two loses, and not to a correction of itself
+            self._unused[_NOT_NEAREST] += 1
+        self._best_ranks[key] = max(rank, best)
+        return bool(rank >= best)
+
+    def _reject_unmatched(self, engine: Engine, result: int, is_in_shutdown: bool) -> None:
+        is_too_early = -np.inf < self._sample_times[result] < self._step_log.times[0]
+        if is_in_shutdown:
+            self._unused[_IN_SHUTDOWN] += 1
+        elif is_too_early:
+            self._unused[_TOO_EARLY] += 1
+        else:
+            self._unused[_NO_ROW] += 1
+        # A lab table often reaches back before the first row. Those results get a note, but no status.
+        if not is_too_early or self._columns["known"][result] > self.run_log.runs[0].first:
+            engine.flag_unmatched(self._columns["state"][result])
+
+    def _deliver_sample(self, engine: Engine, results: list[int], step: int, span: int, time: float) -> None:
+        """`results` are those of one sample, each for another state."""
+        columns = self._columns
+        states = columns["state"][results]
+        values = np.full(len(self._model.columns.states), np.nan)
+        values[states] = columns["value"][results]
+        sides = np.zeros(len(values))
+        sides[states] = columns["side"][results]
+        age = engine.steps - step
+        engine.add_lab(values, age, span, sides)
+
+        uncorrected = engine.uncorrected(age, span)
+        if uncorrected is None:
+            self._unused[_TOO_LATE] += len(results)
+            return
+        columns["step"][results] = step
+        columns["acted"][results] = time
+        columns["uncorrected"][results] = uncorrected[states]
+        self._delivered += results

@@ -1,16 +1,19 @@
 """A caller's lab tables, as results on the sensors' clock, each with the time from which it is known."""
 
 import os
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kmhe.errors import KmheError
+from kmhe.live.argument_types import Duration
+from kmhe.live.columns import signal_names
+from kmhe.live.labs.delay import delay_on_clock, parse_delay
+from kmhe.live.planning import as_model_times
 from kmhe.online.fitted import Fitted
 from kmhe.records.labs import composite_rows, lab_results
 from kmhe.records.runs import reading_digests, run_numbers
@@ -19,21 +22,21 @@ from kmhe.records.zoning import settled
 from kmhe.tables.frames import Table, Tables, open_tables
 from kmhe.tables.long_tables import TAG
 from kmhe.tables.names import Wanted, places, unknown, words
-from kmhe.tables.options import ReadingOptions, duration, listed_values
+from kmhe.tables.options import ReadingOptions, listed_values
 from kmhe.tables.reading import numeric
-from kmhe.tables.shapes import TableReader
+from kmhe.tables.shapes import Loaded, TableReader
 from kmhe.tables.sheets import Sheet, holding
-from kmhe.tables.stamps import DAY, ParsedTimes, Stamps, as_dates, unix_scale
+from kmhe.tables.stamps import DAY, ParsedTimes, Stamps
 
 RUN_MARK = "kmhe run "  # before a run's number, where that stands for a batch's name
 _RUN_COLUMN = "run of the row"
 
 
 class Labs(NamedTuple):
-    """What a caller says of the lab's results."""
+    """The lab's tables, and when their results become known."""
 
     tables: Tables
-    delay: Any = None  # from sampling until a result is known
+    delay: Duration | None = None  # from sampling until a result is known
     reported: Wanted | None = None  # or the column(s) of the time at which it was
 
     @property
@@ -42,141 +45,176 @@ class Labs(NamedTuple):
         return [Path(table) for table in given if isinstance(table, str | os.PathLike)]
 
 
-def labs_given(tables: Tables | None, delay: Any = None, reported: Wanted | None = None) -> Labs | None:
+def make_labs(tables: Tables | None, delay: Duration | None = None, reported: Wanted | None = None) -> Labs | None:
+    """Check that a caller's lab options agree. Return None if no lab table is given."""
     if delay is not None and reported:
         raise KmheError("--lab-delay and --lab-reported both say when a result is known. Give one.")
-    if tables is None and (delay is not None or reported):
-        raise KmheError(
-            f"--lab-{'reported' if reported else 'delay'} is for lab results. Name their table with --labs."
-        )
-    _length(delay)
-    return None if tables is None else Labs(tables, delay, reported)
-
-
-def _length(delay: Any) -> tuple[float, bool]:
-    if delay is None or re.fullmatch(r"0+\.?0* ?[a-z]*|(0 days )?0?0:00:00", str(delay).strip()):
-        return 0.0, False
-    return duration(delay, "--lab-delay")
+    if tables is None:
+        if delay is None and not reported:
+            return None
+        flag = "--lab-reported" if reported else "--lab-delay"
+        raise KmheError(f"{flag} is for lab results. Name their table with --labs.")
+    parse_delay(delay)  # refuses a bad one before any table is read
+    return Labs(tables, delay, reported)
 
 
 class PlantRows(NamedTuple):
-    """The table whose rows are estimated."""
+    """The table whose rows are estimated, as far as lab results have to be matched to it."""
 
     stamps: Stamps | None
-    length: int
-    before: int  # with no time column, the rows of earlier calls that it no longer holds
+    row_count: int
+    rows_before: int  # with no time column, the rows of earlier calls that it no longer holds
     runs: np.ndarray  # for each row its run's number, or −1 for one that an earlier call has estimated
 
 
 class LabSource:
+    """Reads the lab's tables when it is made, and puts their results on the sensors' clock once that is known."""
+
     def __init__(self, model: Fitted, labs: Labs, asked: ReadingOptions, time: Wanted | None, growing: bool) -> None:
-        columns = model.columns
-        self._model, self._labs, self._measured = model, labs, (*columns.inputs, *columns.sensors)
-        self.shapes = shapes = TableReader(
-            (), columns.states, asked, time, usual=model.details.reading, usual_time=columns.time, growing=growing
+        states = model.columns.states
+        self._model = model
+        self._labs = labs
+        self._signals = signal_names(model)
+        self.reader = TableReader(
+            (), states, asked, time, usual=model.details.reading, usual_time=model.columns.time, growing=growing
         )
-        shapes.never_time = (
-            *columns.states,
-            *(name.strip() for name in ",".join(listed_values(labs.reported or ())).split(",")),
-        )
-        tables = open_tables(labs.tables, shapes.options.missing, growing=growing)
-        for table in tables if not isinstance(labs.tables, dict) else ():
-            if not table.head.attrs.get("source") or table.source.startswith("Table "):
-                table.head.attrs["source"] = "The lab " + table.source.removeprefix("The ").lower()
+        reported_columns = ",".join(listed_values(labs.reported or ())).split(",")
+        self.reader.never_time = (*states, *(name.strip() for name in reported_columns))
+
+        tables = open_tables(labs.tables, self.reader.options.missing, growing=growing)
+        if not isinstance(labs.tables, dict):
+            _name_as_lab_tables(tables)
         self.source = " and ".join(table.source for table in tables[:3])
-        tables = [table for table in tables if table.head.shape[1] or not growing]
-        loaded = [shapes.load(self._watched(table)) for table in tables]
-        # The plant's own table keeps the time column that its rows are estimated by.
-        is_plant = [all(places(name, one.names) for name in self._measured) and not one.sheets for one in loaded]
-        plants, others = ([one for one, its in zip(loaded, is_plant, strict=True) if its == kind] for kind in (1, 0))
-        sheets = shapes.sheets(plants, self._measured, columns.states) + shapes.sheets(others, (), columns.states)
-        self._sheets = holding(sheets, columns.states)
-        if not self._sheets and not all(one.is_empty for one in loaded):
-            error = unknown(columns.states, [name for one in loaded for name in one.names], self.source)
-            if not growing or any(one.frame is not None for one in loaded) or not _may_be_long(tables):
-                raise error
-            shapes.note(f"{self.source}: has no result for any state so far.")
+        if growing:
+            tables = [table for table in tables if len(table.head.columns)]  # the others have no header yet
+        loaded = [self._load(table) for table in tables]
+        self._sheets = self._find_sheets(loaded)
 
-    def _watched(self, table: Table) -> Table:
-        def chunks() -> Iterator[pd.DataFrame]:
-            for chunk in table.chunks():
-                if chunk.attrs.get("unfinished"):
-                    self.shapes.note(f"{table.source}: its last line may be half-written, and waits for its line end.")
-                yield chunk
-
-        pieces = chunks()
-        return Table(next(pieces), pieces)
+        if not self._sheets and not all(table.is_empty for table in loaded):
+            may_come = growing and all(table.frame is None for table in loaded) and _has_tag_column(tables)
+            if not may_come:
+                raise unknown(states, [name for table in loaded for name in table.names], self.source)
+            self.reader.note(f"{self.source}: has no result for any state so far.")
 
     def results(self, rows: PlantRows, notes: list[str]) -> pd.DataFrame:
-        """The fields of `LabResults`, with `span` in rows and `known` on the sensors' clock."""
-        model, options, reported = self._model, self.shapes.options, self._labs.reported
-        like, sheets = rows.stamps, self._sheets
-        if like and model.period and model.period.in_seconds:
-            like = as_dates(like)
-        if like is None:
-            like, sheets = Stamps(np.empty(0), "number"), [self._numbered(sheet, rows) for sheet in sheets]
-        elif untimed := [sheet.source for sheet in sheets if sheet.times is None]:
-            raise KmheError(f"{untimed[0]}: has no time column, so its results match no row. Name it with --lab-time.")
-        elif len(sheets) == 1 and (marked := self._with_runs(sheets[0], rows, like)):
-            sheets, options = [marked], replace(options, batch=_RUN_COLUMN)
+        """One row for each result, with the columns that `ResultLog` takes. Notes are added to `notes`."""
+        model = self._model
         states = model.columns.states
-        table = pd.DataFrame(lab_results(sheets, states, like, options, notes, reported=reported)._asdict())
-        table["span"] = np.array(composite_rows(options, states, model.period) or [1] * len(states))[table["state"]]
-        if reported:
-            table = self._reported(table, like, notes)
-        known = np.fmax(table["sampled"] + self._delay(rows.stamps, like), table["reported"]).to_numpy()
-        return table.drop(columns="source").assign(known=past_repeated_hour(known) if like.kind == "local" else known)
+        clock = as_model_times(rows.stamps, model.period) if rows.stamps else Stamps(np.empty(0), "number")
+        sheets, options = self._match_sheets(rows, clock)
 
-    def _numbered(self, sheet: Sheet, rows: PlantRows) -> Sheet:
-        if sheet.times is not None or len(sheet.frame) != rows.length:
-            raise KmheError(
-                f"{sheet.source}: its results cannot be matched to rows that have no time. Name a time column in both "
-                "tables with --time, or give one row of results, with no time, for each row of readings."
-            )
-        return replace(sheet, times=ParsedTimes(rows.before + np.arange(1.0, rows.length + 1)[None], "number"))
+        results = lab_results(sheets, states, clock, options, notes, reported=self._labs.reported)
+        table = pd.DataFrame(results._asdict()).drop(columns="source")
+        span_by_state = composite_rows(options, states, model.period) or [1] * len(states)
+        table["span"] = np.array(span_by_state)[table["state"]]
+        if self._labs.reported:
+            self._note_reporting_times(table, clock, notes)
+            table = table[table["reported"].notna()]
 
-    def _with_runs(self, sheet: Sheet, rows: PlantRows, like: Stamps) -> Sheet | None:
-        """Where the clock restarts, a result in the plant's own table belongs to the run of its row."""
-        if len(sheet.frame) != rows.length or (rows.runs < 0).all() or not all(map(sheet.holds, self._measured)):
+        delay = delay_on_clock(self._labs.delay, rows.stamps, clock, model.period)
+        known = np.fmax(table["sampled"] + delay, table["reported"]).to_numpy()
+        return table.assign(known=past_repeated_hour(known) if clock.kind == "local" else known)
+
+    def _load(self, table: Table) -> Loaded:
+        """Load a table, with a note if its last line has no line end."""
+
+        def read_chunks() -> Iterator[pd.DataFrame]:
+            for chunk in table.chunks():
+                if chunk.attrs.get("unfinished"):
+                    self.reader.note(f"{table.source}: its last line may be half-written, and waits for its line end.")
+                yield chunk
+
+        chunks = read_chunks()
+        return self.reader.load(Table(next(chunks), chunks))
+
+    def _find_sheets(self, loaded: list[Loaded]) -> list[Sheet]:
+        """The sheets that hold a state. The plant's own table keeps the time column that its rows are estimated by."""
+        states = self._model.columns.states
+        plant_tables = []
+        lab_tables = []
+        for table in loaded:
+            if all(places(name, table.names) for name in self._signals) and not table.sheets:
+                plant_tables.append(table)
+            else:
+                lab_tables.append(table)
+        sheets = self.reader.sheets(plant_tables, self._signals, states) + self.reader.sheets(lab_tables, (), states)
+        return holding(sheets, states)
+
+    def _match_sheets(self, rows: PlantRows, clock: Stamps) -> tuple[list[Sheet], ReadingOptions]:
+        """The sheets, with the times and runs that tie their results to the rows, and the options to read them with."""
+        options = self.reader.options
+        if rows.stamps is None:
+            return [_number_rows(sheet, rows) for sheet in self._sheets], options
+        for sheet in self._sheets:
+            if sheet.times is None:
+                raise KmheError(
+                    f"{sheet.source}: has no time column, so its results match no row. Name it with --lab-time."
+                )
+        if len(self._sheets) == 1:
+            marked = self._mark_runs(self._sheets[0], rows, clock)
+            if marked:
+                return [marked], replace(options, batch=_RUN_COLUMN)
+        return self._sheets, options
+
+    def _mark_runs(self, sheet: Sheet, rows: PlantRows, clock: Stamps) -> Sheet | None:
+        """Add a column of runs to the plant's own table, so that a result belongs to the run of its row.
+
+        Return None for any other table, and where dates or batches tell the runs apart already.
+        """
+        is_new = rows.runs >= 0
+        is_plant_table = len(sheet.frame) == rows.row_count and all(map(sheet.holds, self._signals))
+        if not is_plant_table or not is_new.any():
             return None
         assert sheet.times is not None
-        stamps, batches = (
-            settled([sheet.times], [sheet.source], like.order)[0],
-            sheet.batches(self.shapes.options.batch),
-        )
-        runs = run_numbers(stamps, reading_digests(numeric(sheet.frame, self._measured)), batches)
-        first = int(np.argmax(rows.runs >= 0))
-        runs = np.where(rows.runs >= 0, rows.runs, runs + rows.runs[first] - runs[first])
-        if np.ptp(runs) < len(set([""] if batches is None else batches)) and (
-            batches is not None or like.kind in ("local", "utc")
-        ):
+        (stamps,) = settled([sheet.times], [sheet.source], clock.order)
+        batches = sheet.batches(self.reader.options.batch)
+        runs = run_numbers(stamps, reading_digests(numeric(sheet.frame, self._signals)), batches)
+        # The rows of earlier calls get their numbers by counting back from the first new row.
+        first_new = int(np.argmax(is_new))
+        runs = np.where(is_new, rows.runs, runs + rows.runs[first_new] - runs[first_new])
+
+        run_count = np.ptp(runs) + 1
+        if batches is not None and run_count <= len(set(batches)):
             return None
-        marks = pd.Series(runs, sheet.frame.index).map(lambda run: f"{RUN_MARK}{run}")
+        if batches is None and run_count == 1 and clock.kind in ("local", "utc"):
+            return None
+        marks = pd.Series(runs).map(lambda run: f"{RUN_MARK}{run}")
         return replace(sheet, frame=sheet.frame.assign(**{_RUN_COLUMN: marks.array}))
 
-    def _reported(self, table: pd.DataFrame, like: Stamps, notes: list[str]) -> pd.DataFrame:
-        times = table["reported"]
-        if missing := int(times.isna().sum()):
+    def _note_reporting_times(self, table: pd.DataFrame, clock: Stamps, notes: list[str]) -> None:
+        reported = table["reported"].dropna()
+        missing = len(table) - len(reported)
+        early = int((table["reported"] < table["sampled"]).sum())
+        are_whole_days = clock.kind == "local" and len(reported) > 0 and not (reported % DAY).any()
+        if missing:
             notes.append(f"{self.source}: {missing} result(s) have no time of reporting, so they are not known yet.")
-        if like.kind == "local" and times.count() and not (times.dropna() % DAY).any() and (like.values % DAY).any():
+        if are_whole_days and (clock.values % DAY).any():
             notes.append(f"{self.source}: reports have no time of day, so results count as known from midnight.")
-        elif early := int((times < table["sampled"]).sum()):
+        elif early:
             notes.append(f"{self.source}: {early} result(s) were reported before their sampling time. Check the times.")
-        return table[times.notna()]
-
-    def _delay(self, stamps: Stamps | None, like: Stamps) -> float:
-        (length, in_seconds), period = _length(self._labs.delay), self._model.period
-        if not length or in_seconds == like.in_seconds:
-            return length
-        if stamps is None and period and period.in_seconds:
-            return length / period.length
-        if stamps and not in_seconds and not stamps.in_seconds:  # numbers that stand for dates
-            return length * (unix_scale(stamps.values) or DAY)
-        wanted = "a length such as 6h" if like.in_seconds else "a plain number"
-        unit = "of rows" if stamps is None else "in the unit of the time column"
-        raise KmheError(f"--lab-delay {self._labs.delay}: give {wanted}{f' {unit}' * (not like.in_seconds)}.")
 
 
-def _may_be_long(tables: list[Table]) -> bool:
+def _name_as_lab_tables(tables: list[Table]) -> None:
+    """Call frames "The lab table" or "The lab table 2" in messages, to tell them from those of the readings."""
+    for table in tables:
+        if not table.head.attrs.get("source") or table.source.startswith("Table "):
+            table.head.attrs["source"] = "The lab " + table.source.removeprefix("The ").lower()
+
+
+def _has_tag_column(tables: list[Table]) -> bool:
     """Whether a column could name the states in rows still to come."""
     return any(TAG.fullmatch(words(name)) for table in tables for name in table.head.columns)
+
+
+def _number_rows(sheet: Sheet, rows: PlantRows) -> Sheet:
+    """With no time column, results are matched row for row, and a row's number in the stream serves as its time."""
+    if sheet.times is not None or len(sheet.frame) != rows.row_count:
+        raise KmheError(
+            f"{sheet.source}: its results cannot be matched to rows that have no time. Name a time column in both "
+            "tables with --time, or give one row of results, with no time, for each row of readings."
+        )
+    numbers = rows.rows_before + np.arange(1.0, rows.row_count + 1)
+    return replace(sheet, times=ParsedTimes(numbers[None], "number"))
+
+
+labs_given = make_labs  # RENAMED

@@ -1,67 +1,82 @@
-"""Another model takes over a stream. It inherits no lab correction, but works out its own from what is at hand."""
+"""Another model takes over a stream.
+
+It starts from the last estimate. It inherits the lab results but not the correction, which was for the other model's
+errors. To work out its own, it replays the earlier rows that the table still holds.
+"""
 
 import logging
-from collections.abc import Callable
-from dataclasses import replace
+from tempfile import TemporaryFile
 
 import numpy as np
 
 from kmhe.errors import notes_hidden
-from kmhe.live.planning import NO_TIME, Plan
-from kmhe.live.resume.backlog import Backlog
+from kmhe.live.labs.run_log import Run
+from kmhe.live.planning import Plan
+from kmhe.live.progress import Progress
 from kmhe.live.resume.checkpoint import Checkpoint
+from kmhe.live.resume.new_rows import NewRows, plan_new_rows, schedule_labs
+from kmhe.live.settings import LIVE
+from kmhe.live.spool import InputFiles, SpooledTable
 from kmhe.live.stream import Stream
 from kmhe.online.fitted import Fitted
-
-_MOST_ROWS, _BLOCK_ROWS = 100_000, 4096
 
 log = logging.getLogger(__name__)
 
 
-def successor(model: Fitted, before: Checkpoint, on_change: np.ndarray) -> Stream:
-    """It starts from the last estimate, and knows the results but has used none."""
-    last = dict(zip(before.states, before.latest.tolist(), strict=False))
-    guess = np.array([last.get(name, np.nan) for name in model.columns.states])
-    stream = Stream(model, np.where(np.isnan(guess), model.scaling.states.mean, guess), on_change)
-    desk = stream.open_desk()
-    desk.restore(before.labs, before.desk, with_rows=False)
-    desk.book.reopen(before.states, model.columns.states)
-    desk.rows.runs = [replace(run, first=run.last) for run in desk.rows.runs[-1:]]
+def take_over(model: Fitted, previous: Checkpoint, on_change: np.ndarray) -> Stream:
+    """A stream for the new model, which knows the lab results but has used none."""
+    last_estimates = dict(zip(previous.states, previous.latest.tolist(), strict=False))
+    guess = np.array([last_estimates.get(name, np.nan) for name in model.columns.states])
+    guess = np.where(np.isnan(guess), model.scaling.states.mean, guess)
+    stream = Stream(model, guess, on_change)
+    stream.open_desk().inherit(previous.lab_header, previous.lab_arrays, previous.states)
     return stream
 
 
-class Rehearsal:
-    """The rows that the last model estimated, as far as the table still holds them."""
+def replay_and_schedule_labs(stream: Stream, files: InputFiles, table: SpooledTable, new: NewRows) -> Plan:
+    """Like `schedule_labs`, but also feed the earlier rows, with no output. Return the plan for the new rows."""
+    scheduler = stream.open_desk()
+    last_run = scheduler.run_log.last_run
+    no_progress = Progress(
+        ignores_time=table.progress.ignores_time,
+        ignores_zones=table.progress.ignores_zones,
+        date_order=new.progress.date_order,
+    )
+    with TemporaryFile() as scratch:
+        with notes_hidden():  # they were logged when the table was first read
+            whole_table = SpooledTable(stream.model, files._replace(labs=None), no_progress, scratch)
+            whole = plan_new_rows(whole_table)
+        stop = _count_earlier_rows(whole, table, new, last_run)
+        start = max(stop - min(stream.engine.oldest_lab, LIVE.max_replay_rows), 0)
+        replay = whole.plan.cut(whole.plan.is_estimated).cut(slice(start, stop))
+        count = len(replay.rows)
 
-    def __init__(self, stream: Stream, read_again: Callable[[], Backlog], new: Backlog, plan: Plan) -> None:
-        """Call it before `plan`, that of the new rows, is laid out."""
-        self._stream, desk = stream, stream.open_desk()
-        with notes_hidden():
-            self._backlog = read_again()
-            old = self._backlog.plan("")[0]
-        old, fresh = old.cut(old.marks < NO_TIME), int((plan.marks < NO_TIME).sum())
-        if self._backlog.stamps is None:
-            stop = new.length - fresh
-        else:
-            is_last = old.times[: len(old.rows) - fresh] == (desk.rows.runs[-1].last if desk.rows.runs else np.nan)
-            stop = int(np.flatnonzero(is_last).max(initial=-1)) + 1
-        self._plan = old.cut(slice(max(stop - min(stream.estimator.oldest_lab, _MOST_ROWS), 0), max(stop, 0)))
-        if count := len(self._plan.rows):
-            number, desk.rows.runs = desk.rows.runs[-1].number if desk.rows.runs else 0, []
-            stream.drop_guess()  # it is for the first new row
-            before = new.seen.history[0] - count
-            self._plan = desk.lay_out(self._plan, self._backlog.stamps, self._backlog.batches(), before)
-            for back, run in enumerate(reversed(desk.rows.runs)):
-                run.number = number - back
-
-    def run(self) -> None:
-        """Once the desk has its results."""
-        count, source = len(self._plan.rows), self._backlog.source
-        for start in range(0, count, _BLOCK_ROWS):
-            part = self._plan.cut(slice(start, start + _BLOCK_ROWS))
-            self._stream.feed(self._backlog.matrix.get(part.rows), part)
-        self._stream.forget_tally()
         if count:
-            log.warning("%s: the new model made its own lab correction from the %d earlier rows.", source, count)
-        else:
-            log.warning("%s: holds no earlier rows, so the new model starts with no lab correction.", source)
+            stream.drop_guess()  # it was meant for the first new row
+            scheduler.run_log.clear()
+            replay = scheduler.lay_out(replay, whole.stamps, whole_table.batches(), table.progress.row_count - count)
+            scheduler.run_log.renumber(last_run.number if last_run else 0)
+        plan = schedule_labs(scheduler, table, new)
+        for first in range(0, count, LIVE.replay_block_rows):
+            block = replay.cut(slice(first, first + LIVE.replay_block_rows))
+            stream.feed(whole_table.readings.read(block.rows), block)
+
+    stream.reset_counts()
+    scheduler.replayed_steps = stream.engine.steps
+    if count:
+        log.warning("%s: the new model made its own lab correction from the %d earlier rows.", table.source, count)
+    else:
+        log.warning("%s: holds no earlier rows, so the new model starts with no lab correction.", table.source)
+    return plan
+
+
+def _count_earlier_rows(whole: NewRows, table: SpooledTable, new: NewRows, last_run: Run | None) -> int:
+    """How many of the table's rows lead up to the last one that the other model estimated. 0 if that one is gone."""
+    new_count = int(new.plan.is_estimated.sum())
+    if whole.stamps is None:
+        return max(table.own_row_count - new_count, 0)
+    if last_run is None:
+        return 0
+    times = whole.plan.times[whole.plan.is_estimated]
+    matches = np.flatnonzero(times[: len(times) - new_count] == last_run.last)
+    return int(matches[-1]) + 1 if len(matches) else 0
