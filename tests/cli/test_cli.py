@@ -77,7 +77,8 @@ def test_evaluate_scores_the_true_values_there_are(run):
     frame.loc[frame.index % 10 != 5, "NH4"] = np.nan
     frame.to_parquet("sparse.parquet")
     scores = json.loads(run("evaluate tank.kmhe sparse.parquet --json")[1])
-    result, (mean, std) = tank.model().estimate(frame), tank.model().scaling.states
+    result = tank.model().estimate(frame)
+    mean, std = tank.model().scaling.states
     error = (result["NH4"] - frame["NH4"]).dropna()
     assert scores["rmse"] == {"NH4": pytest.approx((error**2).mean() ** 0.5)}
     assert scores["rmse_of_mean"] == {"NH4": pytest.approx(((frame["NH4"] - mean[0]) ** 2).mean() ** 0.5)}
@@ -91,7 +92,8 @@ def test_simulate_takes_its_length_from_the_controls(run):
     assert run("simulate --steps 7 --seed 1 --out first.csv")[0] == 0
     assert run("simulate --controls first.csv --seed 2 --out second.parquet")[0] == 0
     inputs = list(columns.COLUMNS.inputs)
-    first, second = pd.read_csv("first.csv"), pd.read_parquet("second.parquet")
+    first = pd.read_csv("first.csv")
+    second = pd.read_parquet("second.parquet")
     assert len(second) == 7
     np.testing.assert_allclose(second[inputs], first[inputs])
 

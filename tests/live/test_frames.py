@@ -26,7 +26,8 @@ def test_a_frame_gives_what_stepping_gives():
     result = estimate(frame)
     assert list(result) == ["time", *NUMBERS, "status"]
     pd.testing.assert_series_equal(result["time"], frame["time"])
-    estimator, held = tank.model().estimator(), None
+    estimator = tank.model().estimator()
+    held = None
     for label, row in frame.iterrows():
         step = estimator.step({"DO": row["DO"], "pH": row["pH"]}, held)
         held = {"air": row["air"]}

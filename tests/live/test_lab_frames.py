@@ -19,7 +19,8 @@ def drifted(rows=120, seed=1):
 
 def by_hand(plant, results):
     """`results` holds the row that each acts on, the row of its sample, and its values."""
-    estimator, rows = tank.model().estimator(), []
+    estimator = tank.model().estimator()
+    rows = []
     for k in range(len(plant)):
         for _, sampled, values in (result for result in results if result[0] == k):
             estimator.add_lab(values, age=k - 1 - sampled)
@@ -38,10 +39,12 @@ def test_a_result_acts_from_the_first_row_at_which_it_is_known(delay, rows):
 
 @pytest.mark.parametrize("time", [np.arange(120), np.arange(120) * 0.1, None])
 def test_the_table_itself_with_numbers_for_times_or_none(time):
-    plant, history = drifted().drop(columns="time"), tank.record(600, 0).drop(columns="time")
+    plant = drifted().drop(columns="time")
+    history = tank.record(600, 0).drop(columns="time")
     step = 1 if time is None else time[1]
     if time is not None:
-        plant["time"], history["time"] = time, np.arange(600) * step
+        plant["time"] = time
+        history["time"] = np.arange(600) * step
     model = kmhe.fit(history, **tank.ROLES, method="linear", horizon=3)
     found = model.estimate(plant, labs=plant, lab_delay=3 * step)
     estimator = model.estimator()
@@ -62,7 +65,8 @@ def test_a_sample_between_rows_belongs_to_the_nearest_and_never_acts_on_it():
 @pytest.mark.parametrize("shape", ["wide", "long"])
 def test_reports_come_late_out_of_order_and_corrected(shape, caplog):
     plant = drifted(60)
-    sampled, known = [10, 20, 10, 30], [35, 25, 45, None]
+    sampled = [10, 20, 10, 30]
+    known = [35, 25, 45, None]
     values = plant["NH4"][sampled].to_numpy() + [0.02, 0, 0, 0]
     lab = pd.DataFrame({"done": plant["time"].reindex(known).values, "time": plant["time"][sampled].values})
     lab = lab.assign(NH4=values) if shape == "wide" else lab.assign(parameter="NH4", result=values)
@@ -74,7 +78,8 @@ def test_reports_come_late_out_of_order_and_corrected(shape, caplog):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_no_estimate_depends_on_what_is_not_known_yet(seed):
-    rng, plant = np.random.default_rng(seed), drifted()
+    rng = np.random.default_rng(seed)
+    plant = drifted()
     plant["time"] += pd.to_timedelta(rng.integers(-60, 60, 120), "s")
     plant = plant.drop(index=[30, 31, *range(60, 70)])
     times = plant["time"].iloc[0] + pd.to_timedelta(np.sort(rng.choice(1800, 40, replace=False)), "min")
@@ -88,7 +93,8 @@ def test_no_estimate_depends_on_what_is_not_known_yet(seed):
 
 def test_a_gap_ages_the_results_and_one_sampled_in_it_is_named(caplog):
     plant = drifted(60)
-    lab, later = plant[["time", "NH4"]][5:30:4], plant["time"].where(plant.index < 30, plant["time"] + 2000 * ROW)
+    lab = plant[["time", "NH4"]][5:30:4]
+    later = plant["time"].where(plant.index < 30, plant["time"] + 2000 * ROW)
     short = tank.model().estimate(plant.drop(index=range(30, 40)), labs=lab)
     lab = pd.concat([lab, plant[["time", "NH4"]][35:36]])
     long = tank.model().estimate(plant.assign(time=later).drop(index=range(30, 40)), labs=lab)
@@ -105,7 +111,8 @@ def batches():
 def test_a_correction_and_a_late_result_reach_the_next_batch():
     model, plant = batches()
     lab = plant[["lot", "time", "NH4"]][25:30]
-    plain, late = model.estimate(plant, batch="lot"), model.estimate(plant, batch="lot", labs=lab, lab_delay=10)
+    plain = model.estimate(plant, batch="lot")
+    late = model.estimate(plant, batch="lot", labs=lab, lab_delay=10)
     pd.testing.assert_frame_equal(late[:35], plain[:35])
     assert (late["NH4"] - plain["NH4"])[35:].between(0.002, 0.04).all()
     with pytest.raises(kmhe.KmheError, match="several runs cover its times"):
@@ -122,7 +129,8 @@ def test_a_batch_learns_nothing_from_one_that_ran_at_the_same_time():
 
 
 def test_a_composite_is_compared_with_the_mean_of_its_span():
-    plant, estimator = drifted(30), tank.model().estimator()
+    plant = drifted(30)
+    estimator = tank.model().estimator()
     value = plant["NH4"][13:21].mean()
     found = tank.model().estimate(plant, labs=plant[["time"]][20:21].assign(NH4=value), composite="2h")
     for k in range(22):

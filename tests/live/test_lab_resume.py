@@ -19,7 +19,8 @@ from kmhe.live.settings import LiveSettings
 from kmhe.model import parts_of
 from kmhe.storage.model_file import read_model
 
-STATES, SAMPLES = tank.ROLES["states"], Path(__file__).parent
+STATES = tank.ROLES["states"]
+SAMPLES = Path(__file__).parent
 PLANT = tank.record(100).assign(NH4=lambda plant: plant["NH4"] + 0.03)
 LAB = PLANT[["time", *STATES]][4::6]
 
@@ -63,9 +64,11 @@ def test_calls_equal_one_run(export, delay):
 @pytest.mark.parametrize("times", ["none", "restarting"])
 @pytest.mark.parametrize("grows", [True, False])
 def test_the_table_itself_with_no_dates(times, grows):
-    history, plant = tank.record(600, 0).assign(time=range(600)), PLANT.assign(time=np.arange(100) % 40)
+    history = tank.record(600, 0).assign(time=range(600))
+    plant = PLANT.assign(time=np.arange(100) % 40)
     if times == "none":
-        history, plant = history.drop(columns="time"), plant.drop(columns="time")
+        history = history.drop(columns="time")
+        plant = plant.drop(columns="time")
     model = parts_of(kmhe.fit(history, **tank.ROLES, method="linear", horizon=3))
     for start, stop in ((0, 25), (25, 40), (40, 70), (70, 100)):
         part = plant[0 if grows else start : stop]
@@ -76,7 +79,8 @@ def test_the_table_itself_with_no_dates(times, grows):
 def test_a_result_that_turns_up_late_or_corrected_acts_from_the_next_new_row():
     wrong = LAB[:5].assign(NH4=LAB["NH4"] + 0.02).drop(index=10)
     first = call(PLANT[:40], wrong)
-    found, whole = call(PLANT, LAB), unbroken(PLANT, LAB)
+    found = call(PLANT, LAB)
+    whole = unbroken(PLANT, LAB)
     assert found[:41] == first != whole[:41] and found[41:] == whole[41:]
 
 
@@ -94,7 +98,8 @@ def test_a_result_given_with_no_new_row_is_kept():
 @pytest.mark.parametrize("after_output", [False, True])
 def test_a_kill_loses_and_repeats_no_result(monkeypatch, after_output):
     call(PLANT[:30], LAB)
-    save, replace = Checkpoint.save, Path.replace
+    save = Checkpoint.save
+    replace = Path.replace
 
     def die(path, target):
         if after_output and Path(target).name == "state":

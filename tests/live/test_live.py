@@ -154,7 +154,8 @@ def test_a_kill_before_or_after_any_rename_loses_and_repeats_no_row(moment, retr
     expected = unbroken(text)
     call(header + "".join(rows[:20]))
     if not (child := os.fork()):
-        moments, rename = iter(range(99)), Path.replace
+        moments = iter(range(99))
+        rename = Path.replace
 
         def fatal(path, target):
             for action in (lambda: None, lambda: rename(path, target)):

@@ -22,7 +22,8 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 def watched(stop, rows=slice(0), error=0.3, every=5, model=None):
     """With `error` added to the lab's NH4 in `rows`."""
-    plant, model = PLANT[:stop].copy(), model or tank.fitted()
+    plant = PLANT[:stop].copy()
+    model = model or tank.fitted()
     plant.loc[plant.index[rows], "NH4"] += error
     plant.to_csv("in.csv", index=False)
     plant[["time", "NH4"]][::every].to_csv("lab.csv", index=False)
@@ -73,8 +74,10 @@ def test_figures_are_of_what_has_not_been_logged():
         news = watch.news()
         watch.mark_logged()
         assert not watch.news()
-    out, lab = pd.read_csv("out.csv")[50:], PLANT["NH4"][50:150:5] + 0.03
-    errors, plain = (out["NH4"] - lab).dropna(), (tank.model().estimate(PLANT)["NH4"] - lab).dropna()
+    out = pd.read_csv("out.csv")[50:]
+    lab = PLANT["NH4"][50:150:5] + 0.03
+    errors = (out["NH4"] - lab).dropna()
+    plain = (tank.model().estimate(PLANT)["NH4"] - lab).dropna()
     assert news["lab_results"] == 20 and news["flagged_share"] == (out["status"] != "ok").mean()
     assert news["rmse/NH4"] == pytest.approx(np.sqrt((errors**2).mean()), rel=1e-3)
     assert news["rmse_uncorrected/NH4"] == pytest.approx(np.sqrt((plain**2).mean()), rel=1e-3)
