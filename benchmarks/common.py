@@ -15,8 +15,9 @@ from kmhe.files import write_text
 from kmhe.mbr.simulation import simulate
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.error_scale import error_scale
-from kmhe.pipeline.outputs import Folders, read_record
+from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import load_params
+from kmhe.pipeline.record_file import read_record
 from kmhe.records.record import Episode
 from kmhe.scoring import Z_95
 from kmhe.storage.model_file import read_model

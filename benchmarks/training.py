@@ -11,54 +11,56 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import FOLDERS, coverage, episodes, publish, records_of, scale, weather_trials
 from kmhe.evaluation.trials import score_model
-from kmhe.fitting.building import build
-from kmhe.fitting.checking import Candidate, checked
-from kmhe.fitting.data import with_later_rows
-from kmhe.fitting.methods import KOOPMAN, LINEAR, Method
-from kmhe.fitting.route import training_data
+from kmhe.fitting.cross_validation import CrossValidation, Learned, Pretrained
+from kmhe.fitting.data import Fold, training_data
+from kmhe.fitting.folds import holdout_fold
+from kmhe.fitting.methods import get_method
+from kmhe.fitting.methods.base import TrainingJob, train_lift
+from kmhe.fitting.route import fit_model
 from kmhe.mbr.columns import COLUMNS, PERIOD
-from kmhe.mhe.tuning import NoiseVariances
-from kmhe.online.details import Details
 from kmhe.online.fitted import Fitted
-from kmhe.online.provenance import Provenance
-from kmhe.pipeline.outputs import StoredLift, read_lift, write_lift
+from kmhe.pipeline.holdout import build_on, state_bounds
+from kmhe.pipeline.lift_file import read_lift, write_lift
 from kmhe.pipeline.params import load_params
 from kmhe.records.record import Episode, Record
 from kmhe.storage.model_file import read_model
 from kmhe.tracking.runs import tracked_run
-from kmhe.training.methods import train_koopman
-from kmhe.training.runner import Supervision, run_key
-from kmhe.training.settings import KoopmanSettings
+from kmhe.training.runner import run_key
+from kmhe.training.settings import TROUBLE, KoopmanSettings, Supervision
 
 ABLATION_EPOCHS = 15
-_TROUBLE = ("cold_starts", "wrong_starts", "wrong_inputs", "extrapolations")
 
 
 class Models:
     """Of one offline record."""
 
     def __init__(self, offline: Episode, validation: Episode) -> None:
-        self.fold = with_later_rows(training_data(Record(COLUMNS, (offline,), PERIOD), {"*": (0, None)}), [validation])
-
-    def _checked(self, model: Fitted, method: Method) -> Fitted:
-        return checked(Candidate(model, [(self.fold, model)], method.closed_loop), self.fold).model
+        self.params = load_params()
+        self.plant = Record(COLUMNS, (offline,), PERIOD)
+        self.records = {"offline": [offline], "validation": [validation]}
 
     def linear(self) -> Fitted:
-        tuning = LINEAR.tuned([self.fold], [NoiseVariances(horizon) for horizon in load_params().build.linear.horizons])
-        return self._checked(LINEAR.model(self.fold.centred, tuning), LINEAR)
+        return build_on(self.params, get_method("linear"), self.plant, self.records, None)
 
     def koopman(
         self, settings: KoopmanSettings, *, rows: int | None = None, noisy: bool = False, horizon: int = 1
     ) -> Fitted:
-        signals, (scaled,) = self.fold.uncentred.signals, self.fold.uncentred.training()
-        path = FOLDERS.work / "benchmarks" / f"{run_key(settings, [scaled])}.lift"
+        """With `rows`, the Hankel record is only so long. With `noisy`, it holds the lift of the recorded states."""
+        data = training_data(self.plant, state_bounds(self.params))
+        learned = self._trained(settings, holdout_fold(data, self.records["validation"]))
+        learned = learned._replace(trajectories=[] if noisy else [learned.trajectories[0][:rows]])
+        fold = holdout_fold(replace(data, episodes=[data.episodes[0].cut(0, rows)]), self.records["validation"])
+        pretrained = {"koopman": Pretrained(lambda _: learned, fold)}
+        cv = CrossValidation([fold], fold, horizon, dict(self.params.build), pretrained)
+        return fit_model(cv, "koopman", self.plant, fallbacks=()).model
+
+    def _trained(self, settings: KoopmanSettings, fold: Fold) -> Learned:
+        """For all of its epochs, with no early stopping."""
+        path = FOLDERS.work / "benchmarks" / f"{run_key(settings, self.plant.episodes)}.lift"
         if not path.exists():
-            trained = train_koopman(settings, [scaled], supervision=Supervision(progress=True))
-            write_lift(path, StoredLift(trained.lift, trained.trajectories, Provenance(), signals.scaling))
-        lift, (states,), *_ = read_lift(path, COLUMNS)
-        lifted = lift(scaled.cut(0, rows), None if noisy else states[:rows])
-        details = Details(KOOPMAN.name, replace(load_params().build.koopman, horizon=horizon))
-        return self._checked(build(signals, lift, [lifted], details), KOOPMAN)
+            job = TrainingJob(settings, {"validation": []}, Supervision(progress=True))
+            write_lift(path, train_lift(get_method("koopman"), fold, job))
+        return read_lift(path, COLUMNS)
 
 
 def row(name: str, model: Fitted, settings: KoopmanSettings | None, *, guess: bool = True) -> dict[str, object]:
@@ -95,7 +97,7 @@ def influents(default: KoopmanSettings) -> list[dict[str, object]]:
 
 def ablation(default: KoopmanSettings) -> list[dict[str, object]]:
     short, models = replace(default, epochs=ABLATION_EPOCHS), pipelines_records()
-    trouble = {name: getattr(KoopmanSettings, name) for name in _TROUBLE}
+    trouble = {name: getattr(KoopmanSettings, name) for name in TROUBLE}
     variants = {
         "everything": (short, {}),
         "noisy states in the Hankel matrices": (short, {"noisy": True}),
@@ -113,7 +115,7 @@ def ablation(default: KoopmanSettings) -> list[dict[str, object]]:
 
 
 if __name__ == "__main__":
-    studies = {data.__name__: data for data in (seeds, influents, ablation)}
+    studies = {study.__name__: study for study in (seeds, influents, ablation)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or studies:
             publish(name, studies[name](load_params().train.koopman))

@@ -50,7 +50,7 @@ def fit(
         states: Columns to estimate. They may have a value in few rows.
         time: The time column, or date and time columns. By default it is detected; "" takes the rows as evenly sampled.
         bounds: (low, high) by a state's name or a glob, with None for a free side.
-        method: "koopman", "paper", "memory" or "linear". By default, a blend that is weighted on held-out rows.
+        method: "memory", "koopman", "blend", "linear", "paper" or "wolff". By default it is chosen on held-out rows.
         horizon: The window's length in rows. By default it is chosen on held-out rows.
         seed: Equal seeds and tables give equal models.
         progress: Whether to show progress on standard error.
@@ -104,8 +104,8 @@ def fit(
         exclude=exclude,
         options=options,
     )
-    fitted = fit_record(record, bounds=bounds, method=method, horizon=horizon, seed=seed, progress=progress)
-    return Model(fitted)
+    result = fit_record(record, bounds=bounds, method=method, horizon=horizon, seed=seed, progress=progress)
+    return Model(result.model)
 
 
 def load(source: str | os.PathLike[str]) -> Model:

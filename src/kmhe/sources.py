@@ -2,7 +2,7 @@
 
 import ast
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
 
@@ -14,7 +14,8 @@ def files_used(*modules: str) -> list[Path]:
     waiting = list(modules)
     while waiting:
         name = waiting.pop()
-        if (path := _file_of(name)) and path not in found:
+        path = _file_of(name)
+        if path and path not in found:
             found.add(path)
             waiting += [name.rpartition(".")[0], *_imports_of(path)]
     return sorted(found)
@@ -22,7 +23,8 @@ def files_used(*modules: str) -> list[Path]:
 
 def digest_of(files: list[Path], package: Path | None = None) -> str:
     """The same wherever the package lies, and whatever its line ends."""
-    total, package = hashlib.sha256(), package or PACKAGE
+    total = hashlib.sha256()
+    package = package or PACKAGE
     for name in sorted(path.relative_to(package).as_posix() for path in files):
         total.update(f"{name}\0{(package / name).read_text(encoding='utf-8')}\0".encode())
     return total.hexdigest()[:32]
@@ -48,8 +50,11 @@ def _imports(node: ast.AST) -> Iterator[str]:
     if isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
     elif isinstance(node, ast.ImportFrom):
-        yield from (f"{node.module}{suffix}" for suffix in ("", *(f".{alias.name}" for alias in node.names)))
+        yield str(node.module)
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)  # A name may be a module too.
     elif not isinstance(node, ast.expr):
-        for_types = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
-        for child in getattr(node, "orelse", []) if for_types else ast.iter_child_nodes(node):
+        children: Iterable[ast.AST] = ast.iter_child_nodes(node)
+        if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+            children = node.orelse
+        for child in children:
             yield from _imports(child)

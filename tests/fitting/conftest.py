@@ -7,5 +7,5 @@ from kmhe.fitting import folds
 def two_folds():
     """For tests that train a network for each fold."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("kmhe.fitting.candidates.blocked_folds", lambda data: folds.blocked_folds(data)[:2])
+        patch.setattr("kmhe.fitting.route.blocked_folds", lambda data: folds.blocked_folds(data)[:2])
         yield

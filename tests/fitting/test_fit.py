@@ -21,7 +21,7 @@ def error(model, run):
     return armse(model.estimate(table(episode))[list(model.states)].to_numpy()[20:], truth[20:])
 
 
-@pytest.mark.parametrize("method", [None, "koopman"])
+@pytest.mark.parametrize("method", [None, "koopman", "blend"])
 @pytest.mark.usefixtures("two_folds")
 def test_a_lift_sees_what_no_linear_model_can(method):
     frame, test = table(nonlinear_run(990, 0)[0]), nonlinear_run(500, 1)
@@ -86,7 +86,7 @@ def test_a_composite_sample_is_the_mean_over_its_period(method):
     frame = table(episode._replace(states=np.where(np.arange(2400)[:, None] % 12 == 11, means, np.nan)))
     record = make_record(frame, **ROLES)
     as_mean, as_grab = (
-        kmhe.Model(fit_record(replace(record, composite_rows=(n,) * 3), method=method)) for n in (12, 1)
+        kmhe.Model(fit_record(replace(record, composite_rows=(n,) * 3), method=method).model) for n in (12, 1)
     )
     assert error(as_mean, test) < 0.3 * error(as_grab, test)
 
@@ -139,7 +139,7 @@ def test_an_outage_splits_the_record_and_a_blip_does_not():
         (200, {"bounds": {"x*": (0, None), "x2": (None, -1)}}, "bounds on 'x2' are contradictory"),
         (200, {"bounds": {"x9": (0, 1)}}, "'x9' names no state"),
         (200, {"bounds": {"x1": 0}}, "must be a pair"),
-        (200, {"method": "magic"}, "Choose one of koopman, paper, linear, memory"),
+        (200, {"method": "magic"}, "Choose one of blend, koopman, linear, memory, paper, wolff"),
         (200, {"horizon": 100_000}, "can be 1 to 200"),
         (200, {"horizon": 0}, "can be 1 to 200"),
         (30, {"horizon": 25, "method": "linear"}, "too short for a horizon of 25"),

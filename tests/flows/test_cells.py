@@ -20,8 +20,9 @@ from kmhe.mbr.columns import REFERENCE_TANKS, states_of
 from kmhe.mbr.simulation import simulate
 from kmhe.pipeline.build_stage import build_model
 from kmhe.pipeline.data_stage import make_data
-from kmhe.pipeline.outputs import Folders, read_record, write_record
+from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import load_params
+from kmhe.pipeline.record_file import read_record, write_record
 
 
 def keys(params):

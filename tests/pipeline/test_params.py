@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from kmhe import KmheError
-from kmhe.pipeline.outputs import read_record
 from kmhe.pipeline.params import Params, load_params
+from kmhe.pipeline.record_file import read_record
 
 ROOT, HERE = Path(__file__).parents[2], Path(__file__).parent
 

@@ -7,8 +7,9 @@ import tank
 from kmhe.fitting.provenance import rows_seen, with_record
 from kmhe.online.provenance import Provenance
 from kmhe.pipeline.data_stage import make_data
-from kmhe.pipeline.outputs import Folders, read_history, read_record, read_test
+from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import Params
+from kmhe.pipeline.record_file import read_history, read_record, read_test
 from kmhe.records.record import Columns, Episode, Record, joined
 
 

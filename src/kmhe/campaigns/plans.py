@@ -1,25 +1,29 @@
 """The cells of the two campaigns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from kmhe.arrays import Array
 from kmhe.campaigns.cells import Cell
 from kmhe.campaigns.hashing import digest
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import make_trials
+from kmhe.fitting.methods import get_method
 from kmhe.mbr.simulation import simulate
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.error_scale import error_scale
-from kmhe.pipeline.methods import pipeline_method
-from kmhe.pipeline.outputs import Folders, read_record
+from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import Params, RunSize, load_params
+from kmhe.pipeline.record_file import read_record
+from kmhe.pipeline.scored_models import lift_source
 from kmhe.records.record import Episode
 from kmhe.storage.model_file import read_model
 
-_PAPER_PARAMS, _PAPER_FOLDERS = Path("benchmarks/paper/params.yaml"), Folders(work=Path("data/paper"))
+_PAPER_PARAMS = Path("benchmarks/paper/params.yaml")
+_PAPER_FOLDERS = Folders(work=Path("data/paper"))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,9 +47,9 @@ class _Source(NamedTuple):
 
 
 def estimation_campaign(params: Params) -> Campaign:
-    plan, simulated = params.campaigns.estimation, params.data.source == "simulated"
+    plan = params.campaigns.estimation
+    simulated = params.data.source == "simulated"
     sources, notes = _sources(params)
-    first, settings = next(iter(sources.values())).model, _settings(params, sources) | {"solver": plan.solver}
     if simulated:
         trials = _trials(params, params.data.noise, params.data.disturbance)
     else:
@@ -55,13 +59,17 @@ def estimation_campaign(params: Params) -> Campaign:
             f"SCS ran {plan.reference_steps} steps past the first full window of one trial: read its times only."
         )
 
-    cells, std = [], error_scale(Folders(), first)
+    cells = []
+    std = _error_scale(sources)
     for method, source in sources.items():
         records = _stored_records(method, source)
+        lift = lift_source(source.folders, source.model)
         for n in plan.horizons:
             shown = [trials[0].cut(0, n + 1 + plan.reference_steps)] if plan.solver == "reference" else trials
-            cells.append(Cell(method, "N", n, source.model, n, records, shown, std, simulated, plan.solver))
-    return Campaign("estimation" if plan.solver == "condensed" else "estimation-reference", cells, settings, notes)
+            cell = Cell(method, "N", n, source.model, n, records, shown, std)
+            cells.append(replace(cell, guess=simulated, solver=plan.solver, lift_source=lift))
+    name = "estimation" if plan.solver == "condensed" else "estimation-reference"
+    return Campaign(name, cells, _settings(params, sources) | {"solver": plan.solver}, notes)
 
 
 def sensitivity_campaign(params: Params) -> Campaign:
@@ -69,7 +77,7 @@ def sensitivity_campaign(params: Params) -> Campaign:
         raise KmheError("The sensitivity campaign varies the simulated plant's noise: it needs data.source: simulated.")
     plan = params.campaigns.sensitivity
     sources, notes = _sources(params)
-    std = error_scale(Folders(), next(iter(sources.values())).model)
+    std = _error_scale(sources)
     trials = {mu: _trials(params, mu, mu) for mu in plan.levels}
 
     @cache
@@ -77,13 +85,17 @@ def sensitivity_campaign(params: Params) -> Campaign:
         return [simulate(influent, size.steps, size.seed, noise=mu, disturbance=mu).recorded]
 
     cells = []
-    for method, (model, own, _) in sources.items():
-        for_training = pipeline_method(method).training_records if plan.retrains(method) else ()
-        names, horizon = (pipeline_method(method).hankel_record, "validation", *for_training), model.problem.horizon
-        retraining = own if for_training else None
+    for method, (model, own, folders) in sources.items():
+        trainer = get_method(method).lift_method
+        retraining = own if trainer.TrainingSettings and plan.retrains(method) else None
+        names = [get_method(method).hankel_record, "validation"]
+        if retraining:
+            names += ["offline", *trainer.training_records]
+        lift = lift_source(folders, model)
         for mu in plan.levels:
             records = {name: record(own.data.influent, own.data.runs[name], mu) for name in names}
-            cells.append(Cell(method, "mu", mu, model, horizon, records, trials[mu], std, retraining=retraining))
+            cell = Cell(method, "mu", mu, model, model.problem.horizon, records, trials[mu], std)
+            cells.append(replace(cell, retraining=retraining, lift_source=lift))
     return Campaign("sensitivity", cells, _settings(params, sources) | {"retrain": plan.retrain}, notes)
 
 
@@ -91,28 +103,38 @@ def _sources(params: Params) -> tuple[dict[str, _Source], list[str]]:
     sources: dict[str, _Source] = {}
     notes = []
     for method in params.campaigns.methods:
-        path, of_paper = Folders().model(method), pipeline_method(method).of_paper
+        path = Folders().model(method)
+        of_paper = get_method(method).of_paper
         if of_paper and params.data.source != "simulated":
             notes.append(f"Skipped {method}: it is a model of the simulated plant.")
         elif of_paper and not _PAPER_PARAMS.exists():
             notes.append(f"Skipped {method}: `make paper` makes it, in a checkout of kmhe.")
         elif not path.exists():
-            maker = "make paper" if of_paper else "dvc repro"
+            maker = "make paper" if of_paper else f"python -m kmhe.pipeline build {method}"
             notes.append(f"Skipped {method}: there is no {path}. `{maker}` makes it.")
         elif of_paper:
             sources[method] = _Source(read_model(path), load_params(_PAPER_PARAMS), _PAPER_FOLDERS)
         else:
             sources[method] = _Source(read_model(path), params, Folders())
     if not sources:
-        raise KmheError("\n".join(["There is no model to run a campaign on.", *notes]))
+        raise KmheError(
+            "\n".join(["There is no model to run a campaign on. `dvc repro` makes the usual ones.", *notes])
+        )
     return sources, notes
 
 
+def _error_scale(sources: dict[str, _Source]) -> Array:
+    """One for all methods, so that their errors compare."""
+    return error_scale(Folders(), next(iter(sources.values())).model)
+
+
 def _settings(params: Params, sources: dict[str, _Source]) -> dict[str, Any]:
+    first_method = next(iter(sources))
+    if params.data.source != "simulated":
+        return {"trials": "test record", "scaled_as": first_method}
     plan = params.data.evaluation
     trials = {"influent": params.campaigns.influent, "trials": plan.trials, "steps": plan.steps, "seed": plan.seed}
-    scale = f"a {plan.scale.influent} run" if plan.scale and params.data.source == "simulated" else next(iter(sources))
-    return (trials if params.data.source == "simulated" else {"trials": "test record"}) | {"scaled_as": scale}
+    return trials | {"scaled_as": f"a {plan.scale.influent} run" if plan.scale else first_method}
 
 
 def _trials(params: Params, noise: float, disturbance: float) -> Sequence[Episode]:
@@ -122,7 +144,7 @@ def _trials(params: Params, noise: float, disturbance: float) -> Sequence[Episod
 
 def _stored_records(method: str, source: _Source) -> dict[str, Sequence[Episode]]:
     records: dict[str, Sequence[Episode]] = {}
-    for name in (pipeline_method(method).hankel_record, "validation"):
+    for name in (get_method(method).hankel_record, "validation"):
         record = read_record(source.folders.record(name))
         if record.columns != source.model.columns:
             raise KmheError(

@@ -20,7 +20,8 @@ class CellFailure(KmheError):
 
 def record(campaign: Campaign, results: Mapping[Cell, Scores], failures: Mapping[Cell, str], report: Report) -> None:
     """Raises `CellFailure` after recording, if any cell failed."""
-    experiment, key = _experiment(campaign), campaign.key
+    experiment = _experiment(campaign)
+    key = campaign.key
     if not failures and is_finished(experiment, key):
         return
     with tracked_run(campaign.name, params=campaign.settings, tags={}, experiment=experiment, key=key) as parent:

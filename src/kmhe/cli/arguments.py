@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+from kmhe.fitting.methods import method_names
+
 _COLUMNS = "Column lists are separated by commas, and take names, patterns such as 'DO_*', and positions from 1."
 _MODEL = "a model file, or a registered model such as models:/kmhe@champion"
 _TABLE = "CSV, TSV, aligned text, xlsx or Parquet, also in .gz, .zip or a folder"
@@ -138,9 +140,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=LOW:HIGH",
         help="limits of a state, or of all that match a pattern; either side may be empty; can be repeated",
     )
-    fit.add_argument(
-        "--method", choices=("koopman", "paper", "memory", "linear"), help="default: a blend, weighted on held-out rows"
-    )
+    fit.add_argument("--method", choices=method_names(), help="default: chosen on held-out rows")
     fit.add_argument("--horizon", type=_whole(1), metavar="N", help="rows that an estimate looks at (default: chosen)")
     fit.add_argument("--seed", type=_whole(0), default=0, metavar="S", help="random seed (default: 0)")
     fit.add_argument("--out", required=True, metavar="MODEL", help="the model file to write")

@@ -1,1 +1,1 @@
-"""From records and a lift to a model: completing the record, tuning, building and calibrating."""
+"""From a record to a checked model. `route.py` is the way in, and docs/architecture.md has the map."""

@@ -33,28 +33,32 @@ class Signals:
 
 def build(signals: Signals, lift: Lift, lifted: Sequence[Lifted], details: Details) -> Fitted:
     """A model that estimates. Until it is checked, it checks no sensor and its standard deviations mean little."""
-    tuning = details.tuning
-    gram = gram_of(lifted, tuning.horizon)
+    gram = gram_of(lifted, details.tuning.horizon)
     lower, upper = signals.scaling.states.apply(signals.bounds)
-    problem = Problem(gram, tuning.weights(gram), lift.reconstruction, lower, upper, lift.readout.outputs)
-    low = np.fmin.reduce([np.fmin.reduce(episode.z) for episode in lifted])
-    high = np.fmax.reduce([np.fmax.reduce(episode.z) for episode in lifted])
-    margin, layout = ABSURD_MARGIN * np.maximum(high - low, 1), gram.layout
+    problem = Problem(gram, details.tuning.weights(gram), lift.reconstruction, lower, upper, lift.readout.outputs)
     calibration = Calibration(
         variance=np.ones(len(signals.columns.states)),
-        usual_disagreement=np.full(layout.y, np.inf),
-        plausible=np.array([low - margin, high + margin]),
+        usual_disagreement=np.full(gram.layout.y, np.inf),
+        plausible=_plausible_range(lifted),
         upset_at=np.inf,
-        limits=no_limits(layout.y, layout.u),
+        limits=no_limits(gram.layout.y, gram.layout.u),
         cycles=signals.cycles,
     )
     return Fitted(
-        signals.columns,
-        signals.period,
-        signals.scaling,
-        signals.bounds,
-        lift,
-        CondensedWindows(problem),
-        calibration,
-        details,
+        columns=signals.columns,
+        period=signals.period,
+        scaling=signals.scaling,
+        bounds=signals.bounds,
+        lift=lift,
+        windows=CondensedWindows(problem),
+        calibration=calibration,
+        details=details,
     )
+
+
+def _plausible_range(lifted: Sequence[Lifted]) -> Array:
+    """(2, n_z) beyond which the estimator has diverged, and restarts."""
+    low = np.fmin.reduce([np.fmin.reduce(episode.z) for episode in lifted])
+    high = np.fmax.reduce([np.fmax.reduce(episode.z) for episode in lifted])
+    margin = ABSURD_MARGIN * np.maximum(high - low, 1)
+    return np.array([low - margin, high + margin])

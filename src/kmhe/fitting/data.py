@@ -1,4 +1,8 @@
-"""A record made ready for fitting, and its folds. What several candidates need is computed once."""
+"""A record made ready for fitting, and its folds. What several methods need is computed once.
+
+There are three sets of units. The *plant's* are those of the record. The *data's* standardise each column over the
+record. A *view* is a fold in the units of one model, which may centre the data's once more.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,28 +12,28 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.fitting.building import Signals
+from kmhe.fitting.cleaning.bounds import Bounds, resolve_bounds
 from kmhe.fitting.cleaning.completion import complete_readings, stretches
-from kmhe.fitting.cleaning.slow_sensors import without_repeats
+from kmhe.fitting.cleaning.slow_sensors import cycles, without_repeats
 from kmhe.fitting.gp.features import Features, features_of
 from kmhe.fitting.gp.hyperparameters import KernelSpec
 from kmhe.fitting.gp.regression import Labels, Regression, regress
-from kmhe.records.record import Episode, Scale, Scaling, joined
+from kmhe.fitting.settings import ROUTE
+from kmhe.records.record import Episode, Record, Scale, Scaling
 from kmhe.scoring import span_means
 
-# The first also fills in the states between lab values. No one of them wins on every plant, so `fit` weighs them.
+# No kernel wins on every plant, so `memory` stacks them. The first also fills in the states between lab values.
 KERNELS = (
     KernelSpec("smooth, with drift", fast_drift=True, slow_drift=True),
     KernelSpec("smooth"),
     KernelSpec("linear", smooth=False, memory=0.4, channel_spread=0.5, filter_spread=0.7, reach=3.0),
     KernelSpec("present row", slow_drift=True, memory=0.0),
 )
-_INTERVALS_BETWEEN_EPISODES = 5
-_FEW_STATES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
-    """Arrays have a row for each row of the episodes, one after the other, and are standardised as in `signals`."""
+    """Its arrays have a row for each row of the episodes, one episode after the other, and are in the data's units."""
 
     signals: Signals
     episodes: Sequence[Episode]  # in plant units
@@ -46,15 +50,21 @@ class TrainingData:
         return [max(span, 1) for span in self.composite_rows] or [1] * len(self.signals.columns.states)
 
     @property
+    def is_composite(self) -> np.ndarray:
+        """(n_x,) whether a state's lab values are means over several rows."""
+        return np.array(self.spans) > 1
+
+    @property
     def has_many_states(self) -> bool:
         """So that work which is done for each state must be cut down."""
-        return len(self.spans) > _FEW_STATES
+        return len(self.spans) > ROUTE.many_states
 
     @cached_property
     def as_read(self) -> Sequence[Episode]:
         """The episodes, with a slow sensor missing between its readings."""
-        cycles = self.signals.cycles
-        return self.episodes if cycles is None else [without_repeats(episode, cycles) for episode in self.episodes]
+        if self.signals.cycles is None:
+            return self.episodes
+        return [without_repeats(episode, self.signals.cycles) for episode in self.episodes]
 
     @cached_property
     def _completed(self) -> tuple[Episode, np.ndarray]:
@@ -62,23 +72,26 @@ class TrainingData:
 
     @property
     def whole(self) -> Episode:
-        """With every reading, and only the real lab values."""
+        """All rows, with the holes in the readings filled, and only the real lab values."""
         return self._completed[0]
 
     @property
     def usable(self) -> np.ndarray:
+        """(T,) false in holes that were too long to fill well."""
         return self._completed[1]
 
     @cached_property
     def labelled(self) -> np.ndarray:
+        """(T,) whether a row has a lab value."""
         return self.whole.labelled
 
     @cached_property
     def times(self) -> Array:
-        """In rows. The record does not say how long its gaps are, so each counts as a few lab intervals."""
-        rows = np.flatnonzero(self.labelled)
-        gap = _INTERVALS_BETWEEN_EPISODES * (np.median(np.diff(rows)) if len(rows) > 1 else 1.0)
-        return np.arange(len(self.labelled)) + gap * np.repeat(np.arange(len(self.lengths)), self.lengths)
+        """(T,) in rows. The record does not say how long its gaps are, so each counts as a few lab intervals."""
+        lab_rows = np.flatnonzero(self.labelled)
+        lab_interval = np.median(np.diff(lab_rows)) if len(lab_rows) > 1 else 1.0
+        gaps_before = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        return np.arange(len(self.labelled)) + ROUTE.gap_length * lab_interval * gaps_before
 
     @cached_property
     def features(self) -> Features:
@@ -86,6 +99,7 @@ class TrainingData:
 
     @cached_property
     def everything(self) -> "Fold":
+        """The fold that holds nothing out."""
         return Fold(self, np.zeros(len(self.labelled), bool))
 
     def as_estimated(self, x: Array) -> Array:
@@ -93,12 +107,27 @@ class TrainingData:
         return span_means(x, self.spans)
 
 
+def training_data(
+    record: Record, bounds: Bounds | None = None, seed: int = 0, scaling: Scaling | None = None
+) -> TrainingData:
+    """By default it is standardised on the record itself."""
+    signals = Signals(
+        columns=record.columns,
+        period=record.period,
+        scaling=scaling or Scaling.of(record.episodes),
+        bounds=resolve_bounds(bounds, record.columns.states),
+        cycles=cycles(record.episodes),
+    )
+    return TrainingData(signals, record.episodes, record.composite_rows, seed)
+
+
 class Fold:
-    """The rows that a model may learn from; those in `held` are kept back to test it."""
+    """A split of the rows: those in `held` test a model, and it learns from the others."""
 
     def __init__(self, data: TrainingData, held: np.ndarray) -> None:
-        self.data, self.held = data, held
-        self.stretches = stretches(data.usable & ~held, data.lengths)
+        self.data = data
+        self.held = held
+        self.stretches = stretches(data.usable & ~held, data.lengths)  # the unbroken runs that it learns from
         self._regressions: dict[tuple[KernelSpec, int], Regression] = {}
 
     def cut(self, whole: Episode) -> list[Episode]:
@@ -106,35 +135,45 @@ class Fold:
 
     @cached_property
     def labels(self) -> Array:
+        """(T, n_x) the lab values that it may learn from, and NaN elsewhere."""
         return np.where(self.held[:, None], np.nan, self.data.whole.states)
 
-    @cached_property
-    def _ranges(self) -> Array:
-        values, where = self.data.features.values, ~self.held[:, None]
-        return np.array(
-            [values.min(0, where=where, initial=np.inf), values.max(0, where=where, initial=-np.inf)], float
-        )
+    def regression(self, kernel: KernelSpec, state: int) -> Regression:
+        """The Gaussian process of one state. Each is fitted once."""
+        key = (kernel, state)
+        if key not in self._regressions:
+            labels = self._labels_of(state)
+            self._regressions[key] = regress(self.data.features, self._feature_ranges, labels, kernel, self.data.seed)
+        return self._regressions[key]
 
-    def regression(self, prior: KernelSpec, state: int) -> Regression:
-        if (prior, state) not in self._regressions:
-            data, known = self.data, ~np.isnan(self.labels[:, state])
-            rows = np.flatnonzero(known & data.usable if (known & data.usable).any() else known)
-            labels = Labels(rows, self.labels[rows, state], data.times[rows], data.spans[state])
-            if not len(rows):  # All of its values are held out.
-                labels = Labels(np.zeros(1, np.int64), np.zeros(1), np.zeros(1), 1)
-            self._regressions[prior, state] = regress(data.features, self._ranges, labels, prior, data.seed)
-        return self._regressions[prior, state]
+    def _labels_of(self, state: int) -> Labels:
+        known = ~np.isnan(self.labels[:, state])
+        if not known.any():  # All of its values are held out, so the mean stands in.
+            return Labels(np.zeros(1, np.int64), np.zeros(1), np.zeros(1), 1)
+        with_readings = known & self.data.usable
+        rows = np.flatnonzero(with_readings if with_readings.any() else known)
+        return Labels(rows, self.labels[rows, state], self.data.times[rows], self.data.spans[state])
+
+    @cached_property
+    def _feature_ranges(self) -> Array:
+        values = self.data.features.values
+        learning = ~self.held[:, None]
+        low = values.min(axis=0, where=learning, initial=np.inf)
+        high = values.max(axis=0, where=learning, initial=-np.inf)
+        return np.array([low, high], float)
 
     @cached_property
     def filled(self) -> Episode:
-        """With the states between lab values inferred from those and the readings, where it learns."""
-        data, states = self.data, self.labels.copy()
-        states[:, np.array(data.spans) > 1] = np.nan  # A composite sample is no row's value.
+        """All rows, with the states between the lab values that it learns from filled in by regression."""
+        data = self.data
+        states = self.labels.copy()
+        states[:, data.is_composite] = np.nan  # A composite sample is no row's value.
         holes = np.isnan(states) & (data.usable & ~self.held)[:, None]
         for state in np.flatnonzero(holes.any(axis=0)).tolist():
             rows = np.flatnonzero(holes[:, state])
             regression = self.regression(KERNELS[0], state)
-            states[rows, state] = regression(data.features, rows) + np.interp(data.times[rows], *regression.drift)
+            drift = np.interp(data.times[rows], *regression.drift)
+            states[rows, state] = regression(data.features, rows) + drift
         return data.whole._replace(states=states)
 
     @cached_property
@@ -144,17 +183,24 @@ class Fold:
         The lab's mean and spread depend on when it samples. Those of the filled states do not.
         """
         inputs, sensors, states = Scaling.of(self.cut(self.filled))
-        inputs, sensors = (Scale(scale.mean, np.ones_like(scale.std)) for scale in (inputs, sensors))
-        return View(self, Scaling(inputs, sensors, Scale(states.mean, np.maximum(states.std, 1.0))))
+        own = Scaling(
+            inputs=Scale(inputs.mean, np.ones_like(inputs.std)),
+            sensors=Scale(sensors.mean, np.ones_like(sensors.std)),
+            states=Scale(states.mean, np.maximum(states.std, 1.0)),
+        )
+        return View(self, own)
 
     @cached_property
     def uncentred(self) -> "View":
-        """The states as in `centred`, and the readings as the filter bank has them."""
-        return View(self, self.as_scaled.own._replace(states=self.centred.own.states))
+        """The states as in `centred`, and the readings in the data's units, as the filter bank has them."""
+        unchanged = self.in_units(self.data.signals.scaling).own
+        return View(self, unchanged._replace(states=self.centred.own.states))
 
-    @cached_property
-    def as_scaled(self) -> "View":
-        return View(self, Scaling(*(Scale(0 * mean, 0 * mean + 1) for mean, _ in self.data.signals.scaling)))
+    def in_units(self, scaling: Scaling) -> "View":
+        """Those of a model, whose `scaling` applies to plant units."""
+        pairs = zip(self.data.signals.scaling, scaling, strict=True)
+        own = [Scale(data.apply(model.mean), model.std / data.std) for data, model in pairs]
+        return View(self, Scaling(*own))
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,37 +208,33 @@ class View:
     """A fold in a model's units."""
 
     fold: Fold
-    own: Scaling  # applied after the training data's
+    own: Scaling  # from the data's units to the model's
 
     @property
     def signals(self) -> Signals:
         signals = self.fold.data.signals
         pairs = zip(signals.scaling, self.own, strict=True)
-        return replace(signals, scaling=Scaling(*(Scale(a.undo(b.mean), a.std * b.std) for a, b in pairs)))
+        composed = [Scale(data.undo(own.mean), data.std * own.std) for data, own in pairs]
+        return replace(signals, scaling=Scaling(*composed))
 
     def training(self, *, filled: bool = True) -> list[Episode]:
-        return self.fold.cut(self.own.apply(self.fold.filled if filled else self.fold.data.whole))
+        """The stretches that it learns from, with or without the states between lab values."""
+        whole = self.fold.filled if filled else self.fold.data.whole
+        return self.fold.cut(self.own.apply(whole))
 
-    def testing(self, lead_in: int) -> list[Episode]:
-        """The held rows, each stretch after `lead_in` rows with no lab value."""
-        data, held = self.fold.data, self.fold.held
-        composite = np.array(data.spans) > 1  # A search of weights compares single rows.
-        states = np.where(composite, data.everything.filled.states, data.whole.states) if composite.any() else None
-        whole = self.own.apply(data.whole if states is None else data.whole._replace(states=states))
-        return labelled_pieces(whole, held, data.usable, data.lengths, lead_in)
+    def testing(self) -> list[Episode]:
+        """The held-out stretches, as `held_out_episodes` gives them."""
+        data = self.fold.data
+        whole = data.whole
+        if data.is_composite.any():  # A search of weights compares single rows.
+            whole = whole._replace(states=np.where(data.is_composite, data.everything.filled.states, whole.states))
+        return held_out_episodes(self.own.apply(whole), self.fold.held, data.usable, data.lengths)
 
 
-def labelled_pieces(
-    whole: Episode, held: np.ndarray, usable: np.ndarray, lengths: Sequence[int], lead_in: int
-) -> list[Episode]:
-    """The held rows with their states, each run after up to `lead_in` rows without, in which an estimator warms up."""
-    warming = np.convolve(held, np.ones(lead_in + 1))[lead_in:] > 0
+def held_out_episodes(whole: Episode, held: np.ndarray, usable: np.ndarray, lengths: Sequence[int]) -> list[Episode]:
+    """Each run of held rows with its states, after some rows without, in which an estimator warms up."""
+    warm_up = ROUTE.warm_up_rows
+    is_held_soon = np.convolve(held, np.ones(warm_up + 1))[warm_up:] > 0
     masked = whole._replace(states=np.where(held[:, None], whole.states, np.nan))
-    pieces = (masked.cut(rows.start, rows.stop) for rows in stretches(warming & usable, lengths))
-    return [piece for piece in pieces if piece.labelled.any()]
-
-
-def with_later_rows(data: TrainingData, later: Sequence[Episode]) -> Fold:
-    """A fold that learns from these rows and is tested on others, such as the pipeline's validation record."""
-    both = replace(data, episodes=[*data.episodes, *later])
-    return Fold(both, np.arange(sum(both.lengths)) >= joined(data.episodes).rows)
+    episodes = [masked.cut(rows.start, rows.stop) for rows in stretches(is_held_soon & usable, lengths)]
+    return [episode for episode in episodes if episode.labelled.any()]

@@ -1,30 +1,68 @@
-"""Blocked folds. Neighbouring rows are alike, so a model is tested on whole stretches that it has not seen."""
+"""Splits of a record in time.
+
+Neighbouring rows are alike, so a model is tested on whole blocks that it has not seen: blocked cross-validation
+(Bergmeir and Benítez 2012, Information Sciences 191).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from kmhe.errors import KmheError
 from kmhe.fitting.data import Fold, TrainingData
-from kmhe.fitting.splitting import require_lab_rows
-
-_FOLDS, _FOLDS_OF_FEW, _FEW_VALUES = 4, 5, 500
-_LONG_RECORD = 20_000  # rows
-_BLOCKS_OF_LARGE = 12  # of which every fourth is held out
+from kmhe.fitting.settings import ROUTE
+from kmhe.records.record import Episode, joined
 
 
 def is_large(data: TrainingData) -> bool:
     """So that one fold tells enough, and each costs much."""
-    return sum(data.lengths) > _LONG_RECORD or data.has_many_states
+    return sum(data.lengths) > ROUTE.long_record or data.has_many_states
 
 
 def blocks_of(labelled: np.ndarray, count: int) -> np.ndarray:
-    """The block of each row, each block with as many labelled rows as the next."""
-    return np.minimum((np.cumsum(labelled) - labelled) * count // max(labelled.sum(), 1), count - 1)
+    """(T,) the block of each row. Each block has as many labelled rows as the next."""
+    labs_before = np.cumsum(labelled) - labelled
+    return np.minimum(labs_before * count // max(labelled.sum(), 1), count - 1)
 
 
 def blocked_folds(data: TrainingData) -> list[Fold]:
     """The latest comes first."""
-    require_lab_rows(int(data.labelled.sum()))
+    lab_rows = int(data.labelled.sum())
+    _require_lab_rows(lab_rows)
     if is_large(data):
-        return [Fold(data, blocks_of(data.labelled, _BLOCKS_OF_LARGE) % 4 == 3)]
-    count = _FOLDS_OF_FEW if data.labelled.sum() < _FEW_VALUES else _FOLDS
+        return [Fold(data, blocks_of(data.labelled, ROUTE.blocks_of_one_fold) % 4 == 3)]
+    count = ROUTE.folds_of_few_labs if lab_rows < ROUTE.few_labs else ROUTE.folds
     blocks = blocks_of(data.labelled, count)
     return [Fold(data, blocks == block) for block in reversed(range(count))]
+
+
+def holdout_fold(data: TrainingData, validation: Sequence[Episode]) -> Fold:
+    """A fold that learns from all of `data`, and is tested on other episodes, in plant units."""
+    both = replace(data, episodes=[*data.episodes, *validation])
+    return Fold(both, np.arange(sum(both.lengths)) >= sum(data.lengths))
+
+
+def split(episodes: Sequence[Episode], share: float) -> tuple[list[Episode], list[Episode]]:
+    """The earlier episodes, and the later ones that hold `share` of the rows with a lab value."""
+    lab_rows = np.flatnonzero(joined(episodes).labelled)
+    _require_lab_rows(len(lab_rows))
+    later_labs = max(round(share * len(lab_rows)), 1)
+    cut = int(lab_rows[-later_labs - 1]) + 1
+    earlier = []
+    later = []
+    for episode in episodes:
+        if cut > 0:
+            earlier.append(episode.cut(0, cut))
+        if cut < episode.rows:
+            later.append(episode.cut(max(cut, 0)))
+        cut -= episode.rows
+    return earlier, later
+
+
+def _require_lab_rows(count: int) -> None:
+    if count < ROUTE.fewest_lab_rows:
+        raise KmheError(
+            f"The record is too short: {count} rows have a state value, and fitting needs at least "
+            f"{ROUTE.fewest_lab_rows}. Give a longer record."
+        )

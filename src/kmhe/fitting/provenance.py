@@ -1,4 +1,7 @@
-"""Note in a model which record it was fitted on, and find those rows again."""
+"""Note in a model which record it was fitted on, and find those rows again.
+
+The model keeps short hashes, its *marks*, of some evenly spaced lab rows. They reveal no value.
+"""
 
 import base64
 import hashlib
@@ -11,18 +14,22 @@ import numpy as np
 from kmhe.online.provenance import LabMarks, Provenance
 from kmhe.records.record import Episode, Record, joined
 
-_MOST_MARKS, _MARK_BYTES = 256, 6
+_MOST_MARKS = 256
+_MARK_BYTES = 6  # part of the model file's format
 
 
 def with_record(provenance: Provenance, record: Record) -> Provenance:
-    whole, episodes = joined(record.episodes), len(record.episodes)
-    digest = hashlib.sha256(np.hstack(whole).tobytes()).hexdigest()[:16]
-    labs = np.flatnonzero(whole.labelled)
-    stride = max(math.ceil(len(labs) / _MOST_MARKS), 1)
-    marked = np.union1d(labs[::stride], labs[-1:])
-    marks = LabMarks(stride, base64.b64encode(b"".join(_hashes(whole, marked))).decode())
+    whole = joined(record.episodes)
+    lab_rows = np.flatnonzero(whole.labelled)
+    stride = max(math.ceil(len(lab_rows) / _MOST_MARKS), 1)
+    marks = _hashes(whole, np.union1d(lab_rows[::stride], lab_rows[-1:]))
     return replace(
-        provenance, kmhe=version("kmhe"), rows=whole.rows, episodes=episodes, data_sha256=digest, lab_marks=marks
+        provenance,
+        kmhe=version("kmhe"),
+        rows=whole.rows,
+        episodes=len(record.episodes),
+        data_sha256=hashlib.sha256(np.hstack(whole).tobytes()).hexdigest()[:16],
+        lab_marks=LabMarks(stride, base64.b64encode(b"".join(marks)).decode()),
     )
 
 
@@ -31,13 +38,22 @@ def rows_seen(marks: LabMarks, whole: Episode) -> np.ndarray:
 
     They are all from the first mark that is found to the last, and on to where the neighbouring marks would be.
     """
-    stored, labs = base64.b64decode(marks.hashes), np.flatnonzero(whole.labelled)
-    hashes = [stored[at : at + _MARK_BYTES] for at in range(0, len(stored), _MARK_BYTES)]
-    known, here, seen = set(hashes), _hashes(whole, labs), np.zeros(whole.rows, bool)
-    if found := [number for number, digest in enumerate(here) if digest in known]:
-        first = found[0] - (0 if here[found[0]] == hashes[0] else marks.stride)
-        last = found[-1] + (0 if here[found[-1]] == hashes[-1] else marks.stride)
-        seen[labs[max(first, 0)] : labs[min(last, len(labs) - 1)] + 1] = True
+    packed = base64.b64decode(marks.hashes)
+    stored = [packed[at : at + _MARK_BYTES] for at in range(0, len(packed), _MARK_BYTES)]
+    known = set(stored)
+    lab_rows = np.flatnonzero(whole.labelled)
+    hashes = _hashes(whole, lab_rows)
+    found = [number for number, digest in enumerate(hashes) if digest in known]
+    seen = np.zeros(whole.rows, bool)
+    if not found:
+        return seen
+    first = found[0]
+    if hashes[first] != stored[0]:
+        first = max(first - marks.stride, 0)
+    last = found[-1]
+    if hashes[last] != stored[-1]:
+        last = min(last + marks.stride, len(lab_rows) - 1)
+    seen[lab_rows[first] : lab_rows[last] + 1] = True
     return seen
 
 

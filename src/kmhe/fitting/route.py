@@ -1,36 +1,35 @@
-"""The one route from a record to a checked model, for `fit`, the pipeline and the flows alike."""
+"""The one route from a record to a checked model, for `fit`, the pipeline and the campaigns alike.
+
+They differ only in the `CrossValidation` that they bring to `fit_model`.
+"""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from kmhe.errors import KmheError
-from kmhe.fitting.building import Signals
-from kmhe.fitting.candidates import Candidates
 from kmhe.fitting.checking import Candidate, first_validated
-from kmhe.fitting.cleaning.bounds import Bounds, resolve_bounds
+from kmhe.fitting.cleaning.bounds import Bounds
 from kmhe.fitting.cleaning.screening import screen
-from kmhe.fitting.cleaning.slow_sensors import cycles
-from kmhe.fitting.data import Fold, TrainingData
+from kmhe.fitting.cross_validation import CrossValidation
+from kmhe.fitting.data import Fold, TrainingData, training_data
 from kmhe.fitting.detectability import detectability
+from kmhe.fitting.folds import blocked_folds
+from kmhe.fitting.methods import get_method
+from kmhe.fitting.methods.base import make_candidate, require_packages
 from kmhe.fitting.provenance import with_record
+from kmhe.fitting.selection import select
 from kmhe.mhe.hankel import Layout, check_horizon
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Record, Scaling
+from kmhe.records.record import Columns, Record
 
-# For each `method`: what to make, and what to fall back on.
-_PLANS: dict[str | None, tuple[Callable[[Candidates], Candidate], ...]] = {
-    "koopman": (Candidates.koopman, Candidates.memory, Candidates.linear),
-    "paper": (Candidates.paper, Candidates.memory, Candidates.linear),
-    "linear": (Candidates.linear, Candidates.memory),
-    "memory": (Candidates.memory, Candidates.linear),
-    None: (Candidates.best, Candidates.memory, Candidates.linear),
-}
+FALLBACKS = ("memory", "linear")
 
 
 class Fit(NamedTuple):
@@ -41,18 +40,7 @@ class Fit(NamedTuple):
     by_fold: Sequence[tuple[Fold, Fitted]]  # none if the errors are those on its own record
 
 
-def training_data(record: Record, bounds: Bounds | None = None, seed: int = 0) -> TrainingData:
-    limits = resolve_bounds(bounds, record.columns.states)
-    signals = Signals(record.columns, record.period, Scaling.of(record.episodes), limits, cycles(record.episodes))
-    return TrainingData(signals, record.episodes, record.composite_rows, seed)
-
-
-def fit_record(record: Record, **settings: Any) -> Fitted:
-    """The model of `fit_with_folds`."""
-    return fit_with_folds(record, **settings).model
-
-
-def fit_with_folds(
+def fit_record(
     record: Record,
     *,
     bounds: Bounds | None = None,
@@ -61,36 +49,45 @@ def fit_with_folds(
     seed: int = 0,
     progress: bool = False,
 ) -> Fit:
-    """Every choice is made on blocked folds. The model is then fitted on all rows."""
-    if not (isinstance(method, str | None) and method in _PLANS):
-        raise KmheError(f"There is no method {method!r}. Choose one of {', '.join(filter(None, _PLANS))}.")
-    if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32 and isinstance(horizon, int | np.integer | None)):
-        raise KmheError("The horizon must be a whole number, and the seed one from 0 to 4294967295.")
-    record, columns = screen(record), record.columns
-    if horizon is not None:
-        check_horizon(
-            horizon := int(horizon), Layout(len(columns.sensors), len(columns.states), len(columns.inputs), 0)
-        )
+    """What `kmhe.fit` does. Every choice is made on blocked folds, and the model then learns from all rows."""
+    if method is not None:
+        require_packages(get_method(method).lift_method)
+    _check_numbers(horizon, seed, record.columns)
+    record = screen(record)
     data = training_data(record, bounds, int(seed))
     # The matrices are too small to gain from a second thread, and one makes the result the same on every machine.
-    with threadpool_limits(1), tqdm(total=1, desc="fitting", disable=not progress, leave=False, file=sys.stderr) as bar:
-        candidates = Candidates(data, horizon, bar)
-        makers = (partial(plan, candidates) for plan in _PLANS[method])
-        kept = first_validated(makers, data.everything)
-        model = _described(kept.model, data.everything, record)
-    model = model.with_details(notes=(*model.details.notes, *candidates.notes), tried=candidates.tried)
-    return Fit(model, data, kept.by_fold)
+    with threadpool_limits(1), progress_bar(shown=progress) as bar:
+        cv = CrossValidation(blocked_folds(data), data.everything, horizon and int(horizon), progress=bar)
+        return fit_model(cv, method, record)
 
 
-def finished(candidates: Iterable[Callable[[], Candidate]], learning: Fold, record: Record) -> Fitted:
-    """The first candidate that passes its check, with what it has to say of itself and of `record`."""
-    return _described(first_validated(candidates, learning).model, learning, record)
+def fit_model(cv: CrossValidation, method: str | None, record: Record, fallbacks: Sequence[str] = FALLBACKS) -> Fit:
+    """Make a model by the method, or by the best one, and check it. If it fails, the fallbacks are tried in turn.
 
-
-def _described(model: Fitted, learning: Fold, record: Record) -> Fitted:
-    return model.with_details(
-        notes=(*record.notes, *model.details.notes),
-        detectability=detectability(learning.centred.training(), record.columns.states),
-        provenance=with_record(model.details.provenance, record),
+    The model notes that it was fitted on `record`, and how that was read.
+    """
+    makers: list[Callable[[], Candidate]] = [partial(select, cv)] if method is None else []
+    for name in dict.fromkeys(filter(None, [method, *fallbacks])):
+        makers.append(partial(make_candidate, get_method(name), cv))
+    kept = first_validated(makers, cv.final)
+    details = replace(
+        kept.model.details,
+        notes=(*record.notes, *kept.model.details.notes, *cv.notes),
+        tried=cv.tried,
+        detectability=detectability(cv.final.centred.training(), record.columns.states),
+        provenance=with_record(kept.model.details.provenance, record),
         reading=record.reading,
     )
+    return Fit(replace(kept.model, details=details), cv.data, kept.by_fold)
+
+
+def progress_bar(*, shown: bool) -> tqdm:
+    return tqdm(total=1, desc="fitting", disable=not shown, leave=False, file=sys.stderr)
+
+
+def _check_numbers(horizon: object, seed: object, columns: Columns) -> None:
+    is_seed = isinstance(seed, int | np.integer) and 0 <= seed < 2**32
+    if not (is_seed and isinstance(horizon, int | np.integer | None)):
+        raise KmheError("The horizon must be a whole number, and the seed one from 0 to 4294967295.")
+    if horizon is not None:
+        check_horizon(int(horizon), Layout(len(columns.sensors), len(columns.states), len(columns.inputs), 0))

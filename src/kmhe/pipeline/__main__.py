@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from kmhe.errors import exit_status
+from kmhe.fitting.methods import get_method, method_names
 from kmhe.pipeline.own_code import switch_to_tracked_code
 from kmhe.startup import collect_garbage_rarely
 
@@ -13,12 +14,16 @@ _STAGES = ["check", "data", "train", "build", "choose", "evaluate", "register", 
 
 def _run(arguments: argparse.Namespace) -> None:
     # Each stage imports its own module: torch and mlflow take seconds.
-    from kmhe.pipeline.outputs import Folders
+    from kmhe.pipeline.outputs import CHOSEN, Folders
     from kmhe.pipeline.params import load_params
 
-    params, folders = load_params(arguments.params), Folders(work=arguments.work, reports=arguments.reports)
+    params = load_params(arguments.params)
+    folders = Folders(work=arguments.work, reports=arguments.reports)
     usual = folders.candidate(params.data.source) if arguments.stage in ("register", "results") else "koopman"
     methods = arguments.methods or [usual]
+    for name in methods:
+        if name != CHOSEN and not folders.model(name).exists():
+            get_method(name)  # names a mistake
     match arguments.stage:
         case "check":
             from kmhe.pipeline.check_stage import check
@@ -59,7 +64,7 @@ def main() -> int:
     collect_garbage_rarely()
     parser = argparse.ArgumentParser(prog="python -m kmhe.pipeline", description="Run one stage of the pipeline.")
     parser.add_argument("stage", choices=_STAGES)
-    parser.add_argument("methods", nargs="*", help="koopman, linear, paper, wolff, or chosen for what `choose` made")
+    parser.add_argument("methods", nargs="*", help=f"{', '.join(method_names())}, or chosen for what `choose` made")
     parser.add_argument("--params", type=Path, default=Path("params.yaml"))
     parser.add_argument("--work", type=Path, default=Path("data"), help="folder for records, lifts and checkpoints")
     parser.add_argument("--reports", type=Path, default=Path("reports"))

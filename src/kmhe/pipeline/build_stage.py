@@ -1,48 +1,43 @@
-"""Stage `build`: one checked model file from a lift, a Hankel record and weights."""
+"""Stage `build`: the checked model of one method."""
 
 from dataclasses import replace
-from functools import partial
 
-from kmhe.fitting.checking import Candidate
-from kmhe.fitting.data import Fold, with_later_rows
-from kmhe.fitting.methods import LINEAR, Learned
-from kmhe.fitting.route import finished, training_data
-from kmhe.pipeline.methods import pipeline_method
-from kmhe.pipeline.outputs import Folders, file_hash, read_history, read_lift, read_record
+from kmhe.errors import KmheError
+from kmhe.fitting.cross_validation import Learned
+from kmhe.fitting.methods import get_method
+from kmhe.pipeline.holdout import build_on
+from kmhe.pipeline.lift_file import read_lift
+from kmhe.pipeline.outputs import Folders, file_hash
 from kmhe.pipeline.params import Params
+from kmhe.pipeline.record_file import read_history, read_record
+from kmhe.records.record import Columns
 from kmhe.storage.model_file import write_model
 
 
-def build_model(params: Params, folders: Folders, method: str) -> None:
-    """A model that does far worse on its own record than on the validation record gives way to the linear one."""
-    entry, bounds = pipeline_method(method), params.build.bounds
-    if bounds is None and params.data.source == "simulated":
-        bounds = {"*": (0, None)}
-    offline, hankel, validation = (
-        read_record(folders.record(name)) for name in ("offline", entry.hankel_record, "validation")
-    )
-    data, learned = training_data(offline, bounds), None
-    if entry.settings:
-        stored = read_lift(folders.lift(method), offline.columns)
-        learned = Learned(stored.lift, stored.trajectories, stored.provenance)
-        signals = replace(data.signals, scaling=stored.scaling)
-    else:  # The paper scales both of its methods on the training record.
-        signals = data.everything.centred.signals if entry.of_paper else data.signals
-    data = replace(data, signals=signals, episodes=hankel.episodes)
-    fold = with_later_rows(data, validation.episodes)
+def build_model(params: Params, folders: Folders, name: str) -> None:
+    method = get_method(name)
+    history = read_history(folders)
+    needed = {"offline", method.hankel_record, "validation"}
+    records = {record: read_record(folders.record(record)).episodes for record in needed}
+    trainer = method.lift_method
+    learned = _trained_lift(folders, trainer.name, history.columns) if trainer.TrainingSettings else None
 
-    fallback = [] if entry.method is LINEAR else [partial(_candidate, params, fold, LINEAR.name, None)]
-    model = finished([partial(_candidate, params, fold, method, learned), *fallback], fold, read_history(folders))
-    files = {**model.details.provenance.data_files, "hankel": file_hash(folders.record(entry.hankel_record))}
-    write_model(
-        model.with_details(provenance=replace(model.details.provenance, data_files=files)), folders.model(method)
-    )
+    model = build_on(params, method, history, records, learned)
+    provenance = model.details.provenance
+    files = {**provenance.data_files, "hankel": file_hash(folders.record(method.hankel_record))}
+    write_model(model.with_details(provenance=replace(provenance, data_files=files)), folders.model(name))
     for note in model.details.notes:
         print(f"Note: {note}")
 
 
-def _candidate(params: Params, fold: Fold, name: str, learned: Learned | None) -> Candidate:
-    entry = pipeline_method(name)
-    view = fold.as_scaled if learned or entry.of_paper else entry.method.view(fold)
-    model = entry.method.model(view, entry.method.tuned([fold], entry.tunings(params)), learned)
-    return Candidate(model, [(fold, model)], entry.method.closed_loop)
+def _trained_lift(folders: Folders, name: str, columns: Columns) -> Learned:
+    path = folders.lift(name)
+    remedy = f"Make it with: python -m kmhe.pipeline train {name}"
+    if not path.exists():
+        raise KmheError(f"{path}: is missing. {remedy}")
+    learned = read_lift(path, columns)
+    # Its trajectories belong to the rows that it was trained on.
+    for record in ("offline", "validation") if learned.trajectories else ():
+        if learned.provenance.data_files.get(record) != file_hash(folders.record(record)):
+            raise KmheError(f"{path}: was trained with another {record} record. {remedy}")
+    return learned

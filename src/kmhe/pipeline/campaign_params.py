@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, PositiveInt, model_validator
 
+from kmhe.pipeline.method_params import MethodName
 from kmhe.pipeline.section import Section, Share
 
-Method = Literal["koopman", "linear", "paper", "wolff"]
 Port = Annotated[int, Field(ge=1, le=65535)]
 
 
@@ -28,14 +28,14 @@ class Estimation(Section):
 
 class Sensitivity(Section):
     levels: Annotated[tuple[Share, ...], _Distinct] = (1e-5, 1e-4, 1e-3, 1e-2)
-    retrain: bool | tuple[Method, ...] = False
+    retrain: bool | tuple[MethodName, ...] = False
 
     def retrains(self, method: str) -> bool:
         return self.retrain if isinstance(self.retrain, bool) else method in self.retrain
 
 
 class Campaigns(Section):
-    methods: Annotated[tuple[Method, ...], _Distinct] = ("koopman", "linear", "paper", "wolff")
+    methods: Annotated[tuple[MethodName, ...], _Distinct] = ("koopman", "linear", "paper", "wolff")
     influent: str = "dry"
     workers: PositiveInt | None = None
     estimation: Estimation = Estimation()

@@ -3,6 +3,7 @@
 from kmhe import sources
 from kmhe.errors import KmheError, warn
 from kmhe.files import write_text
+from kmhe.fitting.methods import method_names
 from kmhe.pipeline.outputs import Folders, file_hash
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.receipts import evaluation_runs, receipt
@@ -10,7 +11,6 @@ from kmhe.storage.model_file import read_model
 from kmhe.tracking.experiments import experiment_name
 
 STAGES = ("data", "train", "build", "choose", "evaluate", "register")
-_NOT_IMPORTED = {"register": ["kmhe.tracking.served"]}  # MLflow takes it as a file
 
 
 def check(params: Params, folders: Folders) -> None:
@@ -25,14 +25,20 @@ def check(params: Params, folders: Folders) -> None:
 
 def _code_lines(stage: str) -> list[str]:
     """One for each file that the stage uses, so that a change can be traced."""
-    used = sources.files_used(f"kmhe.pipeline.{stage}_stage", *_NOT_IMPORTED.get(stage, ()))
+    modules = [f"kmhe.pipeline.{stage}_stage"]
+    if stage == "register":
+        modules.append("kmhe.tracking.served")  # MLflow takes it as a file
+    elif stage != "data":
+        modules += [f"kmhe.fitting.methods.{name}" for name in method_names()]  # the registry imports them by name
+    used = sources.files_used(*modules)
     names = {path.relative_to(sources.PACKAGE).as_posix(): path for path in used}
     names["pipeline/__main__.py"] = sources.PACKAGE / "pipeline/__main__.py"  # it imports every stage
     return [f"{sources.digest_of([names[name]])} {name}\n" for name in sorted(names)]
 
 
 def _drop_false_receipts(params: Params, folders: Folders) -> None:
-    evaluated, registered = (receipt(folders, stage) for stage in ("evaluate", "register"))
+    evaluated = receipt(folders, "evaluate")
+    registered = receipt(folders, "register")
     if not (evaluated.exists() or registered.exists()):
         return
     from kmhe.tracking import registry, runs  # mlflow takes seconds
@@ -41,10 +47,11 @@ def _drop_false_receipts(params: Params, folders: Folders) -> None:
         path = folders.model(label.partition(" ")[0])
         return path.exists() and runs.tags_of(run_id).get("model_file") == file_hash(path)
 
-    listed, candidate = evaluation_runs(folders), folders.candidate(params.data.source)
+    listed = evaluation_runs(folders)
     if evaluated.exists() and not (listed and all(is_logged(*entry) for entry in listed.items())):
         evaluated.unlink()
     if registered.exists():
-        model = read_model(folders.model(candidate)) if folders.model(candidate).exists() else None
+        candidate = folders.model(folders.candidate(params.data.source))
+        model = read_model(candidate) if candidate.exists() else None
         if not (model and registry.holds(model) and registry.champion_version()):
             registered.unlink()

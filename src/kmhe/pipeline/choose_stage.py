@@ -1,22 +1,76 @@
-"""Stage `choose`: the model to put forward. On a user's tables it is the one that `kmhe fit` would make."""
+"""Stage `choose`: the model to put forward. It trains no network.
+
+On the simulated plant that is `koopman`. On a user's tables it is selected as by `kmhe fit`, from all rows before the
+test record, but with the network of the stage `train`. That has seen the offline record, so it is judged on the
+validation record alone.
+"""
 
 from dataclasses import replace
+from functools import partial
 
-from kmhe.fitting.route import fit_record
-from kmhe.pipeline.outputs import CHOSEN, Folders, file_hash, read_history
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from kmhe.errors import warn
+from kmhe.fitting.cleaning.screening import screen
+from kmhe.fitting.cross_validation import CrossValidation, Pretrained
+from kmhe.fitting.data import Fold, training_data
+from kmhe.fitting.folds import blocked_folds
+from kmhe.fitting.methods.koopman import METHOD as KOOPMAN
+from kmhe.fitting.route import fit_model, progress_bar
+from kmhe.online.fitted import Fitted
+from kmhe.pipeline.outputs import CHOSEN, Folders, file_hash
 from kmhe.pipeline.params import Params
-from kmhe.storage.model_file import read_model, write_model
+from kmhe.pipeline.record_file import read_history, read_record
+from kmhe.storage.model_file import fingerprint, read_model, write_model
 
 
 def choose(params: Params, folders: Folders) -> None:
+    path = folders.model(CHOSEN)
     if params.data.source == "simulated":
-        write_model(read_model(folders.model("koopman")), folders.model(CHOSEN))
+        write_model(read_model(folders.model(KOOPMAN.name)), path)
         return
-    history = read_history(folders)
-    model = fit_record(history, bounds=params.build.bounds, progress=True)
-    files = {name: file_hash(folders.record(name)) for name in ("offline", "validation")}
-    provenance = replace(model.details.provenance, data_files=files, training_seconds=None)
-    write_model(model.with_details(provenance=provenance, reading=history.reading), folders.model(CHOSEN))
+    hashes = {name: file_hash(folders.record(name)) for name in ("offline", "validation")}
+    network = _trained_model(folders, hashes["offline"])
+    model = _select(params, folders, network)
+    model = model.with_details(provenance=replace(model.details.provenance, data_files=hashes))
+    write_model(model, path)
+    _log(model, network)
     for note in model.details.notes:
         print(f"Note: {note}")
-    print(f"{folders.model(CHOSEN)} has the method {model.details.method}.")
+    print(f"{path} has the method {model.details.method}.")
+
+
+def _trained_model(folders: Folders, offline_hash: str) -> Fitted | None:
+    path = folders.model(KOOPMAN.name)
+    model = read_model(path) if path.exists() else None
+    if model and model.details.provenance.data_files.get("offline") == offline_hash:
+        return model
+    warn(f"{path} holds no network that was trained on these records, so the choice is among the other methods.")
+    return None
+
+
+def _select(params: Params, folders: Folders, network: Fitted | None) -> Fitted:
+    history = screen(read_history(folders))
+    # A blend feeds the network and the regressions with the same standardised readings.
+    data = training_data(history, params.build.bounds, scaling=network.scaling if network else None)
+    with threadpool_limits(1), progress_bar(shown=True) as bar:
+        cv = CrossValidation(blocked_folds(data), data.everything, progress=bar, trains_networks=False)
+        if network:
+            offline_rows = sum(episode.rows for episode in read_record(folders.record("offline")).episodes)
+            validation = Fold(data, np.arange(sum(data.lengths)) >= offline_rows)
+            cv.pretrained = {KOOPMAN.name: Pretrained(partial(KOOPMAN.reuse, network), validation)}
+            cv.settings = {KOOPMAN.section: network.details.tuning}
+        return fit_model(cv, None, history).model
+
+
+def _log(model: Fitted, network: Fitted | None) -> None:
+    from kmhe.tracking.runs import tracked_run  # mlflow takes seconds
+
+    details = model.details
+    tags = {"method": details.method, "chosen": fingerprint(model), "mlflow.note.content": "\n\n".join(details.notes)}
+    tags |= {f"data_{name}": digest for name, digest in details.provenance.data_files.items()}
+    if network:
+        tags["lift_tried"] = str(network.details.provenance.lift_sha256)
+    with tracked_run("choose", params={"method": details.method}, tags=tags, outlives_outage=True) as run:
+        run.log_metrics({f"held_out/{name.replace(', ', '/')}": armse for name, armse in details.tried.items()})

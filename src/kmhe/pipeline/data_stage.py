@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import make_trials
-from kmhe.fitting.splitting import split
+from kmhe.fitting.folds import split
 from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mbr.simulation import simulate
 from kmhe.pipeline.error_scale import write_error_scale
-from kmhe.pipeline.outputs import Folders, read_test, write_record
+from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import Data, Params, Tables
+from kmhe.pipeline.record_file import read_test, write_record
 from kmhe.records.assembly import make_record
 from kmhe.records.record import Record
 from kmhe.tracking.experiments import in_copy, project_folder
 
 
-class _Made(NamedTuple):
+class _Records(NamedTuple):
     records: dict[str, Record]
     trials: dict[str, Record]
     continuing: tuple[str, ...] = ()  # the records that begin inside an episode
@@ -26,35 +27,39 @@ class _Made(NamedTuple):
 
 def make_data(params: Params, folders: Folders) -> None:
     data = params.data
-    records, trials, continuing = _simulated(data) if data.source == "simulated" else _from_tables(data.tables)
+    records, trials, continuing = _simulate(data) if data.source == "simulated" else _split_tables(data.tables)
     shutil.rmtree(folders.trials, ignore_errors=True)
     for name, record in records.items():
         write_record(folders.record(name), record, continues=name in continuing)
     # A user's tables are tried on their test rows, with the rows before to warm the estimator up, as in service.
     for name, record in (trials or {"test": read_test(folders)}).items():
         write_record(folders.trials / f"{name}.parquet", record)
-    if data.source == "simulated" and (scale := data.evaluation.scale):
+    scale = data.evaluation.scale
+    if data.source == "simulated" and scale:
         run = simulate(scale.influent, scale.steps, scale.seed, data.noise)
         write_error_scale(folders, Record(COLUMNS, (run.recorded,), PERIOD))
 
 
-def _simulated(data: Data) -> _Made:
-    records, trials, plan = {}, {}, data.evaluation
+def _simulate(data: Data) -> _Records:
+    records = {}
     for name, size in data.runs.items():
         run = simulate(data.influent, size.steps, size.seed, data.noise, disturbance=data.disturbance)
         records[name] = Record(COLUMNS, (run.recorded,), PERIOD)
+    trials = {}
+    plan = data.evaluation
     for influent in plan.influents:
         episodes = make_trials(influent, plan.trials, plan.steps, plan.seed, data.noise, data.disturbance)
         trials[Path(influent).stem] = Record(COLUMNS, tuple(episodes), PERIOD)
-    return _Made(records, trials)
+    return _Records(records, trials)
 
 
 def _has_files(path: Path) -> bool:
     return not path.is_dir() or any(path.glob("[!.~]*"))
 
 
-def _from_tables(tables: Tables) -> _Made:
-    if in_copy() and not _has_files(tables.path) and (original := project_folder() / tables.path).is_dir():
+def _split_tables(tables: Tables) -> _Records:
+    original = project_folder() / tables.path
+    if in_copy() and not _has_files(tables.path) and original.is_dir():
         shutil.copytree(original, tables.path, dirs_exist_ok=True)  # DVC copies only what git tracks
     if not (_has_files(tables.path) and (tables.sensors or tables.inputs) and tables.states):
         raise KmheError(
@@ -75,10 +80,13 @@ def _from_tables(tables: Tables) -> _Made:
         print(f"Note: {note}")
     earlier, test = split(record.episodes, tables.test_share)
     offline, validation = split(earlier, tables.validation_share / (1 - tables.test_share))
-    parts = {"validation": validation, "test": test} | dict.fromkeys(
-        ("offline", "hankel_training", "hankel_estimation"), offline
-    )
+    parts = {"offline": offline, "validation": validation, "test": test}
+    parts |= {"hankel_training": offline, "hankel_estimation": offline}
     records = {name: replace(record, episodes=tuple(episodes)) for name, episodes in parts.items()}
-    cuts = {"validation": (earlier, offline, validation), "test": (record.episodes, earlier, test)}
-    continuing = tuple(name for name, (whole, first, second) in cuts.items() if len(first) + len(second) > len(whole))
-    return _Made(records, {}, continuing)
+    # A split inside an episode makes two of it.
+    continues = {
+        "validation": len(offline) + len(validation) > len(earlier),
+        "test": len(earlier) + len(test) > len(record.episodes),
+    }
+    continuing = tuple(name for name in continues if continues[name])
+    return _Records(records, {}, continuing)

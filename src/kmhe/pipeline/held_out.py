@@ -10,13 +10,15 @@ from kmhe.arrays import Array
 from kmhe.fitting.provenance import rows_seen
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
-from kmhe.pipeline.outputs import Folders, file_hash, read_test
+from kmhe.pipeline.outputs import Folders, file_hash
+from kmhe.pipeline.record_file import read_test
 from kmhe.records.record import Episode, Record, Scale, joined, separated
 from kmhe.scoring import armse, span_means
 
 _ROLES = Episode._fields
 _FEWEST_LAB_ROWS = 10
-_WILD, _MOST_WILD = 20.0, 0.01  # standard deviations beyond all lab values; share of rows
+_WILD = 20.0  # standard deviations beyond all lab values, at which an estimate has run away
+_MOST_WILD = 0.01  # the share of such rows that a stable model may have
 
 
 class Score(NamedTuple):
@@ -39,11 +41,13 @@ class HeldOut:
 
     def fits(self, model: Fitted) -> bool:
         """Whether the record holds all that the model reads, and just the states that it estimates, at its period."""
-        have, ours, theirs = self.record.columns, self.record.period, model.period
+        ours = self.record.period
+        theirs = model.period
         if ours and theirs and ours.in_seconds == theirs.in_seconds and abs(ours.length / theirs.length - 1) > 0.01:
             return False
-        needs = all(set(getattr(model.columns, role)) <= set(getattr(have, role)) for role in _ROLES)
-        return needs and len(model.columns.states) == len(have.states)
+        have = self.record.columns
+        has_all = all(set(getattr(model.columns, role)) <= set(getattr(have, role)) for role in _ROLES)
+        return has_all and len(model.columns.states) == len(have.states)
 
     def is_known(self, model: Fitted) -> bool:
         """Whether the model tells which rows it saw: by its marks, or by being built on the records beside this one."""
@@ -55,7 +59,7 @@ class HeldOut:
 
     def unseen(self, models: Sequence[Fitted]) -> np.ndarray | None:
         """The lab rows that none of the models is known to have seen. None if too few are left."""
-        labs = ~np.isnan(joined(self.record.episodes).states).all(axis=1)
+        labs = joined(self.record.episodes).labelled
         rows = np.array(labs)
         for model in models:
             if marks := model.details.provenance.lab_marks:
@@ -63,7 +67,8 @@ class HeldOut:
         return rows if rows.sum() >= max(min(_FEWEST_LAB_ROWS, labs.sum()), 1) else None
 
     def score(self, model: Fitted, rows: np.ndarray) -> Score:
-        whole, states = self._as_read_by(model), model.scaling.states
+        whole = self._as_read_by(model)
+        states = model.scaling.states
         episodes = separated(whole, [episode.rows for episode in self.record.episodes])
         x = np.concatenate([Engine(model).run(episode.inputs, episode.sensors).x for episode in episodes])
         labelled = ~np.isnan(whole.states[rows]).all(axis=0)
@@ -75,13 +80,18 @@ class HeldOut:
         return Score(armse(sampled, truth, std), armse(mean, truth, std), _is_stable(x, whole, states))
 
     def _as_read_by(self, model: Fitted) -> Episode:
-        have, whole = self.record.columns, joined(self.record.episodes)
-        order = [[getattr(have, role).index(name) for name in getattr(model.columns, role)] for role in _ROLES]
-        return Episode(*(np.ascontiguousarray(block[:, at]) for block, at in zip(whole, order, strict=True)))
+        """All rows, with the model's columns in its order."""
+        blocks = []
+        for role, block in zip(_ROLES, joined(self.record.episodes), strict=True):
+            order = [getattr(self.record.columns, role).index(name) for name in getattr(model.columns, role)]
+            blocks.append(np.ascontiguousarray(block[:, order]))
+        return Episode(*blocks)
 
 
 def _is_stable(x: Array, whole: Episode, scale: Scale) -> bool:
     """Judged on all rows, since a model can run away between two lab values."""
     known = np.vstack([whole.states, scale.mean])
-    low, high = np.nanmin(known, axis=0) - _WILD * scale.std, np.nanmax(known, axis=0) + _WILD * scale.std
-    return bool(np.isfinite(x).all() and ((x < low) | (x > high)).any(axis=1).mean() <= _MOST_WILD)
+    low = np.nanmin(known, axis=0) - _WILD * scale.std
+    high = np.nanmax(known, axis=0) + _WILD * scale.std
+    is_wild = ((x < low) | (x > high)).any(axis=1)
+    return bool(np.isfinite(x).all() and is_wild.mean() <= _MOST_WILD)

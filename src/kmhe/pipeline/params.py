@@ -7,11 +7,10 @@ from pydantic import Field, NonNegativeInt, PositiveInt, ValidationError, model_
 from ruamel.yaml import YAML, YAMLError
 
 from kmhe.errors import KmheError
-from kmhe.mhe.tuning import NoiseVariances, PaperWeights
 from kmhe.pipeline.campaign_params import Campaigns, Live, Schedules
+from kmhe.pipeline.method_params import Build, Train
 from kmhe.pipeline.section import Section, Share
 from kmhe.tables.options import ReadingOptions, reading_options
-from kmhe.training.settings import KoopmanSettings, PaperSettings
 
 VERSION = 1
 
@@ -84,27 +83,12 @@ class Data(Section):
 
     @model_validator(mode="after")
     def _seeds_are_independent(self) -> "Data":
-        taken = dict.fromkeys(range(self.evaluation.seed, self.evaluation.seed + self.evaluation.trials), "evaluation")
+        first = self.evaluation.seed
+        taken = dict.fromkeys(range(first, first + self.evaluation.trials), "evaluation")
         for name, run in self.runs.items():
             if taken.setdefault(run.seed, name) != name:
                 raise ValueError(f"{name} and {taken[run.seed]} share the seed {run.seed}; give each its own")
         return self
-
-
-class Train(Section):
-    koopman: KoopmanSettings = KoopmanSettings()
-    paper: PaperSettings = PaperSettings()
-
-
-class LinearSearch(Section):
-    horizons: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = (1, 2, 3, 5, 8, 12)
-
-
-class Build(Section):
-    bounds: dict[str, tuple[float | None, float | None]] | None = None
-    koopman: NoiseVariances = NoiseVariances()
-    linear: LinearSearch = LinearSearch()
-    paper: PaperWeights = PaperWeights()
 
 
 class Evaluate(Section):
@@ -114,8 +98,8 @@ class Evaluate(Section):
 class Params(Section):
     version: Literal[1] = 1
     data: Data = Data()
-    train: Train = Train()
-    build: Build = Build()
+    train: Train = Field(default_factory=Train)
+    build: Build = Field(default_factory=Build)
     evaluate: Evaluate = Evaluate()
     campaigns: Campaigns = Campaigns()
     schedules: Schedules = Schedules()
@@ -130,7 +114,8 @@ def load_params(path: str | Path = "params.yaml") -> Params:
         raise KmheError(f"{path}: cannot be read ({error.strerror}). Run from the project's top folder.") from None
     except YAMLError as error:
         mark = getattr(error, "problem_mark", None)
-        place, problem = (f", line {mark.line + 1}" if mark else ""), getattr(error, "problem", "a byte is not UTF-8")
+        place = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", "a byte is not UTF-8")
         raise KmheError(f"{path}{place}: not valid YAML ({problem}). Save it as UTF-8, indented with spaces.") from None
     if not isinstance(values, dict):
         raise KmheError(f"{path}: must hold sections such as data and train. Start from the project's params.yaml.")
@@ -141,13 +126,13 @@ def load_params(path: str | Path = "params.yaml") -> Params:
     try:
         return Params.model_validate(values)
     except ValidationError as error:
-        raise KmheError("\n".join(f"{path}: {_explained(fault)}" for fault in error.errors())) from None
+        raise KmheError("\n".join(f"{path}: {_explain(fault)}" for fault in error.errors())) from None
 
 
-def _explained(fault: Any) -> str:
+def _explain(fault: Any) -> str:
     key = ".".join(map(str, fault["loc"]))
     if fault["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
         return f"unknown key {key}. Correct its spelling or remove it."
     if fault["type"] in ("value_error", "missing"):
-        return f"{key}: {fault['msg'].removeprefix('Value error, ')}."
+        return f"{key}: {fault['msg'].removeprefix('Value error, ').rstrip('.')}."
     return f"{key} is {fault['input']!r}. {fault['msg']}."

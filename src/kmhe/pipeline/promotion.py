@@ -23,20 +23,21 @@ def promote(candidate: Fitted, folders: Folders) -> Decision:
     held_out = HeldOut.of(folders)
     if not held_out.fits(candidate):
         raise KmheError(f"{held_out}: has other columns than the candidate, or another period. Fit it on this plant.")
-    version, before = registry.register_model(candidate), registry.champion_version()
+    version = registry.register_model(candidate)
+    before = registry.champion_version()
     if before == version:
         return Decision(version, f"Version {version} is the champion already.")
     if registry.was_rolled_back(version):
         return Decision(version, f"Version {version} was rolled back, so {before} stays. {_by_hand(version)}")
     if not held_out.is_known(candidate):
-        return _unfit(version, f"it does not say whether it was fitted on the rows of {held_out}. Fit it again.")
+        return _turn_down(version, f"it does not say whether it was fitted on the rows of {held_out}. Fit it again.")
     if fault := objection(candidate, held_out):
-        return _unfit(version, fault)
+        return _turn_down(version, fault)
     if before is None:
-        return _decided(version, True, f"Version {version} is the champion, as there was none.")
+        return _decide(version, True, f"Version {version} is the champion, as there was none.")
     better, why = _contest(candidate, version, before, held_out)
     verb = "replaces" if better else "does not replace"
-    return _decided(version, better, f"Version {version} {verb} version {before}: {why}")
+    return _decide(version, better, f"Version {version} {verb} version {before}: {why}")
 
 
 def promote_or_linear(candidate: Fitted, folders: Folders) -> list[Decision]:
@@ -47,14 +48,17 @@ def promote_or_linear(candidate: Fitted, folders: Folders) -> list[Decision]:
 
 def enter(candidate: Fitted, folders: Folders, slack: float = 0.0) -> Decision:
     """Register the candidate. It becomes champion only if it is fit and there is none; it unseats nobody."""
-    version, before = registry.register_model(candidate), registry.champion_version()
+    version = registry.register_model(candidate)
+    before = registry.champion_version()
     if before == version:
         return Decision(version, f"Version {version} is the champion.")
     held_out = HeldOut.of(folders) if folders.record("test").exists() else None
-    if fault := objection(candidate, held_out if held_out and held_out.fits(candidate) else None, slack):
-        return _unfit(version, fault)
+    if held_out and not held_out.fits(candidate):
+        held_out = None
+    if fault := objection(candidate, held_out, slack):
+        return _turn_down(version, fault)
     if before is None:
-        return _decided(version, True, f"Version {version} is the champion, as there was none.")
+        return _decide(version, True, f"Version {version} is the champion, as there was none.")
     return Decision(version, f"To try it against the champion, version {before}: python -m flows promote")
 
 
@@ -69,25 +73,29 @@ def _contest(candidate: Fitted, version: str, before: str, held_out: HeldOut) ->
     if rows is None:
         return False, f"the champion was fitted on the rows of {held_out}, so wait for newer ones. {_by_hand(version)}"
     new, old = (held_out.score(model, rows).armse for model in (candidate, champion))
-    params, tags = {"candidate": version, "champion": before}, {"data_test": file_hash(held_out.folders.record("test"))}
+    params = {"candidate": version, "champion": before}
+    tags = {"data_test": file_hash(held_out.folders.record("test"))}
     with tracked_run("promote", params=params, tags=tags) as run:
         run.log_metrics({"candidate_armse": new, "champion_armse": old, "lab_rows": rows.sum()})
     figures = f"ARMSE {new:.5g} against {old:.5g} on {rows.sum():,} lab rows of {held_out}"
     if held_out.is_known(champion):
         return new < old, f"{figures} that neither was fitted on."
     # Having seen the rows could only help the champion, so a win over it stands.
-    doubt = f"{figures}. The champion does not say whether it was fitted on them."
-    return new < old, doubt if new < old else f"{doubt} {_by_hand(version)}"
+    verdict = f"{figures}. The champion does not say whether it was fitted on them."
+    return new < old, verdict if new < old else f"{verdict} {_by_hand(version)}"
 
 
-def _decided(version: str, wins: bool, text: str) -> Decision:
-    (registry.make_champion if wins else registry.record_decision)(version, text)
+def _decide(version: str, wins: bool, text: str) -> Decision:
+    if wins:
+        registry.make_champion(version, text)
+    else:
+        registry.record_decision(version, text)
     return Decision(version, text)
 
 
-def _unfit(version: str, fault: str) -> Decision:
+def _turn_down(version: str, fault: str) -> Decision:
     text = f"Version {version} is not made champion: {fault} {_by_hand(version)}"
-    return _decided(version, False, text)._replace(is_unfit=True)
+    return _decide(version, False, text)._replace(is_unfit=True)
 
 
 def _by_hand(version: str) -> str:

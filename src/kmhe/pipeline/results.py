@@ -23,7 +23,8 @@ def results(params: Params, folders: Folders, method: str) -> str:
 
 def comparison(params: Params, folders: Folders) -> str | None:
     """How to see the last evaluation in MLflow, if it is there."""
-    runs, port = list(evaluation_runs(folders).values()), params.schedules.mlflow_port
+    runs = list(evaluation_runs(folders).values())
+    port = params.schedules.mlflow_port
     try:
         return opening(comparison_link(EXPERIMENT, runs, port), port) if runs and all(runs) else None
     except KmheError:
@@ -36,12 +37,13 @@ def _table(folders: Folders) -> str:
         raise KmheError(f"{folders.reports / 'metrics.json'}: is missing. Make it with `dvc repro`.")
     lines = [f"{'model':<14}{'trials':<16}{'ARMSE':>8}   {'95% interval':<20}{'mean step':>10}"]
     for label, by_trials in metrics.items():
-        for trials, m in by_trials.items():
-            low, high = m["armse_low"], m["armse_high"]
+        for trials, scores in by_trials.items():
+            low = scores["armse_low"]
+            high = scores["armse_high"]
             interval = f"{low:.4f} to {high:.4f}" if low < high else "needs 2 trials"
-            step = timings.get(label, {}).get(trials, m).get("step_mean_us")
+            step = timings.get(label, {}).get(trials, scores).get("step_mean_us")
             time = f"{step:7.1f} µs" if step else ""
-            lines.append(f"{label:<14}{trials:<16}{m['armse']:>8.4f}   {interval:<20}{time}")
+            lines.append(f"{label:<14}{trials:<16}{scores['armse']:>8.4f}   {interval:<20}{time}")
     return "\n".join(lines)
 
 

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+from kmhe.errors import KmheError, warn
 from kmhe.pipeline.build_stage import build_model
 from kmhe.pipeline.choose_stage import choose
 from kmhe.pipeline.data_stage import make_data
 from kmhe.pipeline.outputs import CHOSEN, Folders
 from kmhe.pipeline.params import Params
+from kmhe.pipeline.train_stage import train
 from kmhe.pipeline.vetting import LINEAR
 
 RETRAINING = Folders(work=Path("data/retrain"), models=Path("data/retrain/models"))
@@ -16,10 +18,12 @@ def make_candidate(params: Params) -> Path:
     """Also builds the linear model that the candidate has to beat."""
     make_data(params, RETRAINING)
     build_model(params, RETRAINING, LINEAR)
-    if params.data.source == "simulated":
-        from kmhe.pipeline.train_stage import train  # torch takes seconds, which the other flows need not pay
-
+    try:
         train(params, RETRAINING, "koopman")
         build_model(params, RETRAINING, "koopman")
+    except KmheError as error:
+        if params.data.source == "simulated":
+            raise
+        warn(str(error))  # A user's tables may be too short for a network, and the other methods remain.
     choose(params, RETRAINING)
     return RETRAINING.model(CHOSEN)

@@ -16,7 +16,8 @@ from kmhe.tracking.packaging import MODEL_FILE, log_model, replace_code, served_
 from kmhe.tracking.runs import EXPERIMENT, finished_run
 from kmhe.tracking.store import DATABASE, as_global_store, connect, explained, is_default_store, tracking_uri
 
-NAME, ALIAS = "kmhe", "champion"
+NAME = "kmhe"
+ALIAS = "champion"
 CHAMPION = f"models:/{NAME}@{ALIAS}"
 _HISTORY_TAGS = ("decision", "replaced", "rolled_back")
 
@@ -30,7 +31,8 @@ def register_model(model: Fitted) -> str:
 
     Such a renewal takes over the history of the model's last version, and the alias if the model has that.
     """
-    client, earlier = connect(), _versions_of(model)
+    client = connect()
+    earlier = _versions_of(model)
     last = earlier[0] if earlier and _is_whole(earlier[0]) else None
     with explained():
         if last and "code" not in last.tags and last.run_id:  # 0.1.0 promised one version for a model
@@ -70,6 +72,8 @@ def _new_version(client: MlflowClient, model: Fitted, renewed: ModelVersion | No
     tags = {"method": model.details.method, "fingerprint": fingerprint(model), "code": served_code()}
     if training_run := model.details.provenance.mlflow_run:
         tags["training_run"] = training_run
+    if selection := finished_run(EXPERIMENT, "chosen", tags["fingerprint"]):
+        tags["selection_run"] = selection.info.run_id
     if renewed:
         tags |= {key: renewed.tags[key] for key in _HISTORY_TAGS if key in renewed.tags}
         tags["renews"] = str(renewed.version)
@@ -83,9 +87,11 @@ def _new_version(client: MlflowClient, model: Fitted, renewed: ModelVersion | No
 def _with_training_run(model: Fitted) -> Fitted:
     provenance = model.details.provenance
     digest = provenance.lift_sha256
-    if not (digest and digest.isalnum() and (run := finished_run(EXPERIMENT, "lift_sha256", digest))):
+    run = finished_run(EXPERIMENT, "lift_sha256", digest) if digest and digest.isalnum() else None
+    if run is None:
         return model
-    commit, seconds = run.data.tags.get("mlflow.source.git.commit"), round(run.data.metrics.get("seconds", 0))
+    commit = run.data.tags.get("mlflow.source.git.commit")
+    seconds = round(run.data.metrics.get("seconds", 0))
     return model.with_details(
         provenance=replace(provenance, mlflow_run=run.info.run_id, git_commit=commit, training_seconds=seconds)
     )
@@ -104,7 +110,8 @@ def record_decision(version: str, reason: str) -> None:
 
 
 def make_champion(version: str, reason: str) -> None:
-    client, before = connect(), champion_version()
+    client = connect()
+    before = champion_version()
     record_decision(version, reason)
     with explained():
         if before and before != version:
@@ -127,7 +134,8 @@ def roll_back(version: str | None = None) -> str:
     wanted = version or champion.tags.get("replaced")
     if not wanted:
         raise KmheError(f"The champion, version {champion.version}, replaced no other. Name the version to go to.")
-    target, current = _version(client, NAME, "/", wanted), str(champion.version)
+    target = _version(client, NAME, "/", wanted)
+    current = str(champion.version)
     if str(target.version) != current:
         _download(client, target)  # a version that has lost its files must not become champion
         with explained():

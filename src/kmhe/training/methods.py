@@ -10,8 +10,8 @@ from kmhe.mhe.lift import Lift
 from kmhe.records.record import Episode
 from kmhe.training.koopman import KoopmanModule
 from kmhe.training.paper import PaperModule
-from kmhe.training.runner import Metrics, Supervision, run
-from kmhe.training.settings import KoopmanSettings, PaperSettings
+from kmhe.training.runner import run
+from kmhe.training.settings import KoopmanSettings, Metrics, PaperSettings, Supervision
 
 
 class Trained(NamedTuple):

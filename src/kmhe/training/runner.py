@@ -5,9 +5,9 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -21,17 +21,7 @@ from tqdm import tqdm
 
 from kmhe.files import atomic_path
 from kmhe.records.record import Episode
-
-Metrics = dict[str, float]
-
-
-@dataclass(frozen=True)
-class Supervision:
-    """Who watches a run, and where it keeps its checkpoint."""
-
-    progress: bool = False
-    on_epoch: Callable[[int, Metrics], None] | None = None
-    checkpoints: Path | None = None
+from kmhe.training.settings import Metrics, Supervision
 
 
 def run_key(settings: object, episodes: Sequence[Episode]) -> str:
@@ -39,7 +29,7 @@ def run_key(settings: object, episodes: Sequence[Episode]) -> str:
     digest = hashlib.sha256(repr(settings).encode())
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
-    for block in (block for episode in episodes for block in episode):
+    for block in chain.from_iterable(episodes):
         digest.update(np.ascontiguousarray(block, np.float32).tobytes())
     return digest.hexdigest()[:16]
 
@@ -51,7 +41,9 @@ class _Recorder(lightning.Callback):
     """
 
     def __init__(self, supervision: Supervision, seed: int, bar: tqdm) -> None:
-        self._supervision, self._seed, self._bar = supervision, seed, bar
+        self._supervision = supervision
+        self._seed = seed
+        self._bar = bar
         self._started = 0.0
         self.history: list[Metrics] = []
 
@@ -115,12 +107,13 @@ def run(
     test: list[Episode],
     supervision: Supervision,
 ) -> Metrics:
-    """Train a module that has `settings` and `loader`. Returns the last epoch's metrics, test loss and time."""
+    """Train a module that has `settings` and `loader`. Returns the test loss and the time taken."""
 
     def loader(episodes: list[Episode]) -> DataLoader | None:
         return module.loader(episodes, training=episodes is training) if episodes else None
 
-    settings, folder = module.settings, supervision.checkpoints
+    settings = module.settings
+    folder = supervision.checkpoints
     checkpoint = folder / f"{run_key(settings, training + validation)}.ckpt" if folder else None
     bar = tqdm(total=settings.epochs, desc="training", unit="epoch", disable=not supervision.progress, file=sys.stderr)
     recorder = _Recorder(supervision, settings.seed, bar)
@@ -140,4 +133,5 @@ def run(
         resumed = checkpoint if checkpoint and checkpoint.exists() else None
         trainer.fit(module, loader(training), loader(validation), ckpt_path=resumed, weights_only=True)
         tested = trainer.test(module, loader(test), verbose=False)[0] if test else {}
-    return recorder.history[-1] | dict(tested) | {"seconds": sum(epoch["epoch_seconds"] for epoch in recorder.history)}
+    seconds = sum(epoch["epoch_seconds"] for epoch in recorder.history)
+    return {**tested, "seconds": seconds}

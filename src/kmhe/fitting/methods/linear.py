@@ -1,0 +1,170 @@
+"""`linear`: z = x and no scheduling, as in Wolff, Lopez and Müller, with the horizon and weights searched on a grid.
+
+Without bounds, the estimator is a linear recursion over the window w_k = [y_{k−N} … y_k, u_{k−N} … u_{k−1}]:
+
+    x̂_k = F·w_k + A·x̂_{k−N},        [F A] (n_x, len(w) + n_x) from `final_gain`
+
+So a point of the grid is scored by a few matrix products, and no model is built for it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from kmhe.arrays import Array
+from kmhe.checks import require_positive
+from kmhe.errors import KmheError
+from kmhe.fitting.cross_validation import CrossValidation, Learned
+from kmhe.fitting.data import Fold, View
+from kmhe.fitting.methods.base import Method, TrainingJob
+from kmhe.fitting.settings import ROUTE
+from kmhe.mhe.condensing import final_gain
+from kmhe.mhe.hankel import MOST_HORIZON, Layout, gram_of
+from kmhe.mhe.lift import Lift
+from kmhe.mhe.problem import Problem
+from kmhe.mhe.tuning import NoiseVariances
+from kmhe.online.fitted import Fitted
+from kmhe.scoring import armse
+
+
+@dataclass(frozen=True)
+class LinearSearch:
+    horizons: tuple[int, ...] = (1, 2, 3, 5, 8, 12)
+
+    def __post_init__(self) -> None:
+        if not self.horizons:
+            raise KmheError("horizons is empty; give one or more")
+        require_positive(self)
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Chosen to span what records have needed. Variances are relative to the record's."""
+
+    horizons: tuple[int, ...] = (1, 2, 3, 5, 8, 12, 20, 30, 40)  # rows, where params.yaml lists none
+    reading_variances: tuple[float, ...] = (1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0)
+    prior_variances: tuple[float, ...] = (1e6, 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-7)  # the first gives ridge regression
+    guess_variance: float = 10.0
+    state_variance: float = 1e-6
+    folds: int = 2  # that score each point
+    most_scored_rows: int = 20_000  # of each, to save time
+    # A horizon is tried only with:
+    most_hankel_rows: int = 1600  # to stay quick,
+    least_full_windows: float = 0.6  # this share of the rows in a full window,
+    least_windows_per_row: int = 10  # and so many windows for each row of the horizon
+
+
+_GRID = _Grid()
+
+
+class Linear(Method):
+    name = "linear"
+    Settings = LinearSearch
+
+    def tune(self, cv: CrossValidation, longest: int = MOST_HORIZON) -> NoiseVariances:
+        views = [fold.centred for fold in cv.with_progress(cv.folds, "filling in between lab values")]
+        tie = 0.0
+        if cv.horizon:
+            horizons = [cv.horizon]
+        elif self.section in cv.settings:
+            horizons = cv.settings[self.section].horizons
+        else:
+            horizons = _suitable_horizons(cv, longest)
+            tie = ROUTE.tie
+        errors = _grid_errors(views[: _GRID.folds], horizons)
+        # Among equals the longest wins: it rides out missing readings better, which filled episodes cannot show.
+        good_enough = (1 + tie) * min(errors.values())
+        equals = [point for point, error in errors.items() if error <= good_enough]
+        return min(equals, key=lambda point: (-point.horizon, errors[point]))
+
+    def build(self, fold: Fold, tuning: NoiseVariances, learned: Learned) -> Fitted:
+        """The problem has no constant, so it is always centred on its own Hankel record."""
+        return super().build(fold, tuning, self.train(fold, TrainingJob())._replace(provenance=learned.provenance))
+
+
+def _suitable_horizons(cv: CrossValidation, longest: int) -> list[int]:
+    columns = cv.data.signals.columns
+    layout = Layout(len(columns.sensors), len(columns.states), len(columns.inputs), 0)
+    horizons = [
+        horizon
+        for horizon in _GRID.horizons
+        if horizon <= longest and all(_suits(horizon, layout, fold) for fold in cv.folds)
+    ]
+    # A slow sensor must be in the window more than once, which lab values taken at its readings cannot show.
+    cycles = cv.data.signals.cycles
+    slowest = 1 if cycles is None else cycles.max(initial=1)
+    shortest = 2 * slowest if slowest > 1 else 1
+    return [horizon for horizon in horizons if horizon >= shortest] or horizons[-1:]
+
+
+def _suits(horizon: int, layout: Layout, fold: Fold) -> bool:
+    lengths = np.array([rows.stop - rows.start for rows in fold.stretches])
+    windows = np.maximum(lengths - horizon, 0).sum()
+    needed = max(_GRID.least_full_windows * lengths.sum(), _GRID.least_windows_per_row * horizon)
+    return horizon == 1 or (layout.height(horizon) <= _GRID.most_hankel_rows and windows >= needed)
+
+
+def _grid_errors(views: Sequence[View], horizons: Sequence[int]) -> dict[NoiseVariances, float]:
+    errors = {}
+    for horizon in horizons:
+        loops = [_ClosedLoop(view, horizon) for view in views]
+        for prior, reading in product(_GRID.prior_variances, _GRID.reading_variances):
+            point = NoiseVariances(
+                horizon, _GRID.guess_variance, prior, _GRID.state_variance, sensor=reading, input=reading
+            )
+            errors[point] = np.nan_to_num(sum(loop.error(point) for loop in loops), posinf=np.inf)
+    return errors
+
+
+class _ClosedLoop:
+    """The recursion on a fold's held-out rows."""
+
+    def __init__(self, view: View, horizon: int) -> None:
+        identity = Lift.identity(len(view.fold.data.spans))
+        self._gram = gram_of(map(identity, view.training()), horizon)
+        self._windows = []
+        labels = []
+        rows_left = _GRID.most_scored_rows
+        for episode in view.testing():
+            if rows_left:
+                scored = episode.cut(0, rows_left)
+                rows_left -= scored.rows
+                sensors = _lagged(scored.sensors, horizon, horizon + 1)
+                inputs = _lagged(scored.inputs, horizon, horizon)
+                self._windows.append(np.hstack([sensors, inputs]))
+                labels.append(scored.states)
+        self._labels = np.concatenate(labels)
+
+    def error(self, variances: NoiseVariances) -> float:
+        gram = self._gram
+        states = gram.layout.z
+        free = np.full(states, np.inf)
+        gain = final_gain(Problem(gram, variances.weights(gram), np.eye(states), -free, free), gram.horizon)
+        forcing = gain[:, :-states].T
+        feedback = gain[:, -states:].T
+        if np.abs(np.linalg.eigvals(feedback)).max() >= 1:
+            return np.inf
+        estimates = [_add_feedback(windows @ forcing, feedback, gram.horizon) for windows in self._windows]
+        return armse(np.concatenate(estimates), self._labels)
+
+
+def _lagged(values: Array, horizon: int, count: int) -> Array:
+    """For each row k, `count` rows from k − horizon on, side by side. The first row stands in for those before it."""
+    padded = np.concatenate([np.repeat(values[:1], horizon, axis=0), values])
+    windows = sliding_window_view(padded, count, axis=0)[: len(values)]
+    return windows.transpose(0, 2, 1).reshape(len(values), -1)
+
+
+def _add_feedback(x: Array, feedback: Array, horizon: int) -> Array:
+    """From F·w to x̂, in place and N rows at a time. The first N rows are taken to be at rest."""
+    x[:horizon] = np.linalg.solve(np.eye(len(feedback)) - feedback.T, x[:horizon].T).T
+    for start in range(horizon, len(x), horizon):
+        block = x[start : start + horizon]
+        block += x[start - horizon : start - horizon + len(block)] @ feedback
+    return x
+
+
+METHOD = Linear()
