@@ -32,6 +32,7 @@ train:
   koopman:
     seed: 0
     epochs: 40
+    patience: 10
     updates_per_epoch: 100
     batch_size: 64
     rollout: 32

@@ -1,10 +1,13 @@
 """The public functions."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from kmhe.errors import needs_extra
+from kmhe.live.argument_types import CellValues, ColumnNames, Duration, DurationByState, Tables
 from kmhe.model import Model
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import read_model
@@ -12,33 +15,32 @@ from kmhe.storage.model_file import read_model
 if TYPE_CHECKING:
     from kmhe.fitting.cleaning.bounds import Bounds
     from kmhe.records.exclusions import Exclusions
-    from kmhe.tables.frames import Tables
 
 
 def fit(
-    frames: "Tables",
+    frames: Tables,
     *,
-    inputs: Sequence[str] = (),
-    sensors: Sequence[str] = (),
-    states: Sequence[str],
-    time: str | Sequence[str] | None = None,
-    bounds: "Bounds | None" = None,
+    inputs: ColumnNames = (),
+    sensors: ColumnNames = (),
+    states: ColumnNames,
+    time: ColumnNames | None = None,
+    bounds: Bounds | None = None,
     method: str | None = None,
     horizon: int | None = None,
     seed: int = 0,
     progress: bool = False,
-    period: Any = None,
-    exclude: "Exclusions" = (),
-    missing: Sequence[str | float] = (),
-    where: Mapping[str, Any] | None = None,
+    period: Duration | None = None,
+    exclude: Exclusions = (),
+    missing: CellValues = (),
+    where: Mapping[str, object] | None = None,
     batch: str | None = None,
     zone: str | None = None,
     long: Sequence[str] = (),
-    good: Sequence[str | int] = (),
-    on_change: Sequence[str] = (),
-    lab_time: str | Sequence[str] = (),
+    good: CellValues = (),
+    on_change: ColumnNames = (),
+    lab_time: ColumnNames = (),
     lab_values: str | Mapping[str, str] | None = None,
-    composite: Any = None,
+    composite: DurationByState | None = None,
 ) -> Model:
     """Learn a soft sensor from a plant's records.
 

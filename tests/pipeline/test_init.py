@@ -48,7 +48,8 @@ def test_any_column_name_reaches_params_yaml_and_no_git_is_needed(monkeypatch):
     monkeypatch.setattr(shutil, "which", lambda _: None)
     assert main(["init", ".", "tank.parquet", "--sensors", "1e3", "--states", "N*,no", "--missing", "-200"]) == 0
     data = load_params().data
-    assert load_params().train == Params().train
+    network = load_params().train.koopman
+    assert (network.latent_size, network.patience, network.cold_starts, data.evaluation.seed) == (12, 3, 0.05, 1000)
     assert (data.source, data.tables.sensors, data.tables.missing) == ("tables", ("1e3",), ("-200",))
     assert set(data.tables.states) == {names["NH4"], "no"} and "no_scm" in Path(".dvc/config.local").read_text()
     assert Path("data/tables/tank.parquet").read_bytes() == Path("tank.parquet").read_bytes()

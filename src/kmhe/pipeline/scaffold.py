@@ -17,7 +17,9 @@ from kmhe.files import atomic_path, write_text
 from kmhe.records.assembly import make_record
 from kmhe.sources import PACKAGE
 from kmhe.tables.options import ReadingOptions
-from kmhe.training.settings import KoopmanSettings
+from kmhe.fitting.data import training_data
+from kmhe.fitting.methods import get_method
+from dataclasses import asdict
 
 # pyproject.toml puts these into the wheel.
 FILES = (
@@ -35,8 +37,6 @@ FILES = (
     "params.yaml",
 )
 _TABLES = Path("data/tables")
-# Shares of training sequences with faults. The simulated plant's params.yaml has 0, but real data have faults.
-_FAULT_SHARES = ("cold_starts", "wrong_starts", "wrong_inputs", "extrapolations")
 _AFTER_READING_OPTIONS = "\n    validation_share:"
 _SOURCE_IN_PROJECT = "    deps: [src/kmhe]\n"
 _SOURCE_INSTALLED = "    always_changed: true  # DVC cannot see an upgrade of kmhe, or another MLflow store\n"
@@ -105,12 +105,14 @@ def _own_plant_values(
     options: ReadingOptions | None,
 ) -> dict[str, object]:
     """The values for params.yaml. Reading the tables checks them, and turns patterns into the columns' names."""
-    columns = make_record(list(tables), **roles, period=period, exclude=exclude, options=options).columns
-    values: dict[str, object] = {role: getattr(columns, role) for role in roles if roles[role] is not None}
+    record = make_record(list(tables), **roles, period=period, exclude=exclude, options=options)
+    values: dict[str, object] = {role: getattr(record.columns, role) for role in roles if roles[role] is not None}
     given = {"source": "tables", "period": period, "exclude": exclude, **vars(options or ReadingOptions())}
     values |= {key: value for key, value in given.items() if value}
-    values |= {share: getattr(KoopmanSettings, share) for share in _FAULT_SHARES}
-    return values
+    # The network that `kmhe fit` would train. That of the simulated plant would overfit most records.
+    network = asdict(get_method("koopman").training_settings(training_data(record), None))
+    del network["seed"]  # The first key of that name is the trials'.
+    return values | network
 
 
 def _set_values(text: str, values: Mapping[str, object]) -> str:
