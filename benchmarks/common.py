@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.evaluation.trials import make_trials, replayed
+from kmhe.evaluation.trials import make_trials, run_trial
 from kmhe.files import write_text
 from kmhe.mbr.simulation import simulate
 from kmhe.online.fitted import Fitted
@@ -49,7 +49,7 @@ def covered(x: Array, std: Array, truth: Array) -> np.ndarray:
 
 
 def coverage(model: Fitted, trials: Sequence[Episode]) -> float:
-    runs = [(replayed(model, trial), trial.states) for trial in trials]
+    runs = [(run_trial(model, trial), trial.states) for trial in trials]
     return float(np.mean([covered(run.x, run.std, truth) for run, truth in runs]))
 
 

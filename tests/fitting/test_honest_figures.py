@@ -12,11 +12,11 @@ from systems import ROLES, columns_of, linear_run, table
 
 import kmhe
 from kmhe.fitting.checking import Candidate, check_candidate, first_validated
+from kmhe.fitting.data import training_data
 from kmhe.fitting.faults.rules import Rules, select_rules
 from kmhe.fitting.folds import blocked_folds
 from kmhe.fitting.methods import LINEAR
 from kmhe.fitting.replay import Replay, Replays
-from kmhe.fitting.route import training_data
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.model import parts_of
 from kmhe.online.engine import Engine

@@ -3,19 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
+from kmhe.fitting.blending import blend, stacking_weights
 from scipy.optimize import approx_fprime
 from scipy.signal import lfilter
 from sklearn.gaussian_process.kernels import Matern
 from systems import columns_of, nonlinear_run
 
-from kmhe.fitting.blending import blend, stacking_weights
-from kmhe.fitting.data import KERNELS
+from kmhe.fitting.data import KERNELS, training_data
 from kmhe.fitting.gp.correlated_noise import smooth_offsets, whiten
 from kmhe.fitting.gp.hyperparameters import MarginalLikelihood
 from kmhe.fitting.gp.matern import matern
 from kmhe.fitting.ridge import solve_ridge
-from kmhe.fitting.route import training_data
-from kmhe.mhe.bank import BEND, PRESENT, SLOPE
+from kmhe.mhe.bank import FIRST_DIFFERENCE, PRESENT, SECOND_DIFFERENCE
 from kmhe.online.engine import Engine
 from kmhe.records.record import Record
 
@@ -34,7 +33,12 @@ def test_the_bank_holds_differences_lags_and_running_means():
     bank = features.bank
     filters = (features.values / features.inverse_std + features.mean).reshape(-1, *bank.shape)[:300, :, 0]
     once = lfilter([bank.rates[1]], [1, bank.rates[1] - 1], y)
-    expected = {SLOPE: y.diff(), BEND: y.diff().diff(), PRESENT + 7: y.shift(7), PRESENT + bank.lags + 3: once}
+    expected = {
+        FIRST_DIFFERENCE: y.diff(),
+        SECOND_DIFFERENCE: y.diff().diff(),
+        PRESENT + 7: y.shift(7),
+        PRESENT + bank.lags + 3: once,
+    }
     expected[PRESENT + bank.lags + 4] = lfilter([bank.rates[1]], [1, bank.rates[1] - 1], once)
     for row, values in expected.items():
         np.testing.assert_allclose(filters[100:, row], values[100:], atol=1e-5)

@@ -25,8 +25,9 @@ from kmhe.evaluation.trials import score_model
 from kmhe.flows.servers import prefect_server
 from kmhe.mbr.simulation import simulate
 from kmhe.model import parts_of
-from kmhe.pipeline.outputs import Folders, read_record
+from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import load_params
+from kmhe.pipeline.record_file import read_record
 from kmhe.storage.model_file import fingerprint, read_model
 from kmhe.tracking import registry
 from kmhe.tracking.store import connect

@@ -70,11 +70,11 @@ def test_changed_code_changes_the_key_and_is_refused_on_a_worker(project):
 def test_a_damaged_result_counts_as_none(project):
     cell = estimation_campaign(load_params()).cells[0]
     scores = run_cell(cell)
-    results.keep(cell, scores)
-    assert results.kept(cell).summary() == scores.summary()
+    results.save_scores(cell, scores)
+    assert results.load_scores(cell).summary() == scores.summary()
     (path,) = results.FOLDER.glob("*.cell")
     path.write_bytes(path.read_bytes()[:-100])
-    assert results.kept(cell) is None
+    assert results.load_scores(cell) is None
 
 
 def test_each_level_has_its_own_hankel_record_and_trials(project):

@@ -6,10 +6,9 @@ from scipy.signal import lfilter
 from systems import ROLES, A, B, C, columns_of, linear_run, table, unscaled_model
 
 import kmhe
-from kmhe.fitting.checking import Candidate, checked
-from kmhe.fitting.data import with_later_rows
+from kmhe.fitting.checking import Candidate, check_candidate
+from kmhe.fitting.data import training_data, with_later_rows
 from kmhe.fitting.methods import LINEAR
-from kmhe.fitting.route import training_data
 from kmhe.fitting.uncertainty import intervals
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.engine import Engine
@@ -45,7 +44,7 @@ def test_std_leaves_out_the_labs_noise_also_for_a_state_that_a_sensor_reads():
     test, truth = run(4000, 2)
     fold = with_later_rows(training_data(Record(columns_of(training), (training,), None)), [run(2000, 1)[0]])
     model = LINEAR.model(fold.centred, NoiseVariances(1))
-    model = checked(Candidate(model, [(fold, model)]), fold).model
+    model = check_candidate(Candidate(model, [(fold, model)]), fold).model
     batch = Engine(model).run(*test[:2])
     assert not model.details.validation.std_includes_lab_noise
     assert np.sqrt(np.mean(batch.std**2)) == pytest.approx(np.std(batch.x - truth), rel=0.25)

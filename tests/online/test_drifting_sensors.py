@@ -13,9 +13,9 @@ from systems import columns_of, linear_run
 
 import kmhe
 from kmhe.evaluation.inspection import describe
+from kmhe.fitting.data import training_data
 from kmhe.fitting.faults.drift_checks import most_wrongly_distrusted
 from kmhe.fitting.replay import Replay
-from kmhe.fitting.route import training_data
 from kmhe.model import parts_of
 from kmhe.online import engine, kernel
 from kmhe.records.record import Record

@@ -12,10 +12,11 @@ from ruamel.yaml import YAML
 
 from kmhe.cli import main
 from kmhe.pipeline.data_stage import make_data
-from kmhe.pipeline.outputs import Folders, read_history
-from kmhe.pipeline.params import Params, load_params
+from kmhe.pipeline.outputs import Folders
+from kmhe.pipeline.params import load_params
+from kmhe.pipeline.record_file import read_history
 from kmhe.pipeline.scaffold import FILES
-from kmhe.records.record import joined
+from kmhe.records.record import join_episodes
 
 ROOT = Path(__file__).parents[2]
 
@@ -72,7 +73,7 @@ def test_the_reading_options_reach_the_records(monkeypatch):
     monkeypatch.chdir("plant")
     make_data(load_params(), Folders())
     record = read_history(Folders())
-    states = joined(record.episodes).states
+    states = join_episodes(record.episodes).states
     assert record.period.length == 1800 and record.composite_rows == (1, 4) and record.reading.where["site"] == "outlet"
     assert 115 < len(states) < 130 and np.nanmin(states) > 0  # 85% of three days
 

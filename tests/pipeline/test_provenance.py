@@ -10,7 +10,7 @@ from kmhe.pipeline.data_stage import make_data
 from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.record_file import read_history, read_record, read_test
-from kmhe.records.record import Columns, Episode, Record, joined
+from kmhe.records.record import Columns, Episode, Record, join_episodes
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -35,7 +35,7 @@ def test_the_split_of_a_table_is_joined_again_only_where_it_had_no_gap(tmp_path,
     make_data(Params.model_validate({"data": {"source": "tables", "tables": tables}}), folders)
     history, (test,) = read_history(folders).episodes, read_test(folders).episodes
     assert [episode.rows for episode in history] == ([70, 15] if gap else [85])
-    assert np.array_equal(joined(history).states[:, 0], frame["NH4"][:85])
+    assert np.array_equal(join_episodes(history).states[:, 0], frame["NH4"][:85])
     assert np.array_equal(test.sensors[:, 0], frame["DO"][70 if gap else 0 :])
     assert np.isnan(test.states[:-15]).all()
     assert np.array_equal(test.states[-15:], read_record(folders.record("test")).episodes[0].states)

@@ -10,7 +10,7 @@ from kmhe.campaigns.report import Report
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import Scores
 from kmhe.storage.model_file import fingerprint
-from kmhe.tracking.links import comparison_link, opening
+from kmhe.tracking.links import comparison_link, how_to_open
 from kmhe.tracking.runs import finished_run, is_finished, tracked_run
 
 
@@ -49,7 +49,7 @@ def comparison(campaign: Campaign, port: int) -> str:
     parent = finished_run(experiment, "key", campaign.key)
     keys = [digest(parent.info.run_id, cell.key) for cell in campaign.cells] if parent else []
     runs = [run.info.run_id for key in keys if (run := finished_run(experiment, "key", key))]
-    return opening(comparison_link(experiment, runs, port), port)
+    return how_to_open(comparison_link(experiment, runs, port), port)
 
 
 def _experiment(campaign: Campaign) -> str:

@@ -35,7 +35,3 @@ def load_scores(cell: Cell) -> Scores | None:
 
 def _path(cell: Cell) -> Path:
     return FOLDER / f"{cell.key}.cell"
-
-
-keep = save_scores  # RENAMED
-kept = load_scores  # RENAMED

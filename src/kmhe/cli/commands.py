@@ -10,7 +10,7 @@ from kmhe.cli.notes import collect_notes
 from kmhe.cli.outputs import check_model_path, check_report_path, explain_report_failure
 from kmhe.tables.options import ReadingOptions, reading_options
 from kmhe.tables.reading import read_table
-from kmhe.tables.writing import check_apart, suffix_of, write_table
+from kmhe.tables.writing import check_not_an_input, output_suffix, write_table
 
 _SIMULATED_STEPS = 1344  # by default: two weeks of 15-minute samples
 
@@ -19,9 +19,9 @@ def simulate(arguments: Namespace) -> None:
     from kmhe.mbr import simulation
     from kmhe.mbr.influent import NAMED
 
-    suffix_of(arguments.out)  # refuses an unknown format before the work starts
+    output_suffix(arguments.out)  # refuses an unknown format before the work starts
     influent_file = None if arguments.influent in NAMED else arguments.influent
-    check_apart(arguments.out, [arguments.controls, influent_file])
+    check_not_an_input(arguments.out, [arguments.controls, influent_file])
     controls = None if arguments.controls is None else read_table(arguments.controls)
     steps = arguments.steps or (_SIMULATED_STEPS if controls is None else len(controls))
     run = simulation.simulate(arguments.influent, steps, arguments.seed, arguments.noise, controls)
@@ -30,7 +30,7 @@ def simulate(arguments: Namespace) -> None:
 
 def fit(arguments: Namespace) -> None:
     from kmhe.evaluation.inspection import fit_summary
-    from kmhe.fitting.route import fit_with_folds
+    from kmhe.fitting.route import fit_record
     from kmhe.records.assembly import make_record
     from kmhe.storage.model_file import write_model
 
@@ -47,7 +47,7 @@ def fit(arguments: Namespace) -> None:
             exclude=arguments.exclude,
             options=_reading_options(arguments),
         )
-    result = fit_with_folds(
+    result = fit_record(
         record,
         bounds=dict(arguments.bounds) or None,
         method=arguments.method,
@@ -70,7 +70,7 @@ def estimate(arguments: Namespace) -> None:
     from kmhe.live.files import estimate_file
     from kmhe.live.labs.source import make_labs
 
-    check_apart(arguments.out, [arguments.model])
+    check_not_an_input(arguments.out, [arguments.model])
     rows = estimate_file(
         load_fitted(arguments.model),
         arguments.tables,
@@ -87,7 +87,7 @@ def estimate(arguments: Namespace) -> None:
 def evaluate(arguments: Namespace) -> None:
     from kmhe.api import load_fitted
     from kmhe.evaluation.comparison import compare
-    from kmhe.evaluation.table_scores import score_summary, scores_of
+    from kmhe.evaluation.table_scores import format_scores, score_comparison
     from kmhe.live.labs.source import make_labs
 
     check_report_path(arguments.report, arguments.model, [*arguments.tables, *(arguments.labs or ())])
@@ -98,8 +98,8 @@ def evaluate(arguments: Namespace) -> None:
         comparison = compare(
             model, arguments.tables, time=arguments.time, options=options, exclude=arguments.exclude, labs=labs
         )
-    scores = scores_of(comparison)
-    print(json.dumps(scores, indent=2, allow_nan=False) if arguments.json else score_summary(scores), flush=True)
+    scores = score_comparison(comparison)
+    print(json.dumps(scores, indent=2, allow_nan=False) if arguments.json else format_scores(scores), flush=True)
     if arguments.report:
         with explain_report_failure("The report is not written"):
             from kmhe.report.of_table import table_findings

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from kmhe.errors import KmheError
-from kmhe.tables.writing import PARQUET, SEPARATORS, check_apart
+from kmhe.tables.writing import PARQUET, SEPARATORS, check_not_an_input
 
 
 def check_model_path(out: str, inputs: Sequence[str]) -> None:
-    check_apart(out, inputs)
+    check_not_an_input(out, inputs)
     table_suffixes = {*SEPARATORS, *PARQUET, ".xlsx"} - {""}
     if out == "-" or Path(out).suffix.lower() in table_suffixes:
         raise KmheError(f"{out}: --out names the model file to write, such as plant.kmhe.")
@@ -22,7 +22,7 @@ def check_report_path(report: str | None, model: str, inputs: Sequence[str]) -> 
         return
     if Path(report).resolve() == Path(model).resolve():
         raise KmheError(f"{report}: would overwrite the model. Choose another path for --report.")
-    check_apart(report, [model, *inputs])
+    check_not_an_input(report, [model, *inputs])
     if Path(report).suffix.lower() not in (".html", ".htm"):
         raise KmheError(f"--report {report!r}: name a file that ends in .html, such as report.html.")
     _check_writable(Path(report))

@@ -11,7 +11,7 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.evaluation.truth import read_truth
-from kmhe.live.frames import Estimated, estimated
+from kmhe.live.frames import TableEstimates, estimate_sheets
 from kmhe.live.intake import Intake
 from kmhe.live.labs.source import Labs
 from kmhe.live.planning import NO_TIME, Plan
@@ -19,9 +19,9 @@ from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.exclusions import Exclusions
 from kmhe.records.labs import composite_rows
-from kmhe.records.sampling import MOST_BRIDGED
+from kmhe.records.sampling import MAX_BRIDGED_PERIODS
 from kmhe.tables.frames import Tables
-from kmhe.tables.names import Wanted, listed
+from kmhe.tables.names import Wanted, quote_names
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.stamps import Stamps, as_dates
 
@@ -32,7 +32,7 @@ class Comparison(NamedTuple):
     """The arrays are (T, n_x), in plant units and in the table's order. NaN is no value."""
 
     intake: Intake  # the model, and how the tables were read
-    output: Estimated  # what `kmhe estimate` would give
+    output: TableEstimates  # what `kmhe estimate` would give
     plan: Plan  # the rows that got an estimate, in the order in which they got it
     stamps: Stamps | None  # the rows' times; dates if the model's period is in seconds
     estimates: Array  # this and the next are averaged for composite samples, by `composite_means`
@@ -74,17 +74,17 @@ def compare(
         values[plan.rows] = composite_means(values[plan.rows], plan.steps, spans)
     truth[np.isnan(estimates)] = np.nan  # as in a row with no time
     if np.isnan(truth).all():
-        raise KmheError(f"{intake.source}: has no value of {listed(states)} to compare the estimates with.")
+        raise KmheError(f"{intake.source}: has no value of {quote_names(states)} to compare the estimates with.")
     return Comparison(intake, output, plan, stamps, estimates, std, truth, spans, seconds)
 
 
-def _estimate_timed(intake: Intake) -> tuple[Estimated, float]:
+def _estimate_timed(intake: Intake) -> tuple[TableEstimates, float]:
     """The estimates and their seconds. Loading compiled code and reading the files are not timed."""
     scaling = intake.model.scaling
     Engine(intake.model).run(scaling.inputs.mean[None].copy(), scaling.sensors.mean[None].copy())
     sheets = list(intake.rows())
     began = perf_counter()
-    output = estimated(intake, sheets)
+    output = estimate_sheets(intake, sheets)
     return output, perf_counter() - began
 
 
@@ -101,7 +101,7 @@ def composite_means(values: Array, steps: Array, spans: Sequence[int]) -> Array:
         clock = np.cumsum(np.minimum(steps, 2 * span))
         series = pd.Series(values[:, state], pd.to_datetime(clock, unit="s"))
         means = series.rolling(pd.Timedelta(seconds=span - 0.5)).mean().to_numpy()
-        is_start = (steps > MOST_BRIDGED) | (clock == clock[0])
+        is_start = (steps > MAX_BRIDGED_PERIODS) | (clock == clock[0])
         since_start = clock - np.maximum.accumulate(np.where(is_start, clock, 0))
         values[:, state] = np.where(since_start < span - 1.5, np.nan, means)
     return values

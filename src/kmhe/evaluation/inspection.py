@@ -14,7 +14,7 @@ from kmhe.evaluation.verdicts import errors_by_state
 from kmhe.mhe.problem import Problem
 from kmhe.online.details import Detectability, Validation
 from kmhe.online.fitted import Fitted
-from kmhe.records.timeline import spoken
+from kmhe.records.periods import format_period
 from kmhe.storage.details import HEADER, tuning_to_json
 from kmhe.storage.model_file import fingerprint
 
@@ -34,7 +34,7 @@ def describe(model: Fitted) -> str:
         _item("inputs", _join(columns.inputs)),
         _item("sensors", _join(columns.sensors)),
         _item("states", _join(columns.states)),
-        _item("sampling period", spoken(model.period) if model.period else "one row"),
+        _item("sampling period", format_period(model.period) if model.period else "one row"),
         _item("bounds", _bounds(model)),
         "\nProvenance",
         *_provenance(model),

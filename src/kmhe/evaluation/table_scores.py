@@ -10,7 +10,7 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.evaluation.comparison import Comparison, compare
 from kmhe.scoring import Z_95, armse, state_errors
-from kmhe.tables.names import listed
+from kmhe.tables.names import quote_names
 
 
 def score_comparison(comparison: Comparison) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def format_scores(scores: Mapping[str, Any]) -> str:
     lines.append(f"The 95% intervals hold {scores['coverage']:.1%} of the true values.")
     lines.append(f"{scores['rows']:,} rows, at {1e6 * scores['seconds_per_step']:,.0f} µs a step.")
     if scores["not_scored"]:
-        lines.append(f"Not scored, for lack of true values: {listed(scores['not_scored'])}.")
+        lines.append(f"Not scored, for lack of true values: {quote_names(scores['not_scored'])}.")
     return "\n".join(lines)
 
 
@@ -105,7 +105,3 @@ def _format_states(scores: Mapping[str, Any]) -> list[str]:
 def score_table(model: Any, table: Any) -> dict[str, Any]:
     """Only tests/exports calls this."""
     return score_comparison(compare(model, table))
-
-
-scores_of = score_comparison  # RENAMED
-score_summary = format_scores  # RENAMED

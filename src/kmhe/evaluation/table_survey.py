@@ -12,12 +12,12 @@ from kmhe.evaluation.survey.settings import SETTINGS
 from kmhe.evaluation.survey.shape import read_all_signals
 from kmhe.evaluation.survey.timing import Timing, describe_times
 from kmhe.tables.frames import Table, Tables, open_tables
-from kmhe.tables.names import Wanted, labels, listed
+from kmhe.tables.names import Wanted, labels, quote_names
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.shapes import TableReader
 from kmhe.tables.sheets import Sheet
-from kmhe.tables.stamps import settle
-from kmhe.tables.time_columns import holds_times
+from kmhe.tables.stamps import resolve_times
+from kmhe.tables.time_text import holds_times
 
 _HEADINGS = ("column", "values", "missing", "lowest", "highest", "oddities")
 
@@ -60,7 +60,7 @@ def _survey_table(table: Table, options: ReadingOptions, time: Wanted | None) ->
 
 
 def _survey_sheet(sheet: Sheet, batch: str | None) -> tuple[Timing, list[_Signal]]:
-    stamps = settle([sheet.times], sheet.source) if sheet.times else None
+    stamps = resolve_times([sheet.times], sheet.source) if sheet.times else None
     signals = [_Signal(name, *read_signal(sheet, name)) for name in sheet.signals]
     values = np.column_stack([signal.values for signal in signals])
     timing = describe_times(sheet, stamps, values, batch)
@@ -88,7 +88,7 @@ def _other_column_rows(sheet: Sheet) -> list[Sequence[str]]:
         if name in sheet.signals or name in sheet.clock:
             continue
         texts = [text for text in labels(cells).unique() if text]
-        remark = "times" if holds_times(cells) else f"not a signal: {listed(texts, SETTINGS.max_labels)}"
+        remark = "times" if holds_times(cells) else f"not a signal: {quote_names(texts, SETTINGS.max_labels)}"
         rows.append([str(name), f"{cells.count():,}", f"{cells.isna().sum():,}", "", "", remark])
     return rows
 

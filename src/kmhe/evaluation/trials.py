@@ -178,6 +178,3 @@ def _make_scores(
         step_seconds=np.concatenate(after_warm_up),
         first_estimates=estimates[0],
     )
-
-
-replayed = run_trial  # RENAMED

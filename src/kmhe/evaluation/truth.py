@@ -8,23 +8,23 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.live.frames import Estimated
+from kmhe.live.frames import TableEstimates
 from kmhe.live.intake import Intake
 from kmhe.live.labs.source import RUN_MARK
 from kmhe.live.planning import Plan
 from kmhe.records.attaching import attach
-from kmhe.records.exclusions import Exclusions, excluded
+from kmhe.records.exclusions import Exclusions, find_excluded_rows
 from kmhe.records.labs import LabResults, lab_results, state_values
+from kmhe.records.periods import usual_step
 from kmhe.records.record import Period
-from kmhe.records.runs import conflicts, reading_digests
-from kmhe.records.timeline import usual_step
-from kmhe.tables.reading import numeric
-from kmhe.tables.sheets import holding
+from kmhe.records.runs import find_conflicts, reading_digests
+from kmhe.tables.numeric import to_floats
+from kmhe.tables.sheets import sheets_with
 from kmhe.tables.stamps import Stamps
 
 
 def read_truth(
-    intake: Intake, output: Estimated, plan: Plan, stamps: Stamps | None, exclude: Exclusions
+    intake: Intake, output: TableEstimates, plan: Plan, stamps: Stamps | None, exclude: Exclusions
 ) -> tuple[Array, list[str]]:
     """The values to score, (T, n_x) with NaN for none, and notes for the user. The arguments are as in `Comparison`."""
     model = intake.model
@@ -36,7 +36,7 @@ def read_truth(
     batches = np.full(n_rows, "", dtype=object) if output.batches is None else output.batches
     period = model.period if model.period and stamps else Period(usual_step(times, False) or 0.0, False)
     sensor_sheets = set(map(id, output.sheets))
-    lab_sheets = [sheet for sheet in holding(intake.sheets, model.columns.states) if id(sheet) not in sensor_sheets]
+    lab_sheets = [sheet for sheet in sheets_with(intake.sheets, model.columns.states) if id(sheet) not in sensor_sheets]
     if lab_sheets:
         results = lab_results(lab_sheets, model.columns.states, stamps, intake.options, notes)
         notes += attach(results, times, output.runs, batches, period, truth, sides)
@@ -45,7 +45,7 @@ def read_truth(
         results = _latest_results(output.desk.book.table, lacks_values, intake.labs.source)
         notes += attach(results, times, output.runs, batches, period, truth, sides)
 
-    truth[excluded(times, stamps, exclude, intake.options.zone, notes)] = np.nan
+    truth[find_excluded_rows(times, stamps, exclude, intake.options.zone, notes)] = np.nan
     in_shutdown = output.frame["status"].str.contains(r"(?:^|;)shutdown(?:;|$)").to_numpy()[:, None]
     for is_unfit, reason in ((sides != 0, "lie past a limit"), (in_shutdown, "fall in a shutdown")):
         is_dropped = is_unfit & ~np.isnan(truth)
@@ -56,7 +56,7 @@ def read_truth(
 
 
 def _read_beside_sensors(
-    intake: Intake, output: Estimated, plan: Plan, times: Array, notes: list[str]
+    intake: Intake, output: TableEstimates, plan: Plan, times: Array, notes: list[str]
 ) -> tuple[Array, Array]:
     """The values and sides in the tables that hold the sensors' readings."""
     states = intake.model.columns.states
@@ -64,13 +64,13 @@ def _read_beside_sensors(
     sides = np.zeros(truth.shape)
     moments = np.cumsum(plan.steps != 0)  # rows that repeat a time share a number
     start = 0
-    for sheet in holding(output.sheets, intake.names):
+    for sheet in sheets_with(output.sheets, intake.names):
         stop = start + len(sheet.frame)
-        readings = numeric(sheet.frame, intake.names)
+        readings = to_floats(sheet.frame, intake.names)
         in_sheet = (plan.rows >= start) & (plan.rows < stop)
         order = plan.rows[in_sheet] - start
         sheet_moments = moments[in_sheet]
-        conflicting_rows = conflicts(order, sheet_moments, reading_digests(readings))[1]
+        conflicting_rows = find_conflicts(order, sheet_moments, reading_digests(readings))[1]
         is_used = ~np.isin(order, conflicting_rows)
         sheet_times = np.nan_to_num(times[start:stop])
         truth[start:stop], sides[start:stop] = state_values(

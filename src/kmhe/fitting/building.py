@@ -11,7 +11,8 @@ from kmhe.mhe.hankel import Lifted, gram_of
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem
 from kmhe.online.details import Details
-from kmhe.online.faults.monitor import ABSURD_MARGIN, no_limits
+from kmhe.online.faults.monitor import no_limits
+from kmhe.online.faults.settings import FAULTS
 from kmhe.online.fitted import Calibration, Fitted
 from kmhe.records.record import Columns, Period, Scaling
 
@@ -60,5 +61,5 @@ def _plausible_range(lifted: Sequence[Lifted]) -> Array:
     """(2, n_z) beyond which the estimator has diverged, and restarts."""
     low = np.fmin.reduce([np.fmin.reduce(episode.z) for episode in lifted])
     high = np.fmax.reduce([np.fmax.reduce(episode.z) for episode in lifted])
-    margin = ABSURD_MARGIN * np.maximum(high - low, 1)
+    margin = FAULTS.absurd_margin * np.maximum(high - low, 1)
     return np.array([low - margin, high + margin])

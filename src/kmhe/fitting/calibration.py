@@ -23,7 +23,7 @@ from kmhe.fitting.uncertainty.variance_model import VarianceModel, identify_vari
 from kmhe.online.details import Validation
 from kmhe.online.fitted import Fitted
 from kmhe.scoring import last_lab_values, state_errors
-from kmhe.tables.names import listed
+from kmhe.tables.names import quote_names
 
 ByFold = Sequence[tuple[Fold, Fitted]]  # each fold, with the model that was fitted without its held rows
 
@@ -117,7 +117,7 @@ def _add_error(validation: Validation, variance: Array, state_std: Array) -> Val
 
 def _stale_readings_note(sensors: list[str]) -> str:
     return (
-        f"The lab mostly samples just after a reading of {listed(sensors)}. "
+        f"The lab mostly samples just after a reading of {quote_names(sensors)}. "
         "In the rows between readings the estimates are less sure, and the errors reported here allow for that. "
         "If such a column is a setting that truly stays put, list it among the inputs."
     )

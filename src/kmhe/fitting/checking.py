@@ -135,6 +135,3 @@ def _rejection_note(result: Checked) -> str:
         f"The {result.model.details.method} model was not kept: its error is {result.own_error:.3g} on its own "
         f"record, against {result.held_out_error:.3g} on held-out rows."
     )
-
-
-checked = check_candidate  # RENAMED

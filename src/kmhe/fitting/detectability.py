@@ -22,7 +22,7 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.fitting.ridge import solve_ridge
 from kmhe.online.details import Detectability, Mode
-from kmhe.records.record import Episode, joined_with_gaps
+from kmhe.records.record import Episode, join_with_gaps
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ SETTINGS = DetectabilitySettings()
 
 def detectability(episodes: Sequence[Episode], names: tuple[str, ...]) -> Detectability:
     """For standardised, complete episodes. `names` are those of the states."""
-    u, y, x = joined_with_gaps(episodes)
+    u, y, x = join_with_gaps(episodes)
     now = np.flatnonzero(np.isfinite(x[:-1, 0]) & np.isfinite(x[1:, 0]))
     transition, process_noise = _regress_on_states(x[now + 1], x[now], u[now])
     response, sensor_noise = _regress_on_states(y[now + 1], x[now + 1], u[now])

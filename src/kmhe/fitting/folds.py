@@ -12,7 +12,7 @@ import numpy as np
 from kmhe.errors import KmheError
 from kmhe.fitting.data import Fold, TrainingData
 from kmhe.fitting.settings import ROUTE
-from kmhe.records.record import Episode, joined
+from kmhe.records.record import Episode, join_episodes
 
 
 def is_large(data: TrainingData) -> bool:
@@ -45,7 +45,7 @@ def holdout_fold(data: TrainingData, validation: Sequence[Episode]) -> Fold:
 
 def split(episodes: Sequence[Episode], share: float) -> tuple[list[Episode], list[Episode]]:
     """The earlier episodes, and the later ones that hold `share` of the rows with a lab value."""
-    lab_rows = np.flatnonzero(joined(episodes).labelled)
+    lab_rows = np.flatnonzero(join_episodes(episodes).labelled)
     _require_lab_rows(len(lab_rows))
     later_labs = max(round(share * len(lab_rows)), 1)
     cut = int(lab_rows[-later_labs - 1]) + 1

@@ -12,14 +12,14 @@ from importlib.metadata import version
 import numpy as np
 
 from kmhe.online.provenance import LabMarks, Provenance
-from kmhe.records.record import Episode, Record, joined
+from kmhe.records.record import Episode, Record, join_episodes
 
 _MOST_MARKS = 256
 _MARK_BYTES = 6  # part of the model file's format
 
 
 def with_record(provenance: Provenance, record: Record) -> Provenance:
-    whole = joined(record.episodes)
+    whole = join_episodes(record.episodes)
     lab_rows = np.flatnonzero(whole.labelled)
     stride = max(math.ceil(len(lab_rows) / _MOST_MARKS), 1)
     marks = _hashes(whole, np.union1d(lab_rows[::stride], lab_rows[-1:]))

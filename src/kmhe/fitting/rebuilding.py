@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from kmhe.fitting.building import Signals
-from kmhe.fitting.checking import checked
+from kmhe.fitting.checking import check_candidate
 from kmhe.fitting.cross_validation import CrossValidation, Pretrained
 from kmhe.fitting.data import TrainingData
 from kmhe.fitting.folds import holdout_fold
@@ -35,5 +35,5 @@ def rebuild(
         settings={method.section: model.details.tuning},
         pretrained={trainer.name: Pretrained(partial(trainer.reuse, lift_source or model), fold)},
     )
-    rebuilt = checked(make_candidate(method, cv), fold).model
+    rebuilt = check_candidate(make_candidate(method, cv), fold).model
     return rebuilt.with_details(detectability=model.details.detectability, reading=model.details.reading)

@@ -11,7 +11,7 @@ from kmhe.fitting.data import TrainingData
 from kmhe.online.engine import Batch, Engine
 from kmhe.online.faults.monitor import DISTRUSTED
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Episode, joined
+from kmhe.records.record import Episode, join_episodes
 from kmhe.scoring import step_errors
 
 # Derived: about three times the memory of the slowest filter, which is a running mean of 512 rows taken twice.
@@ -50,7 +50,7 @@ class Replays(NamedTuple):
 
 def replay(data: TrainingData, models: Sequence[tuple[Fitted, Mask]]) -> Replay:
     """Let each model estimate the rows that its mask marks."""
-    record = joined(data.episodes)
+    record = join_episodes(data.episodes)
     state_scale = data.signals.scaling.states
     x = np.full(record.states.shape, np.nan)
     std = np.full(record.states.shape, np.nan)
@@ -64,7 +64,7 @@ def replay(data: TrainingData, models: Sequence[tuple[Fitted, Mask]]) -> Replay:
             std[rows] = batch.std[kept] / state_scale.std
             loo_residual[rows] = batch.disagreement[kept]
             distrusted[rows] = batch.flags[kept, : model.layout.y] == DISTRUSTED
-    loo_residual[np.isnan(joined(data.as_read).sensors)] = np.nan
+    loo_residual[np.isnan(join_episodes(data.as_read).sensors)] = np.nan
     return Replay(x, std, loo_residual, distrusted)
 
 

@@ -52,11 +52,11 @@ def campaign_lock(campaign: Campaign) -> AbstractContextManager[object]:
 
 def pending_cells(campaign: Campaign) -> list[Cell]:
     """The cells that have no stored result."""
-    return [cell for cell in campaign.cells if results.kept(cell) is None]
+    return [cell for cell in campaign.cells if results.load_scores(cell) is None]
 
 
 def store_result(cell: Cell, scores: Scores) -> None:
-    results.keep(cell, scores)
+    results.save_scores(cell, scores)
 
 
 def write_campaign_report(campaign: Campaign, failures: Mapping[Cell, str]) -> "Report":
@@ -80,5 +80,5 @@ def log_campaign(campaign: Campaign, failures: Mapping[Cell, str], report: "Repo
 
 
 def _stored_results(campaign: Campaign) -> dict[Cell, Scores]:
-    stored = {cell: results.kept(cell) for cell in campaign.cells}
+    stored = {cell: results.load_scores(cell) for cell in campaign.cells}
     return {cell: scores for cell, scores in stored.items() if scores is not None}

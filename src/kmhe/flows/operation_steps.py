@@ -20,8 +20,8 @@ from kmhe.errors import KmheError
 from kmhe.flows.failures import fail_without_traceback
 from kmhe.flows.recovery import track_liveness
 from kmhe.live.files import estimate_file
-from kmhe.live.labs.source import labs_given
-from kmhe.live.watch import watching
+from kmhe.live.labs.source import make_labs
+from kmhe.live.watch import open_alarm
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline import promotion
 from kmhe.pipeline.outputs import CHOSEN, Folders
@@ -131,7 +131,7 @@ def estimate_new_rows(champion: Champion, params: Params) -> int:
         estimate_file, champion.model, live.table, live.out, resume=live.state, options=options, allow_new_model=True
     )
     try:
-        return estimate(labs=labs_given(live.labs, live.lab_delay, live.lab_reported))
+        return estimate(labs=make_labs(live.labs, live.lab_delay, live.lab_reported))
     except KmheError as error:
         if live.labs is None:
             raise
@@ -145,7 +145,7 @@ def watch_error(champion: Champion, params: Params) -> Iterator[Alarm]:
 
     The block holds the lock on `live.state`. What was logged or marked is stored only if it ends without an error.
     """
-    with watching(champion.model, params.live.state) as watch:
+    with open_alarm(champion.model, params.live.state) as watch:
         if watch is None:  # this champion has estimated no row yet
             yield Alarm(warnings=[], wants_retraining=False, key="", mark_retrained=lambda: None)
             return

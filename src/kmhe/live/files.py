@@ -15,7 +15,7 @@ from kmhe.live.stream import Stream
 from kmhe.online.fitted import Fitted
 from kmhe.tables.names import Wanted
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.writing import check_apart, suffix_of, write_chunks
+from kmhe.tables.writing import check_not_an_input, output_suffix, write_chunks
 
 
 def estimate_file(
@@ -34,14 +34,14 @@ def estimate_file(
     `resume` names a state file. With it, only rows that earlier calls have not estimated are written. They are added
     to `out` if that is the last call's output. With `allow_new_model`, another model may take over that state file.
     """
-    suffix_of(out)  # refuses an unknown format before the work starts
+    output_suffix(out)  # refuses an unknown format before the work starts
     paths = [Path(table)] if isinstance(table, str | os.PathLike) else [Path(path) for path in table]
     files = InputFiles(paths, options or ReadingOptions(), time, labs)
     read_paths = paths + labs.paths if labs else paths
-    check_apart(out, [*read_paths, resume])
+    check_not_an_input(out, [*read_paths, resume])
     if resume is None:
         return _estimate_all_rows(model, files, out)
-    check_apart(Path(resume), read_paths)
+    check_not_an_input(Path(resume), read_paths)
     return estimate_new_rows(model, files, out, Path(resume), allow_new_model)
 
 

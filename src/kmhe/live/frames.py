@@ -17,10 +17,10 @@ from kmhe.online.values import Values
 from kmhe.records.runs import reading_digests, run_numbers
 from kmhe.tables.frames import Tables
 from kmhe.tables.names import Wanted
+from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.reading import numeric
 from kmhe.tables.sheets import Sheet
-from kmhe.tables.stamps import Stamps, settle
+from kmhe.tables.stamps import Stamps, resolve_times
 
 
 class TableEstimates(NamedTuple):
@@ -57,8 +57,8 @@ def estimate_sheets(intake: Intake, sheets: list[Sheet], initial: Values | None 
     """Estimate the sheets that `intake.rows()` gave."""
     model = intake.model
     head = sheets[0]
-    readings = np.vstack([numeric(sheet.frame, intake.names) for sheet in sheets])
-    stamps = settle([sheet.times for sheet in sheets if sheet.times], head.source) if head.times else None
+    readings = np.vstack([to_floats(sheet.frame, intake.names) for sheet in sheets])
+    stamps = resolve_times([sheet.times for sheet in sheets if sheet.times], head.source) if head.times else None
     batches = _batches(intake, sheets)
     digests = reading_digests(readings)
     runs = run_numbers(stamps, digests, batches)
@@ -94,7 +94,3 @@ def _labels(intake: Intake, sheets: list[Sheet]) -> pd.DataFrame:
     by_sheet = [sheet.shown(intake.options.batch) for sheet in sheets]
     renamed = [labels.set_axis(by_sheet[0].columns, axis=1) for labels in by_sheet]
     return pd.concat(renamed, ignore_index=len(sheets) > 1)
-
-
-Estimated = TableEstimates  # RENAMED
-estimated = estimate_sheets  # RENAMED

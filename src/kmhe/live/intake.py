@@ -15,15 +15,15 @@ from kmhe.live.columns import signal_names
 from kmhe.live.labs.source import Labs, LabSource
 from kmhe.live.progress import Progress
 from kmhe.online.fitted import Fitted
-from kmhe.records.gathering import Tail, gathered, needs_gathering
-from kmhe.records.timeline import spoken
+from kmhe.records.gathering import Tail, gather_signals, needs_gathering
+from kmhe.records.periods import format_period
 from kmhe.tables.frames import Table, Tables, open_tables
-from kmhe.tables.names import Wanted, listed, matching, places, select, unknown
+from kmhe.tables.names import Wanted, match_names, no_column_error, positions_of, quote_names, select
+from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.own_times import own_columns
-from kmhe.tables.reading import numeric
-from kmhe.tables.shapes import Loaded, TableReader
-from kmhe.tables.sheets import Sheet, holding
+from kmhe.tables.own_times import find_own_columns
+from kmhe.tables.shapes import LoadedTable, TableReader
+from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.time_reading import read_times
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ class Intake:
         """For each signal, whether the stream has to hold its value across empty cells."""
         if self.tail is not None:  # resampling has done that
             return np.zeros(len(self.names), dtype=bool)
-        return np.isin(self.names, matching(self.options.on_change, self.names))
+        return np.isin(self.names, match_names(self.options.on_change, self.names))
 
     def rows(self) -> Iterator[Sheet]:
         """Yield the rows sheet by sheet, then log the notes on the tables. It can be gone through once."""
@@ -116,17 +116,17 @@ class Intake:
         """Whether, by its first chunk, the table is wide and has a row for each sample."""
         head = table.head
         reader = self.reader
-        has_all_signals = all(places(name, list(head.columns)) for name in self.names)
+        has_all_signals = all(positions_of(name, list(head.columns)) for name in self.names)
         if not has_all_signals or not reader.is_wide(head):
             return False
         if self._states and len(head):
             return False  # scoring needs the whole table
         if self._progress.tail:
             return False  # an earlier call resampled
-        if reader.time is None and own_columns(head, self.names):
+        if reader.time is None and find_own_columns(head, self.names):
             return False  # each signal has a time column of its own
         if len(self.names) > 1:
-            has_reading = ~np.isnan(numeric(head, self.names)).all(axis=0)
+            has_reading = ~np.isnan(to_floats(head, self.names)).all(axis=0)
             if np.count_nonzero(has_reading) == 1:
                 return False  # the other signals may follow, each in rows of its own
         time_columns = reader.clock_of(head, self.names)
@@ -145,7 +145,7 @@ class Intake:
     def _load_whole(self, tables: list[Table]) -> Iterator[Sheet]:
         loaded = [self.reader.load(table) for table in tables]
         self.sheets = self.reader.sheets(loaded, self.names, self._states)
-        sheets = holding(self.sheets, self.names)
+        sheets = sheets_with(self.sheets, self.names)
         self._check_signals(loaded, sheets)
         if self._progress.tail or needs_gathering(sheets, self.names, self.model.period):
             yield from self._resample(sheets)
@@ -157,24 +157,24 @@ class Intake:
         if self.reader.waiting:  # a last line that may be half-written
             yield replace(self.reader.waiting[-1], times=None)
 
-    def _check_signals(self, loaded: list[Loaded], sheets: list[Sheet]) -> None:
+    def _check_signals(self, loaded: list[LoadedTable], sheets: list[Sheet]) -> None:
         """Refuse tables that lack a signal, unless they are growing and it may still come, as a long table's tag."""
-        absent = [name for name in self.names if not holding(sheets, [name])]
+        absent = [name for name in self.names if not sheets_with(sheets, [name])]
         if not absent:
             return
         is_long_or_empty = any(table.sheets or table.is_empty for table in loaded)
         may_come = is_long_or_empty or self.reader.waiting or self._progress.tail
         if not (self._is_growing and may_come):
             present = dict.fromkeys(name for table in loaded for name in table.names)
-            raise unknown(absent, list(present), self.source)
+            raise no_column_error(absent, list(present), self.source)
         if sheets and not self._progress.tail:
-            self.reader.note(f"{self.source}: has no reading of {listed(absent)} so far.")
+            self.reader.note(f"{self.source}: has no reading of {quote_names(absent)} so far.")
 
     def _resample(self, sheets: list[Sheet]) -> Iterator[Sheet]:
         tail = self._progress.tail
         if tail is None and self._is_growing:
             tail = Tail()
-        resampled = gathered(
+        resampled = gather_signals(
             sheets,
             self.names,
             len(self.model.columns.inputs),
@@ -186,6 +186,6 @@ class Intake:
         )
         self.tail = resampled.tail
         if not self._progress.tail:
-            self.reader.note(f"{self.source}: the estimates have one row for every {spoken(resampled.period)}.")
+            self.reader.note(f"{self.source}: the estimates have one row for every {format_period(resampled.period)}.")
         if sheets or len(resampled.sheet.frame):
             yield resampled.sheet

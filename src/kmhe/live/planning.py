@@ -8,9 +8,10 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.live.settings import LIVE
 from kmhe.online.fitted import Fitted
+from kmhe.records.periods import format_period, sampling_period
 from kmhe.records.record import Period
-from kmhe.records.runs import check_runs, conflicts, rows_by_run
-from kmhe.records.timeline import arrange, sampling_period, spoken
+from kmhe.records.runs import check_runs, find_conflicts, rows_by_run
+from kmhe.records.timeline import build_timeline
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import Stamps, as_dates
 
@@ -101,7 +102,7 @@ def _even_plan(rows: np.ndarray) -> Plan:
 
 def _sort_by_time(plan: Plan, rows: np.ndarray, stamps: Stamps, period: float | None, is_continued: bool) -> Array:
     """Sort and mark one run's plan in place. Return the time since the row before, for each row that has a time."""
-    timeline = arrange(stamps._replace(values=stamps.values[rows]), period)
+    timeline = build_timeline(stamps._replace(values=stamps.values[rows]), period)
     order, intervals, is_clock_change = timeline
     late_count = 0
     if is_continued:
@@ -128,7 +129,7 @@ def _note_sampling(source: str, model: Period | None, table: Period, has_gaps: b
         log.warning("%s: its times are %s and the model's were %s, so gaps go unnoticed.", source, *kinds)
     elif row_count >= LIVE.min_period_rows and abs(table.length / model.length - 1) > LIVE.period_tolerance:
         message = "%s: is sampled every %s, but the model every %s. See the status column."
-        log.warning(message, source, spoken(table), spoken(model))
+        log.warning(message, source, format_period(table), format_period(model))
 
 
 def check_plan(
@@ -146,7 +147,7 @@ def check_plan(
     """
     estimated = plan.cut(plan.is_estimated)
     time_numbers = np.cumsum(estimated.steps != 0)  # equal for rows with equal times
-    clashes = conflicts(estimated.rows, time_numbers, digests)
+    clashes = find_conflicts(estimated.rows, time_numbers, digests)
     for note in check_runs(head, stamps, runs, clashes, batch):
         log.warning("%s", note)
     if clash_count := len(clashes[0]):
@@ -155,5 +156,5 @@ def check_plan(
         log.warning(
             "%s: has no time column, though the model's record had one. Its rows are taken as %s apart, oldest first.",
             head.source,
-            spoken(model.period),
+            format_period(model.period),
         )

@@ -14,13 +14,13 @@ from kmhe.live.intake import Intake
 from kmhe.live.labs.source import Labs
 from kmhe.live.progress import Progress
 from kmhe.online.fitted import Fitted
-from kmhe.records.resampling import MOST_ROWS
+from kmhe.records.resampling import MAX_ROWS
 from kmhe.records.runs import reading_digests, row_digests
 from kmhe.tables.names import Wanted
+from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.reading import numeric
 from kmhe.tables.sheets import Sheet
-from kmhe.tables.stamps import ParsedTimes, stacked
+from kmhe.tables.stamps import ParsedTimes, concat_times
 from kmhe.tables.time_reading import read_times
 
 
@@ -76,19 +76,17 @@ class SpooledTable:
         self.own_row_count = self.row_count
 
     def append(self, sheet: Sheet) -> None:
-        readings = numeric(sheet.frame, self.intake.names)
+        readings = to_floats(sheet.frame, self.intake.names)
         self.readings.write(self.row_count + np.arange(len(readings)), readings)
         self.row_count += len(readings)
-        if self.row_count > MOST_ROWS:
-            raise KmheError(
-                f"{self.source}: has more than {MOST_ROWS:,} rows. Split it, and use --resume on the parts."
-            )
+        if self.row_count > MAX_ROWS:
+            raise KmheError(f"{self.source}: has more than {MAX_ROWS:,} rows. Split it, and use --resume on the parts.")
         self._append_labels(sheet)
         self._row_digests.append(_digest_with_time(sheet.times, readings))
         self._reading_digests.append(reading_digests(readings))
         former_signals = self.progress.signals
         if former_signals and tuple(former_signals) != self.intake.names and self.intake.tail is None:
-            self._former_digests.append(_digest_with_time(sheet.times, numeric(sheet.frame, former_signals)))
+            self._former_digests.append(_digest_with_time(sheet.times, to_floats(sheet.frame, former_signals)))
 
     def _append_labels(self, sheet: Sheet) -> None:
         column = self.intake.options.batch
@@ -132,7 +130,7 @@ class SpooledTable:
 
     def take_times_and_digests(self) -> tuple[ParsedTimes | None, np.ndarray]:
         """Each row's time, and the digest of its time and readings. The table lets go of them, to free memory."""
-        times = stacked(self.times, self.source) if self.times else None
+        times = concat_times(self.times, self.source) if self.times else None
         digests = _join(self._row_digests)
         self.times = []
         self._row_digests = []

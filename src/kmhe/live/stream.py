@@ -20,7 +20,7 @@ from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.online.values import Values
 from kmhe.records.record import Scale
-from kmhe.records.sampling import MOST_BRIDGED, Sampler
+from kmhe.records.sampling import MAX_BRIDGED_PERIODS, Sampler
 from kmhe.records.shutdowns import ShutdownDetector
 
 _LAB_STATUS = re.compile(r"(?:^|;)(lab-[^;]*)")
@@ -172,7 +172,7 @@ class Stream:
         grid[is_off] = np.nan  # the model knows nothing of a plant that is off
 
         skipped = np.zeros(len(grid), np.int64)  # the periods of a long gap, which have no rows in the grid
-        follows_long_gap = np.isfinite(periods) & (periods > MOST_BRIDGED)
+        follows_long_gap = np.isfinite(periods) & (periods > MAX_BRIDGED_PERIODS)
         skipped[slots] = np.where(follows_long_gap, periods - 1, 0)
         restarts = is_startup | (skipped > 0)
 
@@ -205,7 +205,3 @@ class Stream:
             estimates[start:stop] = np.hstack([batch.x, batch.std])
             status[start:stop] = batch.status
         return estimates, status
-
-
-from kmhe.live.columns import output_names as output_names  # RENAMED  # noqa
-from kmhe.live.columns import signal_names as measured  # RENAMED  # noqa

@@ -200,6 +200,3 @@ def _load_state(path: Path, checkpoint: Checkpoint) -> _AlarmState:
     if stored.model != checkpoint.model:  # a new model inherits no alarm
         return _AlarmState(checkpoint.model, stored.logged_rows, stored.logged_flagged)
     return stored
-
-
-watching = open_alarm  # RENAMED

@@ -18,7 +18,8 @@ from kmhe.errors import KmheError
 from kmhe.mbr.columns import RECORDED_INFLUENT, SAMPLE_DAYS, SAMPLES_PER_DAY
 from kmhe.mbr.equations import FLOW, WASTE
 from kmhe.mbr.settings import SIMULATION
-from kmhe.tables.reading import numeric, read_table
+from kmhe.tables.numeric import to_floats
+from kmhe.tables.reading import read_table
 
 NAMED = ("dry", "wet", "varied")  # anything else is the path of a file
 
@@ -45,7 +46,7 @@ def read_influent(path: str | Path) -> Array:
             f"this one has {len(table)} and {len(names)}."
         )
     names = _in_iwa_order(names)
-    values = numeric(table, names)
+    values = to_floats(table, names)
     _check_values(path, names, values)
     # IWA's files close with the first instant of the next period.
     if len(values) > SAMPLES_PER_DAY and len(values) % SAMPLES_PER_DAY == 1:

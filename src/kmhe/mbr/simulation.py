@@ -20,7 +20,7 @@ from kmhe.mbr.influent import profile
 from kmhe.mbr.integrator import trajectory
 from kmhe.mbr.settings import SIMULATION
 from kmhe.records.record import Episode
-from kmhe.tables.reading import numeric
+from kmhe.tables.numeric import to_floats
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def simulate(
 
 
 def _read_controls(table: pd.DataFrame, steps: int) -> Array:
-    values = numeric(table, columns.CONTROLS)
+    values = to_floats(table, columns.CONTROLS)
     if len(values) < steps:
         raise KmheError(f"The controls table has {len(values)} rows for {steps} steps. Add rows or lower --steps.")
     faulty = np.argwhere(~(np.isfinite(values[:steps]) & (values[:steps] >= 0)))

@@ -245,7 +245,3 @@ class CondensedSolver:
         z = np.empty_like(window.prior)
         self.active_bounds = _solve(packed(condensed), packed(work), z, np.empty(condensed.states))
         return z
-
-
-from kmhe.mhe.imputation import impute as impute  # RENAMED  # noqa
-from kmhe.mhe.imputation import missing_effect as missing_effect  # RENAMED  # noqa

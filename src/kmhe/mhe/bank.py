@@ -111,7 +111,3 @@ def _filter_rows(bank: Bank, state: BankState, readings: Array, out: NDArray[np.
         advance(bank, state, k == 0)
         for i in range(out.shape[1]):
             out[k, i] = state.filters.flat[i]
-
-
-SLOPE = FIRST_DIFFERENCE  # RENAMED
-BEND = SECOND_DIFFERENCE  # RENAMED

@@ -110,6 +110,3 @@ def check_horizon(horizon: int, layout: Layout) -> None:
     longest = min(MAX_HORIZON, (SETTINGS.max_hankel_rows - layout.height(0)) // layout.stride)
     if not 1 <= horizon <= longest:
         raise KmheError(f"A horizon of {horizon} is out of range: with these columns it can be 1 to {longest}.")
-
-
-MOST_HORIZON = MAX_HORIZON  # RENAMED

@@ -121,6 +121,3 @@ def evaluate_readout(readout: Readout, weights: Tiles, filters: Array, scratch: 
             distance = min(np.sqrt(kernel[m]), EXP_RANGE)
             kernel[m] = (1 + distance) * exp_of_minus(distance)
         out[readout.targets[term]] += dot(kernel, readout.amplitudes[term])
-
-
-read = evaluate_readout  # RENAMED

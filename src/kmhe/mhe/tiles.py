@@ -51,6 +51,3 @@ def multiply_sparse(tiles: Tiles, vector: np.ndarray, out: np.ndarray, scratch: 
         count += vector[i] != 0  # A branch here would often be mispredicted.
     for tile in range(tile_count(len(out))):
         combine_rows(tiles[tile * len(vector) :], vector, out[tile * WIDTH :], scratch[:count])
-
-
-tiled = to_tiles  # RENAMED

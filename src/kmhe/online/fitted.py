@@ -11,7 +11,7 @@ from kmhe.mhe.condensing import Condensed, CondensedWindows
 from kmhe.mhe.hankel import Layout
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem
-from kmhe.mhe.tiles import tiled
+from kmhe.mhe.tiles import to_tiles
 from kmhe.online.bias.correction import BiasModel, default_bias_model
 from kmhe.online.context import ModelConstants
 from kmhe.online.details import Details
@@ -90,7 +90,7 @@ class Fitted:
             scheduler=self.lift.scheduler.tiled(),
             kronecker=self.lift.kronecker,
             readout=self.lift.readout,
-            readout_weights=tiled(self.lift.readout.weights),
+            readout_weights=to_tiles(self.lift.readout.weights),
             channel_scale=Scale(*np.hstack([self.scaling.sensors, self.scaling.inputs])),
             state_scale=Scale(*np.array(self.scaling.states, float)),
             bounds=np.array(self.bounds, float),

@@ -5,8 +5,9 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.jit import compiled_holding_gil, compiled_in_place
 from kmhe.jit.gil import regain_gil, release_gil
-from kmhe.mhe.active_set import missing_effect, optimise
+from kmhe.mhe.active_set import optimise
 from kmhe.mhe.algebra import any_nonzero, clamp, copy, dot
+from kmhe.mhe.imputation import missing_effect
 from kmhe.online.bias.correction import correct, record_estimate
 from kmhe.online.context import SINCE_START, STEP, Context, Rows
 from kmhe.online.faults.flags import Flags

@@ -4,11 +4,11 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.active_set import impute
 from kmhe.mhe.algebra import copy
 from kmhe.mhe.bank import advance
+from kmhe.mhe.imputation import impute
 from kmhe.mhe.network import forward
-from kmhe.mhe.readout import read
+from kmhe.mhe.readout import evaluate_readout
 from kmhe.mhe.tiles import multiply
 from kmhe.online.context import SINCE_START, STEP, Context, History
 from kmhe.online.faults import isolation, monitor
@@ -117,7 +117,7 @@ def _apply_readout(context: Context, sensors: int, inputs: int) -> None:
         copy(history.u[len(history.u) - inputs :], row[sensors:])
         advance(readout.bank, history.bank, age == 1)
     outputs = history.v[len(history.v) - len(readout.bias) :]
-    read(readout, context.constants.readout_weights, history.bank.filters, context.scratch.readout, outputs)
+    evaluate_readout(readout, context.constants.readout_weights, history.bank.filters, context.scratch.readout, outputs)
 
 
 @compiled_in_place

@@ -16,7 +16,7 @@ from kmhe.pipeline.params import Data, Params, Tables
 from kmhe.pipeline.record_file import read_test, write_record
 from kmhe.records.assembly import make_record
 from kmhe.records.record import Record
-from kmhe.tracking.experiments import in_copy, project_folder
+from kmhe.tracking.experiments import is_experiment_copy, project_folder
 
 
 class _Records(NamedTuple):
@@ -59,7 +59,7 @@ def _has_files(path: Path) -> bool:
 
 def _split_tables(tables: Tables) -> _Records:
     original = project_folder() / tables.path
-    if in_copy() and not _has_files(tables.path) and original.is_dir():
+    if is_experiment_copy() and not _has_files(tables.path) and original.is_dir():
         shutil.copytree(original, tables.path, dirs_exist_ok=True)  # DVC copies only what git tracks
     if not (_has_files(tables.path) and (tables.sensors or tables.inputs) and tables.states):
         raise KmheError(

@@ -12,7 +12,7 @@ from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.outputs import Folders, file_hash
 from kmhe.pipeline.record_file import read_test
-from kmhe.records.record import Episode, Record, Scale, joined, separated
+from kmhe.records.record import Episode, Record, Scale, join_episodes, split_episodes
 from kmhe.scoring import armse, span_means
 
 _ROLES = Episode._fields
@@ -59,7 +59,7 @@ class HeldOut:
 
     def unseen(self, models: Sequence[Fitted]) -> np.ndarray | None:
         """The lab rows that none of the models is known to have seen. None if too few are left."""
-        labs = joined(self.record.episodes).labelled
+        labs = join_episodes(self.record.episodes).labelled
         rows = np.array(labs)
         for model in models:
             if marks := model.details.provenance.lab_marks:
@@ -69,7 +69,7 @@ class HeldOut:
     def score(self, model: Fitted, rows: np.ndarray) -> Score:
         whole = self._as_read_by(model)
         states = model.scaling.states
-        episodes = separated(whole, [episode.rows for episode in self.record.episodes])
+        episodes = split_episodes(whole, [episode.rows for episode in self.record.episodes])
         x = np.concatenate([Engine(model).run(episode.inputs, episode.sensors).x for episode in episodes])
         labelled = ~np.isnan(whole.states[rows]).all(axis=0)
         truth = whole.states[rows][:, labelled]
@@ -82,7 +82,7 @@ class HeldOut:
     def _as_read_by(self, model: Fitted) -> Episode:
         """All rows, with the model's columns in its order."""
         blocks = []
-        for role, block in zip(_ROLES, joined(self.record.episodes), strict=True):
+        for role, block in zip(_ROLES, join_episodes(self.record.episodes), strict=True):
             order = [getattr(self.record.columns, role).index(name) for name in getattr(model.columns, role)]
             blocks.append(np.ascontiguousarray(block[:, order]))
         return Episode(*blocks)

@@ -9,7 +9,7 @@ import pandas as pd
 from kmhe.errors import KmheError
 from kmhe.files import atomic_path
 from kmhe.pipeline.outputs import Folders
-from kmhe.records.record import Columns, Episode, Period, Record, joined, separated
+from kmhe.records.record import Columns, Episode, Period, Record, join_episodes, split_episodes
 from kmhe.storage.details import HEADER
 from kmhe.tables.options import ReadingOptions
 
@@ -23,7 +23,7 @@ def write_record(path: Path, record: Record, *, continues: bool = False) -> None
     columns = record.columns
     lengths = [episode.rows for episode in record.episodes]
     names = [*columns.inputs, *columns.sensors, *columns.states]
-    table = pd.DataFrame(np.hstack(joined(record.episodes)), columns=names)
+    table = pd.DataFrame(np.hstack(join_episodes(record.episodes)), columns=names)
     if record.period and not record.period.in_seconds and len(columns.time) == 1:
         gaps = _ROWS_BETWEEN_EPISODES * np.repeat(np.arange(len(lengths)), lengths)
         table.insert(0, columns.time[0], (np.arange(len(table)) + gaps) * record.period.length)
@@ -50,7 +50,7 @@ def read_history(folders: Folders) -> Record:
     validation, continues = _read(folders.record("validation"))
     *earlier, last = offline.episodes
     first, *later = validation.episodes
-    seam = [joined([last, first])] if continues else [last, first]
+    seam = [join_episodes([last, first])] if continues else [last, first]
     return replace(offline, episodes=(*earlier, *seam, *later))
 
 
@@ -60,7 +60,7 @@ def read_test(folders: Folders) -> Record:
     if not continues:
         return test
     lead_in = read_history(folders).episodes[-1].cut(-_LEAD_IN_ROWS)
-    first = joined([lead_in._replace(states=np.full_like(lead_in.states, np.nan)), test.episodes[0]])
+    first = join_episodes([lead_in._replace(states=np.full_like(lead_in.states, np.nan)), test.episodes[0]])
     return replace(test, episodes=(first, *test.episodes[1:]))
 
 
@@ -77,7 +77,7 @@ def _read(path: Path) -> tuple[Record, bool]:
     whole = Episode(*(np.array(table[list(names)], float, order="C") for names in roles))
     record = Record(
         columns=columns,
-        episodes=tuple(separated(whole, about["episodes"])),
+        episodes=tuple(split_episodes(whole, about["episodes"])),
         period=HEADER.decode(Period | None, about["period"]),
         reading=HEADER.decode(ReadingOptions, about.get("reading", {})),
         composite_rows=tuple(about.get("composite_rows", ())),

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from kmhe.errors import warn
 from kmhe.evaluation.trials import TrialRun, run_trial
 from kmhe.online.fitted import Fitted
-from kmhe.pipeline.outputs import Folders, read_record
+from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import Params
+from kmhe.pipeline.record_file import read_record
 from kmhe.records.record import Record
 from kmhe.storage.model_file import fingerprint, read_model
 from kmhe.tracking.runs import tracked_run

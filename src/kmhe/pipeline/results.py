@@ -7,7 +7,7 @@ from kmhe.errors import KmheError
 from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.receipts import evaluation_runs
-from kmhe.tracking.links import comparison_link, opening
+from kmhe.tracking.links import comparison_link, how_to_open
 from kmhe.tracking.runs import EXPERIMENT
 
 
@@ -26,7 +26,7 @@ def comparison(params: Params, folders: Folders) -> str | None:
     runs = list(evaluation_runs(folders).values())
     port = params.schedules.mlflow_port
     try:
-        return opening(comparison_link(EXPERIMENT, runs, port), port) if runs and all(runs) else None
+        return how_to_open(comparison_link(EXPERIMENT, runs, port), port) if runs and all(runs) else None
     except KmheError:
         return None
 

@@ -8,18 +8,18 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from kmhe.errors import KmheError, install_command
 from kmhe.files import atomic_path, write_text
+from kmhe.fitting.data import training_data
+from kmhe.fitting.methods import get_method
 from kmhe.records.assembly import make_record
 from kmhe.sources import PACKAGE
 from kmhe.tables.options import ReadingOptions
-from kmhe.fitting.data import training_data
-from kmhe.fitting.methods import get_method
-from dataclasses import asdict
 
 # pyproject.toml puts these into the wheel.
 FILES = (

@@ -26,11 +26,11 @@ from kmhe.records.record import Columns, Episode, Period, Record
 from kmhe.records.roles import assign_roles
 from kmhe.records.shutdowns import shutdown_rows, still_lengths
 from kmhe.tables.frames import Tables, open_tables
-from kmhe.tables.names import Wanted, listed, select
-from kmhe.tables.options import ReadingOptions, duration, listed_values
-from kmhe.tables.reading import numeric
+from kmhe.tables.names import Wanted, quote_names, select
+from kmhe.tables.numeric import to_floats
+from kmhe.tables.options import ReadingOptions, as_strings, parse_duration
 from kmhe.tables.shapes import TableReader
-from kmhe.tables.sheets import Sheet, holding
+from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import Stamps
 
 _MAX_NAMED = 5  # tables in a message, or shutdowns in the notes
@@ -58,7 +58,7 @@ def make_record(
     if not inputs and not sensors:
         raise KmheError("No sensors or inputs are named. Name at least one column in --sensors or --inputs.")
     options = options or ReadingOptions()
-    requested_period = None if period is None else Period(*duration(period, "--period"))
+    requested_period = None if period is None else Period(*parse_duration(period, "--period"))
 
     reader = TableReader((*inputs, *sensors), states, options, time)
     tables = [reader.load(table) for table in open_tables(frames, options.missing)]
@@ -101,7 +101,7 @@ def make_record(
 
 
 def _as_tuple(names: Wanted | None) -> tuple[str, ...]:
-    return () if names is None else listed_values(names)
+    return () if names is None else as_strings(names)
 
 
 def _name_sources(sources: list[str]) -> str:
@@ -110,9 +110,9 @@ def _name_sources(sources: list[str]) -> str:
 
 def _sheets_with_readings(sheets: list[Sheet], measured: Sequence[str], source: str) -> list[Sheet]:
     plants = []
-    for sheet in holding(sheets, measured):
+    for sheet in sheets_with(sheets, measured):
         present = [name for name in measured if sheet.holds(name)]
-        if sheet.apart or not np.isnan(numeric(sheet.frame, present)).all():
+        if sheet.apart or not np.isnan(to_floats(sheet.frame, present)).all():
             plants.append(sheet)
     if not plants:
         raise _empty_column_error(source, measured)
@@ -147,7 +147,7 @@ def _join_lab_sheets(combined: Combined, states: Sequence[str], notes: list[str]
     unmatched = [name for state, name in enumerate(states) if is_empty[state] and state in results.state]
     if unmatched:
         raise KmheError(
-            f"No value of {listed(unmatched)} falls at the time of a sensor row. Check the dates and the time zone."
+            f"No value of {quote_names(unmatched)} falls at the time of a sensor row. Check the dates and the time zone."
         )
 
 
@@ -159,7 +159,7 @@ def _check_no_empty_column(samples: Samples, columns: Columns, source: str) -> N
 
 
 def _empty_column_error(source: str, names: Sequence[str]) -> KmheError:
-    return KmheError(f"{source}: column {listed(names)} has no value at all. Leave it out, or check --missing.")
+    return KmheError(f"{source}: column {quote_names(names)} has no value at all. Leave it out, or check --missing.")
 
 
 def _drop_shutdowns(samples: Samples, inputs: int, reference: Stamps | None, notes: list[str]) -> Samples:

@@ -89,6 +89,3 @@ def _left_out_notes(results: LabResults, is_left_out: Mask, reason: str) -> list
     samples = pd.DataFrame({"source": results.source[is_left_out], "time": results.sampled[is_left_out]})
     counts = samples.drop_duplicates()["source"].value_counts()
     return [f"{source}: left out {count} row(s) {reason}." for source, count in counts.items()]
-
-
-NEAR = MAX_LAB_DISTANCE  # RENAMED

@@ -15,7 +15,7 @@ from kmhe.records.sampling import looks_stored_on_change
 from kmhe.records.settings import TIMING
 from kmhe.records.zoning import DATE_KINDS, convert_to_clock, proven_date_order, settle_sheet_times
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.sheets import Sheet, holding
+from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import Stamps, as_dates
 
 
@@ -65,7 +65,7 @@ def combine_sheets(
         runs.sort(key=lambda run: run.times[0])
     samples = Samples(*map(np.concatenate, zip(*runs, strict=True)))
     run_of_sample = np.repeat(np.arange(len(runs)), [len(run.times) for run in runs])
-    return Combined(samples, run_of_sample, period, reference, options, holding(others, columns.states))
+    return Combined(samples, run_of_sample, period, reference, options, sheets_with(others, columns.states))
 
 
 def _plant_stamps(
@@ -83,7 +83,7 @@ def _plant_stamps(
     stamps = settle_sheet_times(parsed, sources, proven_date_order(all_parsed))
     if (requested and requested.in_seconds) or any(times.kind != "number" for times in all_parsed):
         stamps = [as_dates(times) for times in stamps]
-    if holding(others, columns.states):  # tables that are not joined need no common clock
+    if sheets_with(others, columns.states):  # tables that are not joined need no common clock
         stamps = [
             convert_to_clock(stamps[0], times, zone, source, notes)
             for times, source in zip(stamps, sources, strict=True)

@@ -13,9 +13,9 @@ import pandas as pd
 from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
 from kmhe.records.zoning import DATE_KINDS, convert_to_clock
-from kmhe.tables.stamps import DAY, Stamps, as_dates, settle
+from kmhe.tables.stamps import DAY, Stamps, as_dates, resolve_times
 from kmhe.tables.time_reading import read_times
-from kmhe.tables.zones import to_wall, zone_named
+from kmhe.tables.zones import parse_zone, to_wall
 
 Exclusions = str | Sequence[str | Sequence[Any]]  # each is "FROM..TO" or a pair; an end may be empty
 
@@ -66,7 +66,7 @@ def _parse_end(text: str, reference: Stamps, zone: str | None, option: str, *, i
     is_ambiguous = len(np.unique(day_or_month_first[np.isfinite(day_or_month_first)])) > 1
     if is_ambiguous and reference.order is None:
         raise KmheError(f"{option}: {text!r} could have the day or the month first. Write it as 2024-03-31.")
-    end = settle([parsed], option, reference.order)
+    end = resolve_times([parsed], option, reference.order)
     if end.kind == "local" and is_last and not _TIME_OF_DAY.search(text):  # a date means all of that day
         end = end._replace(values=end.values + DAY - 1e-3)
     return _on_table_clock(end, reference, zone, option)
@@ -79,7 +79,7 @@ def _on_table_clock(end: Stamps, reference: Stamps, zone: str | None, option: st
             units_per_second = np.nanmax(reference.values) / np.nanmax(dates.values)
             seconds = convert_to_clock(dates, end, zone or "UTC", option, []).values[0]
             return float(seconds * 10 ** round(np.log10(units_per_second)))
-        is_in_table_zone = reference.kind == "local" or (zone_named(reference.zone) and not zone)
+        is_in_table_zone = reference.kind == "local" or (parse_zone(reference.zone) and not zone)
         end = end._replace(zone=reference.zone if is_in_table_zone else "")
     if end.in_seconds != reference.in_seconds:
         kind = "dates" if reference.in_seconds else "numbers"
@@ -97,7 +97,7 @@ def format_time(time: float, reference: Stamps | None) -> str:
         return f"time {time:.10g}"
     if reference.kind == "local":
         return _format_date(time)
-    if zone := zone_named(reference.zone):
+    if zone := parse_zone(reference.zone):
         wall = to_wall(np.array([time]), zone)[0]
         return f"{_format_date(wall)} {reference.zone}"
     return f"{_format_date(time)} UTC"
@@ -105,7 +105,3 @@ def format_time(time: float, reference: Stamps | None) -> str:
 
 def _format_date(seconds: float) -> str:
     return str(pd.Timestamp(round(seconds), unit="s")).removesuffix(":00")
-
-
-excluded = find_excluded_rows  # RENAMED
-spoken_time = format_time  # RENAMED

@@ -23,9 +23,9 @@ from kmhe.records.runs import MAX_BATCHES
 from kmhe.records.series import BatchSignals, TimedPiece
 from kmhe.records.settings import RESAMPLING
 from kmhe.records.zoning import DATE_KINDS, convert_to_clock, settle_sheet_times
-from kmhe.tables.names import listed, matching
+from kmhe.tables.names import match_names, quote_names
+from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.reading import numeric
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import ParsedTimes, Stamps, as_dates
 
@@ -74,7 +74,7 @@ def needs_gathering(sheets: Sequence[Sheet], names: Sequence[str], period: Perio
         # The order of day and month is not settled yet, so take the one under which most times are valid.
         times_by_order = np.where(np.isinf(sheet.times.values), np.nan, sheet.times.values)
         times = times_by_order[np.isnan(times_by_order).sum(axis=1).argmin()]
-        if is_scattered(times, ~np.isnan(numeric(sheet.frame, names)), length):
+        if is_scattered(times, ~np.isnan(to_floats(sheet.frame, names)), length):
             return True
     return False
 
@@ -142,7 +142,7 @@ def gather_signals(
 
 
 def stored_on_change_note(source: str, names: Sequence[str]) -> str:
-    return f"{source}: {listed(names)} count(s) as stored on change: a value holds until the next."
+    return f"{source}: {quote_names(names)} count(s) as stored on change: a value holds until the next."
 
 
 def _name_sources(sheets: Sequence[Sheet]) -> str:
@@ -193,7 +193,7 @@ def _infer_period(batches: dict[str, list[TimedPiece]], names: Sequence[str], in
 
 
 def _hold_rules(names: Sequence[str], inputs: int, options: ReadingOptions, fitting: bool) -> list[HoldRule]:
-    declared = matching(options.on_change, names)
+    declared = match_names(options.on_change, names)
     return [
         HoldRule(
             is_input=index < inputs, is_declared=name in declared, is_expected=fitting or name in options.compressed
@@ -235,7 +235,7 @@ def _note_skipped(
         affected = [name for name, count in zip(names, skipped, strict=True) if count]
         notes.append(
             f"{source}: each row of {format_period(period)} takes a signal's latest reading, and passes over "
-            f"{skipped.sum():,} of {listed(affected)}."
+            f"{skipped.sum():,} of {quote_names(affected)}."
         )
 
 
@@ -277,6 +277,3 @@ def _time_cells(times: Array, kind: str) -> pd.Series:
     microseconds = np.round(times * 1e6).astype(np.int64)
     cells = pd.Series(microseconds.astype("datetime64[us]" if kind in DATE_KINDS else "timedelta64[us]"))
     return cells.dt.tz_localize("UTC") if kind == "utc" else cells
-
-
-gathered = gather_signals  # RENAMED

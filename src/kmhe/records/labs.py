@@ -17,9 +17,9 @@ from kmhe.records.runs import group_by_time
 from kmhe.records.settings import LABS
 from kmhe.records.zoning import convert_to_clock, settle_sheet_times
 from kmhe.tables.limits import values_and_sides
-from kmhe.tables.names import Wanted, listed, matching, places, select
-from kmhe.tables.options import ReadingOptions, duration
-from kmhe.tables.sheets import Sheet, holding
+from kmhe.tables.names import Wanted, match_names, positions_of, quote_names, select
+from kmhe.tables.options import ReadingOptions, parse_duration
+from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import DAY, Stamps
 from kmhe.tables.time_reading import read_times
 
@@ -53,7 +53,7 @@ def lab_results(
     `reported` names the column of the time at which a result became known. Results of one sample that were reported
     at different times stay apart, since the later corrects the earlier.
     """
-    sheets = holding(sheets, states)
+    sheets = sheets_with(sheets, states)
     for sheet in sheets:
         if sheet.times is None or reference is None:
             raise KmheError(
@@ -187,7 +187,7 @@ def _merge_tables(results: LabResults, states: Sequence[str], notes: list[str]) 
     usual_change = table.groupby("state")["value"].transform(lambda values: values.diff().abs().median())
     disagrees = copies.transform("max") - copies.transform("min") > LABS.max_table_difference * usual_change
     if disagrees.any():
-        sources = listed(table["source"][disagrees].unique().tolist())
+        sources = quote_names(table["source"][disagrees].unique().tolist())
         name = states[table["state"][disagrees].iloc[0]]
         problem = f"{sources}: give different values of '{name}' at the same times."
         if disagrees.sum() > LABS.max_disagreements:
@@ -200,10 +200,10 @@ def _merge_tables(results: LabResults, states: Sequence[str], notes: list[str]) 
 
 def _option_by_state(option: Mapping[str, str], states: Sequence[str]) -> list[str | None]:
     """Each state's value of an option. A state's name goes before a glob, and "*" comes last."""
-    patterns = sorted(option, key=lambda pattern: (not places(pattern, states), pattern == "*"))
+    patterns = sorted(option, key=lambda pattern: (not positions_of(pattern, states), pattern == "*"))
 
     def value_for(state: str) -> str | None:
-        return next((option[pattern] for pattern in patterns if matching(pattern, [state])), None)
+        return next((option[pattern] for pattern in patterns if match_names(pattern, [state])), None)
 
     return [value_for(state) for state in states]
 
@@ -216,7 +216,7 @@ def composite_rows(options: ReadingOptions, states: Sequence[str], period: Perio
 
 
 def _rows_in(span: str, period: Period | None) -> int:
-    length, in_seconds = duration(span, "--composite")
+    length, in_seconds = parse_duration(span, "--composite")
     if period is None:
         if in_seconds:
             raise KmheError(f"--composite {span}: the period is one row. Give a plain number of rows.")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from kmhe.tables.names import places
+from kmhe.tables.names import positions_of
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import Stamps
 
@@ -46,7 +46,7 @@ def _describe_file(name: str, sheets: list[Sheet]) -> Source:
         rows=sum(len(sheet.frame) for sheet in sheets),
         clock=_distinct(clock),
         signals=_distinct(signals),
-        others=tuple(column for column in _distinct(columns) if not places(column, used)),
+        others=tuple(column for column in _distinct(columns) if not positions_of(column, used)),
         apart=any(sheet.apart for sheet in sheets),
     )
 

@@ -9,8 +9,8 @@ import pandas as pd
 from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
 from kmhe.records.replicates import names_places
-from kmhe.tables.names import listed
-from kmhe.tables.reading import numeric
+from kmhe.tables.names import quote_names
+from kmhe.tables.numeric import to_floats
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import ORDERS, ParsedTimes
 
@@ -57,15 +57,15 @@ def read_pieces(sheet: Sheet, names: Sequence[str], batch_column: str | None, no
     present = [name for name in names if sheet.holds(name)]
     if sheet.times is None:
         raise KmheError(
-            f"{sheet.source}: has no column {listed([name for name in names if name not in present])}, "
+            f"{sheet.source}: has no column {quote_names([name for name in names if name not in present])}, "
             "and no time column by which to join it to other tables. Name that with --time."
         )
-    values = numeric(sheet.frame, present)
+    values = to_floats(sheet.frame, present)
     has_time = np.asarray(~np.isnan(sheet.times.values).all(axis=0))
     if undated := int((~has_time & ~np.isnan(values).all(axis=1)).sum()):
         if undated > len(values) / 2:
             raise KmheError(f"{sheet.source}: {undated} of {len(values)} rows have no time. Fill them in.")
-        notes.append(f"{sheet.source}: left out {undated} row(s) of {listed(present)} with no time.")
+        notes.append(f"{sheet.source}: left out {undated} row(s) of {quote_names(present)} with no time.")
     if sheet.apart:
         for column in sheet.describing():
             if names_places(column, batch_column):

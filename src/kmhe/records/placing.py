@@ -16,8 +16,8 @@ from kmhe.records.runs import check_runs, find_conflicts, group_by_time, reading
 from kmhe.records.sampling import MAX_BRIDGED_PERIODS, Sampler
 from kmhe.records.settings import TIMING
 from kmhe.records.timeline import build_timeline
+from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.reading import numeric
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import Stamps
 
@@ -91,7 +91,7 @@ class PlantTable:
     ) -> None:
         self.source = sheet.source
         self.stamps = stamps
-        self.readings = numeric(sheet.frame, columns.measured)
+        self.readings = to_floats(sheet.frame, columns.measured)
         self.is_blank = np.asarray(np.isnan(self.readings).all(axis=1))
         row_count = len(self.readings)
         self.times = stamps.values if stamps else np.arange(1.0, row_count + 1)

@@ -123,8 +123,3 @@ class Scaling(NamedTuple):
 
     def apply(self, episode: Episode) -> Episode:
         return Episode(*(scale.apply(block) for scale, block in zip(self, episode, strict=True)))
-
-
-joined = join_episodes  # RENAMED
-separated = split_episodes  # RENAMED
-joined_with_gaps = join_with_gaps  # RENAMED

@@ -9,14 +9,14 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.records.settings import LABS
-from kmhe.tables.names import places, words
-from kmhe.tables.reading import where
+from kmhe.tables.locations import locate_row
+from kmhe.tables.names import positions_of, words
 from kmhe.tables.sheets import PLACE, REPLICATE, Sheet
 
 
 def names_places(column: str, batch: str | None) -> bool:
     """Whether a column's name suggests sample points, and the user has not declared it the column of batches."""
-    return bool(PLACE.fullmatch(words(column))) and not (batch and places(batch, [column]))
+    return bool(PLACE.fullmatch(words(column))) and not (batch and positions_of(batch, [column]))
 
 
 def check_sample_points(
@@ -52,7 +52,7 @@ def average_replicates(
         other_columns = [column for column in telling if not REPLICATE.fullmatch(words(column))]
         are_declared = len(other_columns) < len(telling)  # by a column such as "Replicate"
         are_apart = _are_mostly_wide(samples) or _are_biased(sheet, other_columns, results, samples)
-        problem = f"{where(sheet.frame, int(rows[differs][0]))}: '{name}' has different values at one time"
+        problem = f"{locate_row(sheet.frame, int(rows[differs][0]))}: '{name}' has different values at one time"
         if other_columns and (are_apart or PLACE.fullmatch(words(other_columns[0]))):
             raise KmheError(f"{problem}. {sheet.choose_advice(other_columns[0])}")
         if are_apart and not are_declared:
@@ -110,7 +110,7 @@ def _drop_outliers(sheet: Sheet, name: str, samples: pd.DataFrame, notes: list[s
     if len(ranges) >= LABS.few_samples:
         is_outlier &= samples["range"] > LABS.outlier_range * ranges.median()
     if is_outlier.any():
-        place = where(sheet.frame, int(samples["row"][is_outlier].iloc[0]))
+        place = locate_row(sheet.frame, int(samples["row"][is_outlier].iloc[0]))
         notes.append(
             f"{place}: left out {is_outlier.sum()} sample(s) whose values of '{name}' are far apart, this first."
         )

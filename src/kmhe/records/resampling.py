@@ -212,6 +212,3 @@ def _add_held_rows(rows: Array, reach: Array, period: float, source: str) -> Arr
         )
     offsets = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     return np.repeat(rows, counts) + period * offsets
-
-
-MOST_ROWS = MAX_ROWS  # RENAMED

@@ -4,19 +4,20 @@ from collections.abc import Sequence
 
 from kmhe.errors import KmheError
 from kmhe.records.record import Columns
-from kmhe.tables.names import Wanted, matching, places, select
-from kmhe.tables.shapes import Loaded, TableReader
-from kmhe.tables.time_columns import detect_time, holds_times
+from kmhe.tables.names import Wanted, match_names, positions_of, select
+from kmhe.tables.shapes import LoadedTable, TableReader
+from kmhe.tables.time_columns import detect_time
+from kmhe.tables.time_text import holds_times
 
 
 def assign_roles(
-    tables: Sequence[Loaded], inputs: Wanted, sensors: Wanted, states: Wanted, reader: TableReader, source: str
+    tables: Sequence[LoadedTable], inputs: Wanted, sensors: Wanted, states: Wanted, reader: TableReader, source: str
 ) -> Columns:
     """The columns of each role. The time column is left for the caller to fill in."""
     available = list(tables[0].names)
     for table in tables[1:]:
-        available += [name for name in table.names if not places(name, available)]
-    time_columns = matching(reader.time or (), available)
+        available += [name for name in table.names if not positions_of(name, available)]
+    time_columns = match_names(reader.time or (), available)
     skip = [*time_columns, *_other_non_signals(tables, available, reader)]
     columns = Columns(
         inputs=select(inputs, available, source, skip=skip),
@@ -33,12 +34,12 @@ def assign_roles(
     return columns
 
 
-def _other_non_signals(tables: Sequence[Loaded], available: list[str], reader: TableReader) -> list[str]:
+def _other_non_signals(tables: Sequence[LoadedTable], available: list[str], reader: TableReader) -> list[str]:
     """The columns that a glob must not match: those of --where and --batch, of unused tables, and of times."""
     label_columns = list(reader.options.where)
     if reader.options.batch:
         label_columns.append(reader.options.batch)
-    skip = list(matching(label_columns, available))
+    skip = list(match_names(label_columns, available))
     used: set[str] = set()
     for table in tables:
         if table.shape != "unused":

@@ -182,8 +182,3 @@ def _check_conflicts(sheet: Sheet, first: np.ndarray, later: np.ndarray, row_cou
     in_sheet = np.maximum(first, later) < len(sheet.frame)
     if count > RUNS.max_conflict_share * row_count or sheet.telling(first[in_sheet], later[in_sheet]):
         raise sheet.shared_times(first[in_sheet], later[in_sheet])
-
-
-MOST_BATCHES = MAX_BATCHES  # RENAMED
-moments = group_by_time  # RENAMED
-conflicts = find_conflicts  # RENAMED

@@ -117,6 +117,3 @@ def looks_stored_on_change(values: Array) -> bool:
     changes = np.abs(np.diff(values[rows]))
     is_small = changes <= RESAMPLING.small_change * np.median(changes)
     return bool(is_irregular and is_small.mean() < RESAMPLING.max_small_change_share)
-
-
-MOST_BRIDGED = MAX_BRIDGED_PERIODS  # RENAMED

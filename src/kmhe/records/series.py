@@ -12,7 +12,7 @@ from kmhe.records.daylight_saving import HOUR, fold_hours, repeated_hours, unfol
 from kmhe.records.pieces import Piece
 from kmhe.records.resampling import Signal
 from kmhe.records.settings import RESAMPLING
-from kmhe.tables.names import listed
+from kmhe.tables.names import quote_names
 
 # Whether a reading holds depends on the remembered intervals before it, each compared with its predecessor.
 _KEPT_READINGS = RESAMPLING.remembered_intervals + 3
@@ -126,7 +126,7 @@ class _Series:
             raise piece.sheet.shared_times(piece.rows[first], piece.rows[later], problem)
         sources = list(dict.fromkeys(other.sheet.source for other in self._pieces if other.sheet))
         raise KmheError(
-            f"{listed(sources)}: give different values of '{piece.name}' for {count:,} times. Leave one out."
+            f"{quote_names(sources)}: give different values of '{piece.name}' for {count:,} times. Leave one out."
         )
 
     def pieces_since(self, since: float) -> list[Piece]:

@@ -63,10 +63,3 @@ def _follows_skipped_hour(wall: Array, steps: Array, period: float) -> Mask:
         start = (wall[row] + jitter) // HOUR * HOUR - HOUR
         follows[row] = wall[row - 1] < start and may_be_skipped(start)
     return follows
-
-
-arrange = build_timeline  # RENAMED
-from kmhe.records.daylight_saving import move_past_repeated_hour as past_repeated_hour  # RENAMED  # noqa
-from kmhe.records.periods import format_period as spoken  # RENAMED  # noqa
-from kmhe.records.periods import sampling_period as sampling_period  # RENAMED  # noqa
-from kmhe.records.periods import usual_step as usual_step  # RENAMED  # noqa

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from kmhe.errors import KmheError
-from kmhe.tables.stamps import ParsedTimes, Stamps, as_dates, settle
-from kmhe.tables.zones import spoken_zones, to_utc, to_wall, zone_named
+from kmhe.tables.stamps import ParsedTimes, Stamps, as_dates, resolve_times
+from kmhe.tables.zones import describe_zones, parse_zone, to_utc, to_wall
 
 DATE_KINDS = ("local", "utc")  # the kinds of time that have a date
 
@@ -32,7 +32,7 @@ def settle_sheet_times(times: Sequence[ParsedTimes], sources: Sequence[str], ord
     lengths = np.array([parsed.values.shape[1] for parsed in times])
     stamps: dict[int, Stamps] = {}
     for sheets in sorted(tables.values(), key=lambda sheets: -lengths[sheets].sum()):
-        whole = settle([times[index] for index in sheets], sources[sheets[0]], order)
+        whole = resolve_times([times[index] for index in sheets], sources[sheets[0]], order)
         if order is None:
             order = whole.order
         parts = np.split(whole.values, np.cumsum(lengths[sheets])[:-1])
@@ -68,8 +68,8 @@ def _convert_dates(reference: Stamps, stamps: Stamps, zone: str | None, source: 
 
     from_name = from_name or zone or ""
     to_name = to_name or zone or ""
-    from_zone = zone_named(from_name)
-    to_zone = zone_named(to_name)
+    from_zone = parse_zone(from_name)
+    to_zone = parse_zone(to_name)
     if (from_zone or stamps.kind == "utc") and (to_zone or reference.kind == "utc"):
         values = stamps.values
         if from_zone and stamps.kind == "local":
@@ -91,15 +91,12 @@ def _convert_dates(reference: Stamps, stamps: Stamps, zone: str | None, source: 
 
 def _zone_name(stamps: Stamps) -> str:
     """The zone that the times name, or "" if they name none that is known."""
-    return stamps.zone if stamps.kind == "utc" or zone_named(stamps.zone) else ""
+    return stamps.zone if stamps.kind == "utc" or parse_zone(stamps.zone) else ""
 
 
 def _matched_note(source: str, from_name: str, to_name: str) -> str:
-    return f"{source}: its times in {spoken_zones(from_name)} were matched with those in {spoken_zones(to_name)}."
+    return f"{source}: its times in {describe_zones(from_name)} were matched with those in {describe_zones(to_name)}."
 
 
 def _describe_zone(stamps: Stamps) -> str:
-    return "no named time zone" if stamps.zone in ("", "local") else f"the time zone {spoken_zones(stamps.zone)}"
-
-
-settled = settle_sheet_times  # RENAMED
+    return "no named time zone" if stamps.zone in ("", "local") else f"the time zone {describe_zones(stamps.zone)}"

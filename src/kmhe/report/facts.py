@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmhe.online.fitted import Fitted
-from kmhe.records.timeline import spoken
+from kmhe.records.periods import format_period
 from kmhe.report.findings import Findings
 from kmhe.report.time_axis import TimeAxis
 from kmhe.storage.model_file import fingerprint
@@ -36,7 +36,7 @@ def column_facts(findings: Findings) -> list[ColumnFacts]:
 def record_facts(findings: Findings, axis: TimeAxis) -> dict[str, str]:
     period = findings.model.period
     n_stretches = int(findings.starts.sum())
-    facts = {"Rows": f"{len(findings.starts):,}", "The model's period": spoken(period) if period else "one row"}
+    facts = {"Rows": f"{len(findings.starts):,}", "The model's period": format_period(period) if period else "one row"}
     if n_stretches > 1:
         facts["Rows"] += f", in {n_stretches:,} stretches between gaps or batches"
     if not axis.counts_rows:

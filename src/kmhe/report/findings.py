@@ -8,7 +8,7 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.evaluation.verdicts import Errors
-from kmhe.live.stream import measured
+from kmhe.live.columns import signal_names
 from kmhe.online.fitted import Fitted
 from kmhe.records.origin import Source
 from kmhe.tables.options import ReadingOptions
@@ -57,7 +57,7 @@ class Findings:
     @property
     def channels(self) -> tuple[str, ...]:
         """The names of the columns of `readings`."""
-        return measured(self.model)
+        return signal_names(self.model)
 
 
 def episode_starts(lengths: Iterable[int]) -> np.ndarray:

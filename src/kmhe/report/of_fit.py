@@ -11,7 +11,7 @@ from kmhe.fitting.data import TrainingData
 from kmhe.fitting.replay import run_stretches
 from kmhe.fitting.route import Fit
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Episode, Record, joined
+from kmhe.records.record import Episode, Record, join_episodes
 from kmhe.report.findings import FITTED_ON, Findings, episode_starts
 
 _WITHIN_RECORD = (
@@ -35,7 +35,7 @@ def fit_findings(fit: Fit, record: Record, notes: Sequence[str] = ()) -> Finding
     model = fit.model
     assert model.details.validation is not None
     errors = errors_by_state(model.details.validation)
-    whole = joined(fit.data.episodes)
+    whole = join_episodes(fit.data.episodes)
     tests = [(fold_model, fold.held) for fold, fold_model in fit.by_fold] or [(model, np.ones(whole.rows, bool))]
     scored = np.logical_or.reduce([rows for _, rows in tests])
     blocks = _number_blocks([fold.held for fold, _ in fit.by_fold], whole.rows)

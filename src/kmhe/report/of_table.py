@@ -16,12 +16,12 @@ from kmhe.live.stream import Stream
 from kmhe.online.fitted import Fitted
 from kmhe.records.origin import sources_of
 from kmhe.records.record import Episode
-from kmhe.records.sampling import MOST_BRIDGED
+from kmhe.records.sampling import MAX_BRIDGED_PERIODS
 from kmhe.report.findings import Findings, Replayer
 from kmhe.report.independence import check_independence
 from kmhe.scoring import last_lab_values, state_errors
-from kmhe.tables.options import listed_values
-from kmhe.tables.reading import numeric
+from kmhe.tables.numeric import to_floats
+from kmhe.tables.options import as_strings
 
 
 def table_findings(
@@ -33,7 +33,7 @@ def table_findings(
     stamps = comparison.stamps
     model = intake.model
     rows = comparison.plan.rows
-    readings = np.vstack([numeric(sheet.frame, intake.names) for sheet in output.sheets])[rows]
+    readings = np.vstack([to_floats(sheet.frame, intake.names) for sheet in output.sheets])[rows]
     truth = comparison.truth[rows]
     inputs, sensors = np.hsplit(readings, [len(model.columns.inputs)])
     independence = check_independence(model, Episode(inputs, sensors, truth))
@@ -74,7 +74,7 @@ def _collect_errors(model: Fitted, scores: Mapping[str, Any], truth: Array) -> l
 
 def _describe_corrections(source: str, labs: Labs, count: int) -> str:
     if labs.reported:
-        when = f"its time in {', '.join(listed_values(labs.reported))}"
+        when = f"its time in {', '.join(as_strings(labs.reported))}"
     elif labs.delay:
         when = f"{labs.delay} after its sample"
     else:
@@ -89,7 +89,7 @@ def _find_starts(steps: Array) -> np.ndarray:
     """`Findings.starts`, from the periods since each row's predecessor. In a slow table, its usual step is no gap."""
     forward_steps = steps[np.isfinite(steps) & (steps > 0)]
     usual_step = float(np.median(forward_steps)) if len(forward_steps) else 1.0
-    return np.append(True, steps[1:] > (MOST_BRIDGED + 0.5) * max(usual_step, 1.0))
+    return np.append(True, steps[1:] > (MAX_BRIDGED_PERIODS + 0.5) * max(usual_step, 1.0))
 
 
 def _make_replayer(comparison: Comparison) -> Replayer:

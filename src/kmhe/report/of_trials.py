@@ -10,7 +10,7 @@ from kmhe.evaluation.verdicts import Errors
 from kmhe.fitting.cleaning.completion import stretches
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Episode, Record, joined
+from kmhe.records.record import Episode, Record, join_episodes
 from kmhe.report.findings import FITTED_ON, Findings, Replayer, episode_starts
 from kmhe.report.independence import Independence, check_independence
 from kmhe.scoring import last_lab_values, span_means, state_errors
@@ -18,7 +18,7 @@ from kmhe.scoring import last_lab_values, span_means, state_errors
 
 def trial_findings(model: Fitted, record: Record, runs: Sequence[TrialRun], *, is_simulated: bool) -> Findings:
     """`runs` holds what `run_trial` gave for each episode of the record, from a guess if it is simulated."""
-    whole = joined(record.episodes)
+    whole = join_episodes(record.episodes)
     estimates = np.concatenate([run.x for run in runs])
     independence = _of_simulation(whole, len(runs)) if is_simulated else _of_test_rows(model, whole)
     return Findings(

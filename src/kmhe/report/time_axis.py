@@ -9,7 +9,7 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.records.timeline import HOUR
 from kmhe.tables.stamps import Stamps
-from kmhe.tables.zones import to_wall, zone_named
+from kmhe.tables.zones import parse_zone, to_wall
 
 
 class TimeAxis(NamedTuple):
@@ -51,7 +51,7 @@ def make_time_axis(stamps: Stamps | None, starts: np.ndarray, zone: str | None) 
 def _displayed_times(stamps: Stamps, zone: str | None) -> tuple[Array, str]:
     """The times on the clock or in the unit that the reader expects, and the axis's label."""
     if stamps.kind == "utc":
-        clock = zone_named(zone or "") or zone_named(stamps.zone) or UTC
+        clock = parse_zone(zone or "") or parse_zone(stamps.zone) or UTC
         return to_wall(stamps.values, clock), f"Time ({clock})"
     if stamps.kind == "local":
         zone = stamps.zone or zone

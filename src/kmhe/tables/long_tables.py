@@ -127,6 +127,3 @@ def _rising_clock(rows: pd.DataFrame, tags: pd.Series, taken: Sequence[str]) -> 
 
 def _mostly_positive(steps: pd.Series) -> bool:
     return len(steps) > 2 and (steps > 0).mean() > SETTINGS.advancing_row_share
-
-
-from kmhe.tables.units import unit_of as unit_of  # RENAMED  # noqa

@@ -160,11 +160,3 @@ def _split_list(item: str) -> list[str] | None:
 
 def _glob(pattern: str, available: Sequence[str]) -> list[str]:
     return [name for name in available if fnmatchcase(normalize(name), normalize(pattern))]
-
-
-folded = normalize  # RENAMED
-places = positions_of  # RENAMED
-place_of = position_of  # RENAMED
-listed = quote_names  # RENAMED
-unknown = no_column_error  # RENAMED
-matching = match_names  # RENAMED

@@ -142,7 +142,3 @@ def _length_of(text: str) -> tuple[float, bool]:
             if match["unit"] in units.split():
                 return float(match["number"] or 1) * seconds, True
     return math.nan, False
-
-
-listed_values = as_strings  # RENAMED
-duration = parse_duration  # RENAMED

@@ -108,6 +108,3 @@ def _find_clocks(frame: pd.DataFrame, signals: dict[str, int]) -> list[list[int]
         elif is_named and column.dtype.kind in "fiu" and (filled.diff().iloc[1:] > 0).all():
             clocks.append([position])
     return clocks
-
-
-own_columns = find_own_columns  # RENAMED

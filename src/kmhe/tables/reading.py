@@ -64,7 +64,3 @@ def concat_chunks(chunks: Iterable[pd.DataFrame], source: str) -> pd.DataFrame:
     whole = pd.concat(frames)
     whole.attrs = {**frames[0].attrs, "lines": "".join(frame.attrs["lines"] for frame in frames)}
     return whole
-
-
-from kmhe.tables.numeric import to_floats as numeric  # RENAMED  # noqa
-from kmhe.tables.locations import locate_row as where  # RENAMED  # noqa

@@ -277,6 +277,3 @@ def _check_named_columns(asked: ReadingOptions, time: Clock, columns_by_source: 
     for name in (*asked.where, *asked.long, *batch):
         if not positions_of(name, names):
             raise no_column_error([name], names, source)
-
-
-Loaded = LoadedTable  # RENAMED

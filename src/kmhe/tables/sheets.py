@@ -117,6 +117,3 @@ def _holds_labels(column: pd.Series) -> bool:
     if PLACE.fullmatch(name) or RUN.fullmatch(name):
         return count > 1
     return 1 < count <= min(SETTINGS.max_labels, len(column) / 2)
-
-
-holding = sheets_with  # RENAMED

@@ -128,7 +128,3 @@ def _resolve_by_span(times: ParsedTimes, possible: list[int], source: str) -> St
             log.warning("%s: dates were read as %s, which puts the rows closest together.", source, ORDERS[best])
     shown_order = best if spans[second] > spans[best] else None
     return Stamps(values[best].copy(), times.kind, shown_order, times.zone)
-
-
-stacked = concat_times  # RENAMED
-settle = resolve_times  # RENAMED

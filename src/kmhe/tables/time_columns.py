@@ -130,6 +130,3 @@ def _first_numbers(column: pd.Series) -> Array:
     if column.dtype.kind not in "fiu":
         return np.empty(0)
     return column.iloc[: SETTINGS.type_sample_rows].to_numpy(dtype=float, na_value=np.nan)
-
-
-from kmhe.tables.time_text import holds_times as holds_times  # RENAMED  # noqa

@@ -76,7 +76,3 @@ def write_to(handle: IO[bytes], chunks: Iterable[pd.DataFrame], path: Target, *,
             with Path(path).open("rb") as old:
                 shutil.copyfileobj(old, handle)
         handle.writelines(block.encode() for block in text_blocks(chunks, SEPARATORS[suffix], header=not extend))
-
-
-suffix_of = output_suffix  # RENAMED
-check_apart = check_not_an_input  # RENAMED

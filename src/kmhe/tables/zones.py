@@ -99,7 +99,3 @@ def to_wall(utc: Array, zone: dt.tzinfo) -> Array:
 
 def _whole_seconds(seconds: Array) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(pd.to_datetime(np.floor(seconds), unit="s"))
-
-
-zone_named = parse_zone  # RENAMED
-spoken_zones = describe_zones  # RENAMED

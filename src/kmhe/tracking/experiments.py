@@ -18,6 +18,3 @@ def project_folder() -> Path:
 def is_experiment_copy() -> bool:
     """Whether the current folder is such a copy."""
     return project_folder() != Path().resolve()
-
-
-in_copy = is_experiment_copy  # RENAMED

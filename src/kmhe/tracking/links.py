@@ -36,6 +36,3 @@ def _ui_address(port: int) -> str:
 def _look_up_id(experiment: str) -> str:
     with explain_store_errors():
         return experiment_id(connect(), experiment)
-
-
-opening = how_to_open  # RENAMED

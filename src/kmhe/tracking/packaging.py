@@ -19,8 +19,8 @@ from mlflow.types.schema import AnyType, ColSpec, ParamSchema, ParamSpec, Schema
 
 from kmhe import sources
 from kmhe.errors import notes_hidden
+from kmhe.live.columns import output_names, signal_names
 from kmhe.live.requests import lab_columns
-from kmhe.live.stream import measured, output_names
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import write_model
 from kmhe.tracking.store import as_global_store, experiment_id, run_files
@@ -67,7 +67,7 @@ def _pyfunc_arguments(model: Fitted) -> Iterator[dict[str, Any]]:
             "code_paths": [str(sources.PACKAGE)],  # kmhe is on no package index, so its source travels with the model
             "pip_requirements": _base_requirements(),
             "signature": _signature(model),
-            "input_example": pd.DataFrame([mean_row] * 3, columns=list(measured(model))),
+            "input_example": pd.DataFrame([mean_row] * 3, columns=list(signal_names(model))),
         }
 
 
@@ -75,7 +75,7 @@ def _signature(model: Fitted) -> ModelSignature:
     times = [ColSpec(AnyType(), name, required=False) for name in model.columns.time]
     # Of any type, so that "<0.1" can be sent, and so that no request fails on a column that it does not ask to be read.
     labs = [ColSpec(AnyType(), name, required=False) for name in lab_columns(model)]
-    readings = [ColSpec("double", name) for name in measured(model)]
+    readings = [ColSpec("double", name) for name in signal_names(model)]
     *number_names, status_name = output_names(model, ())
     estimates = [ColSpec("double", name) for name in number_names]
     return ModelSignature(

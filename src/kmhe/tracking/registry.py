@@ -14,7 +14,7 @@ from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import fingerprint, read_model
 from kmhe.tracking.packaging import MODEL_FILE, log_model, replace_code, served_code
 from kmhe.tracking.runs import EXPERIMENT, finished_run
-from kmhe.tracking.store import DATABASE, as_global_store, connect, explained, is_default_store, tracking_uri
+from kmhe.tracking.store import DATABASE, as_global_store, connect, explain_store_errors, is_default_store, tracking_uri
 
 NAME = "kmhe"
 ALIAS = "champion"
@@ -34,7 +34,7 @@ def register_model(model: Fitted) -> str:
     client = connect()
     earlier = _versions_of(model)
     last = earlier[0] if earlier and _is_whole(earlier[0]) else None
-    with explained():
+    with explain_store_errors():
         if last and "code" not in last.tags and last.run_id:  # 0.1.0 promised one version for a model
             replace_code(client, model, last.run_id)
             client.set_model_version_tag(NAME, last.version, "code", served_code())
@@ -54,7 +54,7 @@ def holds(model: Fitted) -> bool:
 
 def _versions_of(model: Fitted) -> list[ModelVersion]:
     """The newest first."""
-    with explained():
+    with explain_store_errors():
         found = connect().search_model_versions(f"name = '{NAME}' and tags.fingerprint = '{fingerprint(model)}'")
     return sorted(found, key=lambda version: -int(version.version))
 
@@ -98,14 +98,14 @@ def _with_training_run(model: Fitted) -> Fitted:
 
 
 def champion_version() -> str | None:
-    with explained():
+    with explain_store_errors():
         found = connect().search_registered_models(f"name = '{NAME}'")
         version = found[0].aliases.get(ALIAS) if found else None
     return version and str(version)
 
 
 def record_decision(version: str, reason: str) -> None:
-    with explained():
+    with explain_store_errors():
         connect().set_model_version_tag(NAME, version, "decision", reason)
 
 
@@ -113,7 +113,7 @@ def make_champion(version: str, reason: str) -> None:
     client = connect()
     before = champion_version()
     record_decision(version, reason)
-    with explained():
+    with explain_store_errors():
         if before and before != version:
             client.set_model_version_tag(NAME, version, "replaced", before)
         client.set_registered_model_alias(NAME, ALIAS, version)
@@ -138,7 +138,7 @@ def roll_back(version: str | None = None) -> str:
     current = str(champion.version)
     if str(target.version) != current:
         _download(client, target)  # a version that has lost its files must not become champion
-        with explained():
+        with explain_store_errors():
             client.set_model_version_tag(NAME, current, "rolled_back", f"to version {target.version}")
             client.set_registered_model_alias(NAME, ALIAS, target.version)
             if "rolled_back" in target.tags:
@@ -157,7 +157,7 @@ def load_registered(uri: str) -> Fitted:
 
 
 def _download(client: MlflowClient, version: ModelVersion) -> Fitted:
-    with explained(), TemporaryDirectory() as scratch:
+    with explain_store_errors(), TemporaryDirectory() as scratch:
         folder = client.get_model_version_download_uri(version.name, version.version)
         try:
             path = download_artifacts(f"{folder}/{MODEL_FILE}", dst_path=scratch, tracking_uri=tracking_uri())
@@ -191,7 +191,7 @@ def _existing_store(uri: str) -> MlflowClient:
 
 
 def _version(client: MlflowClient, name: str, sign: str, which: str) -> ModelVersion:
-    with explained():
+    with explain_store_errors():
         try:
             return (client.get_model_version_by_alias if sign == "@" else client.get_model_version)(name, which)
         except MlflowException as error:

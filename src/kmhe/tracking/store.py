@@ -150,6 +150,3 @@ def _mend_artifact_paths(default_experiment_location: str) -> None:
                 f"WHERE instr({column}, :old) = 1",
                 {"old": old, "new": new},
             )
-
-
-explained = explain_store_errors  # RENAMED

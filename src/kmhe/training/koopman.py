@@ -24,7 +24,7 @@ from torch.utils.data import DataLoader
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.records.record import Episode, joined_with_gaps
+from kmhe.records.record import Episode, join_with_gaps
 from kmhe.training.constants import TRAINING
 from kmhe.training.observer import Observer, regression, with_ones
 from kmhe.training.rollouts import Rollouts, inject_faults
@@ -68,7 +68,7 @@ class KoopmanModule(lightning.LightningModule):
         """The episodes are standardised, and complete but for some of their states."""
         super().__init__()
         self.settings = settings
-        u, y, x = (torch.tensor(block).float() for block in joined_with_gaps(episodes))
+        u, y, x = (torch.tensor(block).float() for block in join_with_gaps(episodes))
         lengths = [episode.rows for episode in episodes]
         in_episode = torch.cat([torch.arange(rows + 1) < rows for rows in lengths])
         # Rollouts are shortened until half of the rows are in episodes that hold a whole one.

@@ -31,7 +31,7 @@ from torch.utils.data import DataLoader, RandomSampler
 from kmhe.errors import KmheError
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.network import LINEAR, RELU
-from kmhe.records.record import Episode, joined_with_gaps
+from kmhe.records.record import Episode, join_with_gaps
 from kmhe.training.constants import TRAINING
 from kmhe.training.networks import Dense
 from kmhe.training.products import HAS_BFLOAT16, inner
@@ -133,7 +133,7 @@ class PaperModule(lightning.LightningModule):
     def loader(self, episodes: list[Episode], *, training: bool) -> DataLoader:
         """Batches of the complete windows of the episodes."""
         horizon = self.settings.horizon
-        u, _, x = (torch.tensor(block).float() for block in joined_with_gaps(episodes))
+        u, _, x = (torch.tensor(block).float() for block in join_with_gaps(episodes))
         is_complete = u.isfinite().all(dim=1) & x.isfinite().all(dim=1)
         can_start = is_complete.unfold(0, horizon + 1, 1).all(dim=1)
         if not can_start.any():

@@ -5,11 +5,12 @@ import pandas as pd
 from kmhe.evaluation.survey.settings import SETTINGS
 from kmhe.tables import long_tables
 from kmhe.tables.frames import Table
-from kmhe.tables.names import labels, places, words
+from kmhe.tables.names import labels, positions_of, words
 from kmhe.tables.shapes import TableReader
 from kmhe.tables.sheets import PLACE, Sheet
 from kmhe.tables.stamps import is_zone_name
-from kmhe.tables.time_columns import choose_time, holds_times
+from kmhe.tables.time_columns import choose_time
+from kmhe.tables.time_text import holds_times
 
 
 def read_all_signals(reader: TableReader, table: Table, batch: str | None) -> tuple[str, list[Sheet]]:
@@ -35,7 +36,7 @@ def read_all_signals(reader: TableReader, table: Table, batch: str | None) -> tu
 def _is_signal(name: str, cells: pd.Series, batch: str | None) -> bool:
     if is_zone_name(name) or holds_times(cells):
         return False
-    if batch and places(batch, [name]):
+    if batch and positions_of(batch, [name]):
         return False
     return not cells.count() or long_tables.numbers_share(cells) > SETTINGS.min_numeric_share
 

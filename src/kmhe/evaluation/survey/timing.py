@@ -7,16 +7,17 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.evaluation.survey.settings import SETTINGS
-from kmhe.records.exclusions import spoken_time
+from kmhe.records.exclusions import format_time
+from kmhe.records.periods import format_period, sampling_period
 from kmhe.records.record import Period
 from kmhe.records.resampling import is_scattered
-from kmhe.records.runs import check_runs, conflicts, moments, reading_digests, rows_by_run, run_numbers
+from kmhe.records.runs import check_runs, find_conflicts, group_by_time, reading_digests, rows_by_run, run_numbers
 from kmhe.records.shutdowns import shutdown_rows, stretches
-from kmhe.records.timeline import arrange, sampling_period, spoken
-from kmhe.tables.names import listed
+from kmhe.records.timeline import build_timeline
+from kmhe.tables.names import quote_names
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import Stamps
-from kmhe.tables.zones import spoken_zones
+from kmhe.tables.zones import describe_zones
 
 _KINDS = {"number": "plain numbers", "clock": "times of day", "span": "elapsed times", "local": "dates", "utc": "dates"}
 
@@ -36,9 +37,9 @@ def describe_times(sheet: Sheet, stamps: Stamps | None, values: Array, batch: st
 
     times_by_run = [stamps.values[rows] for rows in rows_by_run(runs)]
     period = sampling_period(times_by_run, stamps.in_seconds)
-    order, moment_numbers = moments(stamps, runs, period)
+    order, moment_numbers = group_by_time(stamps, runs, period)
     lines = [
-        f"Time: {listed(sheet.clock)}, {_kind_of_times(stamps)}",
+        f"Time: {quote_names(sheet.clock)}, {_kind_of_times(stamps)}",
         f"Span: {_time_range(np.nanmin(stamps.values), np.nanmax(stamps.values), stamps)}",
     ]
     if period:
@@ -48,7 +49,7 @@ def describe_times(sheet: Sheet, stamps: Stamps | None, values: Array, batch: st
         return Timing(lines, order, is_scattered=True)
 
     try:
-        warnings = check_runs(sheet, stamps, runs, conflicts(order, moment_numbers, digests), batch)
+        warnings = check_runs(sheet, stamps, runs, find_conflicts(order, moment_numbers, digests), batch)
     except KmheError as error:
         warnings = [str(error)]
     lines += [f"Beware: {warning.removeprefix(sheet.source + ': ')}" for warning in warnings]
@@ -59,20 +60,20 @@ def describe_times(sheet: Sheet, stamps: Stamps | None, values: Array, batch: st
 def _kind_of_times(stamps: Stamps) -> str:
     kind = _KINDS[stamps.kind]
     if stamps.zone:
-        return f"{kind}, in {spoken_zones(stamps.zone)}"
+        return f"{kind}, in {describe_zones(stamps.zone)}"
     return f"{kind}, with no zone" if stamps.kind == "local" else kind
 
 
 def _time_range(first: float, last: float, stamps: Stamps) -> str:
-    return f"{spoken_time(first, stamps)} to {spoken_time(last, stamps)}"
+    return f"{format_time(first, stamps)} to {format_time(last, stamps)}"
 
 
 def _period_and_gaps(stamps: Stamps, times_by_run: list[Array], period: float) -> list[str]:
-    steps = np.concatenate([arrange(stamps._replace(values=times), period).steps[1:] for times in times_by_run])
+    steps = np.concatenate([build_timeline(stamps._replace(values=times), period).steps[1:] for times in times_by_run])
     gaps = steps[steps > SETTINGS.gap_periods * period]
-    longest = spoken(Period(gaps.max(initial=0), stamps.in_seconds))
+    longest = format_period(Period(gaps.max(initial=0), stamps.in_seconds))
     return [
-        f"Period: {spoken(Period(period, stamps.in_seconds))}",
+        f"Period: {format_period(Period(period, stamps.in_seconds))}",
         f"Gaps: {len(gaps):,}, the longest {longest}" if len(gaps) else "Gaps: none",
     ]
 

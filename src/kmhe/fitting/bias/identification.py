@@ -9,7 +9,9 @@ from kmhe.fitting.data import TrainingData
 from kmhe.fitting.gp.features import readings_of
 from kmhe.fitting.gp.likelihood import map_estimate, neg_log_marginal_likelihood
 from kmhe.fitting.uncertainty.unsampled import principal_directions
-from kmhe.online.bias.correction import FEATURE_LIMIT, UPSET_ROWS, BiasModel
+from kmhe.online.bias.correction import BiasModel
+from kmhe.online.bias.settings import BIAS
+from kmhe.online.uncertainty.settings import UNCERTAINTY
 
 
 def identify_bias_model(data: TrainingData, residuals: Array, estimates: Array, variance: Array) -> BiasModel:
@@ -27,8 +29,8 @@ def identify_bias_model(data: TrainingData, residuals: Array, estimates: Array, 
     other_features = len(offset_taus) + 2  # with the upset and the estimate
     room = SETTINGS.max_unknowns // states - other_features
     directions = _scaled_directions(readings, int(np.clip(room, 0, SETTINGS.max_directions)))
-    components = np.clip(readings @ directions.T, -FEATURE_LIMIT, FEATURE_LIMIT)
-    time_constants = np.concatenate([offset_taus, [UPSET_ROWS], np.full(len(directions) + 1, slope_tau)])
+    components = np.clip(readings @ directions.T, -BIAS.feature_limit, BIAS.feature_limit)
+    time_constants = np.concatenate([offset_taus, [UNCERTAINTY.upset_rows], np.full(len(directions) + 1, slope_tau)])
 
     rng = np.random.default_rng(data.seed)
     max_labels = SETTINGS.max_labels_of_many_states if data.has_many_states else SETTINGS.max_labels
@@ -83,7 +85,7 @@ def _kernels(times: Array, components: Array, estimates: Array, offset_taus: Arr
     time_apart = np.abs(times[:, None] - times)
     offsets = [np.exp(-time_apart / tau) for tau in offset_taus]
     slope_correlation = np.exp(-time_apart / slope_tau)
-    clamped = estimates.clip(-FEATURE_LIMIT, FEATURE_LIMIT)
+    clamped = estimates.clip(-BIAS.feature_limit, BIAS.feature_limit)
     return [*offsets, components @ components.T * slope_correlation, np.outer(clamped, clamped) * slope_correlation]
 
 

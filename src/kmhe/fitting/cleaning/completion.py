@@ -10,7 +10,7 @@ from kmhe.arrays import Array, Mask, true_runs
 from kmhe.errors import KmheError
 from kmhe.fitting.cleaning.settings import SETTINGS
 from kmhe.fitting.ridge import solve_ridge
-from kmhe.records.record import Episode, Scaling, joined
+from kmhe.records.record import Episode, Scaling, join_episodes
 
 
 def complete_readings(episodes: Sequence[Episode], scaling: Scaling) -> tuple[Episode, Mask]:
@@ -23,7 +23,7 @@ def complete_readings(episodes: Sequence[Episode], scaling: Scaling) -> tuple[Ep
     usable = _usable_rows(scaled)
     if not usable.any():
         raise KmheError("A part of the record has no sensor reading at all. Check the sensor columns.")
-    whole = joined(scaled)
+    whole = join_episodes(scaled)
     inputs = pd.DataFrame(whole.inputs).ffill().fillna(0).to_numpy(float)  # as the estimator does it
     return Episode(inputs, _impute_sensors(scaled, inputs, usable), whole.states), usable
 
@@ -70,7 +70,7 @@ def _in_short_gaps(missing: Mask, longest: int) -> Mask:
 
 def _impute_sensors(episodes: Sequence[Episode], inputs: Array, usable: Mask) -> Array:
     """Regress each sensor on the other channels, and in a short gap on its own neighbouring readings too."""
-    sensors = joined(episodes).sensors
+    sensors = join_episodes(episodes).sensors
     missing = np.isnan(sensors)
     if not missing.any():
         return sensors

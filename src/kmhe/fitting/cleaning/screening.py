@@ -7,8 +7,8 @@ import numpy as np
 from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
 from kmhe.fitting.cleaning.settings import SETTINGS
-from kmhe.online.faults.monitor import ABSURD_MARGIN
-from kmhe.records.record import Episode, Record, Scale, joined, separated
+from kmhe.online.faults.settings import FAULTS
+from kmhe.records.record import Episode, Record, Scale, join_episodes, split_episodes
 
 
 def screen(record: Record) -> Record:
@@ -19,7 +19,7 @@ def screen(record: Record) -> Record:
         raise KmheError(
             f"{len(names):,} columns are chosen, and fitting takes at most {SETTINGS.max_columns:,}. Choose fewer."
         )
-    values = np.hstack(joined(record.episodes))
+    values = np.hstack(join_episodes(record.episodes))
     absurd = _find_absurd(values)
     notes = _absurd_notes(values, absurd, names)
     values[absurd] = np.nan
@@ -31,7 +31,7 @@ def screen(record: Record) -> Record:
     notes += _duplicate_notes(values, constant, names)
 
     whole = Episode(*np.split(values, np.cumsum([len(columns.inputs), len(columns.sensors)]), axis=1))
-    episodes = separated(whole, [episode.rows for episode in record.episodes])
+    episodes = split_episodes(whole, [episode.rows for episode in record.episodes])
     return replace(record, episodes=tuple(episodes), notes=(*record.notes, *notes))
 
 
@@ -39,7 +39,7 @@ def _find_absurd(values: Array) -> Mask:
     finite = np.where(np.isfinite(values), values, np.nan)
     low, high = np.nanquantile(finite, SETTINGS.range_quantiles, axis=0, method="nearest")
     # A column that hardly ever moves has no range to judge by, so only its infinite values are absurd.
-    margin = np.where(high > low, ABSURD_MARGIN * (high - low), np.finfo(float).max / 4)
+    margin = np.where(high > low, FAULTS.absurd_margin * (high - low), np.finfo(float).max / 4)
     return np.asarray((values < low - margin) | (values > high + margin))
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from kmhe.arrays import Array, Indices
 from kmhe.fitting.cleaning.settings import SETTINGS
-from kmhe.records.record import Episode, joined
+from kmhe.records.record import Episode, join_episodes
 
 
 def reading_ages(sensors: Array) -> Indices:
@@ -27,7 +27,7 @@ def cycles(episodes: Sequence[Episode]) -> Indices:
     A sensor that is held between readings counts as slow only if the lab keeps step with it. Otherwise the fit can
     learn what a held value is worth, and the column may be a setting that truly stood still.
     """
-    whole = joined(episodes)
+    whole = join_episodes(episodes)
     labelled = whole.labelled
     ages = np.concatenate([reading_ages(episode.sensors) for episode in episodes])
     found = np.ones(whole.sensors.shape[1], np.int64)

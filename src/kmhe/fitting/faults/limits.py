@@ -8,9 +8,9 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode
-from kmhe.online.faults.monitor import RANGE_MARGIN
+from kmhe.online.faults.settings import FAULTS
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Episode, joined
+from kmhe.records.record import Episode, join_episodes
 
 
 def spike_limits(loo_residuals: Sequence[Array]) -> tuple[Array, Array]:
@@ -27,7 +27,7 @@ def spike_limits(loo_residuals: Sequence[Array]) -> tuple[Array, Array]:
 
 def stuck_limits(model: Fitted, episodes: Sequence[Episode]) -> Array:
     """(n_y,) the number of repeated readings from which a sensor is stuck."""
-    repeats = [_most_repeats(readings) for readings in joined(episodes).sensors.T]
+    repeats = [_most_repeats(readings) for readings in join_episodes(episodes).sensors.T]
     usual = np.maximum(repeats, model.constants.cycles)
     return np.maximum(SETTINGS.stuck_factor * usual, SETTINGS.min_stuck_rows)
 
@@ -38,13 +38,13 @@ def normal_ranges(model: Fitted, episodes: Sequence[Episode], error: Array) -> A
     The estimator flags a value that lies a margin beyond this range. The record's range is widened so that the flag
     comes `_range_widening` margins beyond the record's range.
     """
-    whole = joined(episodes)
+    whole = join_episodes(episodes)
     channels = np.hstack([whole.sensors, whole.inputs])
     ranges = np.array([np.fmin.reduce(channels), np.fmax.reduce(channels)])
     widths = np.ptp(ranges, axis=0)
-    widening = _range_widening(model, longest_episode(episodes), RANGE_MARGIN * widths, error)
+    widening = _range_widening(model, longest_episode(episodes), FAULTS.outside_margin * widths, error)
     # The divisor allows for the estimator's margin growing with the widened range.
-    extra = widths * RANGE_MARGIN * (widening - 1) / (1 + 2 * RANGE_MARGIN)
+    extra = widths * FAULTS.outside_margin * (widening - 1) / (1 + 2 * FAULTS.outside_margin)
     return ranges + np.array([-extra, extra])
 
 

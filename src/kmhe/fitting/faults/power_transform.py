@@ -13,13 +13,13 @@ import numpy as np
 
 from kmhe.arrays import Array, Indices
 from kmhe.fitting.faults.settings import SETTINGS
-from kmhe.online.faults.parity import LEAST_ROOTED
+from kmhe.online.faults.settings import FAULTS
 
 
 def power_transform(values: Array, curvatures: Array) -> Array:
     """g of `values`, (rows, channels). As in the estimator, it goes on along its tangent near the root's zero."""
     radicand = 1 + curvatures * values
-    root = np.sqrt(np.maximum(radicand, LEAST_ROOTED))
+    root = np.sqrt(np.maximum(radicand, FAULTS.min_radicand))
     return (root + radicand / root - 2) / curvatures
 
 
@@ -64,4 +64,4 @@ def choose_curvatures(options: Array, readings: Array, running_means: Array, sen
 
 def _mean_log_slope(readings: Array, curvatures: Array) -> Array:
     """(channels,) the mean of log g′."""
-    return -0.5 * np.log(np.maximum(1 + curvatures * readings, LEAST_ROOTED)).mean(axis=0)
+    return -0.5 * np.log(np.maximum(1 + curvatures * readings, FAULTS.min_radicand)).mean(axis=0)

@@ -17,8 +17,9 @@ from kmhe.fitting.faults.redundancy import find_redundancy
 from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.faults.thresholds import set_alarm_thresholds
 from kmhe.fitting.gp.features import readings_of
-from kmhe.online.faults.parity import MEAN_RATE, TREND_RATE, Parity
-from kmhe.records.record import separated
+from kmhe.online.faults.parity import Parity
+from kmhe.online.faults.settings import FAULTS
+from kmhe.records.record import split_episodes
 
 
 class Relations(NamedTuple):
@@ -70,7 +71,9 @@ def _learn_curvatures(learning: Fold) -> Array:
     readings = readings_of(data.whole)[data.usable & ~learning.held]
     options = curvature_options(readings)
     stride = len(readings) // SETTINGS.transform_rows + 1
-    means = [_running_mean(power_transform(readings, curvatures), MEAN_RATE)[::stride] for curvatures in options]
+    means = [
+        _running_mean(power_transform(readings, curvatures), FAULTS.residual_rate)[::stride] for curvatures in options
+    ]
     return choose_curvatures(options, readings[::stride], np.array(means), data.whole.sensors.shape[1])
 
 
@@ -84,12 +87,12 @@ def _smoothed_features(data: TrainingData, curvatures: Array) -> Array:
     """(rows, 1 + 2·channels) the features' running means, since the alarm is on the running mean of a residual."""
     sensors = data.whole.sensors.shape[1]
     blocks = []
-    for episode in separated(data.whole, data.lengths):
+    for episode in split_episodes(data.whole, data.lengths):
         transformed = power_transform(readings_of(episode), curvatures)
         inputs_first = np.roll(transformed, -sensors, axis=1)
-        trends = inputs_first - _running_mean(inputs_first, TREND_RATE)
+        trends = inputs_first - _running_mean(inputs_first, FAULTS.trend_rate)
         features = np.hstack([np.ones((episode.rows, 1)), inputs_first, trends])
-        blocks.append(_running_mean(features, MEAN_RATE))
+        blocks.append(_running_mean(features, FAULTS.residual_rate))
     return np.concatenate(blocks)
 
 

@@ -10,7 +10,7 @@ from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.gp.features import readings_of
 from kmhe.jit import packed
 from kmhe.online.faults.parity import Parity, parity_state, track_rows
-from kmhe.records.record import separated
+from kmhe.records.record import split_episodes
 
 
 def set_alarm_thresholds(parities: Mapping[Fold, Parity], learning: Fold) -> dict[Fold, Parity]:
@@ -49,7 +49,7 @@ def _running_means(parity: Parity, data: TrainingData) -> Array:
     packed_state = packed(parity_state(parity))
     no_flags = np.zeros(channels, np.uint8)
     blocks = []
-    for as_read, completed in zip(data.as_read, separated(data.whole, data.lengths), strict=True):
+    for as_read, completed in zip(data.as_read, split_episodes(data.whole, data.lengths), strict=True):
         y = np.array(data.signals.scaling.sensors.apply(as_read.sensors), order="C")
         u_prev = np.array(readings_of(completed)[:, sensors:], order="C")
         means = np.empty((as_read.rows, channels))

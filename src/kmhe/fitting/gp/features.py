@@ -14,7 +14,7 @@ from kmhe.arrays import Array, Indices
 from kmhe.fitting.gp.settings import SETTINGS
 from kmhe.fitting.ridge import solve_ridge
 from kmhe.mhe.bank import PRESENT, Bank, bank_state, filter_rows
-from kmhe.records.record import Episode, joined, separated
+from kmhe.records.record import Episode, join_episodes, split_episodes
 
 READING, DIFFERENCE, RECENT_LAG, OLD_LAG, RUNNING_MEAN = range(5)  # kinds of feature
 
@@ -38,8 +38,8 @@ def features_of(episodes: Sequence[Episode], complete: Episode) -> Features:
     The bank is designed on `complete`. It is then run on the sensors with their gaps, as it will be in service.
     """
     bank = _design_bank(readings_of(complete))
-    with_held_inputs = joined(episodes)._replace(inputs=complete.inputs)
-    values = _run_bank(bank, separated(with_held_inputs, [episode.rows for episode in episodes]))
+    with_held_inputs = join_episodes(episodes)._replace(inputs=complete.inputs)
+    values = _run_bank(bank, split_episodes(with_held_inputs, [episode.rows for episode in episodes]))
 
     mean = values.mean(axis=0, dtype=float)
     values -= mean

@@ -201,6 +201,3 @@ def _noise_inflation(residuals: Array, in_subset: Mask) -> float:
     of_means = np.mean(np.diff(block_means) ** 2)
     of_singles = np.mean(np.diff(residuals[in_subset]) ** 2)
     return float(np.clip(stride * of_means / max(of_singles, 1e-300), 1, stride))
-
-
-from kmhe.fitting.gp.posterior import readout_of as readout_of  # RENAMED  # noqa

@@ -14,7 +14,7 @@ from kmhe.fitting.folds import blocks_of, is_large
 from kmhe.fitting.methods.base import Method, TrainingJob
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Episode, joined, separated
+from kmhe.records.record import Episode, join_episodes, split_episodes
 from kmhe.training.settings import KoopmanSettings
 
 
@@ -78,11 +78,11 @@ class Koopman(Method):
 
 def _split_for_early_stopping(episodes: list[Episode]) -> tuple[list[Episode], list[Episode]]:
     """The episodes without the states of a few blocks, and those blocks."""
-    whole = joined(episodes)
+    whole = join_episodes(episodes)
     lengths = [episode.rows for episode in episodes]
     every_row = np.ones(whole.rows, bool)
     held = np.isin(blocks_of(every_row, _SCHEDULE.blocks), _SCHEDULE.stopping_blocks)
-    training = separated(whole._replace(states=np.where(held[:, None], np.nan, whole.states)), lengths)
+    training = split_episodes(whole._replace(states=np.where(held[:, None], np.nan, whole.states)), lengths)
     stopping = held_out_episodes(whole, held, every_row, lengths)
     return training, [episode for episode in stopping if episode.rows > 1]
 

@@ -22,7 +22,7 @@ from kmhe.fitting.data import Fold, View
 from kmhe.fitting.methods.base import Method, TrainingJob
 from kmhe.fitting.settings import ROUTE
 from kmhe.mhe.condensing import final_gain
-from kmhe.mhe.hankel import MOST_HORIZON, Layout, gram_of
+from kmhe.mhe.hankel import MAX_HORIZON, Layout, gram_of
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem
 from kmhe.mhe.tuning import NoiseVariances
@@ -64,7 +64,7 @@ class Linear(Method):
     name = "linear"
     Settings = LinearSearch
 
-    def tune(self, cv: CrossValidation, longest: int = MOST_HORIZON) -> NoiseVariances:
+    def tune(self, cv: CrossValidation, longest: int = MAX_HORIZON) -> NoiseVariances:
         views = [fold.centred for fold in cv.with_progress(cv.folds, "filling in between lab values")]
         tie = 0.0
         if cv.horizon:

@@ -19,7 +19,7 @@ from kmhe.fitting.building import build
 from kmhe.fitting.cross_validation import CrossValidation, Learned
 from kmhe.fitting.data import KERNELS, Fold, View
 from kmhe.fitting.gp.hyperparameters import KernelSpec
-from kmhe.fitting.gp.regression import readout_of
+from kmhe.fitting.gp.posterior import readout_of
 from kmhe.fitting.methods.base import Method, TrainingJob
 from kmhe.mhe.hankel import Lifted
 from kmhe.mhe.lift import Lift

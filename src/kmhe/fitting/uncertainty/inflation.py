@@ -13,7 +13,7 @@ from kmhe.fitting.sensitivity import estimate_probe, longest_episode, sensor_los
 from kmhe.fitting.uncertainty.settings import SETTINGS
 from kmhe.online.fitted import Fitted
 from kmhe.online.uncertainty.outage import Outage
-from kmhe.records.record import Episode, joined
+from kmhe.records.record import Episode, join_episodes
 
 
 def start_variances(model: Fitted, data: TrainingData) -> Array:
@@ -46,7 +46,7 @@ def sensor_loss_variances(model: Fitted, data: TrainingData) -> Array:
 
 def usual_missing_shares(data: TrainingData) -> Array:
     """(n_y,) the share of the training rows in which each sensor has no reading."""
-    return np.minimum(np.isnan(joined(data.as_read).sensors).mean(axis=0), SETTINGS.max_missing_share)
+    return np.minimum(np.isnan(join_episodes(data.as_read).sensors).mean(axis=0), SETTINGS.max_missing_share)
 
 
 def measure_outage(model: Fitted, data: TrainingData, sensor_losses: Array) -> Outage:
@@ -67,7 +67,7 @@ def measure_outage(model: Fitted, data: TrainingData, sensor_losses: Array) -> O
     neither = mean_square_change(probe._replace(sensors=sensors, inputs=inputs))
     variances = [no_sensors - sensor_losses.sum(axis=0), no_inputs, neither - no_sensors - no_inputs]
 
-    whole = joined(data.episodes)
+    whole = join_episodes(data.episodes)
     missing_sensors = np.isnan(whole.sensors) & (model.constants.cycles == 1)  # A slow sensor's blanks are not flagged.
     usual_shares = [_outage_share(missing_sensors), _outage_share(np.isnan(whole.inputs))]
     return Outage(np.maximum(variances, 0), np.array(usual_shares))

@@ -11,7 +11,7 @@ from kmhe.arrays import Array, Mask
 from kmhe.fitting.uncertainty.settings import SETTINGS
 from kmhe.mhe.condensing import late_entries
 from kmhe.online.fitted import Fitted
-from kmhe.online.uncertainty.inflation import SURPRISE_MEMORY
+from kmhe.online.uncertainty.settings import UNCERTAINTY
 from kmhe.records.record import Episode
 
 
@@ -77,7 +77,9 @@ def calm_slopes(residuals: Array, variance: Array, loo_squares: Array, is_separa
     """
     products = _lag_products(residuals) / np.maximum(variance, 1e-300)
     errors = products.loc[:, is_separable].mean(axis=1).to_numpy()
-    residual_mean_square = pd.DataFrame(loo_squares[1:]).mean(axis=1).ewm(alpha=SURPRISE_MEMORY).mean().to_numpy()
+    residual_mean_square = (
+        pd.DataFrame(loo_squares[1:]).mean(axis=1).ewm(alpha=UNCERTAINTY.mean_square_rate).mean().to_numpy()
+    )
     is_calm = (residual_mean_square < 1) & ~np.isnan(errors)
     levels = residual_mean_square[is_calm]
     if len(levels) < SETTINGS.min_calm_rows or np.ptp(levels) == 0:

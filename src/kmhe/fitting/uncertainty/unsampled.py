@@ -18,7 +18,7 @@ from kmhe.fitting.gp.posterior import probe_rows
 from kmhe.fitting.gp.regression import covered_rows
 from kmhe.fitting.uncertainty.settings import SETTINGS
 from kmhe.records.record import Columns, Scale
-from kmhe.tables.names import listed
+from kmhe.tables.names import quote_names
 
 
 class Unsampled(NamedTuple):
@@ -126,7 +126,7 @@ def _note(columns: Columns, readings: Array, direction: Array, states: Mask) -> 
     main_channels = channels[np.argsort(-covariances)[:2]].tolist()
     affected = np.array(columns.states)[states].tolist()
     return (
-        f"The lab values of {listed(affected, 4)} miss conditions that the readings show, above all in "
-        f"{listed(main_channels)}, as when samples are always taken at one hour. There the estimates are "
+        f"The lab values of {quote_names(affected, 4)} miss conditions that the readings show, above all in "
+        f"{quote_names(main_channels)}, as when samples are always taken at one hour. There the estimates are "
         "extrapolated: `std` is wider, and far out the status is `unsampled`. Sample at other times too."
     )

@@ -5,7 +5,7 @@ import re
 from kmhe.errors import KmheError
 from kmhe.live.argument_types import Duration
 from kmhe.records.record import Period
-from kmhe.tables.options import duration
+from kmhe.tables.options import parse_duration
 from kmhe.tables.stamps import DAY, Stamps, unix_scale
 
 _ZERO = re.compile(r"0+\.?0* ?[a-z]*|(0 days )?0?0:00:00")  # such as 0, "0h", or how a timedelta of 0 prints
@@ -15,7 +15,7 @@ def parse_delay(delay: Duration | None) -> tuple[float, bool]:
     """Its length, and whether that is in seconds. Unlike other durations, it may be 0."""
     if delay is None or _ZERO.fullmatch(str(delay).strip()):
         return 0.0, False
-    return duration(delay, "--lab-delay")
+    return parse_duration(delay, "--lab-delay")
 
 
 def delay_on_clock(delay: Duration | None, written: Stamps | None, clock: Stamps, period: Period | None) -> float:

@@ -18,8 +18,8 @@ from kmhe.live.planning import Plan, as_model_times
 from kmhe.live.settings import LIVE
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
-from kmhe.records.attaching import NEAR
-from kmhe.records.timeline import usual_step
+from kmhe.records.attaching import MAX_LAB_DISTANCE
+from kmhe.records.periods import usual_step
 from kmhe.tables.stamps import Stamps
 
 # Why results went unused, as a note says it.
@@ -249,7 +249,9 @@ class LabScheduler:
         columns = self._columns
         pending = np.flatnonzero(columns["step"] == PENDING)
         sampled = columns["sampled"][pending]
-        offsets, is_outside = self.run_log.locate(columns["batch"][pending], sampled, NEAR * self._period, self._source)
+        offsets, is_outside = self.run_log.locate(
+            columns["batch"][pending], sampled, MAX_LAB_DISTANCE * self._period, self._source
+        )
         self._sample_times = np.full(len(columns["step"]), np.nan)
         self._sample_times[pending] = np.where(is_outside, -np.inf, sampled + offsets)
 
@@ -262,7 +264,7 @@ class LabScheduler:
     def _count_not_reached(self, results: np.ndarray) -> int:
         """How many of these results were sampled after the call's last row, or in a batch that has not begun."""
         last_run = self.run_log.last_run
-        end = last_run.last + last_run.offset + NEAR * self._period if last_run else -np.inf
+        end = last_run.last + last_run.offset + MAX_LAB_DISTANCE * self._period if last_run else -np.inf
         is_reached = self._sample_times[results] <= end
         return int(np.count_nonzero(~is_reached))
 

@@ -15,17 +15,17 @@ from kmhe.live.columns import signal_names
 from kmhe.live.labs.delay import delay_on_clock, parse_delay
 from kmhe.live.planning import as_model_times
 from kmhe.online.fitted import Fitted
+from kmhe.records.daylight_saving import move_past_repeated_hour
 from kmhe.records.labs import composite_rows, lab_results
 from kmhe.records.runs import reading_digests, run_numbers
-from kmhe.records.timeline import past_repeated_hour
-from kmhe.records.zoning import settled
+from kmhe.records.zoning import settle_sheet_times
 from kmhe.tables.frames import Table, Tables, open_tables
 from kmhe.tables.long_tables import TAG
-from kmhe.tables.names import Wanted, places, unknown, words
-from kmhe.tables.options import ReadingOptions, listed_values
-from kmhe.tables.reading import numeric
-from kmhe.tables.shapes import Loaded, TableReader
-from kmhe.tables.sheets import Sheet, holding
+from kmhe.tables.names import Wanted, no_column_error, positions_of, words
+from kmhe.tables.numeric import to_floats
+from kmhe.tables.options import ReadingOptions, as_strings
+from kmhe.tables.shapes import LoadedTable, TableReader
+from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import DAY, ParsedTimes, Stamps
 
 RUN_MARK = "kmhe run "  # before a run's number, where that stands for a batch's name
@@ -78,7 +78,7 @@ class LabSource:
         self.reader = TableReader(
             (), states, asked, time, usual=model.details.reading, usual_time=model.columns.time, growing=growing
         )
-        reported_columns = ",".join(listed_values(labs.reported or ())).split(",")
+        reported_columns = ",".join(as_strings(labs.reported or ())).split(",")
         self.reader.never_time = (*states, *(name.strip() for name in reported_columns))
 
         tables = open_tables(labs.tables, self.reader.options.missing, growing=growing)
@@ -93,7 +93,7 @@ class LabSource:
         if not self._sheets and not all(table.is_empty for table in loaded):
             may_come = growing and all(table.frame is None for table in loaded) and _has_tag_column(tables)
             if not may_come:
-                raise unknown(states, [name for table in loaded for name in table.names], self.source)
+                raise no_column_error(states, [name for table in loaded for name in table.names], self.source)
             self.reader.note(f"{self.source}: has no result for any state so far.")
 
     def results(self, rows: PlantRows, notes: list[str]) -> pd.DataFrame:
@@ -113,9 +113,9 @@ class LabSource:
 
         delay = delay_on_clock(self._labs.delay, rows.stamps, clock, model.period)
         known = np.fmax(table["sampled"] + delay, table["reported"]).to_numpy()
-        return table.assign(known=past_repeated_hour(known) if clock.kind == "local" else known)
+        return table.assign(known=move_past_repeated_hour(known) if clock.kind == "local" else known)
 
-    def _load(self, table: Table) -> Loaded:
+    def _load(self, table: Table) -> LoadedTable:
         """Load a table, with a note if its last line has no line end."""
 
         def read_chunks() -> Iterator[pd.DataFrame]:
@@ -127,18 +127,18 @@ class LabSource:
         chunks = read_chunks()
         return self.reader.load(Table(next(chunks), chunks))
 
-    def _find_sheets(self, loaded: list[Loaded]) -> list[Sheet]:
+    def _find_sheets(self, loaded: list[LoadedTable]) -> list[Sheet]:
         """The sheets that hold a state. The plant's own table keeps the time column that its rows are estimated by."""
         states = self._model.columns.states
         plant_tables = []
         lab_tables = []
         for table in loaded:
-            if all(places(name, table.names) for name in self._signals) and not table.sheets:
+            if all(positions_of(name, table.names) for name in self._signals) and not table.sheets:
                 plant_tables.append(table)
             else:
                 lab_tables.append(table)
         sheets = self.reader.sheets(plant_tables, self._signals, states) + self.reader.sheets(lab_tables, (), states)
-        return holding(sheets, states)
+        return sheets_with(sheets, states)
 
     def _match_sheets(self, rows: PlantRows, clock: Stamps) -> tuple[list[Sheet], ReadingOptions]:
         """The sheets, with the times and runs that tie their results to the rows, and the options to read them with."""
@@ -166,9 +166,9 @@ class LabSource:
         if not is_plant_table or not is_new.any():
             return None
         assert sheet.times is not None
-        (stamps,) = settled([sheet.times], [sheet.source], clock.order)
+        (stamps,) = settle_sheet_times([sheet.times], [sheet.source], clock.order)
         batches = sheet.batches(self.reader.options.batch)
-        runs = run_numbers(stamps, reading_digests(numeric(sheet.frame, self._signals)), batches)
+        runs = run_numbers(stamps, reading_digests(to_floats(sheet.frame, self._signals)), batches)
         # The rows of earlier calls get their numbers by counting back from the first new row.
         first_new = int(np.argmax(is_new))
         runs = np.where(is_new, rows.runs, runs + rows.runs[first_new] - runs[first_new])
@@ -215,6 +215,3 @@ def _number_rows(sheet: Sheet, rows: PlantRows) -> Sheet:
         )
     numbers = rows.rows_before + np.arange(1.0, rows.row_count + 1)
     return replace(sheet, times=ParsedTimes(numbers[None], "number"))
-
-
-labs_given = make_labs  # RENAMED

@@ -6,8 +6,8 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.live.settings import LIVE
-from kmhe.online.bias.correction import KEPT_ROWS
-from kmhe.records.attaching import NEAR, nearest
+from kmhe.online.bias.settings import BIAS
+from kmhe.records.attaching import MAX_LAB_DISTANCE, nearest
 
 
 class StepLog:
@@ -33,7 +33,7 @@ class StepLog:
 
     def add_estimates(self, estimates: Array) -> None:
         """Log the estimates of those steps, (steps, 2·n_x)."""
-        kept = np.vstack([self._estimates[-KEPT_ROWS:], estimates.astype(np.float32)])
+        kept = np.vstack([self._estimates[-BIAS.kept_rows :], estimates.astype(np.float32)])
         self._estimates = kept[-len(self.steps) :]
 
     def find_steps(self, times: Array, period: float) -> tuple[np.ndarray, Array]:
@@ -41,7 +41,7 @@ class StepLog:
         start = np.searchsorted(self.times, times.min() - period)
         positions, distances = nearest(self.times[start:], times)
         steps = np.append(self.steps[start:], 0)  # the 0 keeps the position valid if no step is that late
-        return np.where(distances <= NEAR * period, steps[positions], 0), distances
+        return np.where(distances <= MAX_LAB_DISTANCE * period, steps[positions], 0), distances
 
     def mean_estimates(self, steps: np.ndarray, spans: np.ndarray, states: np.ndarray) -> Array:
         """For each sample, its state's mean estimate and mean deviation over the span that ends at its step.
@@ -68,7 +68,7 @@ class StepLog:
         return {
             "rows_changes": differences[starts],
             "rows_counts": np.diff(starts, append=len(differences)),
-            "rows_shown": self._estimates[-KEPT_ROWS:],
+            "rows_shown": self._estimates[-BIAS.kept_rows :],
         }
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:

@@ -23,7 +23,7 @@ from kmhe.live.stream import Stream
 from kmhe.online.fitted import Fitted
 from kmhe.storage.archive import damaged
 from kmhe.storage.model_file import fingerprint
-from kmhe.tables.names import folded
+from kmhe.tables.names import normalize
 from kmhe.tables.writing import write_chunks, write_to
 
 
@@ -108,7 +108,7 @@ class _Call:
                     f"{out}: has changed since the last call wrote it. Move it away, or choose a new --out."
                 )
             return 0
-        if self.row_count and list(map(folded, columns)) != list(map(folded, last.columns)):
+        if self.row_count and list(map(normalize, columns)) != list(map(normalize, last.columns)):
             raise KmheError(f"{out}: has other columns than these estimates. Move it away, or choose a new --out.")
         return last.rows
 

@@ -18,8 +18,8 @@ from kmhe.live.resume.overlap import (
     sequence_digest,
 )
 from kmhe.live.spool import SpooledTable
-from kmhe.records.runs import MOST_BATCHES, run_numbers
-from kmhe.tables.stamps import ORDERS, ParsedTimes, Stamps, settle
+from kmhe.records.runs import MAX_BATCHES, run_numbers
+from kmhe.tables.stamps import ORDERS, ParsedTimes, Stamps, resolve_times
 
 _UNKNOWN_RUN_SPAN = 1e15  # longer than any run, for a state file of version 1
 
@@ -114,11 +114,11 @@ def _describe(table: SpooledTable, rows: np.ndarray, times: ParsedTimes | None) 
 def _continue_stamps(progress: Progress, times: ParsedTimes, source: str) -> Stamps:
     """The time of the newest row estimated so far, if there is one, and then `times`."""
     if progress.newest_time is None:
-        return settle([times], source, progress.date_order)
+        return resolve_times([times], source, progress.date_order)
     newest = np.array(progress.newest_time)
     is_ruled_out = np.isinf(np.resize(newest, len(ORDERS)))  # for each order of day and month
     faults = tuple("the last row estimated" if ruled_out else "" for ruled_out in is_ruled_out)
-    return settle([ParsedTimes(newest[:, None], progress.time_kind, faults), times], source, progress.date_order)
+    return resolve_times([ParsedTimes(newest[:, None], progress.time_kind, faults), times], source, progress.date_order)
 
 
 def _continue_runs(
@@ -187,7 +187,7 @@ def _record_last_run(progress: Progress, candidates: _Candidates, plan: Plan) ->
     if candidates.batches is not None:
         names = [*progress.batches, *pd.unique(candidates.batches[order]), candidates.batches[last]]
         newest_first = list(dict.fromkeys(reversed(names)))
-        progress.batches = newest_first[:MOST_BATCHES][::-1]
+        progress.batches = newest_first[:MAX_BATCHES][::-1]
 
 
 def _record_table(progress: Progress, table: SpooledTable, path: str, digests: np.ndarray, rows: np.ndarray) -> None:

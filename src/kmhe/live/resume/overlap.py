@@ -12,8 +12,8 @@ from kmhe.errors import KmheError
 from kmhe.live.progress import Progress
 from kmhe.live.settings import LIVE
 from kmhe.live.spool import SpooledTable
-from kmhe.tables.reading import numeric
-from kmhe.tables.stamps import settle
+from kmhe.tables.numeric import to_floats
+from kmhe.tables.stamps import resolve_times
 
 
 class Unseen(NamedTuple):
@@ -60,7 +60,7 @@ def find_unseen(table: SpooledTable) -> Unseen:
     if table.times and progress.newest_digest is not None:
         matches = np.flatnonzero(digests == np.uint64(progress.newest_digest))
         if len(matches):
-            times = settle(table.times, table.source, progress.date_order).values
+            times = resolve_times(table.times, table.source, progress.date_order).values
             is_newest_first = np.mean(np.diff(times, prepend=0) < 0) >= 0.5
             rows = rows[: matches[0]] if is_newest_first else rows[matches[-1] + 1 :]
     return Unseen(rows, has_grown=False)
@@ -76,14 +76,14 @@ def follows_unfinished_row(table: SpooledTable, path: str) -> bool:
         return False
     try:
         row = table.parse_row(progress.unfinished_row)
-        numeric(row.frame, table.intake.names)  # raises for a cell that is no number
+        to_floats(row.frame, table.intake.names)  # raises for a cell that is no number
         if row.times is None:
             both_have_rows = progress.last_table[0] > 0 and table.row_count > 0
             return both_have_rows or path != progress.table_path
         following = table.times
         if not following and table.unfinished_row:
             following = [table.parse_row(table.unfinished_row).times or row.times]
-        times = settle([row.times, *following], table.source, progress.date_order).values
+        times = resolve_times([row.times, *following], table.source, progress.date_order).values
     except KmheError:  # it was half-written after all
         return False
     return bool(times[0] < np.fmin.reduce(times[1:]))

@@ -154,8 +154,3 @@ def correct(
         after = before - explained[i] - h_last * (cross_term[i] + h_last * correction.explained[last, last, i])
         x[i] += h_last * correction.means[last, i]
         variance[i] *= correction.variance_factors[i] * max(after, model.own_noise[i]) / before
-
-
-KEPT_ROWS = BIAS.kept_rows  # RENAMED
-FEATURE_LIMIT = BIAS.feature_limit  # RENAMED
-UPSET_ROWS = UNCERTAINTY.upset_rows  # RENAMED

@@ -196,7 +196,3 @@ def flag_lasting_residuals(limits: Limits, state: MonitorState, y: Array, flags:
         is_trusted = _is_used(y[i], flags[i]) and flags[i] != DISTRUSTED
         if is_trusted and _is_lasting(means[i], limits.drift[i], spike_rows[i]):
             flags[i] = DRIFT
-
-
-RANGE_MARGIN = FAULTS.outside_margin  # RENAMED
-ABSURD_MARGIN = FAULTS.absurd_margin  # RENAMED

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from kmhe.arrays import Array
 from kmhe.jit import compiled, compiled_in_place
 from kmhe.mhe.algebra import add_scaled, copy
-from kmhe.mhe.tiles import multiply, tiled
+from kmhe.mhe.tiles import multiply, to_tiles
 from kmhe.online.faults.flags import MISSING, Flags
 from kmhe.online.faults.settings import FAULTS
 
@@ -44,7 +44,7 @@ class Parity(NamedTuple):
 
     def tiled(self) -> "Parity":
         """As compiled code takes it."""
-        return self._replace(weights=tiled(self.weights))
+        return self._replace(weights=to_tiles(self.weights))
 
 
 class ParityState(NamedTuple):
@@ -205,8 +205,3 @@ def track_rows(parity: Parity, state: ParityState, y: Array, u_prev: Array, flag
     for k in range(len(y)):
         update_means(parity, state, y[k], u_prev[k], k + 1, flags)
         copy(state.means[: len(flags)], means[k])
-
-
-MEAN_RATE = FAULTS.residual_rate  # RENAMED
-TREND_RATE = FAULTS.trend_rate  # RENAMED
-LEAST_ROOTED = FAULTS.min_radicand  # RENAMED

@@ -90,6 +90,3 @@ def add_unsampled_variance(inflation: VarianceInflation, readings: Array, varian
             is_unsampled |= added > UNCERTAINTY.unsampled_from * variance[i]
             variance[i] += added
     return is_unsampled
-
-
-SURPRISE_MEMORY = UNCERTAINTY.mean_square_rate  # RENAMED
