@@ -17,7 +17,7 @@ from benchmarks.floor import floor
 from benchmarks.general_solvers import Daqp, Osqp
 from benchmarks.nonlinear_mhe import nonlinear_mhe
 from kmhe.arrays import Array
-from kmhe.evaluation.trials import GUESS_FACTOR, make_trials, score, score_model
+from kmhe.evaluation.trials import initial_guess, make_trials, score, score_model
 from kmhe.fitting.building import Signals, build
 from kmhe.mhe.active_set import CondensedSolver
 from kmhe.mhe.hankel import hankel_blocks
@@ -77,7 +77,7 @@ class Recorder(CondensedSolver):
     def __init__(self, model: Fitted, trial: Episode) -> None:
         super().__init__(model.problem)
         self.solved: list[Solved] = []
-        estimator = Engine(model, GUESS_FACTOR * trial.states[0]).use(self)
+        estimator = Engine(model, initial_guess(trial)).use_solver(self)
         for k in range(trial.rows):
             estimator.step(trial.sensors[k], trial.inputs[k - 1] if k else None)
         del self.solved[: model.problem.horizon]
@@ -109,7 +109,7 @@ class Rival:
 
 def step_seconds(model: Fitted, trial: Episode) -> Array:
     """The time of each step that has a full window."""
-    step = Model(model).estimator(GUESS_FACTOR * trial.states[0]).step
+    step = Model(model).estimator(initial_guess(trial)).step
     seconds = []
     for y, u_prev in zip(trial.sensors.copy(), [None, *trial.inputs[:-1].copy()], strict=True):
         began = time.perf_counter()

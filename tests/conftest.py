@@ -13,6 +13,8 @@ SLOW_FILES = [
     "test_install.py",
     "flows/test_serving.py",
     "tracking/test_registry.py",
+    "test_jit.py",
+    "methods/test_every_method.py",
     "released/test_0_2_0.py",
     "released/test_store.py",
     "released/test_project.py",

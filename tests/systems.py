@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 from kmhe.fitting.building import Signals, build
+from kmhe.fitting.methods import linear
+from kmhe.fitting.methods.base import TrainingJob
 from kmhe.mhe.lift import Lift
 from kmhe.online.details import Details
 from kmhe.records.record import Columns, Episode, Scale, Scaling
@@ -62,3 +64,7 @@ def unscaled_model(episodes, tuning, lift=None, bounds=None):
     lift = lift or Lift.identity(states)
     signals = Signals(columns_of(episodes[0]), None, scaling, bounds)
     return build(signals, lift, [lift(episode) for episode in episodes], Details("linear", tuning))
+
+
+def linear_model(fold, variances):
+    return linear.METHOD.build(fold, variances, linear.METHOD.train(fold, TrainingJob()))

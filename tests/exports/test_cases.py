@@ -10,7 +10,8 @@ import pytest
 
 import kmhe
 from kmhe.errors import KmheError
-from kmhe.evaluation.table_scores import score_table
+from kmhe.evaluation.comparison import compare
+from kmhe.evaluation.table_scores import score_comparison
 from kmhe.model import parts_of
 from kmhe.records.assembly import make_record
 from kmhe.records.record import join_episodes
@@ -43,7 +44,7 @@ def model(case="base"):
 
 @pytest.mark.parametrize("today", sorted(CASES.glob("*/today.csv")), ids=lambda path: path.parent.name)
 def test_every_shape_scores_as_the_clean_table(today):
-    scores = score_table(parts_of(model()), today)
+    scores = score_comparison(compare(parts_of(model()), today))
     assert scores["rmse"]["NH4"] < AS_CLEAN and scores["values"]["NH4"] == scores["rows"] in (50, 200)
     if today.parent.name != "own-time-columns":  # which lacks six readings
         clean = model().estimate(CASES / "base/test.csv")["NH4"][: scores["rows"]]
@@ -87,7 +88,7 @@ def test_values_below_a_limit_come_close_to_what_they_were(case):
 def test_a_shutdown_is_left_out_named_and_flagged():
     fitted = parts_of(model("shutdown-zeros"))
     assert "60 row(s) from 2024-05-21 08:00 to 2024-05-23 19:00" in " ".join(fitted.details.notes)
-    assert score_table(fitted, CASES / "base/test.csv")["rmse"]["NH4"] < AS_CLEAN
+    assert score_comparison(compare(fitted, CASES / "base/test.csv"))["rmse"]["NH4"] < AS_CLEAN
     result = model().estimate(CASES / "shutdown-zeros/hist.csv")
     assert result.index[result["status"].str.contains("shutdown")].tolist() == list(range(200, 260))
     assert np.abs(result["NH4"] - model().estimate(CASES / "base/hist.csv")["NH4"])[263:].max() < 0.2

@@ -12,14 +12,15 @@ from scipy.stats import norm
 
 import kmhe
 from kmhe.errors import KmheError
-from kmhe.evaluation.table_scores import score_table
+from kmhe.evaluation.comparison import compare
+from kmhe.evaluation.table_scores import score_comparison
 from kmhe.records.assembly import make_record
 from kmhe.records.held_values import real_values
 from kmhe.records.labs import lab_results
 from kmhe.tables.frames import open_tables
 from kmhe.tables.options import ReadingOptions, reading_options
-from kmhe.tables.shapes import TableReader
 from kmhe.tables.stamps import Stamps
+from kmhe.tables.table_reader import TableReader
 
 STATES = ["NH4", "NO3"]
 PLANT = tank.record(400).round(dict.fromkeys(STATES, 3))
@@ -223,8 +224,8 @@ def test_a_composite_is_scored_against_the_mean_before_it():
     assert (found.composite_rows, found.reading.composite) == ((8, 1), {"NH4": "2h"})
     model = tank.fitted().with_details(reading=replace(found.reading, longest_still=None))
     errors = tank.model().estimate(HISTORY)["NH4"].rolling(8).mean() - lab["NH4"]
-    assert score_table(model, [HISTORY, lab])["rmse"]["NH4"] == pytest.approx((errors**2).mean() ** 0.5)
-    assert score_table(tank.fitted(), [HISTORY, lab])["rmse"]["NH4"] > 10 * errors.std()
+    assert score_comparison(compare(model, [HISTORY, lab]))["rmse"]["NH4"] == pytest.approx((errors**2).mean() ** 0.5)
+    assert score_comparison(compare(tank.fitted(), [HISTORY, lab]))["rmse"]["NH4"] > 10 * errors.std()
     with pytest.raises(KmheError, match="Give a length such as 24h"):
         record(lab, composite="8")
 

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
-from systems import ROLES, columns_of, linear_run, table
+from systems import ROLES, columns_of, linear_model, linear_run, table
 
 import kmhe
 from kmhe.fitting.checking import Candidate, check_candidate, first_validated
 from kmhe.fitting.data import training_data
 from kmhe.fitting.faults.rules import Rules, select_rules
 from kmhe.fitting.folds import blocked_folds
-from kmhe.fitting.methods import LINEAR
 from kmhe.fitting.replay import Replay, Replays
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.model import parts_of
@@ -145,14 +144,14 @@ def test_restarts_cannot_loop(resonator):
     """As in a file of 0.1.0, in which every start looked like an upset."""
     model = parts_of(resonator)
     fresh = oscillator(5000, 1)
-    touchy = model.calibration._replace(usual_disagreement=np.full(1, 1e-3), upset_at=36.0)
+    touchy = model.calibration._replace(usual_loo_residual=np.full(1, 1e-3), upset_threshold=36.0)
     batch = Engine(replace(model, calibration=touchy)).run(np.zeros((5000, 0)), fresh[["drive"]].to_numpy())
     assert sum("lost" in text for text in batch.status) <= 1
 
 
 def linear_candidate(data, spoil=lambda model: model):
     def make(fold):
-        return LINEAR.model(fold.centred, NoiseVariances(2, prior=1e6, sensor=1e-3, input=1e-3))
+        return linear_model(fold, NoiseVariances(2, prior=1e6, sensor=1e-3, input=1e-3))
 
     return Candidate(spoil(make(data.everything)), [(fold, make(fold)) for fold in blocked_folds(data)])
 

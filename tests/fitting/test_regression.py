@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from kmhe.fitting.blending import blend, stacking_weights
 from scipy.optimize import approx_fprime
 from scipy.signal import lfilter
 from sklearn.gaussian_process.kernels import Matern
@@ -13,8 +12,12 @@ from kmhe.fitting.data import KERNELS, training_data
 from kmhe.fitting.gp.correlated_noise import smooth_offsets, whiten
 from kmhe.fitting.gp.hyperparameters import MarginalLikelihood
 from kmhe.fitting.gp.matern import matern
+from kmhe.fitting.methods import memory
+from kmhe.fitting.methods.base import TrainingJob
 from kmhe.fitting.ridge import solve_ridge
+from kmhe.fitting.stacking import stacking_weights
 from kmhe.mhe.bank import FIRST_DIFFERENCE, PRESENT, SECOND_DIFFERENCE
+from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.engine import Engine
 from kmhe.records.record import Record
 
@@ -94,7 +97,8 @@ def test_ridge_equals_least_squares_with_the_prior_as_extra_rows():
 def test_the_hankel_estimator_reproduces_the_regressions(horizon, missing):
     data = data_with_gaps(missing)
     weights = {KERNELS[0]: np.array([0.3, 1.0]), KERNELS[2]: np.array([0.7, 0.0])}
-    model = blend(data.everything, weights, horizon)
+    stack = memory.Stack(NoiseVariances(horizon, prior=1.0), weights)
+    model = memory.METHOD.build(data.everything, stack, memory.METHOD.train(data.everything, TrainingJob()))
     rows = np.arange(301, 500)
     expected = np.zeros((len(rows), 2))
     for kernel, shares in weights.items():

@@ -62,7 +62,7 @@ def test_a_new_model_is_not_judged_on_what_came_before_it():
     with watched(200, slice(200)) as watch:
         assert watch.warnings
     with watched(210, slice(210), model=tank.fitted(1)) as watch:
-        assert not watch.warnings and watch.news()["lab_results"] == 2
+        assert not watch.warnings and watch.new_metrics()["lab_results"] == 2
 
 
 def test_figures_are_of_what_has_not_been_logged():
@@ -71,9 +71,9 @@ def test_figures_are_of_what_has_not_been_logged():
     with watched(100, slice(500), 0.03):  # as in an outage
         pass
     with watched(150, slice(500), 0.03) as watch:
-        news = watch.news()
+        news = watch.new_metrics()
         watch.mark_logged()
-        assert not watch.news()
+        assert not watch.new_metrics()
     out = pd.read_csv("out.csv")[50:]
     lab = PLANT["NH4"][50:150:5] + 0.03
     errors = (out["NH4"] - lab).dropna()
@@ -90,4 +90,4 @@ def test_a_stored_watch_goes_on(tmp_path):
     model = read_model(samples / "state_v1/tank.kmhe")
     estimate_file(model, "in.csv", "out.csv", resume="state")
     with open_alarm(model, Path("state")) as watch:
-        assert watch.news()["lab_results"] == 1  # the sample's first two were logged before
+        assert watch.new_metrics()["lab_results"] == 1  # the sample's first two were logged before

@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from systems import ROLES, A, B, C, columns_of, linear_run, table, unscaled_model
+from systems import ROLES, A, B, C, columns_of, linear_model, linear_run, table, unscaled_model
 
 import kmhe
 from kmhe.fitting.checking import Candidate, check_candidate
-from kmhe.fitting.data import training_data, with_later_rows
-from kmhe.fitting.methods import LINEAR
+from kmhe.fitting.data import training_data
+from kmhe.fitting.folds import holdout_fold
 from kmhe.fitting.uncertainty import intervals
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.engine import Engine
@@ -21,9 +21,9 @@ def test_the_window_restarts_after_inputs_were_long_out_of_range_and_the_model_d
 ):
     model = unscaled_model([linear_run(2000, 0, 0.01)[0]], NoiseVariances(2))
     run = linear_run(100, 1, 0.01)[0]
-    usual = Engine(model).run(*run[:2], traced=True).disagreement[5:].std(axis=0)
+    usual = Engine(model).run(*run[:2], traced=True).loo_residual[5:].std(axis=0)
     limits = model.calibration.limits._replace(low=np.array([-99, -99, -4, -4.0]), high=np.array([99, 99, 4, 4.0]))
-    calibration = model.calibration._replace(usual_disagreement=usual, limits=limits, upset_at=36.0)
+    calibration = model.calibration._replace(usual_loo_residual=usual, limits=limits, upset_threshold=36.0)
     run.inputs[5 : 5 + rows, 0] = 9
     if plant_follows:
         x = np.zeros(3)
@@ -42,8 +42,8 @@ def test_std_leaves_out_the_labs_noise_also_for_a_state_that_a_sensor_reads():
 
     training = run(4000, 0)[0]
     test, truth = run(4000, 2)
-    fold = with_later_rows(training_data(Record(columns_of(training), (training,), None)), [run(2000, 1)[0]])
-    model = LINEAR.model(fold.centred, NoiseVariances(1))
+    fold = holdout_fold(training_data(Record(columns_of(training), (training,), None)), [run(2000, 1)[0]])
+    model = linear_model(fold, NoiseVariances(1))
     model = check_candidate(Candidate(model, [(fold, model)]), fold).model
     batch = Engine(model).run(*test[:2])
     assert not model.details.validation.std_includes_lab_noise

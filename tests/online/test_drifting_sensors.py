@@ -130,7 +130,12 @@ def test_a_sensor_that_follows_the_square_of_the_others_is_checked_after_a_power
     record.loc[record.index % 10 > 0, STATES] = np.nan
     fitted = kmhe.fit(record, sensors=list("ABCD"), states=STATES, method="linear", horizon=1)
     estimates = fitted.estimate(spoiled(squared(plant(400, 1)), "A", 9.0))
-    assert (np.abs(parts_of(fitted).calibration.parity.bends[0]) > 0.01).tolist() == [True, False, False, False]
+    assert (np.abs(parts_of(fitted).calibration.parity.power_transform[0]) > 0.01).tolist() == [
+        True,
+        False,
+        False,
+        False,
+    ]
     assert not any(items(estimates, "drift")[:100]) and items(estimates, "distrusted")[150:300].count({"A"}) > 120
 
 

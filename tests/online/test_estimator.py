@@ -56,7 +56,7 @@ def test_steps_equal_the_table_and_the_reference(model, online):
     x = np.array([result.x for result in results])
     np.testing.assert_array_equal(x, estimates[list(model.states)])
     assert [result.status for result in results] == list(estimates["status"])
-    reference = stepped(Engine(parts_of(model)).use(ReferenceSolver(parts_of(model).problem)), online.cut(0, 20))
+    reference = stepped(Engine(parts_of(model)).use_solver(ReferenceSolver(parts_of(model).problem)), online.cut(0, 20))
     np.testing.assert_allclose([result.x for result in reference], x[:20], atol=1e-6, rtol=0)
     assert x[:, 0].min() >= -1 and np.isclose(x[:20, 0], -1).any()
 

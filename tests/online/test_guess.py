@@ -20,7 +20,7 @@ INFLATION = no_inflation(6, 8, 8)._replace(after_start=np.ones((4, 8)))
 
 def model_with(tuning):
     model = unscaled_model([linear_run(4000, 0, 0.01, **PLANT)[0]], tuning)
-    return replace(model, calibration=model.calibration._replace(variance=np.full(8, 1e-4), doubts=INFLATION))
+    return replace(model, calibration=model.calibration._replace(variance=np.full(8, 1e-4), inflation=INFLATION))
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_a_nearly_exact_model_with_latent_states_takes_a_guess():
     lifter = network_of([Layer(rng.normal(size=(9, 20)), SILU)])
     lift = Lift(lifter, network_of(), np.eye(8, 28) + 1e-3 * rng.normal(size=(8, 28)), True, False)
     model = unscaled_model([exact], NoiseVariances(1, state=1e-8), lift)
-    model = replace(model, calibration=model.calibration._replace(variance=np.full(8, 1e-12), doubts=INFLATION))
+    model = replace(model, calibration=model.calibration._replace(variance=np.full(8, 1e-12), inflation=INFLATION))
     np.testing.assert_allclose(Engine(model, exact.states[9]).step(exact.sensors[9]).x, exact.states[9], atol=0.02)
 
 

@@ -54,7 +54,7 @@ def test_the_update_equals_the_dense_gaussian_solution(monkeypatch):
     correlation = np.corrcoef(root @ rng.normal(size=(3, 9)))
     variances = rng.uniform(0.02, 0.2, (7, 3))
     bias = BiasModel(spans, variances, rng.normal(size=(2, 4)) / 4, noise, noise, correlation)
-    calm = model.calibration._replace(drift=bias, doubts=None, usual_disagreement=np.full(2, np.inf))
+    calm = model.calibration._replace(bias=bias, inflation=None, usual_loo_residual=np.full(2, np.inf))
     model = kmhe.Model(replace(model, calibration=calm))
     samples = [
         (int(k + rng.integers(0, 25)), int(k), int(rng.integers(3)), rng.normal()) for k in rng.permutation(90)[:30] + 2
@@ -163,7 +163,7 @@ def test_old_results_and_bounded_memory(model, monkeypatch):
         for _ in range(30):
             engine.add_lab({"x3": engine.step(online.sensors[-1], online.inputs[-1]).x[2]})
         sizes.append(len(engine.snapshot()["samples"]))
-    assert sizes == [20] * 3 and engine.oldest_lab >= 65_000
+    assert sizes == [20] * 3 and engine.max_lab_age >= 65_000
 
 
 def test_a_snapshot_holds_the_results_that_are_no_longer_open(model, monkeypatch):

@@ -176,11 +176,11 @@ def _drift_thresholds_text(model: Fitted) -> str:
     if parity is None:
         return "this model names a drift but goes on using the sensor. Fit it again to have that checked."
     sensors = model.columns.sensors
-    thresholds = (parity.named_at * parity.unit)[: len(sensors)] * model.scaling.sensors.std
+    thresholds = (parity.alarm_threshold * parity.residual_scale)[: len(sensors)] * model.scaling.sensors.std
     distrusted = []
     only_named = []
     unchecked = []
-    for name, threshold, has_redundancy in zip(sensors, thresholds, parity.vouched, strict=False):
+    for name, threshold, has_redundancy in zip(sensors, thresholds, parity.has_redundancy, strict=False):
         if not np.isfinite(threshold):
             unchecked.append(name)
         elif has_redundancy:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.evaluation.comparison import Comparison, compare
+from kmhe.evaluation.comparison import Comparison
 from kmhe.scoring import Z_95, armse, state_errors
 from kmhe.tables.names import quote_names
 
@@ -40,8 +40,8 @@ def score_comparison(comparison: Comparison) -> dict[str, Any]:
         "values": by_state(counts),
         "not_scored": list(compress(model.columns.states, ~is_scored)),
     }
-    if comparison.output.desk:
-        results = comparison.output.desk.used()
+    if comparison.output.lab_scheduler:
+        results = comparison.output.lab_scheduler.used_results()
         last_known = _last_known_results(comparison, results)[:, is_scored]
         scores["armse_of_last"] = armse(last_known, truth, training_std)
         scores["rmse_of_last"] = by_state(state_errors(last_known, truth))
@@ -100,8 +100,3 @@ def _format_states(scores: Mapping[str, Any]) -> list[str]:
             cells = [heading, *(format(value, number_format) for value in scores[key].values())]
             lines = [f"{line}  {cell:>{width}}" for line, cell in zip(lines, cells, strict=True)]
     return lines
-
-
-def score_table(model: Any, table: Any) -> dict[str, Any]:
-    """Only tests/exports calls this."""
-    return score_comparison(compare(model, table))

@@ -14,9 +14,9 @@ from kmhe.evaluation.survey.timing import Timing, describe_times
 from kmhe.tables.frames import Table, Tables, open_tables
 from kmhe.tables.names import Wanted, labels, quote_names
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.shapes import TableReader
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import resolve_times
+from kmhe.tables.table_reader import TableReader
 from kmhe.tables.time_text import holds_times
 
 _HEADINGS = ("column", "values", "missing", "lowest", "highest", "oddities")

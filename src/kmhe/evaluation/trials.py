@@ -101,7 +101,7 @@ def run_trial(model: Fitted, trial: Episode, solver: SolverName = "condensed", *
         from kmhe.mhe.reference import ReferenceSolver
 
         tolerance = SETTINGS.reference_tolerance
-        engine.use(ReferenceSolver(model.problem, eps_abs=tolerance, eps_rel=tolerance))
+        engine.use_solver(ReferenceSolver(model.problem, eps_abs=tolerance, eps_rel=tolerance))
 
     x = np.empty(trial.states.shape)
     std = np.empty(trial.states.shape)

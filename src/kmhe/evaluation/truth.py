@@ -40,9 +40,9 @@ def read_truth(
     if lab_sheets:
         results = lab_results(lab_sheets, model.columns.states, stamps, intake.options, notes)
         notes += attach(results, times, output.runs, batches, period, truth, sides)
-    if output.desk and intake.labs:
+    if output.lab_scheduler and intake.labs:
         lacks_values = np.asarray(np.isnan(truth).all(axis=0))
-        results = _latest_results(output.desk.book.table, lacks_values, intake.labs.source)
+        results = _latest_results(output.lab_scheduler.result_log.table, lacks_values, intake.labs.source)
         notes += attach(results, times, output.runs, batches, period, truth, sides)
 
     truth[find_excluded_rows(times, stamps, exclude, intake.options.zone, notes)] = np.nan

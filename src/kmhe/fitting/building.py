@@ -39,9 +39,9 @@ def build(signals: Signals, lift: Lift, lifted: Sequence[Lifted], details: Detai
     problem = Problem(gram, details.tuning.weights(gram), lift.reconstruction, lower, upper, lift.readout.outputs)
     calibration = Calibration(
         variance=np.ones(len(signals.columns.states)),
-        usual_disagreement=np.full(gram.layout.y, np.inf),
-        plausible=_plausible_range(lifted),
-        upset_at=np.inf,
+        usual_loo_residual=np.full(gram.layout.y, np.inf),
+        lifted_range=_plausible_range(lifted),
+        upset_threshold=np.inf,
         limits=no_limits(gram.layout.y, gram.layout.u),
         cycles=signals.cycles,
     )

@@ -43,7 +43,7 @@ def calibrate(unchecked: Fitted, model: Fitted, learning: Fold, run: Replay, by_
     model_scale = model.scaling.states
     residuals = run.residuals(data) * data_scale.std / model_scale.std
     estimates = model_scale.apply(data_scale.undo(data.as_estimated(run.x)))
-    loo_squares = (run.loo_residual / model.calibration.usual_disagreement) ** 2
+    loo_squares = (run.loo_residual / model.calibration.usual_loo_residual) ** 2
 
     unsampled = find_unsampled(learning)
     uncertainty = identify_variance_model(unchecked, data, residuals, loo_squares, unsampled)
@@ -61,7 +61,7 @@ def calibrate(unchecked: Fitted, model: Fitted, learning: Fold, run: Replay, by_
         notes.append(_stale_readings_note(list(compress(model.columns.sensors, is_notable))))
 
     model = uncertainty.install(model)
-    model = replace(model, calibration=model.calibration._replace(drift=bias))
+    model = replace(model, calibration=model.calibration._replace(bias=bias))
     model = model.with_details(validation=validation, notes=tuple(notes))
     return model, [(fold, uncertainty.install(tested)) for fold, tested in by_fold]
 

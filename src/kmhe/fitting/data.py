@@ -24,10 +24,10 @@ from kmhe.scoring import span_means
 
 # No kernel wins on every plant, so `memory` stacks them. The first also fills in the states between lab values.
 KERNELS = (
-    KernelSpec("smooth, with drift", fast_drift=True, slow_drift=True),
+    KernelSpec("smooth, with drift", fast_offset=True, slow_offset=True),
     KernelSpec("smooth"),
     KernelSpec("linear", smooth=False, memory=0.4, channel_spread=0.5, filter_spread=0.7, reach=3.0),
-    KernelSpec("present row", slow_drift=True, memory=0.0),
+    KernelSpec("present row", slow_offset=True, memory=0.0),
 )
 
 
@@ -172,8 +172,8 @@ class Fold:
         for state in np.flatnonzero(holes.any(axis=0)).tolist():
             rows = np.flatnonzero(holes[:, state])
             regression = self.regression(KERNELS[0], state)
-            drift = np.interp(data.times[rows], *regression.drift)
-            states[rows, state] = regression(data.features, rows) + drift
+            offset = np.interp(data.times[rows], *regression.offsets)
+            states[rows, state] = regression(data.features, rows) + offset
         return data.whole._replace(states=states)
 
     @cached_property

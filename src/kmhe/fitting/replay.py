@@ -9,7 +9,7 @@ from kmhe.arrays import Array, Mask
 from kmhe.fitting.cleaning.completion import stretches
 from kmhe.fitting.data import TrainingData
 from kmhe.online.engine import Batch, Engine
-from kmhe.online.faults.monitor import DISTRUSTED
+from kmhe.online.faults.flags import DISTRUSTED
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode, join_episodes
 from kmhe.scoring import step_errors
@@ -62,7 +62,7 @@ def replay(data: TrainingData, models: Sequence[tuple[Fitted, Mask]]) -> Replay:
             rows = stretch.start + kept
             x[rows] = state_scale.apply(batch.x[kept])
             std[rows] = batch.std[kept] / state_scale.std
-            loo_residual[rows] = batch.disagreement[kept]
+            loo_residual[rows] = batch.loo_residual[kept]
             distrusted[rows] = batch.flags[kept, : model.layout.y] == DISTRUSTED
     loo_residual[np.isnan(join_episodes(data.as_read).sensors)] = np.nan
     return Replay(x, std, loo_residual, distrusted)

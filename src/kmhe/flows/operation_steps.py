@@ -149,7 +149,7 @@ def watch_error(champion: Champion, params: Params) -> Iterator[Alarm]:
         if watch is None:  # this champion has estimated no row yet
             yield Alarm(warnings=[], wants_retraining=False, key="", mark_retrained=lambda: None)
             return
-        metrics = watch.news() if champion.is_from_registry else {}
+        metrics = watch.new_metrics() if champion.is_from_registry else {}
         if metrics:
             is_stored = _log_live_metrics(champion.model, metrics, step=watch.rows)
             if is_stored:

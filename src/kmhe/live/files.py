@@ -52,6 +52,6 @@ def _estimate_all_rows(model: Fitted, files: InputFiles, out: str | os.PathLike[
             raise KmheError(f"{table.source}: has no rows of data.")
         stream = Stream(model, None, table.intake.on_change)
         new = plan_new_rows(table)
-        plan = schedule_labs(stream.open_desk(), table, new) if files.labs else new.plan
+        plan = schedule_labs(stream.ensure_lab_scheduler(), table, new) if files.labs else new.plan
         write_chunks(estimate_blocks(stream, table, plan, new.rows), out)
         return len(new.rows)

@@ -32,7 +32,7 @@ class TableEstimates(NamedTuple):
     runs: np.ndarray  # each row's run
     batches: np.ndarray | None  # each row's batch, if a column names it
     plan: Plan
-    desk: LabScheduler | None  # None without lab tables
+    lab_scheduler: LabScheduler | None  # None without lab tables
 
 
 def estimate_frame(
@@ -67,15 +67,15 @@ def estimate_sheets(intake: Intake, sheets: list[Sheet], initial: Values | None 
 
     stream = Stream(model, initial, intake.on_change)
     if intake.labs:
-        scheduler = stream.open_desk()
-        plan = scheduler.lay_out(plan, stamps, batches)
-        scheduler.enter(intake.labs, stamps, len(readings))
+        scheduler = stream.ensure_lab_scheduler()
+        plan = scheduler.add_rows(plan, stamps, batches)
+        scheduler.add_results(intake.labs, stamps, len(readings))
     estimates, status = stream.feed(readings[plan.rows], plan)
     stream.finish(head.source)
 
     table_order = np.argsort(plan.rows)
     frame = output_frame(model, _labels(intake, sheets), estimates[table_order], status[table_order])
-    return TableEstimates(frame, sheets, stamps, runs, batches, plan, stream.desk)
+    return TableEstimates(frame, sheets, stamps, runs, batches, plan, stream.lab_scheduler)
 
 
 def _batches(intake: Intake, sheets: list[Sheet]) -> np.ndarray | None:
@@ -91,6 +91,6 @@ def _batches(intake: Intake, sheets: list[Sheet]) -> np.ndarray | None:
 
 def _labels(intake: Intake, sheets: list[Sheet]) -> pd.DataFrame:
     """The cells of time and batch, under the first sheet's column names."""
-    by_sheet = [sheet.shown(intake.options.batch) for sheet in sheets]
+    by_sheet = [sheet.time_and_batch_columns(intake.options.batch) for sheet in sheets]
     renamed = [labels.set_axis(by_sheet[0].columns, axis=1) for labels in by_sheet]
     return pd.concat(renamed, ignore_index=len(sheets) > 1)

@@ -22,8 +22,8 @@ from kmhe.tables.names import Wanted, match_names, no_column_error, positions_of
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.own_times import find_own_columns
-from kmhe.tables.shapes import LoadedTable, TableReader
 from kmhe.tables.sheets import Sheet, sheets_with
+from kmhe.tables.table_reader import LoadedTable, TableReader
 from kmhe.tables.time_reading import read_times
 
 log = logging.getLogger(__name__)
@@ -109,7 +109,7 @@ class Intake:
         )
         reader.never_time = self.model.columns.states
         reader.keeps_usual_time = bool(progress.newest_time) and progress.time_kind == "clock"
-        reader.codes = dict(progress.quality_counts)
+        reader.quality_code_counts = dict(progress.quality_counts)
         return reader
 
     def _can_stream(self, table: Table) -> bool:

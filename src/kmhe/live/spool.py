@@ -68,7 +68,7 @@ class SpooledTable:
             if self.head is None:
                 self.head = sheet
                 self._time_columns = sheet.clock
-                self.label_columns = list(sheet.shown(self.intake.options.batch).columns)
+                self.label_columns = list(sheet.time_and_batch_columns(self.intake.options.batch).columns)
             if sheet.frame.attrs.get("unfinished"):
                 self.unfinished_row = {str(name): cells.tolist()[0] for name, cells in sheet.frame.items()}
             elif len(sheet.frame):
@@ -90,7 +90,7 @@ class SpooledTable:
 
     def _append_labels(self, sheet: Sheet) -> None:
         column = self.intake.options.batch
-        labels = sheet.shown(column)
+        labels = sheet.time_and_batch_columns(column)
         if len(labels.columns) != len(self.label_columns):
             raise KmheError(
                 f"{sheet.source}: has no column '{column}', unlike the other tables. Estimate them one by one."

@@ -43,17 +43,17 @@ class Stream:
 
     def __init__(self, model: Fitted, initial: Values | None = None, on_change: np.ndarray | None = None) -> None:
         self.model = model
-        self.desk: LabScheduler | None = None
+        self.lab_scheduler: LabScheduler | None = None
         self._initial = initial
         self._on_change = np.zeros(len(signal_names(model)), dtype=bool) if on_change is None else on_change
         self.reset_counts()
         self._reset_engine()
 
-    def open_desk(self) -> LabScheduler:
+    def ensure_lab_scheduler(self) -> LabScheduler:
         """The lab scheduler, made on first use. From then on, a plan must pass through it before it is fed."""
-        if self.desk is None:
-            self.desk = LabScheduler(self.model, self.engine.oldest_lab)
-        return self.desk
+        if self.lab_scheduler is None:
+            self.lab_scheduler = LabScheduler(self.model, self.engine.max_lab_age)
+        return self.lab_scheduler
 
     def feed(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
         """Estimate the plan's rows from their `readings`, (rows, n_u + n_y), in the plan's order.
@@ -74,8 +74,8 @@ class Stream:
 
     def finish(self, source: str) -> None:
         """After a call's last row: log which lab results went unused, and whether most rows got no fresh estimate."""
-        if self.desk:
-            self.desk.finish()
+        if self.lab_scheduler:
+            self.lab_scheduler.finish()
         stale_count = self._stale_counts.total()
         if stale_count > self._row_count / 2:
             causes = ", ".join(f"{count:,} {cause}" for cause, count in self._stale_counts.most_common() if count)
@@ -122,13 +122,13 @@ class Stream:
         """Start a new window. The lab correction carries over, unless it comes from the new run's future."""
         previous = self.engine
         self._reset_engine()
-        if self.desk is None:
+        if self.lab_scheduler is None:
             return
-        if self.desk.overlaps_previous_run(time):
+        if self.lab_scheduler.overlaps_previous_run(time):
             self.engine.skip(previous.steps)
         else:
-            self.engine.follow(previous)
-            self.engine.skip(self.desk.periods_skipped_before(time))
+            self.engine.continue_from(previous)
+            self.engine.skip(self.lab_scheduler.periods_skipped_before(time))
 
     def _feed_run(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
         periods, is_off_period, grid, slots = self.sampler.take(readings, plan.steps)
@@ -176,11 +176,11 @@ class Stream:
         skipped[slots] = np.where(follows_long_gap, periods - 1, 0)
         restarts = is_startup | (skipped > 0)
 
-        if self.desk and len(grid):
+        if self.lab_scheduler and len(grid):
             steps = self.engine.steps + np.cumsum(skipped + 1)
-            arrivals = self.desk.schedule(steps, is_down, slots, times)
+            arrivals = self.lab_scheduler.schedule(steps, is_down, slots, times)
             estimates, status = self._run_engine(grid, restarts, skipped, arrivals)
-            self.desk.record_estimates(estimates)
+            self.lab_scheduler.record_estimates(estimates)
         else:
             estimates, status = self._run_engine(grid, restarts, skipped, {})
 
@@ -199,8 +199,8 @@ class Stream:
         for start, stop in pairwise(sorted(boundaries)):
             if restarts[start]:
                 self.engine.restart(skipped[start])
-            if self.desk and start in arrivals:
-                self.desk.deliver(self.engine, arrivals[start])
+            if self.lab_scheduler and start in arrivals:
+                self.lab_scheduler.deliver(self.engine, arrivals[start])
             batch = self.engine.run(inputs[start:stop].copy(), sensors[start:stop].copy())
             estimates[start:stop] = np.hstack([batch.x, batch.std])
             status[start:stop] = batch.status

@@ -89,7 +89,7 @@ class ErrorAlarm:
         """The same for as long as one alarm stands."""
         return f"{self._state.model}-{self._state.raised_at}"
 
-    def news(self) -> dict[str, float]:
+    def new_metrics(self) -> dict[str, float]:
         """Metrics of the rows and lab results that have not been logged yet. Empty with no new row."""
         state = self._state
         if self.rows <= state.logged_rows:
@@ -163,7 +163,7 @@ def _results_to_judge(model: Fitted, checkpoint: Checkpoint) -> pd.DataFrame:
     """
     scheduler = LabScheduler(model, max_age=0)
     scheduler.restore(checkpoint.lab_header, checkpoint.lab_arrays)
-    results = scheduler.used().drop_duplicates(["step", "state"], keep="last")
+    results = scheduler.used_results().drop_duplicates(["step", "state"], keep="last")
     return results[(results["step"] > scheduler.replayed_steps) & (results["side"] == 0)]
 
 

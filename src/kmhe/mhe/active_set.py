@@ -36,7 +36,7 @@ class Workspace(NamedTuple):
     """Scratch arrays, so that a step allocates nothing. Nothing in them outlives a step."""
 
     theta: Array  # (n_θ,)
-    rough_theta: NDArray[np.float32]  # θ in single precision
+    theta_float32: NDArray[np.float32]  # θ in single precision
     missing: Indices  # (n_θ,) starts with m, the entries of θ that were NaN
     missing_factor: Array  # (n_θ, n_θ) starts with the Cholesky factor of Λ_mm
     missing_vector: Array  # (n_θ,)
@@ -57,7 +57,7 @@ def workspace_for(window: Condensed) -> Workspace:
     outputs, entries = window.gain.shape
     return Workspace(
         theta=np.zeros(entries),
-        rough_theta=np.zeros(entries, np.float32),
+        theta_float32=np.zeros(entries, np.float32),
         missing=np.zeros(entries, np.int64),
         missing_factor=np.empty((entries, entries)),
         missing_vector=np.zeros(entries),
@@ -85,8 +85,8 @@ def _solve_unconstrained(window: Condensed, work: Workspace) -> None:
 
     earlier = work.unconstrained[first_earlier:]
     error_bound = work.error_bound[first_earlier:]
-    copy(theta, work.rough_theta)
-    multiply(window.quantised_gain, work.rough_theta, earlier)
+    copy(theta, work.theta_float32)
+    multiply(window.quantised_gain, work.theta_float32, earlier)
     norm = math.sqrt(dot(theta, theta))
     for i in range(len(earlier)):
         earlier[i] *= window.quantisation_step[i]

@@ -29,7 +29,7 @@ class Condensed(NamedTuple):
     quantised_gain: Tiles  # the rows of K before the window's end, as 16-bit integers so that they stay in the cache
     quantisation_step: Array  # what 1 stands for in each of those rows
     quantisation_error: Array  # a bound on the error of each row's product with θ, if ‖θ‖ = 1
-    disagreement: Tiles  # (n_y, n_θ) from θ to the newest readings' leave-one-out residuals, in standard deviations
+    loo_gain: Tiles  # (n_y, n_θ) from θ to the newest readings' leave-one-out residuals, in standard deviations
     covariance: Array  # Σ, (outputs, outputs)
     precision: Array  # Λ, (n_θ, n_θ)
     checking_precision: Array  # Λ with the late entries marginalised, for the sensor checks
@@ -128,7 +128,7 @@ def condense(problem: Problem, length: int) -> Condensed:
         quantised_gain=to_tiles(quantised),
         quantisation_step=step,
         quantisation_error=error,
-        disagreement=to_tiles(loo_gain.astype(np.float32)),
+        loo_gain=to_tiles(loo_gain.astype(np.float32)),
         covariance=outputs(cross_covariance.T) - explained @ explained.T,
         precision=precision,
         checking_precision=checking,

@@ -66,7 +66,7 @@ class Gram(NamedTuple):
     layout: Layout
     horizon: int
 
-    def shortened(self, horizon: int) -> "Gram":
+    def shorten(self, horizon: int) -> "Gram":
         """For a shorter horizon, from the same columns."""
         height = self.layout.height(horizon)
         return Gram(self.matrix[:height, :height], self.columns, self.layout, horizon)

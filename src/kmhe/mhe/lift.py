@@ -39,7 +39,7 @@ class Lift:
         """z, (T, n_z), from x, (T, n_x)."""
         return np.hstack([x, self.lifter(x)]) if self.holds_state else self.lifter(x)
 
-    def scheduled(self, z: Array, u: Array) -> Array:
+    def scheduled_inputs(self, z: Array, u: Array) -> Array:
         """v without the readout's entries, from z, (T, n_z), and u, (T, n_u)."""
         p = self.scheduler(np.hstack([z, u]))
         return (p[:, :, None] * u[:, None, :]).reshape(len(u), -1) if self.kronecker else p
@@ -49,4 +49,4 @@ class Lift:
         if z is None:
             z = self.lifted_states(episode.states)
             z[np.isnan(episode.states).any(axis=1)] = np.nan
-        return Lifted(episode.sensors, z, episode.inputs, self.scheduled(z, episode.inputs))
+        return Lifted(episode.sensors, z, episode.inputs, self.scheduled_inputs(z, episode.inputs))

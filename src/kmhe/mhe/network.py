@@ -62,7 +62,7 @@ class Network(NamedTuple):
         size = self.layers[:, [_INPUTS, _WIDTH]].max(initial=0) + 1
         return NetworkScratch(np.zeros(size), np.zeros(size), np.zeros(size, np.int64))
 
-    def tiled(self) -> TiledNetwork:
+    def to_tiles(self) -> TiledNetwork:
         matrices = [np.zeros((0, 0), np.float32)]  # gives the type if there is no layer
         rest = self.weights
         for inputs, width, _ in self.layers:
@@ -85,7 +85,7 @@ class Network(NamedTuple):
         """From (T, inputs) to (T, outputs)."""
         out = np.empty((len(rows), self.outputs))
         if self.outputs:
-            _forward_rows(packed(self.tiled()), np.ascontiguousarray(rows, dtype=float), packed(self.scratch()), out)
+            _forward_rows(packed(self.to_tiles()), np.ascontiguousarray(rows, dtype=float), packed(self.scratch()), out)
         return out
 
 

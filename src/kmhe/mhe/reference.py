@@ -43,7 +43,7 @@ class ReferenceSolver:
         layout = problem.gram.layout
         weights = problem.weights
         length = len(window.u)
-        hankel = self._hankel if self._hankel is not None else _square_root(problem.gram.shortened(length).matrix)
+        hankel = self._hankel if self._hankel is not None else _square_root(problem.gram.shorten(length).matrix)
         h_y, h_z, h_u, h_v = (hankel[layout.rows(signal, length).ravel()] for signal in "yzuv")
 
         alpha = cp.Variable(hankel.shape[1])

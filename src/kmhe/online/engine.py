@@ -56,7 +56,7 @@ class Batch(NamedTuple):
     std: Array  # (rows, n_x)
     status: list[str]
     lifted: Array  # (rows, n_z); this and the next have no columns unless traced
-    disagreement: Array  # (rows, n_y) the leave-one-out residuals, in standard deviations
+    loo_residual: Array  # (rows, n_y) the leave-one-out residuals, in standard deviations
     flags: Flags  # (rows, channels) as in the status
 
 
@@ -96,7 +96,7 @@ class Engine:
         return int(self._state.history.counts[STEP])
 
     @property
-    def oldest_lab(self) -> int:
+    def max_lab_age(self) -> int:
         """The greatest age of a lab result that can be used, in steps."""
         return self._state.labs.max_age
 
@@ -156,16 +156,16 @@ class Engine:
         sides = np.zeros(len(scaled)) if sides is None else np.asarray(sides, float)
         self._state.lab_flags.update(self._state.labs.add(self.steps, scaled, sides, age, span))
 
-    def uncorrected(self, age: int, span: int = 1) -> Array | None:
+    def uncorrected_estimate(self, age: int, span: int = 1) -> Array | None:
         """What was estimated for such a sample before lab results corrected it. None if no result for it is in use."""
-        scaled = self._state.labs.uncorrected(self.steps, age, span)
+        scaled = self._state.labs.uncorrected_estimate(self.steps, age, span)
         return None if scaled is None else np.clip(self._model.scaling.states.undo(scaled), *self._model.bounds)
 
     def flag_unmatched(self, state: int) -> None:
         """Say in the next status that a result for this state found no row."""
         self._state.lab_flags.add((UNMATCHED, int(state)))
 
-    def follow(self, earlier: "Engine") -> None:
+    def continue_from(self, earlier: "Engine") -> None:
         """Make this new engine go on with the steps and lab results of the one before, as for the next batch."""
         before = earlier._state  # noqa: SLF001 - of its own class
         self._state.labs = before.labs
@@ -182,7 +182,7 @@ class Engine:
         self.skip(skipped)
         self._start(self._state.history.z[-self._model.layout.z :].copy())
 
-    def use(self, solver: Solver) -> "Engine":
+    def use_solver(self, solver: Solver) -> "Engine":
         """Let `step` solve with another solver, such as the reference."""
         self._step = partial(self._step_with_solver, solver)
         return self

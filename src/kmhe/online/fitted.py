@@ -30,13 +30,13 @@ class Calibration(NamedTuple):
     """What the training and validation records say of errors and of normal operation, in standardised units."""
 
     variance: Array  # (n_x,) of the error, with a full window and every sensor
-    usual_disagreement: Array  # (n_y,) the root mean square leave-one-out residual on held-out rows; inf if unknown
-    plausible: Array  # (2, n_z) low and high of the lifted state; past them the window starts again
-    upset_at: float  # the residual mean square from which the window's past is not to be trusted
+    usual_loo_residual: Array  # (n_y,) the root mean square leave-one-out residual on held-out rows; inf if unknown
+    lifted_range: Array  # (2, n_z) low and high of the lifted state; past them the window starts again
+    upset_threshold: float  # the residual mean square from which the window's past is not to be trusted
     limits: Limits
     # Version 1 of the model file has none of the rest.
-    doubts: VarianceInflation | None = None
-    drift: BiasModel | None = None
+    inflation: VarianceInflation | None = None
+    bias: BiasModel | None = None
     cycles: Indices | None = None  # (n_y,) rows from one reading to the next
     parity: Parity | None = None
     calm_slopes: Array | None = None  # (n_x,) how fast the variance falls with a residual mean square below 1
@@ -70,7 +70,7 @@ class Fitted:
     @property
     def weighs_guess(self) -> bool:
         """Whether the first readings set the guess's weight. A model of version 1 keeps its fixed weight."""
-        return self.details.tuning.weighs_guess and self.calibration.doubts is not None
+        return self.details.tuning.weighs_guess and self.calibration.inflation is not None
 
     @property
     def rows_per_day(self) -> float:
@@ -84,10 +84,10 @@ class Fitted:
         calibration = self.calibration
         states = len(calibration.variance)
         variance = np.maximum(calibration.variance, _MIN_VARIANCE)
-        low, high = calibration.plausible
+        low, high = calibration.lifted_range
         start_range = STEP_SETTINGS.start_range
         return ModelConstants(
-            scheduler=self.lift.scheduler.tiled(),
+            scheduler=self.lift.scheduler.to_tiles(),
             kronecker=self.lift.kronecker,
             readout=self.lift.readout,
             readout_weights=to_tiles(self.lift.readout.weights),
@@ -96,14 +96,14 @@ class Fitted:
             bounds=np.array(self.bounds, float),
             variance_unit=self.problem.weights.alpha / self.problem.gram.columns,
             usual_variance=variance,
-            usual_loo_residual=calibration.usual_disagreement,
+            usual_loo_residual=calibration.usual_loo_residual,
             lifted_range=np.array([np.minimum(low, -start_range), np.maximum(high, start_range)]),
-            upset_threshold=calibration.upset_at,
+            upset_threshold=calibration.upset_threshold,
             limits=calibration.limits,
-            inflation=calibration.doubts or no_inflation(layout.y, layout.u, states),
-            bias=calibration.drift or default_bias_model(variance, layout.y + layout.u, self.rows_per_day),
+            inflation=calibration.inflation or no_inflation(layout.y, layout.u, states),
+            bias=calibration.bias or default_bias_model(variance, layout.y + layout.u, self.rows_per_day),
             cycles=np.ones(layout.y, np.int64) if calibration.cycles is None else calibration.cycles,
-            parity=(calibration.parity or no_parity()).tiled(),
+            parity=(calibration.parity or no_parity()).to_tiles(),
             calm_slopes=np.zeros(states) if calibration.calm_slopes is None else calibration.calm_slopes,
             outage=calibration.outage or no_outage(states),
         )

@@ -89,8 +89,8 @@ def _reject_spikes(context: Context, y: Array, flags: Flags) -> int:
     max_rejected = max(1, len(y) // FAULTS.sensors_per_spike)
     for rejected in range(max_rejected + 2):
         missing = _complete_theta(context, window.checking_precision)
-        copy(work.theta, work.rough_theta)
-        multiply(window.disagreement, work.rough_theta, state.loo_residual)
+        copy(work.theta, work.theta_float32)
+        multiply(window.loo_gain, work.theta_float32, state.loo_residual)
         spike = monitor.find_spike(limits, state, widening, flags)
         if spike < 0 or rejected > max_rejected or context.length == 0:
             break
@@ -140,7 +140,7 @@ def take_row(context: Context, sensors: Array, u_prev: Array, flags: Flags) -> i
     for i in range(n_y):
         y[i] = (sensors[i] - scale.mean[i]) / scale.std[i]
     monitor.screen_sensors(constants.limits, constants.cycles, history.monitor, y, flags)
-    if len(constants.parity.unit):
+    if len(constants.parity.residual_scale):
         isolation.check_offsets(constants.parity, history.parity, y, u, history.counts[SINCE_START], flags)
     missing = _reject_spikes(context, y, flags)
 

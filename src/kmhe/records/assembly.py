@@ -29,9 +29,9 @@ from kmhe.tables.frames import Tables, open_tables
 from kmhe.tables.names import Wanted, quote_names, select
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions, as_strings, parse_duration
-from kmhe.tables.shapes import TableReader
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import Stamps
+from kmhe.tables.table_reader import TableReader
 
 _MAX_NAMED = 5  # tables in a message, or shutdowns in the notes
 
@@ -147,7 +147,8 @@ def _join_lab_sheets(combined: Combined, states: Sequence[str], notes: list[str]
     unmatched = [name for state, name in enumerate(states) if is_empty[state] and state in results.state]
     if unmatched:
         raise KmheError(
-            f"No value of {quote_names(unmatched)} falls at the time of a sensor row. Check the dates and the time zone."
+            f"No value of {quote_names(unmatched)} falls at the time of a sensor row. "
+            "Check the dates and the time zone."
         )
 
 

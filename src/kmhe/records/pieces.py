@@ -67,9 +67,9 @@ def read_pieces(sheet: Sheet, names: Sequence[str], batch_column: str | None, no
             raise KmheError(f"{sheet.source}: {undated} of {len(values)} rows have no time. Fill them in.")
         notes.append(f"{sheet.source}: left out {undated} row(s) of {quote_names(present)} with no time.")
     if sheet.apart:
-        for column in sheet.describing():
+        for column in sheet.label_columns():
             if names_places(column, batch_column):
-                advice = sheet.choose_advice(column)
+                advice = sheet.where_advice(column)
                 raise KmheError(f"{sheet.source}: '{present[0]}' comes from several places. {advice}")
 
     # Where a signal has times of its own, an empty cell is a bad reading. Elsewhere it is no reading.

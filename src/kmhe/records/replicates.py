@@ -25,13 +25,13 @@ def check_sample_points(
     """Refuse sample points that take turns and differ in their values, even if they share no time."""
     if not any(names_places(column, batch) and not sheet.holds(column) for column in sheet.frame):
         return  # `describing` is slow
-    for column, labels in sheet.describing().items():
+    for column, labels in sheet.label_columns().items():
         if not names_places(column, batch) or not 1 < labels.iloc[rows].nunique() <= len(rows) / 2:
             continue
         points = labels.iloc[rows].to_numpy()
         take_turns = np.mean(points[1:] != points[:-1]) > LABS.alternation_share
         if take_turns and _explained_share(cells[rows], points) > LABS.place_variance_share:
-            raise KmheError(f"{sheet.source}: '{name}' comes from several sample points. {sheet.choose_advice(column)}")
+            raise KmheError(f"{sheet.source}: '{name}' comes from several sample points. {sheet.where_advice(column)}")
         notes.append(f"{sheet.source}: column '{column}' names several places, and all were used. --where chooses one.")
 
 
@@ -48,13 +48,13 @@ def average_replicates(
     first_rows = by_time["row"].transform("first").to_numpy()
     differs = cells[rows] != cells[first_rows]
     if differs.any():
-        telling = sheet.telling(first_rows[differs], rows[differs])
+        telling = sheet.distinguishing_columns(first_rows[differs], rows[differs])
         other_columns = [column for column in telling if not REPLICATE.fullmatch(words(column))]
         are_declared = len(other_columns) < len(telling)  # by a column such as "Replicate"
         are_apart = _are_mostly_wide(samples) or _are_biased(sheet, other_columns, results, samples)
         problem = f"{locate_row(sheet.frame, int(rows[differs][0]))}: '{name}' has different values at one time"
         if other_columns and (are_apart or PLACE.fullmatch(words(other_columns[0]))):
-            raise KmheError(f"{problem}. {sheet.choose_advice(other_columns[0])}")
+            raise KmheError(f"{problem}. {sheet.where_advice(other_columns[0])}")
         if are_apart and not are_declared:
             raise KmheError(
                 f"{problem}, too far apart to be replicates, and no column tells them apart. Keep one sample point."
@@ -96,7 +96,7 @@ def _are_biased(sheet: Sheet, columns: list[str], results: pd.DataFrame, samples
     by_time = results.groupby("time")
     differs = results["time"].isin(ranges.index).to_numpy()
     deviations = (results["value"] - by_time["value"].transform("mean")).to_numpy()
-    groupings = [sheet.describing()[column].to_numpy()[results["row"]] for column in columns]
+    groupings = [sheet.label_columns()[column].to_numpy()[results["row"]] for column in columns]
     groupings = groupings or [by_time.cumcount().to_numpy()]
     explained = max(_explained_share(deviations[differs], groups[differs]) for groups in groupings)
     is_large = ranges.median() > LABS.min_bias_range * samples["value"].std()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from kmhe.errors import KmheError
 from kmhe.records.record import Columns
 from kmhe.tables.names import Wanted, match_names, positions_of, select
-from kmhe.tables.shapes import LoadedTable, TableReader
+from kmhe.tables.table_reader import LoadedTable, TableReader
 from kmhe.tables.time_columns import detect_time
 from kmhe.tables.time_text import holds_times
 

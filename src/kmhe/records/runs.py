@@ -162,10 +162,10 @@ def check_runs(
     starts = np.flatnonzero(np.diff(runs[: len(sheet.frame)])) + 1
     restarts = int(runs.max(initial=0) if batches is None else (batches[starts] == batches[starts - 1]).sum())
     if restarts and stamps:
-        telling = sheet.telling(starts - 1, starts) if stamps.kind in DATE_KINDS else []
+        telling = sheet.distinguishing_columns(starts - 1, starts) if stamps.kind in DATE_KINDS else []
         if telling:
             raise KmheError(
-                f"{source}: goes over the same dates again with other values. {sheet.choose_advice(telling[0])}"
+                f"{source}: goes over the same dates again with other values. {sheet.where_advice(telling[0])}"
             )
         notes.append(f"{source}: its clock restarts {restarts} time(s), and each stretch is a run of its own.")
     elif batches is None:
@@ -180,5 +180,5 @@ def _check_conflicts(sheet: Sheet, first: np.ndarray, later: np.ndarray, row_cou
     if count <= max(RUNS.max_conflicts, RUNS.max_explained_conflict_share * row_count):
         return
     in_sheet = np.maximum(first, later) < len(sheet.frame)
-    if count > RUNS.max_conflict_share * row_count or sheet.telling(first[in_sheet], later[in_sheet]):
-        raise sheet.shared_times(first[in_sheet], later[in_sheet])
+    if count > RUNS.max_conflict_share * row_count or sheet.distinguishing_columns(first[in_sheet], later[in_sheet]):
+        raise sheet.shared_times_error(first[in_sheet], later[in_sheet])

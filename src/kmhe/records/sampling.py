@@ -56,7 +56,7 @@ class SampleClock:
 
 class SampledRows(NamedTuple):
     moved: Array  # (rows,) the periods by which each row moves the record on; a row with 0 is no sample
-    astray: Mask  # (rows,) whether the rows have been keeping to another period
+    off_period: Mask  # (rows,) whether the rows have been keeping to another period
     grid: Array  # (periods, signals) the readings, with rows of NaN in short gaps
     slots: np.ndarray  # for each row that is a sample, its place in the grid
 

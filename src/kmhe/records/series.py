@@ -123,7 +123,7 @@ class _Series:
             return
         if len(self._pieces) == 1 and piece.rows is not None:
             problem = f"{count:,} rows of '{piece.name}' share their time"
-            raise piece.sheet.shared_times(piece.rows[first], piece.rows[later], problem)
+            raise piece.sheet.shared_times_error(piece.rows[first], piece.rows[later], problem)
         sources = list(dict.fromkeys(other.sheet.source for other in self._pieces if other.sheet))
         raise KmheError(
             f"{quote_names(sources)}: give different values of '{piece.name}' for {count:,} times. Leave one out."

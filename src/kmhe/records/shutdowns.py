@@ -154,8 +154,3 @@ def _is_noisy_near(rows: slice, changes: pd.DataFrame, usual_change: pd.Series) 
     moves_often = (context > 0).mean() >= SHUTDOWNS.moving_share
     moves_enough = context.median() >= SHUTDOWNS.min_context_change * usual_change
     return (usual_change > 0) & moves_often & moves_enough
-
-
-def stretches(flags: np.ndarray) -> np.ndarray:
-    """(count, 2): the start and stop of each run of True."""
-    return np.array([(rows.start, rows.stop) for rows in true_runs(flags)], dtype=int).reshape(-1, 2)

@@ -13,7 +13,7 @@ DATE_KINDS = ("local", "utc")  # the kinds of time that have a date
 
 def proven_date_order(times: Iterable[ParsedTimes]) -> int | None:
     """The order of day, month and year in the first sheet whose dates allow only one."""
-    return next((parsed.faults.index("") for parsed in times if parsed.faults.count("") == 1), None)
+    return next((parsed.order_conflicts.index("") for parsed in times if parsed.order_conflicts.count("") == 1), None)
 
 
 def settle_sheet_times(times: Sequence[ParsedTimes], sources: Sequence[str], order: int | None = None) -> list[Stamps]:

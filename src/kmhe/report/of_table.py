@@ -102,15 +102,17 @@ def _make_replayer(comparison: Comparison) -> Replayer:
     with notes_hidden():  # they were all said the first time
         plan = make_plan(model.period, output.stamps, output.runs, intake.source)
         if intake.labs:
-            plan = unstarted.open_desk().lay_out(plan, output.stamps, output.batches)
-            unstarted.open_desk().enter(intake.labs, output.stamps, len(output.frame))
+            plan = unstarted.ensure_lab_scheduler().add_rows(plan, output.stamps, output.batches)
+            unstarted.ensure_lab_scheduler().add_results(intake.labs, output.stamps, len(output.frame))
     plan = plan.cut(plan.marks < NO_TIME)
 
     def replay(fed: np.ndarray, readings: Array) -> Array:
         rows = np.flatnonzero(fed)
         fed_plan = _skip_other_rows(plan, rows)
         stream = Stream(model, None, intake.on_change)
-        stream.desk = copy.deepcopy(unstarted.desk, {id(model): model})  # The model is shared, not copied.
+        stream.lab_scheduler = copy.deepcopy(
+            unstarted.lab_scheduler, {id(model): model}
+        )  # The model is shared, not copied.
         estimates_and_std, _ = stream.feed(readings[rows], fed_plan)
         estimates = np.full((len(fed), n_states), np.nan)
         estimates[rows] = composite_means(estimates_and_std[:, :n_states], fed_plan.steps, comparison.spans)

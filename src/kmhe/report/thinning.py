@@ -8,8 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kmhe.arrays import Array
-from kmhe.fitting.cleaning.completion import runs
+from kmhe.arrays import Array, true_runs
 
 
 def decimate(series: Sequence[Array], labs: Array, starts: np.ndarray, max_rows: int) -> np.ndarray:
@@ -57,8 +56,9 @@ def _highest_rows(values: Array, bucket_size: int) -> np.ndarray:
 
 def find_spells(marked: np.ndarray, times: Array, max_count: int) -> tuple[np.ndarray, np.ndarray]:
     """The first and the last rows of the runs of marked rows. Past `max_count`, the nearest runs are joined."""
-    firsts, stops = runs(marked).T
-    lasts = stops - 1
+    runs = true_runs(marked)
+    firsts = np.array([rows.start for rows in runs], int)
+    lasts = np.array([rows.stop - 1 for rows in runs], int)
     if len(firsts) <= max_count:
         return firsts, lasts
     pauses = times[firsts[1:]] - times[lasts[:-1]]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.records.timeline import HOUR
+from kmhe.records.daylight_saving import HOUR
 from kmhe.tables.stamps import Stamps
 from kmhe.tables.zones import parse_zone, to_wall
 

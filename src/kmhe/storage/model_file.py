@@ -51,9 +51,9 @@ _GRAM = Member("gram", "matrix", ("triangle",))
 _BOUNDS = Member("bounds", "bounds", (2, "states"))
 _CALIBRATION = (
     Member("variance", "variance", ("states",)),
-    Member("usual_disagreement", "usual_disagreement", ("sensors",)),
-    Member("plausible", "plausible", (2, "lifted")),
-    Member("upset_at", "upset_at", ()),
+    Member("usual_disagreement", "usual_loo_residual", ("sensors",)),
+    Member("plausible", "lifted_range", (2, "lifted")),
+    Member("upset_at", "upset_threshold", ()),
 )
 _SCALING = (
     Member("scale_inputs", "inputs", (2, "inputs")),
@@ -95,33 +95,33 @@ _READOUT = (
 _INFLATION = (
     Member("doubts_after_start", "after_start", (ANY, "states")),
     Member("doubts_sensor_lost", "sensor_lost", ("sensors_or_none", "states")),
-    Member("doubts_usual_absence", "usual_absence", ("sensors",)),
+    Member("doubts_usual_absence", "usual_missing_share", ("sensors",)),
     Member("doubts_unsampled", "unsampled", (ANY, "channels + 1")),
     Member("doubts_per_distance", "per_distance", ("states",)),
 )
 _BIAS = (
-    Member("drift_spans", "spans", ("features",)),
+    Member("drift_spans", "time_constants", ("features",)),
     Member("drift_variances", "variances", ("features", "states")),
     Member("drift_directions", "directions", (ANY, "channels")),
     Member("drift_noise", "noise", ("states",)),
-    Member("drift_own_noise", "own_noise", ("states",)),
+    Member("drift_own_noise", "estimate_noise", ("states",)),
     Member("drift_correlation", "correlation", ("states", "states")),
 )
 _CYCLES = Member("cycles", "cycles", ("sensors",))
 _PARITY = (
-    Member("parity_bends", "bends", (3, "channels")),
+    Member("parity_bends", "power_transform", (3, "channels")),
     Member("parity_weights", "weights", ("residuals", "features"), np.float32),
-    Member("parity_overlap", "overlap", ("residuals", "residuals")),
-    Member("parity_unit", "unit", ("channels",)),
-    Member("parity_named_at", "named_at", ("channels",)),
-    Member("parity_vouched", "vouched", ("channels",)),
-    Member("parity_left_out_at", "left_out_at", ("channels",)),
-    Member("parity_effect", "effect", ("2 · channels", "states")),
+    Member("parity_overlap", "residual_correlation", ("residuals", "residuals")),
+    Member("parity_unit", "residual_scale", ("channels",)),
+    Member("parity_named_at", "alarm_threshold", ("channels",)),
+    Member("parity_vouched", "has_redundancy", ("channels",)),
+    Member("parity_left_out_at", "exclusion_threshold", ("channels",)),
+    Member("parity_effect", "error_per_offset", ("2 · channels", "states")),
 )
 _CALM_SLOPES = Member("calm_slopes", "calm_slopes", ("states",))
 _OUTAGE = (
     Member("outage_variances", "variances", (3, "states")),
-    Member("outage_usual", "usual", (2,)),
+    Member("outage_usual", "usual_missing_share", (2,)),
 )
 
 
@@ -178,8 +178,8 @@ def _model_contents(model: Fitted) -> tuple[Header, Arrays]:
         (_LIMITS, calibration.limits),
         (_BANK, None if readout is None else readout.bank),
         (_READOUT, readout),
-        (_INFLATION, calibration.doubts),
-        (_BIAS, calibration.drift),
+        (_INFLATION, calibration.inflation),
+        (_BIAS, calibration.bias),
         ([_CYCLES], calibration),
         (_PARITY, calibration.parity),
         ([_CALM_SLOPES], calibration),
@@ -280,8 +280,8 @@ def _read_calibration(reader: ArrayReader) -> Calibration:
     return Calibration(
         **reader.fields(_CALIBRATION),
         limits=Limits(**reader.fields(_LIMITS)),
-        doubts=_read_inflation(reader) if reader.has(_INFLATION) else None,
-        drift=_read_bias(reader) if reader.has(_BIAS) else None,
+        inflation=_read_inflation(reader) if reader.has(_INFLATION) else None,
+        bias=_read_bias(reader) if reader.has(_BIAS) else None,
         cycles=reader.read(_CYCLES).clip(1, 2**31).astype(np.int64) if reader.has([_CYCLES]) else None,
         parity=_read_parity(reader) if reader.has(_PARITY) else None,
         calm_slopes=reader.read(_CALM_SLOPES) if reader.has([_CALM_SLOPES]) else None,

@@ -49,7 +49,7 @@ class Sheet:
         cells = labels(self.frame.iloc[:, positions[0]])
         return cells.replace("", None).ffill().fillna("").to_numpy(dtype=object, copy=True)
 
-    def shown(self, batch: str | None) -> pd.DataFrame:
+    def time_and_batch_columns(self, batch: str | None) -> pd.DataFrame:
         """The columns that the estimates repeat: the time and the batch, as the table has them."""
         names = (*self.clock, batch) if batch else self.clock
         positions = []
@@ -59,7 +59,7 @@ class Sheet:
         cells.attrs = {}
         return cells
 
-    def describing(self) -> dict[str, pd.Series]:
+    def label_columns(self) -> dict[str, pd.Series]:
         """The columns that sort the rows into a few kinds, as normalised text. Those named like a place come first."""
         found = {}
         for name, column in self.frame.items():
@@ -68,17 +68,17 @@ class Sheet:
                 found[str(name)] = labels(column).map(normalize)
         return dict(sorted(found.items(), key=lambda item: not PLACE.fullmatch(words(item[0]))))
 
-    def telling(self, first: np.ndarray, second: np.ndarray) -> list[str]:
+    def distinguishing_columns(self, first: np.ndarray, second: np.ndarray) -> list[str]:
         """The columns of labels that differ in nearly all the pairs of rows (first[i], second[i])."""
         found = []
-        for name, column in self.describing().items():
+        for name, column in self.label_columns().items():
             cells = column.to_numpy()
             differs = cells[first] != cells[second]
             if len(differs) and differs.mean() > SETTINGS.distinguishing_share:
                 found.append(name)
         return found
 
-    def choose_advice(self, column: str) -> str:
+    def where_advice(self, column: str) -> str:
         """The end of a message, on how to choose one kind of row by a column of labels."""
         values = [value for value in labels(self.frame[column]).unique() if value]
         choice = f"{column}={values[0]}"
@@ -89,13 +89,13 @@ class Sheet:
             f"Choose one, as in --where {choice}, or pass --batch if they are separate runs."
         )
 
-    def shared_times(
+    def shared_times_error(
         self, first: np.ndarray, second: np.ndarray, what: str = "most rows share their time"
     ) -> KmheError:
         """The error for pairs of rows that have one time and different readings."""
         start = f"{self.source}: {what} with other rows that hold other values."
-        if columns := self.telling(first, second):
-            return KmheError(f"{start} {self.choose_advice(columns[0])}")
+        if columns := self.distinguishing_columns(first, second):
+            return KmheError(f"{start} {self.where_advice(columns[0])}")
         if rising := find_rising_column(self.frame, (*self.clock, *self.signals)):
             advice = f"Column '{rising}' rises in every row. If it is the time, pass --time {rising!r}."
         else:

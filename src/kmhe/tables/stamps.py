@@ -31,7 +31,7 @@ class ParsedTimes(NamedTuple):
 
     values: Array  # (3, rows) in each of ORDERS, or (1, rows) where the order does not matter
     kind: str  # "number", "local" date, date in "utc", "clock" for a time of day alone, or "span" of seconds
-    faults: tuple[str, ...] = ("", "", "")  # for each order, the first cell that rules it out
+    order_conflicts: tuple[str, ...] = ("", "", "")  # for each order, the first cell that rules it out
     zone: str = ""  # the zones that the table names; with the kind "local", it has not been applied
 
 
@@ -87,7 +87,7 @@ def concat_times(chunks: Sequence[ParsedTimes], source: str) -> ParsedTimes:
         raise KmheError(f"{source}: its times mix dates and plain numbers. Use one of the two throughout.")
     order_count = max(len(chunk.values) for chunk in chunks)
     values = np.hstack([np.broadcast_to(chunk.values, (order_count, chunk.values.shape[1])) for chunk in chunks])
-    faults_by_order = zip(*(chunk.faults for chunk in chunks), strict=True)
+    faults_by_order = zip(*(chunk.order_conflicts for chunk in chunks), strict=True)
     first_faults = tuple(next(filter(None, faults), "") for faults in faults_by_order)
     zones: set[str] = set()
     for chunk in chunks:
@@ -104,9 +104,11 @@ def resolve_times(chunks: Sequence[ParsedTimes], source: str, order: int | None 
         values[0, known] = np.unwrap(values[0, known], period=DAY)
     if len(values) == 1 or np.isnan(values).all():
         return Stamps(values[0], times.kind, None, times.zone)
-    possible = [candidate for candidate, fault in enumerate(times.faults) if not fault]
+    possible = [candidate for candidate, fault in enumerate(times.order_conflicts) if not fault]
     if not possible:
-        reasons = [f"{times.faults[candidate]} is not {ORDERS[candidate]}" for candidate in (DAY_FIRST, MONTH_FIRST)]
+        reasons = [
+            f"{times.order_conflicts[candidate]} is not {ORDERS[candidate]}" for candidate in (DAY_FIRST, MONTH_FIRST)
+        ]
         raise KmheError(f"{', and '.join(reasons)}. {_ISO_ADVICE}")
     if order is not None and order in possible:
         return Stamps(values[order].copy(), times.kind, order, times.zone)

@@ -123,7 +123,7 @@ def parse_time_text(text: pd.Series, frame: pd.DataFrame, column: str) -> Parsed
     kind = "utc" if zones else "local"
     zone_names = ", ".join("UTC" if zone.upper() == "Z" else zone for zone in zones)
     times = ParsedTimes(values, kind if any(dates) else "clock", zone=zone_names)
-    return times._replace(faults=tuple(map(locate_first, is_impossible))) if len(values) > 1 else times
+    return times._replace(order_conflicts=tuple(map(locate_first, is_impossible))) if len(values) > 1 else times
 
 
 def _split_cells(text: pd.Series) -> tuple[Any, Any]:

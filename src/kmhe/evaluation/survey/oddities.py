@@ -8,16 +8,16 @@ from kmhe.errors import KmheError
 from kmhe.evaluation.survey.settings import SETTINGS
 from kmhe.records.held_values import real_values
 from kmhe.records.sampling import looks_stored_on_change
-from kmhe.tables import long_tables
 from kmhe.tables.limits import values_and_sides
 from kmhe.tables.sheets import Sheet
+from kmhe.tables.units import unit_of
 
 
 def read_signal(sheet: Sheet, name: str) -> tuple[Array, list[str]]:
     """A column's values, and remarks on its cells. What would stop a fit becomes a remark here."""
     try:
         values, sides = values_and_sides(sheet.frame, name, alone=sheet.apart)
-        unit = long_tables.unit_of(sheet) if sheet.apart else None
+        unit = unit_of(sheet) if sheet.apart else None
     except KmheError as error:
         numbers = pd.to_numeric(sheet.frame[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         message = str(error).removeprefix(sheet.source).lstrip(",: ")

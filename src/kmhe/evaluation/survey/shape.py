@@ -3,12 +3,12 @@
 import pandas as pd
 
 from kmhe.evaluation.survey.settings import SETTINGS
-from kmhe.tables import long_tables
+from kmhe.tables import long_tables, quality
 from kmhe.tables.frames import Table
 from kmhe.tables.names import labels, positions_of, words
-from kmhe.tables.shapes import TableReader
 from kmhe.tables.sheets import PLACE, Sheet
 from kmhe.tables.stamps import is_zone_name
+from kmhe.tables.table_reader import TableReader
 from kmhe.tables.time_columns import choose_time
 from kmhe.tables.time_text import holds_times
 
@@ -49,7 +49,7 @@ def _find_tag_column(head: pd.DataFrame) -> str | None:
     """
     head = head.loc[:, ~head.columns.duplicated()]
     text_columns = [str(name) for name, cells in head.items() if _holds_only_text(cells)]
-    quality_columns = long_tables.quality_columns(head, ())
+    quality_columns = quality.quality_columns(head, ())
     by_heading = [str(name) for name in head if long_tables.TAG.fullmatch(words(name))]
     by_content = [
         name for name in text_columns if name not in quality_columns and 1 < head[name].nunique() <= len(head) / 2

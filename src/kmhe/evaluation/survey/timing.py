@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, true_runs
 from kmhe.errors import KmheError
 from kmhe.evaluation.survey.settings import SETTINGS
 from kmhe.records.exclusions import format_time
@@ -12,7 +12,7 @@ from kmhe.records.periods import format_period, sampling_period
 from kmhe.records.record import Period
 from kmhe.records.resampling import is_scattered
 from kmhe.records.runs import check_runs, find_conflicts, group_by_time, reading_digests, rows_by_run, run_numbers
-from kmhe.records.shutdowns import shutdown_rows, stretches
+from kmhe.records.shutdowns import shutdown_rows
 from kmhe.records.timeline import build_timeline
 from kmhe.tables.names import quote_names
 from kmhe.tables.sheets import Sheet
@@ -93,5 +93,5 @@ def _irregularities(runs: np.ndarray, order: np.ndarray, moment_numbers: np.ndar
 def _shutdowns(stamps: Stamps, values: Array, order: np.ndarray) -> list[str]:
     times = stamps.values[order]
     no_states = np.empty((len(order), 0))
-    shutdowns = stretches(shutdown_rows(values[order], no_states, 0))[: SETTINGS.max_shutdowns]
-    return [f"Standing still: {_time_range(times[start], times[stop - 1], stamps)}" for start, stop in shutdowns]
+    shutdowns = true_runs(shutdown_rows(values[order], no_states, 0))[: SETTINGS.max_shutdowns]
+    return [f"Standing still: {_time_range(times[rows.start], times[rows.stop - 1], stamps)}" for rows in shutdowns]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from kmhe.arrays import Array, Mask, true_runs
 from kmhe.errors import KmheError
@@ -26,11 +25,6 @@ def complete_readings(episodes: Sequence[Episode], scaling: Scaling) -> tuple[Ep
     whole = join_episodes(scaled)
     inputs = pd.DataFrame(whole.inputs).ffill().fillna(0).to_numpy(float)  # as the estimator does it
     return Episode(inputs, _impute_sensors(scaled, inputs, usable), whole.states), usable
-
-
-def runs(flags: ArrayLike) -> np.ndarray:
-    """(runs, 2): start and stop of each run of True."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
 def stretches(kept: Mask, lengths: Sequence[int]) -> list[slice]:

@@ -37,16 +37,16 @@ def learn_drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], err
 
     may_distrust = has_redundancy | (loss_cost < SETTINGS.negligible_loss)
     break_even_offset = np.sqrt(loss_cost / np.maximum(offset_cost, 1e-12))
-    exclusion_threshold = break_even_offset / parities[learning].unit[:sensors]
+    exclusion_threshold = break_even_offset / parities[learning].residual_scale[:sensors]
     # On a transformed scale an offset is not known well enough to subtract, so the sensor is always left out.
-    is_transformed = parities[learning].bends[0, -sensors:] != SETTINGS.straight_curvature
+    is_transformed = parities[learning].power_transform[0, -sensors:] != SETTINGS.straight_curvature
     exclusion_threshold[is_transformed] = 0.0
     for_inputs = np.zeros(model.layout.u)
     return {
         fold: parity._replace(
-            vouched=np.append(may_distrust, for_inputs),
-            left_out_at=np.append(exclusion_threshold, for_inputs),
-            effect=error_per_offset,
+            has_redundancy=np.append(may_distrust, for_inputs),
+            exclusion_threshold=np.append(exclusion_threshold, for_inputs),
+            error_per_offset=error_per_offset,
         )
         for fold, parity in parities.items()
     }
@@ -56,17 +56,17 @@ def convert_parity(parity: Parity, scaling: Scaling, model: Fitted, may_distrust
     """From the units of `scaling` to the model's own. Sensors outside `may_distrust`, (n_y,), are only named."""
     inputs = model.layout.u
     old_scale = Scale(*np.hstack([scaling.sensors, scaling.inputs]))
-    new_scale = Scale(*model.constants.channel_scale)
+    new_scale = model.constants.channel_scale
     # A channel in the old units is ratio·(the channel in the new units) + shift.
     ratio = new_scale.std / old_scale.std
     shift = old_scale.apply(new_scale.mean)
     state_ratio = scaling.states.std / model.scaling.states.std
-    slope, constant, factor = parity.bends  # These have the inputs first.
+    slope, constant, factor = parity.power_transform  # These have the inputs first.
     return parity._replace(
-        bends=np.array([slope * np.roll(ratio, inputs), constant + slope * np.roll(shift, inputs), factor]),
-        unit=parity.unit / ratio,
-        vouched=parity.vouched * np.pad(may_distrust, (0, inputs)),
-        effect=parity.effect * np.outer(np.tile(ratio, 2), state_ratio) ** 2,
+        power_transform=np.array([slope * np.roll(ratio, inputs), constant + slope * np.roll(shift, inputs), factor]),
+        residual_scale=parity.residual_scale / ratio,
+        has_redundancy=parity.has_redundancy * np.pad(may_distrust, (0, inputs)),
+        error_per_offset=parity.error_per_offset * np.outer(np.tile(ratio, 2), state_ratio) ** 2,
     )
 
 

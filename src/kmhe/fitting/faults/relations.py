@@ -61,8 +61,8 @@ def learn_relations(learning: Fold, folds: Sequence[Fold]) -> Relations:
 
 def _detection_gain(new: Parity, old: Parity, sensors: int) -> float:
     """The factor by which the smallest detectable offset shrinks, for the sensors that gain most."""
-    after = np.minimum(new.named_at * new.unit, SETTINGS.undetectable_offset)
-    before = np.minimum(old.named_at * old.unit, SETTINGS.undetectable_offset)
+    after = np.minimum(new.alarm_threshold * new.residual_scale, SETTINGS.undetectable_offset)
+    before = np.minimum(old.alarm_threshold * old.residual_scale, SETTINGS.undetectable_offset)
     return float(np.quantile((before / after)[:sensors], SETTINGS.gain_quantile))
 
 
@@ -125,12 +125,12 @@ def _fit_parity(features: Array, curvatures: Array, data: TrainingData) -> Parit
 
     never = np.full(channels, np.inf)
     return Parity(
-        bends=np.roll([curvatures, np.ones(channels), 1 / curvatures], inputs, axis=1),
+        power_transform=np.roll([curvatures, np.ones(channels), 1 / curvatures], inputs, axis=1),
         weights=weights.astype(np.float32),
-        overlap=covariance * np.outer(residual_scale, residual_scale),
-        unit=residual_scale[:channels],
-        named_at=never,
-        vouched=np.zeros(channels),
-        left_out_at=never,
-        effect=np.zeros((2 * channels, states)),
+        residual_correlation=covariance * np.outer(residual_scale, residual_scale),
+        residual_scale=residual_scale[:channels],
+        alarm_threshold=never,
+        has_redundancy=np.zeros(channels),
+        exclusion_threshold=never,
+        error_per_offset=np.zeros((2 * channels, states)),
     )

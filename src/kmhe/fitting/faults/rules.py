@@ -15,7 +15,6 @@ from kmhe.fitting.replay import Replays
 from kmhe.online.faults.monitor import Limits
 from kmhe.online.faults.parity import Parity
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Scale
 from kmhe.scoring import state_errors
 
 _WHEN_SWITCHED_OFF = {
@@ -45,7 +44,7 @@ class FaultChecks:
 
     def install(self, model: Fitted, fold: Fold, rules: Rules) -> Fitted:
         """A copy of the model, which learned from this fold, with the checks."""
-        low, high = Scale(*model.constants.channel_scale).apply(self.ranges)
+        low, high = model.constants.channel_scale.apply(self.ranges)
         never = np.full(model.layout.y, np.inf)
         limits = Limits(
             low=low,
@@ -60,9 +59,9 @@ class FaultChecks:
             may_distrust[list(rules.spared)] = False
             parity = convert_parity(parity, fold.data.signals.scaling, model, may_distrust)
         calibration = model.calibration._replace(
-            usual_disagreement=self.usual_loo_residual,
+            usual_loo_residual=self.usual_loo_residual,
             limits=limits,
-            upset_at=SETTINGS.upset_threshold if "restart" in rules.active else np.inf,
+            upset_threshold=SETTINGS.upset_threshold if "restart" in rules.active else np.inf,
             parity=parity,
         )
         return replace(model, calibration=calibration)

@@ -27,25 +27,27 @@ def set_alarm_thresholds(parities: Mapping[Fold, Parity], learning: Fold) -> dic
     size = _typical_size(all_held_out[:, :sensors])
 
     samples = [(learning, in_sample), *held_out.items()]
-    peaks = [_peaks(rows / size, parities[fold].overlap, sensors) for fold, rows in samples if len(rows)]
+    peaks = [_peaks(rows / size, parities[fold].residual_correlation, sensors) for fold, rows in samples if len(rows)]
     peak = np.maximum(np.max(peaks, axis=0), SETTINGS.min_peak)
     for_lasting = SETTINGS.lasting_margin * _lasting_share(all_held_out)
     margin = SETTINGS.margin + for_lasting + SETTINGS.short_record_rows / len(in_sample)
 
-    is_predictable = parities[learning].unit * size < SETTINGS.max_residual_scale
+    is_predictable = parities[learning].residual_scale * size < SETTINGS.max_residual_scale
     is_varying = np.ptp(readings_of(data.whole), axis=0) > 1e-9
     alarm_threshold = np.where(is_predictable & is_varying, np.maximum(peak * margin, SETTINGS.min_threshold), np.inf)
     return {
-        fold: parity._replace(weights=parity.weights / size, unit=parity.unit * size, named_at=alarm_threshold)
+        fold: parity._replace(
+            weights=parity.weights / size, residual_scale=parity.residual_scale * size, alarm_threshold=alarm_threshold
+        )
         for fold, parity in parities.items()
     }
 
 
 def _running_means(parity: Parity, data: TrainingData) -> Array:
     """(rows, channels) of the residuals, by the estimator's own code, which allows for missing readings."""
-    channels = len(parity.unit)
+    channels = len(parity.residual_scale)
     sensors = data.whole.sensors.shape[1]
-    packed_parity = packed(parity.tiled())
+    packed_parity = packed(parity.to_tiles())
     packed_state = packed(parity_state(parity))
     no_flags = np.zeros(channels, np.uint8)
     blocks = []

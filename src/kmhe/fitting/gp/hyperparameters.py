@@ -31,8 +31,8 @@ class KernelSpec:
 
     name: str
     smooth: bool = True  # whether it has the Matérn term
-    fast_drift: bool = False  # whether it has the fast offset
-    slow_drift: bool = False  # whether it has the slow offset
+    fast_offset: bool = False  # whether it has the fast offset
+    slow_offset: bool = False  # whether it has the slow offset
     memory: float = 0.1  # a filter group's expected relevance beside the present reading's; 0 leaves the filters out
     channel_spread: float = 1.5  # the prior standard deviation of a channel's log relevance in the linear term
     filter_spread: float = 2.0  # the same for a filter group
@@ -114,7 +114,7 @@ class MarginalLikelihood:
         """The hyperparameters that a vector of logarithms stands for."""
         scalars = np.exp(logs[:_SCALARS])
         linear_logs, metric_logs = logs[_SCALARS:].reshape(2, -1)
-        has_offset = [self._kernel.fast_drift, self._kernel.slow_drift]
+        has_offset = [self._kernel.fast_offset, self._kernel.slow_offset]
         return Hyperparameters(
             linear_variances=self._expected * np.exp(self._factors_of @ linear_logs),
             metric=self._expected * np.exp(self._factors_of @ metric_logs) * self._in_smooth,
@@ -138,7 +138,7 @@ class MarginalLikelihood:
             distance = distances(points, points)
             decay = hyper.smooth_variance * np.exp(-distance)
             covariance += (1 + distance) * decay
-        if self._kernel.fast_drift:
+        if self._kernel.fast_offset:
             fast_covariance = hyper.offset_variances[FAST] * np.exp(self._time_apart * (-1 / fast_tau))
             covariance += fast_covariance
 
@@ -155,7 +155,7 @@ class MarginalLikelihood:
             # ∂K_ik/∂log m_j = −½·decay_ik·(points_ij − points_kj)²
             by_feature = _quadratic_forms(weighted, points) - weighted.sum(axis=1) @ points**2
             by_metric = by_feature @ self._factors_of[self._in_smooth]
-        if self._kernel.fast_drift:
+        if self._kernel.fast_offset:
             weighted = by_covariance * fast_covariance
             by_scalars[_FAST_OFFSET] = weighted.sum()
             by_scalars[_FAST_TAU] = np.vdot(weighted, self._time_apart) / fast_tau

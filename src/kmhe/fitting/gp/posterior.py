@@ -27,7 +27,7 @@ class Regression(NamedTuple):
     inducing_points: Array  # c, (m, d)
     amplitudes: Array  # a, (m,)
     posterior_variance: Array  # at the `probe_rows`
-    drift: Array  # (2, n) the times of the lab values, and what the smoothed offsets add to the prediction there
+    offsets: Array  # (2, n) the times of the lab values, and what the smoothed offsets add to the prediction there
 
     @classmethod
     def constant(cls, value: float) -> Self:
@@ -39,7 +39,7 @@ class Regression(NamedTuple):
             inducing_points=np.zeros((0, 0)),
             amplitudes=np.zeros(0),
             posterior_variance=np.zeros(SETTINGS.probe_rows),
-            drift=np.zeros((2, 1)),
+            offsets=np.zeros((2, 1)),
         )
 
     def __call__(self, features: Features, rows: Indices) -> Array:

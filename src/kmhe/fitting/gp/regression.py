@@ -90,7 +90,7 @@ def regress(features: Features, ranges: Array, labels: Labels, kernel: KernelSpe
         inducing_points=points,
         amplitudes=amplitudes,
         posterior_variance=std**2 * basis.posterior_variance(probes, posterior.precision_factor),
-        drift=np.array([labels.times, std * (offsets - lasting_offset)]),
+        offsets=np.array([labels.times, std * (offsets - lasting_offset)]),
     )
 
 

@@ -52,7 +52,7 @@ class Blend(Method):
         lifted = []
         for episode, zeta, r in zip(view.training(filled=False), learned.trajectories, outputs, strict=True):
             x = r + network_weight * (zeta @ learned.lift.reconstruction.T)
-            v = np.hstack([learned.lift.scheduled(zeta, episode.inputs), next_rows(r)])
+            v = np.hstack([learned.lift.scheduled_inputs(zeta, episode.inputs), next_rows(r)])
             lifted.append(Lifted(episode.sensors, np.hstack([x, zeta]), episode.inputs, v))
         lift = replace(_with_states_first(learned.lift, lifted), readout=readout)
         return build(view.signals, lift, lifted, Details(self.name, tuning.variances, provenance=learned.provenance))

@@ -33,20 +33,20 @@ class VarianceModel:
     def install(self, model: Fitted) -> Fitted:
         """A copy of the model with these variances, in its own units."""
         to_model = (self.state_std / model.scaling.states.std) ** 2
-        channel_scale = Scale(*model.constants.channel_scale)
+        channel_scale = model.constants.channel_scale
         slopes = self.unsampled[:, :-1]
         constants = self.unsampled[:, -1] + slopes @ channel_scale.mean
         directions = np.column_stack([slopes * channel_scale.std, constants]).copy(order="C")
         terms = VarianceInflation(
             after_start=self.after_start * to_model,
             sensor_lost=self.sensor_lost * to_model,
-            usual_absence=self.usual_missing_share,
+            usual_missing_share=self.usual_missing_share,
             unsampled=directions,
             per_distance=self.per_distance * to_model,
         )
         calibration = model.calibration._replace(
             variance=self.variance * to_model,
-            doubts=terms,
+            inflation=terms,
             calm_slopes=self.calm_slopes,
             outage=self.outage._replace(variances=self.outage.variances * to_model),
         )

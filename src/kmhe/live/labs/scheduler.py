@@ -43,7 +43,8 @@ class Arrivals(NamedTuple):
 class LabScheduler:
     """A queue of lab results, in the order in which they become known.
 
-    In each call, `lay_out` takes the rows and `enter` the results. The stream then calls `schedule`, `deliver` and
+    In each call, `add_rows` takes the rows and `add_results` the results. The stream then calls `schedule`, `deliver`
+    and
     `record_estimates` for each block of rows, and `finish` after the last. Below, a `result` is a row number of the
     result log's table.
 
@@ -56,7 +57,7 @@ class LabScheduler:
     """
 
     def __init__(self, model: Fitted, max_age: int) -> None:
-        self.book = ResultLog()
+        self.result_log = ResultLog()
         self.run_log = RunLog()
         self.replayed_steps = 0
         self._model = model
@@ -75,7 +76,7 @@ class LabScheduler:
         self._best_ranks: dict[tuple[int, int], tuple[float, float]] = {}  # by step and state
         self._delivered: list[int] = []  # the results of this block
 
-    def lay_out(self, plan: Plan, stamps: Stamps | None, batches: np.ndarray | None, rows_before: int = 0) -> Plan:
+    def add_rows(self, plan: Plan, stamps: Stamps | None, batches: np.ndarray | None, rows_before: int = 0) -> Plan:
         """Take all rows that are about to be fed, and return their plan in stream time.
 
         With no `stamps`, a row's time is its number in the stream, in which `rows_before` rows came before these.
@@ -91,17 +92,19 @@ class LabScheduler:
                 self._period = usual_step([self._step_log.times, plan.times], self._clock.in_seconds) or self._period
         return self.run_log.add(plan, batches, self._period, self._is_dated)
 
-    def enter(self, source: LabSource | None, stamps: Stamps | None, row_count: int, rows_before: int = 0) -> None:
+    def add_results(
+        self, source: LabSource | None, stamps: Stamps | None, row_count: int, rows_before: int = 0
+    ) -> None:
         """Add the lab's results to the log, and queue all that are pending. For the other arguments see `PlantRows`."""
-        is_new = np.zeros(len(self.book.table), bool)
+        is_new = np.zeros(len(self.result_log.table), bool)
         if source and (self.run_log.runs or stamps):
             self._source = source.source
             rows = PlantRows(stamps or self._clock, row_count, rows_before, self.run_log.numbers_of_rows(row_count))
-            is_new, late_count = self.book.add(source.results(rows, self._notes))
+            is_new, late_count = self.result_log.add(source.results(rows, self._notes))
             self._unused[_TOO_LATE] = late_count
         elif source:
             self._notes.append(f"{source.source}: was not used, since there is no row yet. Give it again later.")
-        self._columns = {str(name): column.to_numpy(copy=True) for name, column in self.book.table.items()}
+        self._columns = {str(name): column.to_numpy(copy=True) for name, column in self.result_log.table.items()}
         self._queue_pending()
         self._unused[_NOT_REACHED] = self._count_not_reached(self._queue[is_new[self._queue]])
 
@@ -178,7 +181,7 @@ class LabScheduler:
 
     def finish(self) -> None:
         """Write the call's outcomes to the result log, and log which results went unused."""
-        self.book.table = pd.DataFrame(self._columns)
+        self.result_log.table = pd.DataFrame(self._columns)
         for note in dict.fromkeys(self._notes):
             log.warning("%s", note)
         for reason, count in self._unused.items():
@@ -187,9 +190,9 @@ class LabScheduler:
         self._notes = []
         self._unused = Counter()
 
-    def used(self) -> pd.DataFrame:
+    def used_results(self) -> pd.DataFrame:
         """The results that have acted, in the order in which they did."""
-        table = self.book.table
+        table = self.result_log.table
         return table[table["step"] > 0].sort_values(["acted", "step", "reported"], kind="stable")
 
     def periods_skipped_before(self, time: float) -> int:
@@ -205,10 +208,10 @@ class LabScheduler:
 
     def snapshot(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The header and the arrays for the state file, under their stored keys. This trims the result log."""
-        dropped_count = self.book.trim()
+        dropped_count = self.result_log.trim()
         if dropped_count:
             log.warning("%s: %d result(s) that wait are not saved. Give them again later.", self._source, dropped_count)
-        batch_names, arrays = self.book.snapshot()
+        batch_names, arrays = self.result_log.snapshot()
         clock = self._clock
         header = {
             "runs": self.run_log.snapshot(),
@@ -230,11 +233,11 @@ class LabScheduler:
         """Go on from another model's snapshot: with its results, all pending again, and none of its steps."""
         if header:
             self._restore_results_and_runs(header, arrays)
-            self.book.reset_for_model(old_states, self._model.columns.states)
+            self.result_log.reset_for_model(old_states, self._model.columns.states)
             self.run_log.keep_only_the_end()
 
     def _restore_results_and_runs(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-        self.book.restore(header["batches"], arrays)
+        self.result_log.restore(header["batches"], arrays)
         self.run_log.restore(header["runs"])
         self._period = float(header["period"])
         if header["clock"]:
@@ -307,7 +310,7 @@ class LabScheduler:
         age = engine.steps - step
         engine.add_lab(values, age, span, sides)
 
-        uncorrected = engine.uncorrected(age, span)
+        uncorrected = engine.uncorrected_estimate(age, span)
         if uncorrected is None:
             self._unused[_TOO_LATE] += len(results)
             return

@@ -24,9 +24,9 @@ from kmhe.tables.long_tables import TAG
 from kmhe.tables.names import Wanted, no_column_error, positions_of, words
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions, as_strings
-from kmhe.tables.shapes import LoadedTable, TableReader
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import DAY, ParsedTimes, Stamps
+from kmhe.tables.table_reader import LoadedTable, TableReader
 
 RUN_MARK = "kmhe run "  # before a run's number, where that stands for a batch's name
 _RUN_COLUMN = "run of the row"

@@ -59,8 +59,8 @@ class _Call:
         self.row_count = len(self._new.rows)
 
         # Rows are scheduled even with no lab table, since a later call may bring results for them.
-        scheduler = self._stream.open_desk()
-        has_labs = files.labs is not None or len(scheduler.book.table) > 0
+        scheduler = self._stream.ensure_lab_scheduler()
+        has_labs = files.labs is not None or len(scheduler.result_log.table) > 0
         if self._is_new_model and self.row_count and has_labs:
             self._plan = replay_and_schedule_labs(self._stream, files, self._table, self._new)
         else:
@@ -118,7 +118,7 @@ class _Call:
             return replace(previous, progress=self._new.progress, output=output)
         stream = self._stream
         clock = stream.sampler.clock
-        lab_header, lab_arrays = stream.open_desk().snapshot()
+        lab_header, lab_arrays = stream.ensure_lab_scheduler().snapshot()
         flagged_before = previous.flagged_count if previous else 0
         return Checkpoint(
             model=self._fingerprint,
@@ -139,7 +139,7 @@ def _restore_stream(model: Fitted, checkpoint: Checkpoint, on_change: np.ndarray
     stream = Stream(model, None, on_change)
     stream.engine.restore(checkpoint.engine)
     stream.restore(checkpoint.stream)
-    stream.open_desk().restore(checkpoint.lab_header, checkpoint.lab_arrays)
+    stream.ensure_lab_scheduler().restore(checkpoint.lab_header, checkpoint.lab_arrays)
     clock = stream.sampler.clock
     clock.since_sample, clock.since_reading, clock.drift = checkpoint.sample_clock
     stream.latest = checkpoint.latest

@@ -51,7 +51,7 @@ class _Candidates(NamedTuple):
 def plan_new_rows(table: SpooledTable, path: str = "") -> NewRows:
     """With no earlier call, all rows are new. `path` is the table's, relative to the state file."""
     intake = table.intake
-    progress = replace(table.progress, tail=intake.tail, quality_counts=intake.reader.codes)
+    progress = replace(table.progress, tail=intake.tail, quality_counts=intake.reader.quality_code_counts)
     if not table.row_count and table.unfinished_row is None:
         no_rows = np.arange(0)
         return NewRows(make_plan(None, None, no_rows, table.source), no_rows, None, progress)
@@ -90,9 +90,9 @@ def plan_new_rows(table: SpooledTable, path: str = "") -> NewRows:
 
 def schedule_labs(scheduler: LabScheduler, table: SpooledTable, new: NewRows) -> Plan:
     """Tell the scheduler of the new rows and of the call's lab results. Return the plan to feed."""
-    plan = scheduler.lay_out(new.plan, new.stamps, table.batches(), table.progress.row_count)
+    plan = scheduler.add_rows(new.plan, new.stamps, table.batches(), table.progress.row_count)
     rows_before_table = new.progress.row_count - table.own_row_count
-    scheduler.enter(table.intake.labs, new.stamps, table.own_row_count, rows_before_table)
+    scheduler.add_results(table.intake.labs, new.stamps, table.own_row_count, rows_before_table)
     return plan
 
 

@@ -29,13 +29,13 @@ def take_over(model: Fitted, previous: Checkpoint, on_change: np.ndarray) -> Str
     guess = np.array([last_estimates.get(name, np.nan) for name in model.columns.states])
     guess = np.where(np.isnan(guess), model.scaling.states.mean, guess)
     stream = Stream(model, guess, on_change)
-    stream.open_desk().inherit(previous.lab_header, previous.lab_arrays, previous.states)
+    stream.ensure_lab_scheduler().inherit(previous.lab_header, previous.lab_arrays, previous.states)
     return stream
 
 
 def replay_and_schedule_labs(stream: Stream, files: InputFiles, table: SpooledTable, new: NewRows) -> Plan:
     """Like `schedule_labs`, but also feed the earlier rows, with no output. Return the plan for the new rows."""
-    scheduler = stream.open_desk()
+    scheduler = stream.ensure_lab_scheduler()
     last_run = scheduler.run_log.last_run
     no_progress = Progress(
         ignores_time=table.progress.ignores_time,
@@ -47,14 +47,14 @@ def replay_and_schedule_labs(stream: Stream, files: InputFiles, table: SpooledTa
             whole_table = SpooledTable(stream.model, files._replace(labs=None), no_progress, scratch)
             whole = plan_new_rows(whole_table)
         stop = _count_earlier_rows(whole, table, new, last_run)
-        start = max(stop - min(stream.engine.oldest_lab, LIVE.max_replay_rows), 0)
+        start = max(stop - min(stream.engine.max_lab_age, LIVE.max_replay_rows), 0)
         replay = whole.plan.cut(whole.plan.is_estimated).cut(slice(start, stop))
         count = len(replay.rows)
 
         if count:
             stream.drop_guess()  # it was meant for the first new row
             scheduler.run_log.clear()
-            replay = scheduler.lay_out(replay, whole.stamps, whole_table.batches(), table.progress.row_count - count)
+            replay = scheduler.add_rows(replay, whole.stamps, whole_table.batches(), table.progress.row_count - count)
             scheduler.run_log.renumber(last_run.number if last_run else 0)
         plan = schedule_labs(scheduler, table, new)
         for first in range(0, count, LIVE.replay_block_rows):

@@ -20,17 +20,17 @@ FULL_RING, THINNED_RING = range(2)
 
 
 class BiasModel(NamedTuple):
-    spans: Array  # τ in rows, (features,). The offsets run from the fastest to the slowest.
+    time_constants: Array  # τ in rows, (features,). The offsets run from the fastest to the slowest.
     variances: Array  # (features, n_x) the stationary variance of b
     directions: Array  # (r, channels) the principal components of the readings
     noise: Array  # (n_x,) the variance that does not last from one result to the next
-    own_noise: Array  # (n_x,) the part of that which is in `std`; the rest is the lab's
+    estimate_noise: Array  # (n_x,) the part of that which is in `std`; the rest is the lab's
     correlation: Array  # (n_x, n_x) between the states' coefficients
 
     @property
     def offsets(self) -> int:
         """How many of the features are offsets."""
-        return len(self.spans) - len(self.directions) - 2
+        return len(self.time_constants) - len(self.directions) - 2
 
 
 def default_bias_model(variance: Array, channels: int, rows_per_day: float) -> BiasModel:
@@ -46,11 +46,11 @@ def default_bias_model(variance: Array, channels: int, rows_per_day: float) -> B
         strict=True,
     )
     return BiasModel(
-        spans=np.array(time_constants),
+        time_constants=np.array(time_constants),
         variances=np.outer(shares, variance),
         directions=np.zeros((0, channels)),
         noise=0.5 * variance,
-        own_noise=0.5 * variance,
+        estimate_noise=0.5 * variance,
         correlation=np.eye(len(variance)),
     )
 
@@ -126,7 +126,7 @@ def correct(
     """Add the expected bias to x, and shrink its variance by the share that the results explain."""
     row = past.rows[FULL_RING, step % BIAS.kept_rows]
     age = step - correction.step[0]
-    last = len(model.spans) - 1
+    last = len(model.time_constants) - 1
     offsets = last - len(model.directions) - 1
     h = correction.decayed_features
 
@@ -134,23 +134,23 @@ def correct(
     prior = correction.sums[0]
     explained = correction.sums[1]
     cross_term = correction.sums[2]  # of the last feature with the others
-    copy(model.own_noise, prior)
+    copy(model.estimate_noise, prior)
     clear(explained)
     clear(cross_term)
     for f in range(last):
         feature = 1.0 if f < offsets else row[len(x) + f - offsets]
-        h[f] = feature * np.exp(-age / model.spans[f])
+        h[f] = feature * np.exp(-age / model.time_constants[f])
         add_scaled(prior, feature * feature, model.variances[f])
         add_scaled(x, h[f], correction.means[f])
         add_scaled(cross_term, h[f], correction.explained[last, f])
         for g in range(f + 1):
             add_scaled(explained, h[f] * h[g], correction.explained[f, g])
 
-    decay = np.exp(-age / model.spans[last])
+    decay = np.exp(-age / model.time_constants[last])
     for i in range(len(x)):
         estimate = clamp(row[i], -BIAS.feature_limit, BIAS.feature_limit)
         h_last = decay * estimate
         before = prior[i] + estimate * estimate * model.variances[last, i]
         after = before - explained[i] - h_last * (cross_term[i] + h_last * correction.explained[last, last, i])
         x[i] += h_last * correction.means[last, i]
-        variance[i] *= correction.variance_factors[i] * max(after, model.own_noise[i]) / before
+        variance[i] *= correction.variance_factors[i] * max(after, model.estimate_noise[i]) / before

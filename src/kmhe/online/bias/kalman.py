@@ -51,8 +51,8 @@ class BiasFilter:
         features, states = model.variances.shape
         self._model = model
         self._usual_variance = usual_variance
-        self._uncorrected_variance = model.variances[: model.offsets].sum(axis=0) + model.own_noise
-        self._time_constants = np.repeat(model.spans, states)
+        self._uncorrected_variance = model.variances[: model.offsets].sum(axis=0) + model.estimate_noise
+        self._time_constants = np.repeat(model.time_constants, states)
         covariance = np.zeros((features, states, features, states))
         for feature, std in enumerate(np.sqrt(model.variances)):
             covariance[feature, :, feature] = std[:, None] * model.correlation * std
@@ -130,7 +130,7 @@ class BiasFilter:
         if sample.sides[state]:
             value, kappa = _censored_innovation(value, variance, sample.sides[state])
 
-        modelled_variance = h**2 @ model.variances[:, state] + model.own_noise[state]
+        modelled_variance = h**2 @ model.variances[:, state] + model.estimate_noise[state]
         upset = h[model.offsets] ** 2
         shown_share = self._usual_variance[state] / modelled_variance * (1 + upset)
         innovation = Innovation(

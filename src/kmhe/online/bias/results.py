@@ -72,7 +72,7 @@ class LabResults:
         self._settle(now)
         return [(OUTLIER, state) for state in outliers if is_new[state]]
 
-    def uncorrected(self, now: int, age: int, span: int) -> Array | None:
+    def uncorrected_estimate(self, now: int, age: int, span: int) -> Array | None:
         """The estimate that an open sample was compared with."""
         sample = self._samples.get(SamplingPeriod.ending(now - age, span))
         return None if sample is None else sample.past[: len(sample.values)]

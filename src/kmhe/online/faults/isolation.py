@@ -37,17 +37,19 @@ def _correct_distrusted(parity: Parity, state: ParityState, y: Array, is_settled
         state.offsets[i] += FAULTS.residual_rate * (offset - state.offsets[i])
         lag = offset - state.offsets[i]  # On a ramp, a running mean lags by as much as its own running mean lags it.
         variance = FAULTS.offset_variance_factor / tableau[i, i] + square(lag)
-        if abs(jump) > FAULTS.max_innovation * parity.named_at[i]:
+        if abs(jump) > FAULTS.max_innovation * parity.alarm_threshold[i]:
             variance += square(jump)
-        if abs(offset) < FAULTS.recovered_below * parity.named_at[i]:
+        if abs(offset) < FAULTS.recovered_below * parity.alarm_threshold[i]:
             state.distrusted[i] = 0
-        elif variance > square(parity.left_out_at[i]) or not is_settled:  # It may have been repaired during a gap.
+        elif (
+            variance > square(parity.exclusion_threshold[i]) or not is_settled
+        ):  # It may have been repaired during a gap.
             y[i] = np.nan
             flags[i] = DISTRUSTED
         else:
-            y[i] -= parity.unit[i] * (offset + lag)
+            y[i] -= parity.residual_scale[i] * (offset + lag)
             flags[i] = DISTRUSTED
-            state.offset_variance[i] = square(parity.unit[i]) * variance
+            state.offset_variance[i] = square(parity.residual_scale[i]) * variance
         state.absent[i] = 1
         its_trend = len(flags) + i
         if its_trend < len(tableau):
@@ -96,23 +98,23 @@ def _isolate(parity: Parity, state: ParityState, y: Array, may_distrust: bool, f
             suspect = i
             largest = statistic
     widening = 2 - tableau[suspect, suspect]  # With channels eliminated, a relation is less certain than C says.
-    threshold = square(widening * parity.named_at[suspect]) * _upset_factor(state, suspect, len(y), flags)
+    threshold = square(widening * parity.alarm_threshold[suspect]) * _upset_factor(state, suspect, len(y), flags)
     if largest <= threshold:
-        if largest > square(FAULTS.upset_from * parity.named_at[suspect]) and suspect < len(y):
+        if largest > square(FAULTS.upset_from * parity.alarm_threshold[suspect]) and suspect < len(y):
             flags[suspect] = OUTSIDE
         return
 
     candidates = 0
     for i in range(len(flags)):
         if _test_statistic(state, i) > largest - square(FAULTS.candidate_margin) * threshold:
-            offset_variance[i] = square(parity.unit[i] * tableau[i, MEAN] / tableau[i, i])
+            offset_variance[i] = square(parity.residual_scale[i] * tableau[i, MEAN] / tableau[i, i])
             flags[i] = DRIFT
             candidates += 1
     for i in range(len(flags)):
         if flags[i] == DRIFT:  # Each is equally likely to be the faulty one.
             offset_variance[i] /= candidates
 
-    if candidates == 1 and may_distrust and parity.vouched[suspect]:
+    if candidates == 1 and may_distrust and parity.has_redundancy[suspect]:
         state.distrusted[suspect] = 1
         state.offsets[suspect] = tableau[suspect, MEAN] / tableau[suspect, suspect]
         offset_variance[len(flags) + suspect] = offset_variance[suspect]  # The estimates have seen it until now.
@@ -143,4 +145,4 @@ def add_offset_variance(parity: Parity, state: ParityState, variance: Array) -> 
         return
     for i in range(len(state.offset_variance)):
         if state.offset_variance[i]:
-            add_scaled(variance, state.offset_variance[i], parity.effect[i])
+            add_scaled(variance, state.offset_variance[i], parity.error_per_offset[i])

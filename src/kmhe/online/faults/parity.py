@@ -33,16 +33,16 @@ class Parity(NamedTuple):
     """
 
     # (3, channels), inputs first: a, b, c. A value v enters as 2c·(√(a·v + b) − 1), which is linear if a is tiny.
-    bends: Array
+    power_transform: Array
     weights: NDArray[np.float32]  # W, (residuals, features)
-    overlap: Array  # C, (residuals, residuals)
-    unit: Array  # (channels,) the offset, in standardised units, that makes a residual of one
-    named_at: Array  # (channels,) the size of m from which a channel is flagged
-    vouched: Array  # (channels,) 1 for a sensor that may be distrusted, since others can stand in for it
-    left_out_at: Array  # (channels,) the standard error of b̂ from which the sensor is better left out
-    effect: Array  # (2·channels, n_x) the error variance from a unit offset, then what it leaves behind
+    residual_correlation: Array  # C, (residuals, residuals)
+    residual_scale: Array  # (channels,) the offset, in standardised units, that makes a residual of one
+    alarm_threshold: Array  # (channels,) the size of m from which a channel is flagged
+    has_redundancy: Array  # (channels,) 1 for a sensor that may be distrusted, since others can stand in for it
+    exclusion_threshold: Array  # (channels,) the standard error of b̂ from which the sensor is better left out
+    error_per_offset: Array  # (2·channels, n_x) the error variance from a unit offset, then what it leaves behind
 
-    def tiled(self) -> "Parity":
+    def to_tiles(self) -> "Parity":
         """As compiled code takes it."""
         return self._replace(weights=to_tiles(self.weights))
 
@@ -66,20 +66,20 @@ def no_parity() -> Parity:
     vector = np.zeros(0)
     matrix = np.zeros((0, 0))
     return Parity(
-        bends=matrix,
+        power_transform=matrix,
         weights=matrix.astype(np.float32),
-        overlap=matrix,
-        unit=vector,
-        named_at=vector,
-        vouched=vector,
-        left_out_at=vector,
-        effect=matrix,
+        residual_correlation=matrix,
+        residual_scale=vector,
+        alarm_threshold=vector,
+        has_redundancy=vector,
+        exclusion_threshold=vector,
+        error_per_offset=matrix,
     )
 
 
 def parity_state(parity: Parity) -> ParityState:
-    channels = len(parity.unit)
-    residuals = len(parity.overlap)
+    channels = len(parity.residual_scale)
+    residuals = len(parity.residual_correlation)
     return ParityState(
         levels=np.zeros(channels),
         level_weights=np.zeros(channels),
@@ -109,7 +109,7 @@ def fill_tableau(parity: Parity, state: ParityState, y: Array, flags: Flags) -> 
     tableau = state.tableau
     channels = len(flags)
     for i in range(len(tableau)):
-        copy(parity.overlap[i], tableau[i])
+        copy(parity.residual_correlation[i], tableau[i])
         tableau[i, i] += _JITTER
         tableau[i, MEAN] = state.means[i]
         tableau[i, INNOVATION] = state.innovation[i]
@@ -123,7 +123,7 @@ def fill_tableau(parity: Parity, state: ParityState, y: Array, flags: Flags) -> 
 @compiled_in_place
 def _fill_features(parity: Parity, state: ParityState, y: Array, u: Array) -> bool:
     """Fill φ and update the levels. Returns whether a reading is absent; its features are then zero."""
-    transform = parity.bends
+    transform = parity.power_transform
     values = state.values
     copy(u, values)
     copy(y, values[len(u) :])
@@ -159,7 +159,7 @@ def _impute_absent(parity: Parity, state: ParityState, y: Array, flags: Flags) -
             eliminate(tableau, i)
     for i in range(len(tableau)):
         if state.absent[i]:
-            add_scaled(state.innovation, -tableau[i, INNOVATION] / tableau[i, i], parity.overlap[i])
+            add_scaled(state.innovation, -tableau[i, INNOVATION] / tableau[i, i], parity.residual_correlation[i])
 
 
 @compiled_in_place
@@ -170,7 +170,7 @@ def update_means(parity: Parity, state: ParityState, y: Array, u: Array, rows: i
     """
     means = state.means
     innovation = state.innovation
-    thresholds = parity.named_at
+    thresholds = parity.alarm_threshold
     if rows <= 2:  # The first input comes with the second row.
         for i in range(len(flags)):
             state.level_weights[i] = 0.0

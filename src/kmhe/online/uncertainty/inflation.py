@@ -18,7 +18,7 @@ class VarianceInflation(NamedTuple):
 
     after_start: Array  # (n, n_x): entry j holds from 2^j − 1 rows after a start
     sensor_lost: Array  # (n_y, n_x) once a sensor has been missing for a while
-    usual_absence: Array  # (n_y,) the share of rows in which it was missing in training
+    usual_missing_share: Array  # (n_y,) the share of rows in which it was missing in training
     unsampled: Array  # (n, channels + 1): directions that the lab values hardly cover, each with its constant
     per_distance: Array  # (n_x,) for each unit by which the squared distance along those exceeds their number
 
@@ -27,7 +27,7 @@ def no_inflation(sensors: int, inputs: int, states: int) -> VarianceInflation:
     return VarianceInflation(
         after_start=np.zeros((0, states)),
         sensor_lost=np.zeros((0, states)),
-        usual_absence=np.zeros(sensors),
+        usual_missing_share=np.zeros(sensors),
         unsampled=np.zeros((0, sensors + inputs + 1)),
         per_distance=np.zeros(states),
     )
@@ -70,7 +70,7 @@ def add_lost_sensor_variance(inflation: VarianceInflation, y: Array, missing_sha
     for i in range(len(inflation.sensor_lost)):
         share = missing_share[i] + UNCERTAINTY.missing_rate * (np.isnan(y[i]) - missing_share[i])
         missing_share[i] = share if share > _FLUSH_BELOW else 0.0
-        usual = inflation.usual_absence[i]
+        usual = inflation.usual_missing_share[i]
         excess = (share - usual) / (1 - usual)
         if excess > UNCERTAINTY.min_missing_excess:
             add_scaled(variance, excess, inflation.sensor_lost[i])

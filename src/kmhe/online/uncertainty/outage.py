@@ -22,11 +22,13 @@ SENSORS, INPUTS, BOTH = range(3)
 
 class Outage(NamedTuple):
     variances: Array  # V, (3, n_x): with no sensor, with no input, and what having neither adds to those two
-    usual: Array  # (2,) the shares of the sensors and of the inputs that are flagged as missing in training
+    usual_missing_share: (
+        Array  # (2,) the shares of the sensors and of the inputs that are flagged as missing in training
+    )
 
 
 def no_outage(states: int) -> Outage:
-    return Outage(variances=np.zeros((3, states)), usual=np.zeros(2))
+    return Outage(variances=np.zeros((3, states)), usual_missing_share=np.zeros(2))
 
 
 @compiled_in_place
@@ -40,7 +42,7 @@ def add_outage_variance(outage: Outage, flags: Flags, sensors: int, shares: Arra
             missing += flags[i] == MISSING
         share = shares[group] + UNCERTAINTY.outage_rate * (missing / max(stop - start, 1) - shares[group])
         shares[group] = share if share > UNCERTAINTY.outage_over_below else 0.0
-    usual = outage.usual
+    usual = outage.usual_missing_share
     p = max(shares[SENSORS] - usual[SENSORS], 0.0) / (1 - usual[SENSORS])
     q = max(shares[INPUTS] - usual[INPUTS], 0.0) / (1 - usual[INPUTS])
     if p + q > 0:

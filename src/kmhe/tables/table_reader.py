@@ -81,12 +81,12 @@ class TableReader:
         self.waiting: list[Sheet] = []  # from last lines that may be half-written
 
     @property
-    def codes(self) -> dict[str, dict[str, int]]:
+    def quality_code_counts(self) -> dict[str, dict[str, int]]:
         """How often each code has come in each column of quality. A resumed stream carries it from call to call."""
         return self._quality.code_counts
 
-    @codes.setter
-    def codes(self, counts: dict[str, dict[str, int]]) -> None:
+    @quality_code_counts.setter
+    def quality_code_counts(self, counts: dict[str, dict[str, int]]) -> None:
         self._quality.code_counts = counts
 
     def note(self, text: str) -> None:
