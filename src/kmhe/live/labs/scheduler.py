@@ -44,9 +44,8 @@ class LabScheduler:
     """A queue of lab results, in the order in which they become known.
 
     In each call, `add_rows` takes the rows and `add_results` the results. The stream then calls `schedule`, `deliver`
-    and
-    `record_estimates` for each block of rows, and `finish` after the last. Below, a `result` is a row number of the
-    result log's table.
+    and `record_estimates` for each block of rows, and `finish` after the last. Below, a `result` is a row number of
+    the result log's table.
 
     Args:
         model: What the stream estimates with.
