@@ -124,7 +124,7 @@ class BiasFilter:
         excess_variance = sample.past[-1]
         noise = model.noise[state] + excess_variance * self._uncorrected_variance[state]
         variance = h @ covariance @ h + noise
-        correction = h @ mean
+        correction = float(h @ mean)
         value = sample.values[state] - sample.past[state] - correction
         kappa = 1.0
         if sample.sides[state]:
