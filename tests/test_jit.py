@@ -124,7 +124,7 @@ def estimates_of_stored_models():
 
 def test_an_untested_numba_gives_the_same_estimates_without_the_overrides(tmp_path):
     paths = os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")]))
-    # Optimising the machine code is LLVM's work, and would double the time.
+    # NUMBA_OPT=0 saves the time that LLVM would take to optimise.
     finished = run_python("-c", ESTIMATE_ON_UNTESTED_NUMBA, PYTHONPATH=paths, NUMBA_CACHE_DIR=tmp_path, NUMBA_OPT=0)
     found, modules = pickle.loads(finished.stdout)
     assert "kmhe.jit.fallback" in modules
