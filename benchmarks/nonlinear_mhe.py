@@ -7,8 +7,8 @@ from collections.abc import Callable
 import casadi
 import numpy as np
 
+from benchmarks.estimators import Starter
 from kmhe.arrays import Array
-from kmhe.evaluation.trials import Starter
 from kmhe.mbr import columns, equations
 from kmhe.records.record import Scaling
 

@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 
 import kmhe
 from benchmarks.common import coverage, publish, records_of, scale, weather_trials
+from benchmarks.estimators import score, starter
 from benchmarks.rivals.ridge import windowed_ridge
-from kmhe.evaluation.trials import score, starter
 from kmhe.mbr.columns import COLUMNS
 from kmhe.mbr.simulation import Run
 from kmhe.model import parts_of

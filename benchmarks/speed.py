@@ -13,13 +13,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import first_estimate
 from benchmarks.common import FOLDERS, episodes, machine, publish, scale
+from benchmarks.condensed_solver import CondensedSolver
+from benchmarks.estimators import score
 from benchmarks.floor import floor
 from benchmarks.general_solvers import Daqp, Osqp
 from benchmarks.nonlinear_mhe import nonlinear_mhe
 from kmhe.arrays import Array
-from kmhe.evaluation.trials import initial_guess, make_trials, score, score_model
+from kmhe.evaluation.trials import initial_guess, make_trials, score_model
 from kmhe.fitting.building import Signals, build
-from kmhe.mhe.active_set import CondensedSolver
 from kmhe.mhe.hankel import hankel_blocks
 from kmhe.mhe.problem import Solver, Window
 from kmhe.mhe.reference import ReferenceSolver

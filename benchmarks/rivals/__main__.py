@@ -8,11 +8,11 @@ import sys
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import FOLDERS, episodes, publish, records_of, scale, weather_trials
+from benchmarks.estimators import score, starter
 from benchmarks.rivals.extended_kalman import extended_kalman
 from benchmarks.rivals.kalman import fitted_kalman
 from benchmarks.rivals.recurrent import small_gru
 from benchmarks.rivals.ridge import windowed_ridge
-from kmhe.evaluation.trials import score, starter
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.params import load_params
 from kmhe.records.record import Scaling

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import expm
 
+from benchmarks.estimators import Starter, score
 from benchmarks.rivals.standardised import Step
 from kmhe.arrays import Array
-from kmhe.evaluation.trials import Starter, score
 from kmhe.jit import compiled
 from kmhe.mbr import columns
 from kmhe.mbr.equations import derivative

@@ -4,9 +4,9 @@ from itertools import product
 
 import numpy as np
 
+from benchmarks.estimators import Starter, score
 from benchmarks.rivals.standardised import Step, in_plant_units
 from kmhe.arrays import Array
-from kmhe.evaluation.trials import Starter, score
 from kmhe.records.record import Episode, Scaling
 
 _SETTLED_AFTER = 200  # rows; the gain is then kept

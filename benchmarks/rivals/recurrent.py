@@ -2,9 +2,9 @@
 
 from itertools import product
 
+from benchmarks.estimators import Starter, score
 from benchmarks.rivals.gru import train_gru
 from benchmarks.rivals.standardised import in_plant_units
-from kmhe.evaluation.trials import Starter, score
 from kmhe.records.record import Episode, Scaling
 
 _SEARCH_SHARE = 0.15

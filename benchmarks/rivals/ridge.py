@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from sklearn.linear_model import Ridge
 
+from benchmarks.estimators import Starter
 from benchmarks.rivals.standardised import Step, in_plant_units
 from kmhe.arrays import Array
-from kmhe.evaluation.trials import Starter
 from kmhe.records.record import Episode, Scaling
 from kmhe.scoring import armse
 

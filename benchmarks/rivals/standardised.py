@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from benchmarks.estimators import Starter
 from kmhe.arrays import Array
-from kmhe.evaluation.trials import Starter
 from kmhe.records.record import Scaling
 
 Step = Callable[[Array, Array | None], Array]

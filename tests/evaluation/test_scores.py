@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 from systems import linear_run
 
+from benchmarks.estimators import score
 from benchmarks.rivals.extended_kalman import extended_kalman
 from benchmarks.rivals.kalman import fitted_kalman
 from benchmarks.rivals.recurrent import small_gru
 from benchmarks.rivals.ridge import windowed_ridge
-from kmhe.evaluation.trials import make_trials, score
+from kmhe.evaluation.trials import make_trials
 from kmhe.mbr.simulation import simulate
 from kmhe.records.record import Scaling
 from kmhe.scoring import armse

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from systems import linear_run, unscaled_model
 
-from kmhe.mhe.active_set import CondensedSolver
+from benchmarks.condensed_solver import CondensedSolver
 from kmhe.mhe.hankel import Lifted, gram_of, hankel_blocks, layout_of
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.problem import Problem, Window

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.condensed_solver import CondensedSolver
 from kmhe.mbr.simulation import simulate
-from kmhe.mhe.active_set import CondensedSolver
 from kmhe.mhe.hankel import Lifted, gram_of, hankel_blocks
 from kmhe.mhe.problem import Problem, Weights, Window
 from kmhe.mhe.reference import ReferenceSolver

@@ -22,8 +22,6 @@ from kmhe.records.record import Episode
 from kmhe.scoring import armse, span_means, state_errors
 
 SolverName = Literal["condensed", "reference"]
-Step = Callable[[Array, Array | None], Array]  # from (y, u_prev) to the estimate
-Starter = Callable[[Array | None], Step]  # makes a new estimator from a guess of the first state
 _Output = TypeVar("_Output")
 
 GUESS_FACTOR = 1.05  # the paper's
@@ -107,7 +105,7 @@ def run_trial(model: Fitted, trial: Episode, solver: SolverName = "condensed", *
     std = np.empty(trial.states.shape)
     status = np.empty(trial.rows, object)
     seconds = np.empty(trial.rows)
-    for k, result in enumerate(_timed_steps(engine.step, trial, seconds)):
+    for k, result in enumerate(timed_steps(engine.step, trial, seconds)):
         x[k], std[k], status[k] = result
     spans = composite_spans(model)
     return TrialRun(span_means(x, spans), span_means(std, spans), status, seconds)
@@ -116,7 +114,7 @@ def run_trial(model: Fitted, trial: Episode, solver: SolverName = "condensed", *
 def score_runs(model: Fitted, runs: Sequence[TrialRun], trials: Sequence[Episode], std: Array) -> Scores:
     """Score what `run_trial` gave. For the ARMSE, each state's error is divided by its entry of `std`, (n_x,)."""
     growing_window = model.problem.horizon + 1
-    return _make_scores([run.x for run in runs], [run.step_seconds for run in runs], trials, std, growing_window)
+    return make_scores([run.x for run in runs], [run.step_seconds for run in runs], trials, std, growing_window)
 
 
 def score_model(
@@ -132,28 +130,7 @@ def score_model(
     return score_runs(model, runs, trials, model.scaling.states.std if std is None else std)
 
 
-def starter(model: Fitted) -> Starter:
-    """A model in the form that `score` takes, to be compared with other estimators."""
-
-    def start(guess: Array | None) -> Step:
-        engine = Engine(model, guess)
-        return lambda y, u_prev: engine.step(y, u_prev).x
-
-    return start
-
-
-def score(start: Starter, trials: Sequence[Episode], std: Array, warm_up: int = 0, *, guess: bool = True) -> Scores:
-    """As `score_model`, for any estimator. The first `warm_up` steps are scored, but their times are left out."""
-    estimates = [np.empty(trial.states.shape) for trial in trials]
-    step_seconds = [np.empty(trial.rows) for trial in trials]
-    for trial, x, seconds in zip(trials, estimates, step_seconds, strict=True):
-        step = start(initial_guess(trial) if guess else None)
-        for k, estimate in enumerate(_timed_steps(step, trial, seconds)):
-            x[k] = estimate
-    return _make_scores(estimates, step_seconds, trials, std, warm_up)
-
-
-def _timed_steps(step: Callable[[Array, Array | None], _Output], trial: Episode, seconds: Array) -> Iterator[_Output]:
+def timed_steps(step: Callable[[Array, Array | None], _Output], trial: Episode, seconds: Array) -> Iterator[_Output]:
     """Yield what `step` returns for each row, and write the time that it took into `seconds`, (T,)."""
     inputs = np.array(trial.inputs, order="C")
     sensors = np.array(trial.sensors, order="C")
@@ -166,7 +143,7 @@ def _timed_steps(step: Callable[[Array, Array | None], _Output], trial: Episode,
         u_prev = u
 
 
-def _make_scores(
+def make_scores(
     estimates: Sequence[Array], step_seconds: Sequence[Array], trials: Sequence[Episode], std: Array, warm_up: int
 ) -> Scores:
     errors = np.array([armse(x, trial.states, std) for x, trial in zip(estimates, trials, strict=True)])

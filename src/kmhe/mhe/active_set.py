@@ -23,11 +23,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
-from kmhe.jit import compiled, compiled_in_place, packed
+from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, clear, copy, dot, extend_cholesky, solve_upper
-from kmhe.mhe.condensing import Condensed, CondensedWindows
-from kmhe.mhe.imputation import impute, missing_effect
-from kmhe.mhe.problem import Problem, Window
+from kmhe.mhe.condensing import Condensed
+from kmhe.mhe.imputation import missing_effect
 from kmhe.mhe.settings import SETTINGS
 from kmhe.mhe.tiles import multiply
 
@@ -223,25 +222,3 @@ def optimise(window: Condensed, work: Workspace, missing: int, z: Array, x: Arra
     copy(outputs[: len(z)], z)
     copy(outputs[len(z) : len(z) + len(x)], x)
     return outcome
-
-
-@compiled
-def _solve(window: Condensed, work: Workspace, z: Array, x: Array) -> int:
-    missing = impute(window.precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
-    return optimise(window, work, missing, z, x)
-
-
-class CondensedSolver:
-    """This method as a `Solver`, to compare it with others. The estimator's step calls `optimise` directly."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._windows = CondensedWindows(problem)
-        self.active_bounds = 0  # in the latest solution
-
-    def solve(self, window: Window) -> Array:
-        condensed = self._windows[len(window.u)]
-        work = workspace_for(condensed)
-        work.theta[:] = np.concatenate([block.ravel() for block in window])
-        z = np.empty_like(window.prior)
-        self.active_bounds = _solve(packed(condensed), packed(work), z, np.empty(condensed.states))
-        return z
