@@ -145,9 +145,10 @@ def test_a_network_of_other_records_is_not_used(trainings):
     assert "koopman" not in parts_of(kmhe.load("data/models/chosen.kmhe")).details.tried and len(trainings) == 1
 
 
-def test_retraining_goes_on_where_the_tables_are_too_short_for_a_network():
+def test_retraining_tracks_its_one_network_and_its_choice_even_on_a_short_table(trainings):
     project(tank.record(40, 0), tank.ROLES, train={"koopman": {"epochs": 1, "updates_per_epoch": 2}})
     assert parts_of(kmhe.load(make_candidate(load_params()))).details.method in ("memory", "linear")
+    assert {"train koopman", "choose"} <= set(runs()) and len(trainings) == 1
 
 
 @pytest.mark.parametrize("stage", ["train", "build", "evaluate", "register"])

@@ -59,7 +59,7 @@ def test_a_fit_shows_the_held_out_estimates_behind_the_printed_errors(run, compo
 
 
 def test_a_large_fit_scores_only_the_rows_that_it_held_out(run, monkeypatch):
-    monkeypatch.setattr(folds, "_LONG_RECORD", 100)
+    monkeypatch.setattr(folds, "is_large", lambda data: True)
     sparse(1200).to_csv("plant.csv", index=False)
     run(FIT)
     report = Page()

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from kmhe.errors import KmheError, warn
 from kmhe.pipeline.build_stage import build_model
 from kmhe.pipeline.choose_stage import choose
 from kmhe.pipeline.data_stage import make_data
@@ -18,12 +17,7 @@ def make_candidate(params: Params) -> Path:
     """Also builds the linear model that the candidate has to beat."""
     make_data(params, RETRAINING)
     build_model(params, RETRAINING, LINEAR)
-    try:
-        train(params, RETRAINING, "koopman")
-        build_model(params, RETRAINING, "koopman")
-    except KmheError as error:
-        if params.data.source == "simulated":
-            raise
-        warn(str(error))  # A user's tables may be too short for a network, and the other methods remain.
+    train(params, RETRAINING, "koopman")
+    build_model(params, RETRAINING, "koopman")
     choose(params, RETRAINING)
     return RETRAINING.model(CHOSEN)
