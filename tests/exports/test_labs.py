@@ -92,6 +92,7 @@ def test_every_shape_gives_the_same_values(lab, options):
         (VALUES.assign(a=LATER, b=TIME), "several time columns.*--lab-time"),
         (twice(0.01, Location=["in", "out"]), "'Location' tells them apart"),
         (twice(5, zz=["x", "y"]), "'zz' tells them apart"),
+        (twice(5, zz=["x", "y"], z=["x", "y"]).rename(columns={"z": "zz"}), "are all named 'zz'"),
         (twice(5), "too far apart to be replicates"),
         (
             pd.concat([LAB.assign(Site="a"), LAB.assign(Site="b", NH4=30, time=TIME + pd.Timedelta("20min"))]),
@@ -106,6 +107,13 @@ def test_every_shape_gives_the_same_values(lab, options):
 def test_ambiguity_stops_the_fit(lab, message):
     with pytest.raises(KmheError, match=message):
         record(lab)
+
+
+def test_a_result_with_a_unit_is_used_whatever_the_case_of_its_name():
+    lab = LAB[["time", "NH4"]].assign(Unit="mg/L")
+    expected = tank.model().estimate(HISTORY, labs=lab)
+    assert not expected.equals(tank.model().estimate(HISTORY))
+    pd.testing.assert_frame_equal(tank.model().estimate(HISTORY, labs=lab.rename(columns=str.lower)), expected)
 
 
 def test_a_zone_that_only_one_header_names_is_said():

@@ -9,7 +9,7 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.tables.locations import source_of
-from kmhe.tables.names import labels, normalize, positions_of, quote_names, words
+from kmhe.tables.names import labels, normalize, position_of, positions_of, quote_names, words
 from kmhe.tables.quality import QUALITY_NAME
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.stamps import ParsedTimes
@@ -40,6 +40,10 @@ class Sheet:
 
     def holds(self, name: str) -> bool:
         return bool(positions_of(name, self.signals))
+
+    def column(self, name: str) -> pd.Series:
+        """The cells of the one column with this name, however the table spells it."""
+        return self.frame.iloc[:, position_of(name, list(self.frame.columns), self.source)]
 
     def batches(self, column: str | None) -> np.ndarray | None:
         """Each row's batch, or None without that column. An empty cell continues the batch above it."""
@@ -80,7 +84,7 @@ class Sheet:
 
     def where_advice(self, column: str) -> str:
         """The end of a message, on how to choose one kind of row by a column of labels."""
-        values = [value for value in labels(self.frame[column]).unique() if value]
+        values = [value for value in labels(self.column(column)).unique() if value]
         choice = f"{column}={values[0]}"
         if not re.fullmatch(r"[-=.A-Za-z0-9_]+", choice):  # it needs quotes in a shell
             choice = repr(choice)

@@ -16,7 +16,7 @@ def unit_of(sheet: Sheet) -> str | None:
         if not _UNIT_NAME.fullmatch(words(name)) or PLACE.fullmatch(words(name)) or column.dtype.kind != "O":
             continue
         signal = sheet.signals[0]
-        has_value = sheet.frame[signal].notna().to_numpy()
+        has_value = sheet.column(signal).notna().to_numpy()
         spellings = labels(column[has_value]).unique()
         units = list({normalize_unit(unit): unit for unit in spellings if unit}.values())
         if len(units) > 1:

@@ -19,7 +19,7 @@ def read_signal(sheet: Sheet, name: str) -> tuple[Array, list[str]]:
         values, sides = values_and_sides(sheet.frame, name, alone=sheet.apart)
         unit = unit_of(sheet) if sheet.apart else None
     except KmheError as error:
-        numbers = pd.to_numeric(sheet.frame[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        numbers = pd.to_numeric(sheet.column(name), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         message = str(error).removeprefix(sheet.source).lstrip(",: ")
         first_sentence = message.split(". ")[0]
         return numbers, [first_sentence]
