@@ -188,6 +188,21 @@ def test_a_composite_result_is_compared_with_the_mean_over_its_period(model):
     assert engine._state.labs.correction.step[0] and abs(engine._state.labs.correction.means).max() < 1e-6
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [1e4, 1e8, 1e12])
+def test_a_run_of_wild_results_and_limits_leaves_a_valid_covariance(model, size):
+    rng = np.random.default_rng(0)
+    online = linear_run(180, 7, 0.05)[0]
+    engine = Engine(parts_of(model))
+    for row in range(0, 180, 3):
+        std = engine.run(*online.cut(row, row + 3)[:2])[1]
+        assert np.isfinite(std).all()
+        is_wild = 30 < row < 120 and rng.random() < 0.7
+        engine.add_lab(rng.uniform(0.5, 1, 3) * (size if is_wild else 0.1), sides=rng.choice([-1, 0, 0, 1], 3))
+    for posterior in engine._state.labs._cache.values():
+        assert posterior.covariance.diagonal().min() >= 0
+
+
 @pytest.mark.parametrize(("limit", "side"), [(0.3, 1), (0.3, -1), (-2.0, -1), (-9.0, 1)])
 def test_a_value_past_a_limit_has_the_truncated_normals_moments(limit, side):
     mean, kappa = kalman._censored_innovation(limit, 4.0, side)

@@ -103,6 +103,7 @@ def _agree(outlier: float, previous: float) -> bool:
 
 def _with_change(innovation: Innovation, variance: float, lasting_share: float) -> Noises:
     """Give the offsets room for a change that training never showed."""
+    variance = min(variance, BIAS.max_change_variance * innovation.noise)
     return Noises(innovation.noise, fast_offset=(1 - lasting_share) * variance, slow_offset=lasting_share * variance)
 
 
@@ -113,7 +114,7 @@ def _update_trend(statistics: InnovationStatistics, innovation: Innovation) -> f
     trend += BIAS.trend_rate * (min(max(score, -BIAS.max_trend_score), BIAS.max_trend_score) - trend)
     statistics.trends[innovation.state] = trend
     if abs(trend) > BIAS.trend_threshold and trend * score > 0:
-        return innovation.value**2 * min((trend / score) ** 2, 1.0)
+        return min(trend**2 * innovation.variance, innovation.value**2)
     return 0.0
 
 

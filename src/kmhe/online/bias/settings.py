@@ -25,6 +25,7 @@ class BiasSettings(NamedTuple):
     outlier_score: float = 6.0  # a result with a larger score is an outlier, if it also passes the next
     outlier_uncorrected: float = 3.0  # standard deviations of the uncorrected estimate's error
     outlier_agreement: float = 3.0  # two outliers running are a jump if their innovations are within this factor
+    max_change_variance: float = 1e8  # noise variances; a larger one would cost P its digits, and adds no gain
     lasting_share_of_jump: float = 0.5  # of a jump's variance, which goes to the slowest offset
 
     # Trends
