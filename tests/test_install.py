@@ -16,6 +16,7 @@ import tank
 from tiny import shrink
 
 import kmhe
+from kmhe.sources import package_digest
 
 ROOT = Path(__file__).parents[1]
 
@@ -69,6 +70,8 @@ def test_the_wheel_works_outside_the_checkout(installed):
     assert not packages & {"torch", "mlflow", "prefect", "dvc", "cvxpy"}
 
     assert kmhe.__version__ in run(cli, "--version")
+    digest = run("python", "-c", "from kmhe.sources import package_digest; print(package_digest())")
+    assert digest.strip() == package_digest()  # so a worker with the wheel can serve a checkout
     run(cli, "simulate", "--steps", "1500", "--out", "plant.csv")
     fit = (cli, "fit", "plant.csv", "--inputs", "Q_*", "--sensors", "NH4_*,BOD_*", "--states", "X_S_1,S_ND_3")
     assert "kmhe[train]" in run(*fit, "--horizon", "2", "--out", "plant.kmhe")

@@ -31,7 +31,9 @@ def digest_of(files: list[Path], package: Path | None = None) -> str:
 
 
 def package_digest(package: Path = PACKAGE) -> str:
-    return digest_of(list(package.rglob("*.py")), package)
+    """Without the project template, which only a wheel holds."""
+    files = [path for path in package.rglob("*.py") if not path.is_relative_to(package / "template")]
+    return digest_of(files, package)
 
 
 def _file_of(module: str) -> Path | None:
