@@ -33,8 +33,7 @@ def set_alarm_thresholds(parities: Mapping[Fold, Parity], learning: Fold) -> dic
     margin = SETTINGS.margin + for_lasting + SETTINGS.short_record_rows / len(in_sample)
 
     is_predictable = parities[learning].residual_scale * size < SETTINGS.max_residual_scale
-    is_varying = np.ptp(readings_of(data.whole), axis=0) > 1e-9
-    alarm_threshold = np.where(is_predictable & is_varying, np.maximum(peak * margin, SETTINGS.min_threshold), np.inf)
+    alarm_threshold = np.where(is_predictable, np.maximum(peak * margin, SETTINGS.min_threshold), np.inf)
     return {
         fold: parity._replace(
             weights=parity.weights / size, residual_scale=parity.residual_scale * size, alarm_threshold=alarm_threshold

@@ -114,7 +114,7 @@ def inducing_points(points: Array, most: int, rng: np.random.Generator) -> Array
 
 def _most_relevant(relevances: Array) -> Indices:
     order = np.argsort(-relevances, kind="stable")[: SETTINGS.max_features]
-    return order[relevances[order] > SETTINGS.negligible_scale**2 * relevances.max()]
+    return order[relevances[order] > 0]
 
 
 def _principal_projection(values: Array, metric: Array, directions: int) -> Array:

@@ -51,7 +51,6 @@ class GaussianProcessSettings:
     max_labels: int = 8000  # lab values on which the weights are fitted
     max_composite_rows: int = 40_000  # rows that those may cover together, if they are composite samples
     max_features: int = 256  # kept for the linear term, and as many for the smooth term
-    negligible_scale: float = 1e-4  # of the largest √s or √m; a feature below it is dropped
     directions: tuple[int, int] = (12, 24)  # the least and the most in which f varies; between them, one per channel
     inducing_points: int = 256  # more follow f more closely
     candidates_per_point: int = 8  # the inducing points are picked from so many times as many rows

@@ -42,7 +42,7 @@ def coverage_factors(scores: Array) -> Array:
     factors = np.ones(scores.shape[1])
     for state, column in enumerate(scores.T):
         values = column[~np.isnan(column)]
-        if len(values) < SETTINGS.min_coverage_labels or not np.any(values):
+        if len(values) < SETTINGS.min_block_labels or not np.any(values):
             continue
         quantile_ratio = np.quantile(np.abs(values), SETTINGS.coverage) / SETTINGS.normal_quantile
         weight = len(values) / (len(values) + SETTINGS.half_weight_labels)

@@ -17,7 +17,6 @@ class UncertaintyFitSettings:
     # The rescaling to the held-out coverage
     coverage: float = 0.95  # the share of the lab values that the interval should hold
     normal_quantile: float = 1.96  # derived: that interval's half width in standard deviations
-    min_coverage_labels: int = 16  # with fewer, the variance is not rescaled
     half_weight_labels: int = 60  # with so many, the empirical quantile counts as much as the variance
     lasting_blocks: int = 20  # into which the lab values are cut, to see whether errors last
     min_block_labels: int = 4  # lab values in such a block
