@@ -119,14 +119,20 @@ def _most_violated(window: Condensed, work: Workspace, count: int) -> tuple[int,
     side = 0.0
     if not _screen_bounds(window, work):
         return output, side
-    for i in range(len(work.unconstrained)):
-        if not work.may_violate[i]:
+    unconstrained = work.unconstrained
+    error_bound = work.error_bound
+    shift = work.shift
+    may_violate = work.may_violate
+    lower = window.lower
+    upper = window.upper
+    for i in range(len(unconstrained)):
+        if not may_violate[i]:
             continue
-        if work.error_bound[i] != 0:
-            work.unconstrained[i] = dot(window.gain[i], work.theta)
-            work.error_bound[i] = 0.0
-        value = work.unconstrained[i] + work.shift[i]
-        violation = max(window.lower[i] - value, value - window.upper[i])
+        if error_bound[i] != 0:
+            unconstrained[i] = dot(window.gain[i], work.theta)
+            error_bound[i] = 0.0
+        value = unconstrained[i] + shift[i]
+        violation = max(lower[i] - value, value - upper[i])
         if violation <= worst:
             continue
         for j in range(count):
@@ -135,7 +141,7 @@ def _most_violated(window: Condensed, work: Workspace, count: int) -> tuple[int,
         if violation > worst:
             worst = violation
             output = i
-            side = 1.0 if value < window.lower[i] else -1.0
+            side = 1.0 if value < lower[i] else -1.0
     return output, side
 
 
@@ -163,6 +169,7 @@ def _activate(window: Condensed, work: Workspace, count: int, output: int, side:
     direction = work.dual_direction
     columns = work.columns
     factor = work.active_factor
+    shift = work.shift
 
     active[count] = output
     sides[count] = side
@@ -174,7 +181,7 @@ def _activate(window: Condensed, work: Workspace, count: int, output: int, side:
         copy(factor[count, :count], direction)
         solve_upper(factor, direction[:count])
 
-        step = side * (bound - work.unconstrained[output] - work.shift[output]) / variance_given_active
+        step = side * (bound - work.unconstrained[output] - shift[output]) / variance_given_active
         released = -1
         for j in range(count):
             decrease = side * sides[j] * direction[j]
@@ -183,10 +190,10 @@ def _activate(window: Condensed, work: Workspace, count: int, output: int, side:
                 released = j
 
         multipliers[count] += step
-        add_scaled(work.shift, side * step, columns[count])
+        add_scaled(shift, side * step, columns[count])
         for j in range(count):
             multipliers[j] -= step * side * sides[j] * direction[j]
-            add_scaled(work.shift, -side * step * direction[j], columns[j])
+            add_scaled(shift, -side * step * direction[j], columns[j])
         if released < 0:
             return count + 1
 
