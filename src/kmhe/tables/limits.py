@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.tables.locations import source_of
-from kmhe.tables.names import labels, normalize, position_of, words
+from kmhe.tables.names import column_position, labels, normalize, words
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.spelling import NOT_DETECTED, Spelling, detect_decimal_mark
 
@@ -30,7 +29,7 @@ def values_and_sides(frame: pd.DataFrame, name: str, *, alone: bool) -> tuple[Ar
     With `alone` it is the frame's only signal, so the other columns describe it. Where no limit is given, the most
     extreme value that was measured stands for it.
     """
-    position = position_of(name, list(frame.columns), source_of(frame))
+    position = column_position(frame, name)
     values, sides = _read_cells(frame, position)
     names = [words(column) for column in frame.columns]
     own = _columns_about(names, position, alone)

@@ -11,6 +11,7 @@ from functools import lru_cache
 import pandas as pd
 
 from kmhe.errors import KmheError
+from kmhe.tables.locations import source_of
 from kmhe.tables.settings import SETTINGS
 
 Wanted = str | int | Sequence[str | int]  # names, globs, positions from 1 or ranges; one text may list several
@@ -84,6 +85,11 @@ def position_of(name: object, available: Sequence[object], source: str) -> int:
         numbers = " and ".join(str(position + 1) for position in found)
         raise KmheError(f"{source}: columns {numbers} are all named '{name}'. Rename or remove all but one.")
     return found[0]
+
+
+def column_position(frame: pd.DataFrame, name: object) -> int:
+    """`position_of` among a frame's columns."""
+    return position_of(name, list(frame.columns), source_of(frame))
 
 
 def quote_names(names: Sequence[object], most: int = SETTINGS.max_listed_names) -> str:

@@ -6,9 +6,9 @@ from pathlib import PurePath
 import pandas as pd
 
 from kmhe.tables.frames import Table
-from kmhe.tables.locations import UNNAMED_SOURCE, source_of
+from kmhe.tables.locations import UNNAMED_SOURCE
 from kmhe.tables.long_tables import TAG, named_values, numbers_share, value_columns
-from kmhe.tables.names import drop_repeated_columns, labels, match_names, position_of, words
+from kmhe.tables.names import column_position, drop_repeated_columns, labels, match_names, words
 from kmhe.tables.request import Request
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.time_columns import choose_time
@@ -36,7 +36,7 @@ def given_tag_column(frame: pd.DataFrame, request: Request) -> str | None:
     given = request.long_columns(frame)
     if not given:
         return None
-    return str(frame.columns[position_of(given[0], list(frame.columns), source_of(frame))])
+    return str(frame.columns[column_position(frame, given[0])])
 
 
 def find_tag_column(chunk: pd.DataFrame, request: Request, *, named_only: bool = False) -> str | None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.tables.locations import source_of
-from kmhe.tables.names import labels, normalize, position_of, positions_of, quote_names, words
+from kmhe.tables.names import column_position, labels, normalize, positions_of, quote_names, words
 from kmhe.tables.quality import QUALITY_NAME
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.stamps import ParsedTimes
@@ -43,7 +43,7 @@ class Sheet:
 
     def column(self, name: str) -> pd.Series:
         """The cells of the one column with this name, however the table spells it."""
-        return self.frame.iloc[:, position_of(name, list(self.frame.columns), self.source)]
+        return self.frame.iloc[:, column_position(self.frame, name)]
 
     def batches(self, column: str | None) -> np.ndarray | None:
         """Each row's batch, or None without that column. An empty cell continues the batch above it."""

@@ -21,7 +21,7 @@ from kmhe.tables.clock_rules import ClockRules
 from kmhe.tables.frames import Table
 from kmhe.tables.locations import source_of
 from kmhe.tables.long_reading import LongTableReader
-from kmhe.tables.names import Wanted, match_names, no_column_error, position_of, positions_of, quote_names, select
+from kmhe.tables.names import Wanted, column_position, match_names, no_column_error, positions_of, quote_names, select
 from kmhe.tables.options import ReadingOptions, as_strings
 from kmhe.tables.own_times import describe_own_columns, find_own_columns, split_by_clock
 from kmhe.tables.quality import QualityFilter, quality_by_signal, quality_columns
@@ -250,7 +250,7 @@ class TableReader:
 
 
 def _column_of(signal: str, frame: pd.DataFrame) -> str:
-    return frame.columns[position_of(signal, list(frame.columns), source_of(frame))]
+    return frame.columns[column_position(frame, signal)]
 
 
 def _sensors_repeated_by_lab(

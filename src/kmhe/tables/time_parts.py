@@ -9,7 +9,7 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.tables.locations import source_of
-from kmhe.tables.names import normalize, position_of
+from kmhe.tables.names import column_position, normalize
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.time_text import (
     SPREADSHEET_EPOCH_START,
@@ -77,7 +77,7 @@ def _split_by_type(frame: pd.DataFrame, names: Sequence[str]) -> tuple[list[pd.S
     texts = []
     numeric_names = []
     for name in names:
-        column = frame.iloc[:, position_of(name, list(frame.columns), source_of(frame))]
+        column = frame.iloc[:, column_position(frame, name)]
         if column.dtype.kind in "fiu" or all(map(str.isdigit, sample_cells(column) or [""])):
             numeric_names.append(name)
         else:

@@ -9,8 +9,7 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.tables.locations import source_of
-from kmhe.tables.names import labels, normalize, position_of, words
+from kmhe.tables.names import column_position, labels, normalize, words
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.stamps import DAY, SPREADSHEET_1970, ParsedTimes, is_zone_name
 from kmhe.tables.time_parts import join_time_columns
@@ -65,7 +64,7 @@ def _read_columns(frame: pd.DataFrame, names: Sequence[str]) -> ParsedTimes:
     name = names[0]
     if len(names) > 1:
         return parse_time_text(join_time_columns(frame, names), frame, name)
-    column = frame.iloc[:, position_of(name, list(frame.columns), source_of(frame))]
+    column = frame.iloc[:, column_position(frame, name)]
     if column.dtype.kind in "Mm":
         return _read_typed(column)
     if holds_times(column):
@@ -103,7 +102,7 @@ def _read_numbers(values: Array, name: str) -> ParsedTimes:
 
 def _zones_by_row(frame: pd.DataFrame, time_names: Sequence[str]) -> pd.Series | None:
     """For each row, the zone that a column gives. Of several such columns, the first after the time counts."""
-    start = position_of(time_names[0], list(frame.columns), source_of(frame)) if time_names else 0
+    start = column_position(frame, time_names[0]) if time_names else 0
     for position in [*range(start, frame.shape[1]), *range(start)]:
         name = frame.columns[position]
         is_named = is_zone_name(name)
