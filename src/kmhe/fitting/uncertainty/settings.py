@@ -19,7 +19,7 @@ class UncertaintyFitSettings:
     normal_quantile: float = 1.96  # derived: that interval's half width in standard deviations
     half_weight_labels: int = 60  # with so many, the empirical quantile counts as much as the variance
     lasting_blocks: int = 20  # into which the lab values are cut, to see whether errors last
-    min_block_labels: int = 4  # lab values in such a block
+    min_block_labels: int = 4  # lab values in such a block; with fewer in all, the variance is not rescaled
     lasting_widening: float = 2.0  # times the variance, added if errors last throughout a block
     persistence_limits: tuple[float, float] = (0.25, 2.0)  # of the factor on a variance without the lab's noise
 
