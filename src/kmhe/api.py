@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -15,6 +16,8 @@ from kmhe.storage.model_file import read_model
 if TYPE_CHECKING:
     from kmhe.fitting.cleaning.bounds import Bounds
     from kmhe.records.exclusions import Exclusions
+
+log = logging.getLogger(__name__)
 
 
 def fit(
@@ -41,6 +44,14 @@ def fit(
     lab_time: ColumnNames = (),
     lab_values: str | Mapping[str, str] | None = None,
     composite: DurationByState | None = None,
+    dates: str | None = None,
+    unit: Mapping[str, str] | None = None,
+    rename: Mapping[str, str] | None = None,
+    lab_shift: Duration | None = None,
+    not_detected: float | str | Mapping[str, float | str] | None = None,
+    angle: ColumnNames = (),
+    counter: ColumnNames = (),
+    keep: ColumnNames = (),
 ) -> Model:
     """Learn a soft sensor from a plant's records.
 
@@ -68,9 +79,17 @@ def fit(
         lab_time: A lab table's column(s) of the sampling time, where the names do not say.
         lab_values: "real", "held" or "interpolated", for all states or by name. By default it is detected.
         composite: The span before its time that a lab value is the mean of, such as "24h", for all states or by name.
+        dates: "day-first" or "month-first", for dates such as 11/8/2025.
+        unit: The unit of a signal in these tables, whatever they say, such as {"cond": "mS/cm"}.
+        rename: Columns or tags to read under another name, as {old: new}.
+        lab_shift: A length to add to the lab's times where its clock is off, such as "5h" or "-30min".
+        not_detected: The limit that a lab's ND lies below, or "missing", for all states or by name.
+        angle: Signals that wrap around, such as a wind direction.
+        counter: Signals that add up and may be reset, such as a totaliser.
+        keep: Signals to train on as they are, though some of their values look bad.
 
     Returns:
-        The model, fitted on all rows.
+        The model, fitted on all rows. Its `notes` say what was assumed or left out, and are logged as warnings.
 
     Raises:
         KmheError: If a table, a name or an option cannot be used. The message says where, and what to do.
@@ -95,6 +114,14 @@ def fit(
         lab_time=lab_time,
         lab_values=lab_values,
         composite=composite,
+        dates=dates,
+        unit=unit,
+        rename=rename,
+        lab_shift=lab_shift,
+        not_detected=not_detected,
+        angle=angle,
+        counter=counter,
+        keep=keep,
     )
     record = make_record(
         frames,
@@ -107,6 +134,8 @@ def fit(
         options=options,
     )
     result = fit_record(record, bounds=bounds, method=method, horizon=horizon, seed=seed, progress=progress)
+    for note in result.model.details.notes:
+        log.warning("%s", note)
     return Model(result.model)
 
 

@@ -45,6 +45,11 @@ class Model:
         return self._fitted.columns.states
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What the fit assumed, left out or doubted in its record. `kmhe.fit` also logs them, as warnings."""
+        return self._fitted.details.notes
+
+    @property
     def columns(self) -> Columns:
         """The names of the inputs, sensors, states and time columns. Not part of the stable interface."""
         return self._fitted.columns
@@ -97,12 +102,17 @@ class Model:
         lab_time: ColumnNames | None = None,
         lab_values: str | Mapping[str, str] | None = None,
         composite: DurationByState | None = None,
+        dates: str | None = None,
+        unit: Mapping[str, str] | None = None,
+        rename: Mapping[str, str] | None = None,
+        lab_shift: Duration | None = None,
+        not_detected: float | str | Mapping[str, float | str] | None = None,
         **learned: Never,
     ) -> pd.DataFrame:
         """Estimate the states in every row of a table, from that row and earlier ones.
 
-        The options from `time` to `composite` say how to read the tables, as in `kmhe.fit`. The model remembers those
-        of its fit, so give only what differs. `missing` and mappings add to what it remembers; the others replace it.
+        The options from `time` to `not_detected` say how to read the tables, as in `kmhe.fit`. The model remembers its
+        fit's, so give only what differs. `missing` and mappings add to what it remembers; the others replace it.
 
         Args:
             frame: The inputs and sensors by name, and usually a time column: a pandas, polars or Arrow frame, a path,
@@ -124,6 +134,11 @@ class Model:
             lab_time: A lab table's column(s) of the sampling time, where the names do not say.
             lab_values: "real", "held" or "interpolated", for all states or by name.
             composite: The span before its time that a lab value is the mean of, such as "24h" or {"NH4": "24h"}.
+            dates: "day-first" or "month-first", for dates such as 11/8/2025.
+            unit: The unit of a signal in these tables, whatever they say, such as {"cond": "mS/cm"}.
+            rename: Columns or tags to read under another name, as {old: new}.
+            lab_shift: A length to add to the lab's times where its clock is off, such as "5h" or "-30min".
+            not_detected: The limit that a lab's ND lies below, or "missing", for all states or by name.
             learned: Leave it out. It keeps older calls working that override what a fit learns about its tables.
 
         Returns:
@@ -156,6 +171,11 @@ class Model:
             lab_time=lab_time,
             lab_values=lab_values,
             composite=composite,
+            dates=dates,
+            unit=unit,
+            rename=rename,
+            lab_shift=lab_shift,
+            not_detected=not_detected,
             **learned,
         )
         return estimate_frame(self._fitted, frame, initial, time=time, options=options, labs=lab_input)

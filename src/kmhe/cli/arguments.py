@@ -46,8 +46,10 @@ def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
     raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH, such as NH4=0:50 or 'S_*=0:'")
 
 
-def _reading_options(parser: argparse.ArgumentParser, *, states: bool = False, excludes: bool = True) -> None:
-    """With `states`, for a command that reads lab values."""
+def _reading_options(
+    parser: argparse.ArgumentParser, *, states: bool = False, excludes: bool = True, fits: bool = False
+) -> None:
+    """With `states`, for a command that reads lab values. With `fits`, for one that looks at a training record."""
     group = parser.add_argument_group("reading tables (options with ... can be repeated)")
 
     def repeatable(flag: str, metavar: str, text: str) -> None:
@@ -61,12 +63,21 @@ def _reading_options(parser: argparse.ArgumentParser, *, states: bool = False, e
     repeatable("--where", "COLUMN=VALUE", "use only these rows, such as one sample point's")
     repeatable("--good", "MARK", "a mark of a good value in a column of quality")
     repeatable("--on-change", "A,B", "signals whose value holds until the next is stored")
+    group.add_argument("--dates", metavar="day-first|month-first", help="how to read a date such as 11/8/2025")
+    repeatable("--unit", "NAME=UNIT", "a signal's unit in these tables, whatever they say")
+    repeatable("--rename", "OLD=NEW", "read a column or tag under another name")
+    if fits:
+        repeatable("--angle", "A,B", "signals that wrap around, such as a wind direction")
+        repeatable("--counter", "A,B", "signals that add up and may be reset, such as a totaliser")
+        repeatable("--keep", "A,B", "signals to train on as they are, though some values look bad")
     if states:
         group.add_argument("--lab-time", metavar="COL[,COL]", help="a lab table's sampling time, if not obvious")
         repeatable(
             "--lab-values", "[STATE=]KIND", "whether the values are all real, or held or interpolated between samples"
         )
         repeatable("--composite", "[STATE=]SPAN", "a value is the mean over this span before its time, such as 24h")
+        group.add_argument("--lab-shift", metavar="LENGTH", help="add this to the lab's times, such as 5h or -30min")
+        repeatable("--not-detected", "[STATE=]LIMIT", "the limit that ND lies below, or 'missing'")
     if states and excludes:
         repeatable("--exclude", "FROM..TO", "leave out this stretch of time; either end may be empty")
 
@@ -131,7 +142,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--sensors", action="append", default=[], metavar="C,D", help="what is measured online")
     fit.add_argument("--states", action="append", required=True, metavar="E,F", help="what is to be estimated")
     fit.add_argument("--period", metavar="LENGTH", help="the model's period, such as 15min (default: the tables')")
-    _reading_options(fit, states=True)
+    _reading_options(fit, states=True, fits=True)
     fit.add_argument(
         "--bounds",
         action="append",
@@ -150,7 +161,7 @@ def _parser() -> argparse.ArgumentParser:
     evaluate = command("evaluate", "compare estimates with a table's true states", "plant.kmhe test.csv --json")
     inspect = command("inspect", "describe a model, or show how a table is understood", "plant.kmhe")
     inspect.add_argument("model", metavar="MODEL|TABLE", help=f"{_MODEL}; or a table")
-    _reading_options(inspect)
+    _reading_options(inspect, fits=True)
     for reader in (estimate, evaluate):
         reader.add_argument("model", metavar="MODEL", help=_MODEL)
         reader.add_argument("tables", nargs="+", metavar="TABLE", help=_TABLE)
@@ -167,14 +178,14 @@ def _parser() -> argparse.ArgumentParser:
     for role in ("inputs", "sensors", "states"):
         init.add_argument(f"--{role}", action="append", default=[], metavar="A,B", help="as for fit")
     init.add_argument("--period", metavar="LENGTH", help="as for fit")
-    _reading_options(init, states=True)
+    _reading_options(init, states=True, fits=True)
     return parser
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     words = list(argv)
-    # argparse would take a marker such as -1e30 or -200,0 for an option.
+    # argparse would take a marker such as -1e30 or -200,0, or a shift such as -1h, for an option.
     for at in reversed(range(len(words) - 1)):
-        if words[at] == "--missing" and not words[at + 1][:3].removeprefix("--").isalpha():
-            words[at : at + 2] = [f"--missing={words[at + 1]}"]
+        if words[at] in ("--missing", "--lab-shift") and not words[at + 1][:3].removeprefix("--").isalpha():
+            words[at : at + 2] = [f"{words[at]}={words[at + 1]}"]
     return _parser().parse_args(words or ["--help"])

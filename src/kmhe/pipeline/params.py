@@ -51,6 +51,14 @@ class Tables(Section):
     lab_time: tuple[str, ...] = ()
     lab_values: str | dict[str, str] | None = None
     composite: str | dict[str, str] | None = None
+    dates: str | None = None
+    unit: dict[str, str] | None = None
+    rename: dict[str, str] | None = None
+    angle: tuple[str, ...] = ()
+    counter: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
+    lab_shift: str | float | None = None
+    not_detected: str | float | dict[str, str | float] | None = None
     validation_share: Annotated[float, Field(gt=0, lt=0.5)] = 0.15
     test_share: Annotated[float, Field(gt=0, lt=0.5)] = 0.15
 

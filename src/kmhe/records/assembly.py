@@ -2,7 +2,7 @@
 
 1. Read the tables, and give each column its role (roles.py).
 2. Put the readings on the grid of one sampling period (combining.py).
-3. Join the lab values of other tables by time (labs.py, attaching.py).
+3. Join the lab values of other tables by time (lab_joining.py).
 4. Leave out what the user excludes (exclusions.py), and shutdowns (shutdowns.py).
 5. Drop the composite samples that lack rows, and impute the values past a limit (censoring.py).
 6. Cut the samples into episodes.
@@ -15,11 +15,10 @@ import numpy as np
 
 from kmhe.arrays import true_runs
 from kmhe.errors import KmheError
-from kmhe.records.attaching import attach
-from kmhe.records.censoring import impute_censored
-from kmhe.records.combining import Combined, combine_sheets
+from kmhe.records.combining import combine_sheets
 from kmhe.records.exclusions import Exclusions, find_excluded_rows, format_time
-from kmhe.records.labs import composite_rows, lab_results
+from kmhe.records.lab_joining import complete_lab_values, join_lab_sheets
+from kmhe.records.labs import composite_rows
 from kmhe.records.origin import Origin, sources_of
 from kmhe.records.placing import Samples
 from kmhe.records.record import Columns, Episode, Period, Record
@@ -29,6 +28,7 @@ from kmhe.tables.frames import Tables, open_tables
 from kmhe.tables.names import Wanted, quote_names, select
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions, as_strings, parse_duration
+from kmhe.tables.schema import Schema
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import Stamps
 from kmhe.tables.table_reader import TableReader
@@ -72,11 +72,10 @@ def make_record(
     columns = replace(columns, time=plants[0].clock)
     if time is None:
         _note_missing_times(plants, notes)
-    options = replace(_resolve_names(options, columns), units=reader.units)
+    options = replace(_resolve_names(options, columns), units=reader.units, schema=Schema())
 
     combined = combine_sheets(sheets, plants, columns, requested_period, options, notes)
-    if combined.lab_sheets:
-        _join_lab_sheets(combined, columns.states, notes)
+    options = join_lab_sheets(combined, columns.states, notes)
     samples = combined.samples
     reference = combined.reference
     _check_no_empty_column(samples, columns, source)
@@ -87,14 +86,14 @@ def make_record(
     longest_still = max(still_lengths(samples.readings, len(columns.inputs)), default=0)
 
     composite = composite_rows(options, columns.states, combined.period)
-    _complete_lab_values(samples, columns.states, composite, notes)
+    options = complete_lab_values(samples, columns.states, composite, options, notes)
     _check_no_empty_column(samples, columns, "The record, without the composite samples that reach back before it")
     return Record(
         columns=columns,
         episodes=_cut_into_episodes(samples, len(columns.inputs)),
         period=combined.period,
         notes=tuple(dict.fromkeys(notes)),
-        reading=replace(combined.options, longest_still=longest_still),
+        reading=replace(options, longest_still=longest_still),
         composite_rows=composite,
         origin=Origin(reference._replace(values=samples.times) if reference else None, sources_of(sheets)),
     )
@@ -135,23 +134,6 @@ def _resolve_names(options: ReadingOptions, columns: Columns) -> ReadingOptions:
     return replace(options, on_change=on_change)
 
 
-def _join_lab_sheets(combined: Combined, states: Sequence[str], notes: list[str]) -> None:
-    """Write the results of the lab sheets into the samples."""
-    samples = combined.samples
-    period = combined.period
-    results = lab_results(combined.lab_sheets, states, combined.reference if period else None, combined.options, notes)
-    assert period is not None  # or `lab_results` has asked for a time column
-    notes += [f"{source}: joined by time to the nearest sensor rows." for source in dict.fromkeys(results.source)]
-    notes += attach(results, samples.times, combined.runs, samples.batches, period, samples.states, samples.sides)
-    is_empty = np.asarray(np.isnan(samples.states).all(axis=0))
-    unmatched = [name for state, name in enumerate(states) if is_empty[state] and state in results.state]
-    if unmatched:
-        raise KmheError(
-            f"No value of {quote_names(unmatched)} falls at the time of a sensor row. "
-            "Check the dates and the time zone."
-        )
-
-
 def _check_no_empty_column(samples: Samples, columns: Columns, source: str) -> None:
     is_empty = np.isnan(np.hstack([samples.readings, samples.states])).all(axis=0)
     if is_empty.any():
@@ -181,26 +163,6 @@ def _drop_shutdowns(samples: Samples, inputs: int, reference: Stamps | None, not
     if len(shutdowns) > _MAX_NAMED:
         notes.append(f"In all, {len(shutdowns)} shutdowns with {is_down.sum():,} rows were left out.")
     return samples.drop(is_down)
-
-
-def _complete_lab_values(samples: Samples, states: Sequence[str], composite: tuple[int, ...], notes: list[str]) -> None:
-    """In place, drop the composite samples that begin before their episode, and impute the values past a limit."""
-    rows = np.arange(len(samples.times))
-    episode_start = np.maximum.accumulate(np.where(samples.starts, rows, 0))
-    for state, name in enumerate(states):
-        values = samples.states[:, state]
-        sides = samples.sides[:, state]
-        span = composite[state] if composite else 1
-        if span > 1:
-            lacks_rows = ~np.isnan(values) & (rows - span + 1 < episode_start)
-            values[lacks_rows] = np.nan
-            note = f"Each value of '{name}' counts as the mean of the {span} rows up to its time."
-            if lacks_rows.any():
-                note += f" {lacks_rows.sum()} whose rows are not all there were left out."
-            notes.append(note)
-        if sides[~np.isnan(values)].any():
-            values[:], note = impute_censored(name, values, sides, samples.readings)
-            notes.append(note)
 
 
 def _cut_into_episodes(samples: Samples, inputs: int) -> tuple[Episode, ...]:

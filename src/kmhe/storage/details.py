@@ -9,7 +9,10 @@ from kmhe.online.details import Details, Detectability, Mode, Validation
 from kmhe.online.provenance import LabMarks, Provenance
 from kmhe.records.record import Columns, Period
 from kmhe.storage.keys import JsonCodec
+from kmhe.storage.lab_keys import LAB_SCHEMA_KEYS
+from kmhe.tables.lab_schema import LabSchema
 from kmhe.tables.options import ReadingOptions
+from kmhe.tables.schema import Schema
 
 HEADER = JsonCodec(
     {
@@ -80,10 +83,21 @@ HEADER = JsonCodec(
             "lab_time": "lab_time",
             "lab_values": "lab_values",
             "composite": "composite",
+            "dates": "dates",
+            "unit": "unit",
+            "rename": "rename",
+            "angle": "angle",
+            "counter": "counter",
+            "keep": "keep",
+            "lab_shift": "lab_shift",
+            "not_detected": "not_detected",
             "compressed": "compressed",
             "longest_still": "longest_still",
             "units": "units",
+            "schema": "schema",
         },
+        Schema: {"labs": "labs"},
+        LabSchema: LAB_SCHEMA_KEYS,
     }
 )
 _TUNING_FORMS: dict[str, type] = {"PaperWeights": PaperWeights, "Slacks": NoiseVariances}

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from kmhe.errors import KmheError
+from kmhe.tables.schema import Schema
 
 LAB_VALUES = ("real", "held", "interpolated")
+DATE_ORDERS = ("day-first", "month-first")
 _UNITS_BY_SECONDS = {
     1e-3: "ms",
     1.0: "s sec secs second seconds",
@@ -18,7 +20,7 @@ _UNITS_BY_SECONDS = {
     604_800.0: "w week weeks",
 }
 _NUMBER_AND_UNIT = re.compile(r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)? ?(?P<unit>[a-z]*)")
-_PRINTED_TIMEDELTA = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d\.?\d*)")
+_PRINTED_TIMEDELTA = re.compile(r"(?:(\d+) days?,? \+?)?(\d+):(\d\d):(\d\d\.?\d*)")
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,19 @@ class ReadingOptions:
     lab_time: tuple[str, ...] = ()  # the column(s) of the sampling time
     lab_values: Mapping[str, str] = field(default_factory=dict)  # state or glob -> one of LAB_VALUES
     composite: Mapping[str, str] = field(default_factory=dict)  # state or glob -> the span that a value is the mean of
+    dates: str | None = None  # one of DATE_ORDERS
+    unit: Mapping[str, str] = field(default_factory=dict)  # signal -> its unit in these tables, whatever they say
+    rename: Mapping[str, str] = field(default_factory=dict)  # a column or tag -> the name that it is read under
+    angle: tuple[str, ...] = ()  # signals that wrap around
+    counter: tuple[str, ...] = ()  # signals that add up, and may be reset
+    keep: tuple[str, ...] = ()  # signals of which screening leaves nothing out
+    lab_shift: str | None = None  # a length of time, perhaps negative, that is added to the lab's times
+    not_detected: Mapping[str, str] = field(default_factory=dict)  # state or glob -> the limit of ND, or "missing"
     # Learned from the training record:
     compressed: tuple[str, ...] = ()  # signals that were stored on change where each had its own times
     longest_still: int | None = None  # the most rows for which no reading changed while the plant ran
     units: Mapping[str, str] = field(default_factory=dict)  # by signal, where a column of units gave them
+    schema: Schema | None = None  # None in a model of release 0.2.0 or earlier, which guesses from each table
 
     def updated(self, newer: "ReadingOptions") -> Self:
         """A copy with what `newer` sets. Markers and mappings add up; anything else is replaced."""
@@ -113,6 +124,16 @@ def _check_options(options: ReadingOptions) -> None:
             raise KmheError(f"--lab-values {kind!r} is none of {', '.join(LAB_VALUES)}.")
     for span in options.composite.values():
         parse_duration(span, "--composite")
+    if options.lab_shift:
+        parse_shift(options.lab_shift)
+    if options.dates and options.dates not in DATE_ORDERS:
+        raise KmheError(f"--dates {options.dates!r} is neither {' nor '.join(DATE_ORDERS)}.")
+    for name, limit in options.not_detected.items():
+        if limit != "missing" and not math.isfinite(_number(limit)):
+            raise KmheError(f"--not-detected gives {name} {limit!r}. Give a number, such as 0.05, or 'missing'.")
+    for option, example in (("unit", "cond=mS/cm"), ("rename", "OLD=NEW")):
+        if "*" in getattr(options, option):
+            raise KmheError(f"--{option} lacks the name of a signal. Write it as in --{option} {example}.")
     if options.zone:
         from kmhe.tables.zones import parse_zone  # it needs pandas, and loading a model does without
 
@@ -128,6 +149,24 @@ def parse_duration(value: object, option: str) -> tuple[float, bool]:
     if not 0 < length < math.inf:
         raise KmheError(f"{option} {str(value)!r} is no length of time. Give one such as 30s, 15min, 6h or 1d.")
     return length, in_seconds
+
+
+def parse_shift(value: str) -> tuple[float, bool]:
+    """Like `parse_duration`, for a length that may have a sign or be zero."""
+    text = value.strip().lower()
+    length, in_seconds = _length_of(text.lstrip("+-").strip())
+    if not (text.lstrip("+-") and math.isfinite(length)):
+        raise KmheError(f"--lab-shift {value!r} is no length of time. Give one such as 5h or -30min.")
+    if text.startswith("-") and (printed := _PRINTED_TIMEDELTA.fullmatch(text[1:])) and printed[1]:
+        return length - 2 * 86_400 * float(printed[1]), True  # as in '-1 day, 23:00:00', only the days are negative
+    return -length if text.startswith("-") else length, in_seconds
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
 
 
 def _length_of(text: str) -> tuple[float, bool]:
