@@ -45,6 +45,7 @@ def fit(
     lab_values: str | Mapping[str, str] | None = None,
     composite: DurationByState | None = None,
     dates: str | None = None,
+    grid: str | None = None,
     unit: Mapping[str, str] | None = None,
     rename: Mapping[str, str] | None = None,
     lab_shift: Duration | None = None,
@@ -79,7 +80,8 @@ def fit(
         lab_time: A lab table's column(s) of the sampling time, where the names do not say.
         lab_values: "real", "held" or "interpolated", for all states or by name. By default it is detected.
         composite: The span before its time that a lab value is the mean of, such as "24h", for all states or by name.
-        dates: "day-first" or "month-first", for dates such as 11/8/2025.
+        dates: "day-first", "month-first" or "year-first", for dates such as 11/8/25.
+        grid: The rows of a long table: one for each of its "scans", or by the "clock", at round times.
         unit: The unit of a signal in these tables, whatever they say, such as {"cond": "mS/cm"}.
         rename: Columns or tags to read under another name, as {old: new}.
         lab_shift: A length to add to the lab's times where its clock is off, such as "5h" or "-30min".
@@ -115,6 +117,7 @@ def fit(
         lab_values=lab_values,
         composite=composite,
         dates=dates,
+        grid=grid,
         unit=unit,
         rename=rename,
         lab_shift=lab_shift,

@@ -63,7 +63,8 @@ def _reading_options(
     repeatable("--where", "COLUMN=VALUE", "use only these rows, such as one sample point's")
     repeatable("--good", "MARK", "a mark of a good value in a column of quality")
     repeatable("--on-change", "A,B", "signals whose value holds until the next is stored")
-    group.add_argument("--dates", metavar="day-first|month-first", help="how to read a date such as 11/8/2025")
+    group.add_argument("--dates", metavar="ORDER", help="day-first, month-first or year-first, for dates like 11/8/25")
+    group.add_argument("--grid", metavar="scans|clock", help="a long table's rows: at its scans, or at round times")
     repeatable("--unit", "NAME=UNIT", "a signal's unit in these tables, whatever they say")
     repeatable("--rename", "OLD=NEW", "read a column or tag under another name")
     if fits:

@@ -14,6 +14,7 @@ from kmhe.evaluation.survey.timing import Timing, describe_times
 from kmhe.tables.frames import Table, Tables, open_tables
 from kmhe.tables.names import Wanted, labels, quote_names
 from kmhe.tables.options import ReadingOptions
+from kmhe.tables.renaming import Renamer
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import resolve_times
 from kmhe.tables.table_reader import TableReader
@@ -35,7 +36,7 @@ def survey(given: Tables, options: ReadingOptions, time: Wanted | None = None) -
 
 def _survey_table(table: Table, options: ReadingOptions, time: Wanted | None) -> str:
     reader = TableReader(["*"], (), options, time)
-    shape, sheets = read_all_signals(reader, table, options.batch)
+    shape, sheets = read_all_signals(reader, Renamer(options.rename).apply(table), options.batch)
     reader.finish()
     if not sheets:
         raise KmheError(f"{table.source}: has no column of numbers.")

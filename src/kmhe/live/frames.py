@@ -10,7 +10,7 @@ from kmhe.live.columns import output_frame
 from kmhe.live.intake import Intake
 from kmhe.live.labs.scheduler import LabScheduler
 from kmhe.live.labs.source import Labs
-from kmhe.live.planning import Plan, check_plan, make_plan
+from kmhe.live.planning import Plan, check_plan, find_stray_rows, make_plan, set_strays_aside
 from kmhe.live.stream import Stream
 from kmhe.online.fitted import Fitted
 from kmhe.online.values import Values
@@ -60,6 +60,9 @@ def estimate_sheets(intake: Intake, sheets: list[Sheet], initial: Values | None 
     readings = np.vstack([to_floats(sheet.frame, intake.names) for sheet in sheets])
     stamps = resolve_times([sheet.times for sheet in sheets if sheet.times], head.source) if head.times else None
     batches = _batches(intake, sheets)
+    if stamps and intake.tail is None:  # resampling has seen to its own
+        strays = find_stray_rows(model.period, stamps, batches)
+        stamps = set_strays_aside(model.period, stamps, strays.after, head.source)
     digests = reading_digests(readings)
     runs = run_numbers(stamps, digests, batches)
     plan = make_plan(model.period, stamps, runs, head.source)

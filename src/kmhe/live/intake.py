@@ -15,9 +15,10 @@ from kmhe.live.columns import signal_names
 from kmhe.live.labs.source import Labs, LabSource
 from kmhe.live.progress import Progress
 from kmhe.online.fitted import Fitted
-from kmhe.records.gathering import Tail, gather_signals, needs_gathering
+from kmhe.records.gathering import gather_signals, needs_gathering
 from kmhe.records.periods import format_period
-from kmhe.tables.frames import Table, Tables, open_tables
+from kmhe.records.tail import Tail
+from kmhe.tables.frames import Table, Tables
 from kmhe.tables.names import Wanted, match_names, no_column_error, positions_of, quote_names, select
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions
@@ -25,6 +26,7 @@ from kmhe.tables.own_times import find_own_columns
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.table_reader import LoadedTable, TableReader
 from kmhe.tables.time_reading import read_times
+from kmhe.tables.unreadable import UnreadableCells
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +48,7 @@ class Intake:
         options: The model's reading options, updated with `asked`.
         sheets: All that was loaded, before resampling. Empty if the table was streamed.
         tail: What the next call needs to go on resampling. None unless the rows were resampled.
+        date_order: The order of day and month in the tables that were resampled, if they showed it.
     """
 
     def __init__(
@@ -63,6 +66,7 @@ class Intake:
         self.names = signal_names(model)
         self.sheets: list[Sheet] = []
         self.tail: Tail | None = None
+        self.date_order: int | None = None
         self._states = states
         self._is_growing = progress is not None
         self._progress = progress or Progress()
@@ -70,7 +74,8 @@ class Intake:
         self.reader = self._make_reader(asked or ReadingOptions(), time)
         self.options = self.reader.options
         select(self.reader.asked.on_change, self.names, "The model's inputs and sensors")  # refuses an unknown name
-        self._tables = open_tables(given, self.options.missing, growing=self._is_growing)
+        self._check_units()
+        self._tables = self.reader.open(given)
         self.source = " and ".join(table.source for table in self._tables[:3])
         self.labs = LabSource(model, labs, self.reader.asked, self.reader.time, self._is_growing) if labs else None
 
@@ -109,8 +114,19 @@ class Intake:
         )
         reader.never_time = self.model.columns.states
         reader.keeps_usual_time = bool(progress.newest_time) and progress.time_kind == "clock"
-        reader.quality_code_counts = dict(progress.quality_counts)
+        reader.times.follow(progress.date_order)
+        reader.quality.code_counts = dict(progress.quality_counts)
+        if reader.quality.schemes is not None:
+            reader.quality.schemes |= progress.quality_schemes
         return reader
+
+    def _check_units(self) -> None:
+        """--unit converts to the model's unit, so it must have one."""
+        known = list(self.model.details.reading.units)
+        if unknown := [name for name in self.reader.asked.unit if not positions_of(name, known)]:
+            raise KmheError(
+                f"--unit: the model knows no unit of {quote_names(unknown)} to convert to. Give it to `kmhe fit` first."
+            )
 
     def _can_stream(self, table: Table) -> bool:
         """Whether, by its first chunk, the table is wide and has a row for each sample."""
@@ -126,12 +142,15 @@ class Intake:
         if reader.time is None and find_own_columns(head, self.names):
             return False  # each signal has a time column of its own
         if len(self.names) > 1:
-            has_reading = ~np.isnan(to_floats(head, self.names)).all(axis=0)
+            has_reading = ~np.isnan(to_floats(head, self.names, UnreadableCells(""))).all(axis=0)
             if np.count_nonzero(has_reading) == 1:
                 return False  # the other signals may follow, each in rows of its own
         time_columns = reader.clock_of(head, self.names)
-        times = None if reader.time == () else read_times(head, time_columns)
-        return not needs_gathering([Sheet(head, self.names, time_columns, times)], self.names, self.model.period)
+        times = None if reader.time == () else read_times(head, time_columns, unreadable=UnreadableCells(""))
+        return not self._needs_gathering([Sheet(head, self.names, time_columns, times)])
+
+    def _needs_gathering(self, sheets: list[Sheet]) -> bool:
+        return needs_gathering(sheets, self.names, self.model.period, self.options.schema)
 
     def _stream_chunks(self, table: Table) -> Iterator[Sheet]:
         time_columns = None  # the first chunk decides
@@ -139,15 +158,15 @@ class Intake:
             sheet = self.reader.sheet(chunk, self.names, clock=time_columns, timed=not chunk.attrs.get("unfinished"))
             time_columns = sheet.clock
             if self._progress.ignores_zones and sheet.times:
-                sheet = replace(sheet, times=read_times(chunk, time_columns, zone_column=False))
-            yield sheet
+                sheet = replace(sheet, times=self.reader.times.read(chunk, time_columns, zone_column=False))
+            yield self.reader.conform(sheet, self.names)
 
     def _load_whole(self, tables: list[Table]) -> Iterator[Sheet]:
         loaded = [self.reader.load(table) for table in tables]
         self.sheets = self.reader.sheets(loaded, self.names, self._states)
         sheets = sheets_with(self.sheets, self.names)
         self._check_signals(loaded, sheets)
-        if self._progress.tail or needs_gathering(sheets, self.names, self.model.period):
+        if self._progress.tail or self._needs_gathering(sheets):
             yield from self._resample(sheets)
             return
         time_formats = {(len(sheet.clock), sheet.times.kind if sheet.times else None) for sheet in sheets}
@@ -185,6 +204,7 @@ class Intake:
             waiting=self.reader.waiting,
         )
         self.tail = resampled.tail
+        self.date_order = resampled.date_order
         if not self._progress.tail:
             self.reader.note(f"{self.source}: the estimates have one row for every {format_period(resampled.period)}.")
         if sheets or len(resampled.sheet.frame):

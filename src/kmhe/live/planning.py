@@ -4,14 +4,18 @@ import logging
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.live.settings import LIVE
 from kmhe.online.fitted import Fitted
+from kmhe.records.exclusions import format_time
 from kmhe.records.periods import format_period, sampling_period
 from kmhe.records.record import Period
 from kmhe.records.runs import check_runs, find_conflicts, rows_by_run
+from kmhe.records.stray_times import Strays, find_strays
 from kmhe.records.timeline import build_timeline
+from kmhe.records.zoning import DATE_KINDS
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import Stamps, as_dates
 
@@ -47,6 +51,41 @@ class Plan(NamedTuple):
 def as_model_times(stamps: Stamps, period: Period | None) -> Stamps:
     """For a model that was fitted on dates, read numbers as dates if they can be, such as Unix times."""
     return as_dates(stamps) if period and period.in_seconds else stamps
+
+
+def find_stray_rows(
+    period: Period | None,
+    stamps: Stamps,
+    batches: np.ndarray | None,
+    *,
+    continues: bool = False,
+    may_grow: bool = False,
+) -> Strays:
+    """As `find_strays`, in the unit of `stamps`. With `continues` they begin with the newest row of an earlier call.
+
+    Only dates are judged: a counter that jumps back starts a new run.
+    """
+    dates = as_model_times(stamps, period)
+    if not (period and period.in_seconds and dates.kind in DATE_KINDS):
+        return Strays()
+    settled = dates.values[0] if continues else -np.inf
+    own = dates.values[1:] if continues else dates.values
+    series = [own] if batches is None else [own[rows] for rows in rows_by_run(pd.factorize(batches)[0])]
+    if continues:
+        series.append(dates.values[:1])
+    strays = find_strays(series, period.length, settled, may_grow=may_grow)
+    return Strays(*(stamps.values[np.argmax(dates.values == date)] if date < np.inf else date for date in strays))
+
+
+def set_strays_aside(period: Period | None, stamps: Stamps, after: float, source: str) -> Stamps:
+    """The rows that are dated later than `after` get no time."""
+    is_stray = stamps.values > after
+    if not is_stray.any():
+        return stamps
+    first = as_model_times(stamps._replace(values=stamps.values[is_stray]), period)
+    message = "%s: %d row(s) are dated %s, far ahead of the others, and were set aside."
+    log.warning(message, source, is_stray.sum(), format_time(first.values[0], first))
+    return stamps._replace(values=np.where(is_stray, np.nan, stamps.values))
 
 
 def make_plan(

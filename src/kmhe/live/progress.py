@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from kmhe.records.gathering import Tail
+from kmhe.records.tail import Tail
 
 
 @dataclass
@@ -22,12 +22,14 @@ class Progress:
         newest_time: That row's time, under each order of day and month where that matters.
         time_kind: The kind of that time, as in `ParsedTimes`.
         date_order: The order of day and month, once a table has shown it.
-        unfinished_row: The cells of a last line that had no line end, and so may have been half-written.
+        unfinished_row: The cells of a last line that had no line end, and so may have been half-written. Or
+            those of a last row that was dated far ahead.
         run_span: The time from the first row of the current run to the newest. Version 1 did not store it.
         run_ends: The digests of those two rows' readings, without their times.
         batches: The names of the latest batches, ending with the current one.
         tail: The last readings, where signals have their own times and are resampled.
-        quality_counts: For each column of quality, how often each code has occurred.
+        quality_counts: For each column of quality, how often each code has occurred. For a model with no schema.
+        quality_schemes: For each column of quality, its good codes. For a model with one.
         ignores_time: The stream began in version 1, which found no time column. Rows stay known by their values.
         ignores_zones: The stream began in version 1, which read no column of zones. Times stay as they are written.
     """
@@ -47,6 +49,7 @@ class Progress:
     batches: list[str] = field(default_factory=list)
     tail: Tail | None = None
     quality_counts: dict[str, dict[str, int]] = field(default_factory=dict)
+    quality_schemes: dict[str, str] = field(default_factory=dict)
     ignores_time: bool = False
     ignores_zones: bool = False
 

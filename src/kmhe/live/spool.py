@@ -105,10 +105,20 @@ class SpooledTable:
                 batches[batches == ""] = earlier[-1]  # an empty cell continues the batch before
             self._batches.append(batches)
 
+    def hold_back_last_row(self) -> None:
+        """Leave the files' last row to the next call, like a line with no end."""
+        self.own_row_count -= 1
+        labels = self.labels().iloc[self.own_row_count]
+        (readings,) = self.readings.read(np.array([self.own_row_count]))
+        cells = {str(name): str(cell) for name, cell in labels.items()}
+        self.unfinished_row = cells | dict(zip(self.intake.names, readings.tolist(), strict=True))
+
     def parse_row(self, cells: dict[str, Any]) -> Sheet:
         """An unfinished row as a sheet, read with this table's time columns."""
         row = pd.DataFrame([cells])
         times = read_times(row, self._time_columns, zone_column=not self.progress.ignores_zones)
+        if times is not None:
+            times = times._replace(expected=self.intake.reader.times.expected)
         return Sheet(row, self.intake.names, tuple(self._time_columns), times)
 
     def labels(self) -> pd.DataFrame:

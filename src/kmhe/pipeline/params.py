@@ -52,6 +52,7 @@ class Tables(Section):
     lab_values: str | dict[str, str] | None = None
     composite: str | dict[str, str] | None = None
     dates: str | None = None
+    grid: str | None = None
     unit: dict[str, str] | None = None
     rename: dict[str, str] | None = None
     angle: tuple[str, ...] = ()

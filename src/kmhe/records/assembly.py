@@ -23,12 +23,12 @@ from kmhe.records.origin import Origin, sources_of
 from kmhe.records.placing import Samples
 from kmhe.records.record import Columns, Episode, Period, Record
 from kmhe.records.roles import assign_roles
+from kmhe.records.schema_learning import learn_conventions
 from kmhe.records.shutdowns import shutdown_rows, still_lengths
-from kmhe.tables.frames import Tables, open_tables
+from kmhe.tables.frames import Tables
 from kmhe.tables.names import Wanted, quote_names, select
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions, as_strings, parse_duration
-from kmhe.tables.schema import Schema
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import Stamps
 from kmhe.tables.table_reader import TableReader
@@ -61,7 +61,7 @@ def make_record(
     requested_period = None if period is None else Period(*parse_duration(period, "--period"))
 
     reader = TableReader((*inputs, *sensors), states, options, time)
-    tables = [reader.load(table) for table in open_tables(frames, options.missing)]
+    tables = [reader.load(table) for table in reader.open(frames)]
     columns = assign_roles(tables, inputs, sensors, states, reader, _name_sources([table.source for table in tables]))
     sheets = reader.sheets(tables, columns.measured, columns.states)
     del tables  # they may be large
@@ -72,7 +72,7 @@ def make_record(
     columns = replace(columns, time=plants[0].clock)
     if time is None:
         _note_missing_times(plants, notes)
-    options = replace(_resolve_names(options, columns), units=reader.units, schema=Schema())
+    options = learn_conventions(_resolve_names(options, columns), reader, sheets, columns)
 
     combined = combine_sheets(sheets, plants, columns, requested_period, options, notes)
     options = join_lab_sheets(combined, columns.states, notes)

@@ -43,7 +43,10 @@ def combine_sheets(
         gathered = gather_signals(plants, measured, len(columns.inputs), requested, options, notes, fitting=True)
         _check_period_kind(requested, gathered.period)
         requested = gathered.period
-        options = replace(options, compressed=gathered.held)
+        assert options.schema is not None and gathered.grid is not None  # in a fit
+        is_wide = all(not sheet.apart and all(map(sheet.holds, measured)) for sheet in plants)
+        schema = replace(options.schema, grid=replace(gathered.grid, is_scattered=is_wide))
+        options = replace(options, compressed=gathered.held, schema=schema)
         plants = [gathered.sheet]
     others = [sheet for sheet in sheets if not any(sheet is plant for plant in plants)]
     stamps = _plant_stamps(plants, others, columns, requested, options.zone, notes)

@@ -6,8 +6,8 @@ then resampled (resampling.py). For a table that grows, a `Tail` carries the las
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.records.daylight_saving import shows_clock_changes
+from kmhe.records.grid import judge_grid
 from kmhe.records.periods import format_period
 from kmhe.records.pieces import Piece, read_pieces
 from kmhe.records.record import Period
@@ -22,25 +23,20 @@ from kmhe.records.resampling import HoldRule, common_period, is_scattered, resam
 from kmhe.records.runs import MAX_BATCHES
 from kmhe.records.series import BatchSignals, TimedPiece
 from kmhe.records.settings import RESAMPLING
+from kmhe.records.stray_readings import SortedOut, sort_out_strays
+from kmhe.records.tail import Tail, add_carried_pieces
 from kmhe.records.zoning import DATE_KINDS, convert_to_clock, settle_sheet_times
 from kmhe.tables.names import match_names, quote_names
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions
+from kmhe.tables.schema import Grid, Schema
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import ParsedTimes, Stamps, as_dates
+from kmhe.tables.unreadable import UnreadableCells
 
 _MAX_NAMED_SOURCES = 3
+_MAX_STRAY_PIECES = 1000  # that a state file remembers
 _SAME_ROW = 1e-3  # periods within which a row's time counts as that of a row that was given out
-
-
-@dataclass
-class Tail:
-    """What a later call needs to carry on as if it had all readings so far. It is part of the state file."""
-
-    pieces: list[dict[str, Any]] = field(default_factory=list)  # each signal's last readings, from `Piece.to_stored`
-    waiting: list[dict[str, Any]] = field(default_factory=list)  # those of a last line that had no line end
-    done: float | None = None  # the time of the last row given out, less that of the last reading in `pieces`
-    finished: list[str] = field(default_factory=list)  # earlier batches
 
 
 class Gathered(NamedTuple):
@@ -48,6 +44,8 @@ class Gathered(NamedTuple):
     period: Period
     held: tuple[str, ...]  # the signals that were held in many rows
     tail: Tail
+    grid: Grid | None  # that it was resampled by
+    date_order: int | None
 
 
 class _BatchRows(NamedTuple):
@@ -61,7 +59,9 @@ class _BatchRows(NamedTuple):
     done: float  # the unfolded time of the last row given out by this call or an earlier one; −inf if there is none
 
 
-def needs_gathering(sheets: Sequence[Sheet], names: Sequence[str], period: Period | None) -> bool:
+def needs_gathering(
+    sheets: Sequence[Sheet], names: Sequence[str], period: Period | None, schema: Schema | None = None
+) -> bool:
     """Whether the sheets are anything but tables with a row for each sample."""
     complete = [sheet for sheet in sheets if all(map(sheet.holds, names))]
     if any(sheet.apart for sheet in sheets) or not complete:
@@ -74,7 +74,9 @@ def needs_gathering(sheets: Sequence[Sheet], names: Sequence[str], period: Perio
         # The order of day and month is not settled yet, so take the one under which most times are valid.
         times_by_order = np.where(np.isinf(sheet.times.values), np.nan, sheet.times.values)
         times = times_by_order[np.isnan(times_by_order).sum(axis=1).argmin()]
-        if is_scattered(times, ~np.isnan(to_floats(sheet.frame, names)), length):
+        present = ~np.isnan(to_floats(sheet.frame, names, UnreadableCells("")))
+        starts_as_in_fit = schema and schema.grid.is_scattered and present[:1].sum() == 1
+        if starts_as_in_fit or is_scattered(times, present, length):
             return True
     return False
 
@@ -108,24 +110,33 @@ def gather_signals(
         with suppress(KmheError):  # the line may be half-written
             unfinished += read_pieces(sheet, names, options.batch, [])
     if tail:
-        pieces = _add_carried_pieces(tail, pieces, unfinished)
+        pieces = add_carried_pieces(tail, pieces, unfinished)
         pieces = [piece for piece in pieces if piece.name in names and piece.batch not in tail.finished]
 
     stamps = _on_one_clock(pieces, period, options.zone, source, notes, as_one_table=tail is not None)
     reference = stamps[0] if stamps else Stamps(np.empty(0), "local" if period and period.in_seconds else "number")
-    batches: dict[str, list[TimedPiece]] = {}
-    for piece, times in zip(pieces, stamps, strict=True):
-        batches.setdefault(piece.batch, []).append(TimedPiece(piece, times.values))
+    timed_pieces = [_with_times(piece, times.values) for piece, times in zip(pieces, stamps, strict=True)]
     if period is None or period.in_seconds != reference.in_seconds:
-        period = _infer_period(batches, names, reference.in_seconds, source)
+        period = _infer_period(_by_batch(timed_pieces), names, reference.in_seconds, source)
+    sorted_out = SortedOut(timed_pieces, [], [])
+    if not fitting and reference.kind in DATE_KINDS:
+        sorted_out = sort_out_strays(timed_pieces, reference, period.length, source, notes, may_grow=tail is not None)
+    batches = _by_batch(sorted_out.kept)
 
     rules = _hold_rules(names, inputs, options, fitting)
-    next_tail = Tail(waiting=[piece.to_stored() for piece in unfinished], finished=list(tail.finished) if tail else [])
+    grid = _choose_grid(options, batches, names, period, fitting)
+    earlier = tail or Tail()
+    next_tail = Tail(
+        waiting=[piece.to_stored() for piece in unfinished],
+        finished=list(earlier.finished),
+        doubtful=[piece.to_stored() for piece in sorted_out.doubtful],
+        strays=[*earlier.strays, *(piece.to_stored() for piece in sorted_out.strays)][-_MAX_STRAY_PIECES:],
+    )
     blocks = []
     for batch, own_pieces in batches.items():
         signals = BatchSignals(own_pieces, names, shows_clock_changes(reference.kind, period.length), notes)
         may_grow = tail is not None and batch == next(reversed(batches))
-        block = _new_rows(batch, signals, period, rules, tail, source, notes, may_grow=may_grow)
+        block = _new_rows(batch, signals, period, grid, rules, tail, source, notes, may_grow=may_grow)
         blocks.append(block)
         if may_grow:
             next_tail.pieces = [piece.to_stored() for piece in signals.last_readings(block.done)]
@@ -138,7 +149,7 @@ def gather_signals(
     if held:
         notes.append(stored_on_change_note(source, held))
     sheet = _build_sheet(blocks, reference, names, _time_column(sheets, names), options.batch, source)
-    return Gathered(sheet, period, held, next_tail)
+    return Gathered(sheet, period, held, next_tail, grid, reference.order)
 
 
 def stored_on_change_note(source: str, names: Sequence[str]) -> str:
@@ -152,21 +163,6 @@ def _name_sources(sheets: Sequence[Sheet]) -> str:
     return " and ".join(sources)
 
 
-def _add_carried_pieces(tail: Tail, new: list[Piece], unfinished: list[Piece]) -> list[Piece]:
-    """The readings of earlier calls, then the new ones.
-
-    A reading that had no line end was whole after all, if the table has gone on without bringing it again.
-    """
-    for piece in map(Piece.from_stored, tail.waiting):
-        time = piece.written.values[0, 0]
-        same_signal = [other for other in (*new, *unfinished) if other.name == piece.name]
-        came_again = any(time in other.written.values[0] for other in same_signal)
-        has_gone_on = bool(new) and all(other.written.values[0].min() >= time for other in new)
-        if has_gone_on and not came_again:
-            new = [piece, *new]
-    return [*map(Piece.from_stored, tail.pieces), *new]
-
-
 def _on_one_clock(
     pieces: list[Piece], period: Period | None, zone: str | None, source: str, notes: list[str], *, as_one_table: bool
 ) -> list[Stamps]:
@@ -178,18 +174,47 @@ def _on_one_clock(
     return [convert_to_clock(stamps[0], times, zone, name, notes) for times, name in zip(stamps, sources, strict=True)]
 
 
+def _with_times(piece: Piece, wall: Array) -> TimedPiece:
+    """A date that is impossible in the order of day and month has become no time."""
+    timed = TimedPiece(piece, wall)
+    return timed.select(~np.isnan(wall)) if np.isnan(wall).any() else timed
+
+
+def _by_batch(pieces: list[TimedPiece]) -> dict[str, list[TimedPiece]]:
+    batches: dict[str, list[TimedPiece]] = {}
+    for timed in pieces:
+        if len(timed.wall):
+            batches.setdefault(timed.piece.batch, []).append(timed)
+    return batches
+
+
 def _infer_period(batches: dict[str, list[TimedPiece]], names: Sequence[str], in_seconds: bool, source: str) -> Period:
     """The common period of the signals in the batch with the most readings."""
-    largest = max(batches.values(), key=lambda pieces: sum(len(timed.wall) for timed in pieces), default=[])
-    signal_times = []
-    for name in names:
-        parts = [timed.wall for timed in largest if timed.piece.name == name]
-        if parts:
-            signal_times.append(np.unique(np.concatenate(parts)))
+    signal_times = [times for times in _signal_times(batches, names) if len(times)]
     length = common_period(signal_times, in_seconds)
     if not length:
         raise KmheError(f"{source}: no signal has two readings, so there is no sampling period. Give more rows.")
     return Period(length, in_seconds)
+
+
+def _choose_grid(
+    options: ReadingOptions, batches: dict[str, list[TimedPiece]], names: Sequence[str], period: Period, fitting: bool
+) -> Grid | None:
+    """The schema's, or in a fit the one that suits the largest batch. --grid goes before both."""
+    if fitting:
+        grid = judge_grid(_signal_times(batches, names), period.length)
+    elif options.schema or options.grid:
+        grid = options.schema.grid if options.schema else Grid()
+    else:
+        return None
+    return replace(grid, kind=options.grid or grid.kind)
+
+
+def _signal_times(batches: dict[str, list[TimedPiece]], names: Sequence[str]) -> list[Array]:
+    """Each signal's sorted times in the batch with the most readings."""
+    largest = max(batches.values(), key=lambda pieces: sum(len(timed.wall) for timed in pieces), default=[])
+    parts_by_signal = [[timed.wall for timed in largest if timed.piece.name == name] for name in names]
+    return [np.unique(np.concatenate([[], *parts])) for parts in parts_by_signal]
 
 
 def _hold_rules(names: Sequence[str], inputs: int, options: ReadingOptions, fitting: bool) -> list[HoldRule]:
@@ -206,6 +231,7 @@ def _new_rows(
     batch: str,
     signals: BatchSignals,
     period: Period,
+    grid: Grid | None,
     rules: list[HoldRule],
     tail: Tail | None,
     source: str,
@@ -214,7 +240,7 @@ def _new_rows(
     may_grow: bool,
 ) -> _BatchRows:
     """The batch's rows that no earlier call gave out. If it may grow, a last row that can still change is kept back."""
-    rows = resample(signals.signals, period.length, rules, source)
+    rows = resample(signals.signals, period.length, grid, rules, source)
     done = -np.inf
     if tail and tail.done is not None:
         done = signals.newest_carried_time + tail.done

@@ -24,6 +24,7 @@ class Piece(NamedTuple):
     values: Array
     sheet: Sheet | None = None  # None for the readings of an earlier call
     rows: np.ndarray | None = None  # in the sheet
+    is_carried: bool = False  # whether an earlier call has resampled them
 
     def select(self, which: Mask | slice) -> Self:
         return self._replace(

@@ -1,8 +1,7 @@
 """Bring signals that have their own times to common rows. A row holds no reading that is later than its time.
 
-A scan is a burst of readings, as when a logger polls one signal after another. If the readings come in regular scans,
-there is a row at the end of each. Otherwise the rows lie at multiples of the period. Each signal gives a row its
-latest reading if that is new since the row before, or if it still holds (a zero-order hold).
+grid.py says when the rows fall. Each signal gives a row its latest reading if that is new since the row before, or if
+it still holds (a zero-order hold).
 """
 
 from collections.abc import Sequence
@@ -13,12 +12,13 @@ import pandas as pd
 
 from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
+from kmhe.records.grid import ROUNDING, find_rows, guess_rows
 from kmhe.records.periods import are_regular, distance_to_whole, sampling_period, usual_step
 from kmhe.records.settings import RESAMPLING, TIMING
+from kmhe.tables.schema import Grid
 
 MAX_ROWS = 20_000_000
 _ROUND_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400)
-_ROUNDING = 1e-6  # periods by which a reading may be later than its row through rounding
 
 
 class Signal(NamedTuple):
@@ -95,32 +95,27 @@ def _round_down(step: float, in_seconds: bool) -> float:
     return float(max(size * decade for size in (1, 2, 5) if size * decade <= step))
 
 
-def resample(signals: Sequence[Signal], period: float, rules: Sequence[HoldRule], source: str) -> Resampled:
-    """The rows for one batch's signals, up to its newest reading."""
+def resample(
+    signals: Sequence[Signal], period: float, grid: Grid | None, rules: Sequence[HoldRule], source: str
+) -> Resampled:
+    """The rows for one batch's signals, up to its newest reading. Without a grid, it is guessed from them."""
     skipped = np.zeros(len(signals), dtype=int)
     held = np.zeros(len(signals), dtype=int)
-    all_times = np.unique(np.concatenate([signal.times for signal in signals]))
-    if not len(all_times):
-        return Resampled(all_times, np.empty((0, len(signals))), 0, skipped, held)
+    signal_times = [signal.times for signal in signals]
+    newest = max(times.max(initial=-np.inf) for times in signal_times)
+    if newest == -np.inf:
+        return Resampled(np.empty(0), np.empty((0, len(signals))), 0, skipped, held)
 
-    scan_ends, complete_share = _find_scans(signals, all_times, period)
-    if scan_ends is None:
-        read_rows = np.unique(np.ceil(all_times / period - _ROUNDING)) * period
-        slack = _ROUNDING * period
-    else:
-        read_rows = scan_ends
-        slack = 0.0
-    # Signals that always come together are sampled, however unevenly.
-    may_hold = len(signals) == 1 or complete_share < RESAMPLING.sampled_share
-    expiries = [_expiry_times(signal, period, rule, may_hold) for signal, rule in zip(signals, rules, strict=True)]
+    found = find_rows(signal_times, period, grid) if grid else guess_rows(signal_times, period)
+    read_rows, slack, may_hold, is_last_open = found
+    expiries = [_expiry_times(*each, period) for each in zip(signals, rules, may_hold, strict=True)]
     reach = _sensor_reach(read_rows + slack, signals, expiries, rules)
     rows = _add_held_rows(read_rows, reach, period, source)
-    rows = rows[rows <= all_times[-1] + slack]
+    rows = rows[rows <= newest + slack]
     readings = np.empty((len(rows), len(signals)))
     if not len(rows):
         return Resampled(rows, readings, 0, skipped, held)
 
-    awaits_reading = False  # whether a signal may yet bring a reading for the last row
     for column, (signal, expiry) in enumerate(zip(signals, expiries, strict=True)):
         latest = _latest_readings(signal, rows + slack)
         is_new = np.diff(latest, prepend=-1) > 0
@@ -128,10 +123,8 @@ def resample(signals: Sequence[Signal], period: float, rules: Sequence[HoldRule]
         readings[:, column] = np.where(is_new | is_held, _take(signal.values, latest), np.nan)
         skipped[column] = latest[-1] + 1 - is_new.sum()
         held[column] = is_held.sum()
-        if not is_new[-1] or (scan_ends is None and signal.times[-1] < rows[-1] - slack):
-            awaits_reading = True
-    is_last_open = awaits_reading and rows[-1] >= all_times[-1] - slack
-    return Resampled(rows, readings, len(rows) - 1 if is_last_open else len(rows), skipped, held)
+    must_wait = is_last_open and rows[-1] >= newest - slack
+    return Resampled(rows, readings, len(rows) - 1 if must_wait else len(rows), skipped, held)
 
 
 def _latest_readings(signal: Signal, times: Array) -> np.ndarray:
@@ -144,35 +137,15 @@ def _take(values: Array, indices: np.ndarray) -> Array:
     return np.append(values, np.nan)[indices]
 
 
-def _find_scans(signals: Sequence[Signal], all_times: Array, period: float) -> tuple[Array | None, float]:
-    """When each scan ends, or None unless scans are short and regular. Also the share that holds every signal."""
-    breaks = np.flatnonzero(np.diff(all_times) >= RESAMPLING.scan_gap * period)
-    starts = all_times[np.append(0, breaks + 1)]
-    ends = all_times[np.append(breaks, -1)]
-    signal_counts = np.zeros(len(ends), dtype=int)
-    for signal in signals:
-        signal_counts[np.unique(np.searchsorted(ends, signal.times))] += 1
-    is_short = ends - starts <= RESAMPLING.max_scan_length * period
-    complete_share = float(np.mean((signal_counts == len(signals)) & is_short))
-
-    steps = np.diff(ends) / period
-    is_regular: Mask = steps > TIMING.min_separation
-    if complete_share < RESAMPLING.regular_scan_share:
-        is_regular &= distance_to_whole(steps) < TIMING.grid_tolerance
-    are_short = is_short.mean() >= RESAMPLING.short_scan_share
-    are_in_step = not len(steps) or is_regular.mean() >= RESAMPLING.regular_scan_share
-    return ends if are_short and are_in_step else None, complete_share
-
-
-def _expiry_times(signal: Signal, period: float, rule: HoldRule, may_hold: bool) -> Array:
+def _expiry_times(signal: Signal, rule: HoldRule, may_hold: Mask, period: float) -> Array:
     """For each reading, the time up to which it stands for the signal. It is judged from earlier intervals alone."""
     is_bad = np.isnan(signal.values)
     if rule.is_declared:
         return np.where(is_bad, signal.times, np.inf)
-    intervals = pd.Series(signal.times).diff()
-    if not may_hold or not ((intervals - period).abs() > TIMING.jitter * period).any():
+    if not may_hold.any():
         return signal.times
 
+    intervals = pd.Series(signal.times).diff()
     previous = intervals.shift()
     is_uneven = intervals.diff().abs() > TIMING.jitter * np.minimum(intervals, previous)
     is_uneven = is_uneven.where(previous.notna()).astype(float)
@@ -186,7 +159,7 @@ def _expiry_times(signal: Signal, period: float, rule: HoldRule, may_hold: bool)
     span = np.fmax(RESAMPLING.hold_factor * recent.max().to_numpy(), RESAMPLING.min_hold * period)
     if not (rule.is_input or rule.is_expected):
         span = np.minimum(span, RESAMPLING.max_unexpected_hold * period)
-    return signal.times + np.where(holds & ~is_bad, span, 0)
+    return signal.times + np.where(holds & may_hold & ~is_bad, span, 0)
 
 
 def _sensor_reach(times: Array, signals: Sequence[Signal], expiries: list[Array], rules: Sequence[HoldRule]) -> Array:
@@ -203,7 +176,7 @@ def _add_held_rows(rows: Array, reach: Array, period: float, source: str) -> Arr
     """Add a row for each period in which nothing was read, as far as a held sensor reaches."""
     reach = np.minimum(reach, rows + RESAMPLING.max_silence * period)
     empty_periods = np.round(np.diff(rows) / period) - 1
-    reached_periods = np.floor((reach[:-1] - rows[:-1]) / period + _ROUNDING)
+    reached_periods = np.floor((reach[:-1] - rows[:-1]) / period + ROUNDING)
     added = np.maximum(np.fmin(empty_periods, reached_periods), 0)
     counts = 1 + np.append(added, 0).astype(int)  # each row, and those added after it
     if counts.sum() > MAX_ROWS:

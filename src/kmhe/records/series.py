@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
 from kmhe.records.daylight_saving import HOUR, fold_hours, repeated_hours, unfold_hours
 from kmhe.records.pieces import Piece
@@ -21,6 +21,9 @@ _KEPT_READINGS = RESAMPLING.remembered_intervals + 3
 class TimedPiece(NamedTuple):
     piece: Piece
     wall: Array  # its times, on the clock that all pieces share
+
+    def select(self, which: Mask | slice) -> "TimedPiece":
+        return TimedPiece(self.piece.select(which), self.wall[which])
 
 
 class BatchSignals:
@@ -83,7 +86,7 @@ class _Series:
         self._pieces = [timed.piece for timed in own]
         self._values = np.concatenate([[], *(piece.values for piece in self._pieces)])
         self.times = np.concatenate([[], *(timed.wall for timed in own)])
-        self.carried = sum(len(piece.values) for piece in self._pieces if piece.sheet is None)
+        self.carried = sum(len(piece.values) for piece in self._pieces if piece.is_carried)
         # A reading that both an earlier call and this table have counts once, in the table's place.
         self._originals = _find_originals(self.times, self._values, self.carried)
         self._is_original = self._originals == np.arange(len(self.times))
@@ -141,7 +144,7 @@ def _oldest_first(timed: TimedPiece) -> TimedPiece:
     backward_steps = (np.diff(timed.wall) < 0).sum()
     if backward_steps <= len(timed.wall) / 2:
         return timed
-    return TimedPiece(timed.piece.select(slice(None, None, -1)), timed.wall[::-1])
+    return timed.select(slice(None, None, -1))
 
 
 def _find_originals(times: Array, values: Array, carried: int) -> np.ndarray:

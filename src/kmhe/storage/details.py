@@ -12,7 +12,7 @@ from kmhe.storage.keys import JsonCodec
 from kmhe.storage.lab_keys import LAB_SCHEMA_KEYS
 from kmhe.tables.lab_schema import LabSchema
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.schema import Schema
+from kmhe.tables.schema import Conventions, Grid, Schema
 
 HEADER = JsonCodec(
     {
@@ -84,6 +84,7 @@ HEADER = JsonCodec(
             "lab_values": "lab_values",
             "composite": "composite",
             "dates": "dates",
+            "grid": "grid",
             "unit": "unit",
             "rename": "rename",
             "angle": "angle",
@@ -96,7 +97,15 @@ HEADER = JsonCodec(
             "units": "units",
             "schema": "schema",
         },
-        Schema: {"labs": "labs"},
+        Schema: {
+            "readings": "readings",
+            "lab_tables": "lab_tables",
+            "overruled_units": "overruled_units",
+            "grid": "grid",
+            "labs": "labs",
+        },
+        Conventions: {"dates": "dates", "quality": "quality"},
+        Grid: {"kind": "kind", "comes_apart": "comes_apart", "scattered": "is_scattered"},
         LabSchema: LAB_SCHEMA_KEYS,
     }
 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from copy import deepcopy
 
 import pandas as pd
 
@@ -15,7 +16,7 @@ from kmhe.tables.settings import SETTINGS
 from kmhe.tables.sheets import RUN, Sheet
 from kmhe.tables.stamps import ParsedTimes, concat_times
 from kmhe.tables.time_candidates import Clock
-from kmhe.tables.time_reading import read_times
+from kmhe.tables.time_reader import TimeReader
 
 ClockFinder = Callable[[pd.DataFrame, Sequence[str], bool], Clock]  # from the rows, the columns taken, and is_lab
 
@@ -24,7 +25,13 @@ class LongTableReader:
     """`unwanted` are tags from chunks that were passed over. The first wanted rows decide the columns' roles."""
 
     def __init__(
-        self, tag_column: str, unwanted: Iterable[str], request: Request, clock_of: ClockFinder, quality: QualityFilter
+        self,
+        tag_column: str,
+        unwanted: Iterable[str],
+        request: Request,
+        clock_of: ClockFinder,
+        quality: QualityFilter,
+        times: TimeReader,
     ) -> None:
         self.source = ""
         self.tags = TagSpellings(request.signals, unwanted)
@@ -34,6 +41,7 @@ class LongTableReader:
         self._request = request
         self._clock_of = clock_of
         self._quality = quality
+        self._time_reader = times
 
     def add(self, chunk: pd.DataFrame) -> None:
         self.source = source_of(chunk)
@@ -47,12 +55,12 @@ class LongTableReader:
         batch_columns = [name for name in rows if batch and positions_of(batch, [name])]
         if self.rows is None:
             is_lab = 2 * len(states) > tags.nunique()
-            self.rows = TagRows(self._find_columns(rows, batch_columns, is_lab), self._quality)
+            self.rows = TagRows(self._find_columns(rows, batch_columns, is_lab), self._quality, self._time_reader)
         if not chunk.attrs.get("unfinished"):
             self.rows.add(rows, tags, states, batch_columns)
             return
-        with suppress(KmheError):
-            last_line = TagRows(self.rows.columns, self._quality)
+        with suppress(KmheError):  # What a half-written line holds must not be counted or remembered.
+            last_line = TagRows(self.rows.columns, deepcopy(self._quality), deepcopy(self._time_reader))
             last_line.add(rows, tags, states, batch_columns)
             self.unfinished += last_line.take_sheets()
 
@@ -64,6 +72,7 @@ class LongTableReader:
             given=self._request.long_columns(rows),
             taken=[*batch_columns, *filter_columns],
             clock_of=lambda taken: self._clock_of(rows, taken, is_lab),
+            known_quality=self._quality.known_columns(rows),
         )
 
 
@@ -96,8 +105,9 @@ class TagSpellings:
 class TagRows:
     """Collects each tag's rows, with the values in a column that is named after the tag."""
 
-    def __init__(self, columns: LongColumns, quality: QualityFilter) -> None:
+    def __init__(self, columns: LongColumns, quality: QualityFilter, times: TimeReader) -> None:
         self.columns = columns
+        self._time_reader = times
         self._quality = quality
         self._frames: dict[str, list[pd.DataFrame]] = {}
         self._times: dict[str, list[ParsedTimes]] = {}
@@ -107,7 +117,7 @@ class TagRows:
     def add(self, rows: pd.DataFrame, tags: pd.Series, states: Sequence[str], batch_columns: Sequence[str]) -> None:
         """The rows of `states` keep every column. To save memory, the others keep only those that hold labels."""
         rows = drop_repeated_columns(rows)
-        times = read_times(rows, self.columns.clock)
+        times = self._time_reader.read(rows, self.columns.clock)
         assert times is not None
         values = self._good_values(rows)
         self._attrs = dict(rows.attrs)

@@ -83,7 +83,12 @@ def _is_identifier(column: pd.Series, tags: pd.Series | None) -> bool:
 
 
 def find_long_columns(
-    rows: pd.DataFrame, tag: str, given: Sequence[str], taken: Sequence[str], clock_of: Callable[[list[str]], Clock]
+    rows: pd.DataFrame,
+    tag: str,
+    given: Sequence[str],
+    taken: Sequence[str],
+    clock_of: Callable[[list[str]], Clock],
+    known_quality: Sequence[str] = (),
 ) -> LongColumns:
     """Find the other columns from `rows`, whose column `tag` holds tags that are wanted.
 
@@ -111,7 +116,7 @@ def find_long_columns(
     if not given_names:  # another tag may fill a column that these leave empty
         values += [name for name in named_values(rows) if name not in values and not rows[name].count()]
 
-    quality = tuple(given_names[1:]) or quality_columns(rows, [tag, *values, *clock, *taken])
+    quality = tuple(given_names[1:]) or quality_columns(rows, [tag, *values, *clock, *taken], known_quality)
     return LongColumns(tag, tuple(values), quality, clock)
 
 

@@ -13,10 +13,16 @@ from kmhe.tables.locations import locate_row, source_of
 from kmhe.tables.names import no_column_error, position_of, positions_of, quote
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import Spelling, detect_decimal_mark, is_ambiguous
+from kmhe.tables.unreadable import UnreadableCells
+
+_NUMBER_START = re.compile(r"[-+]?[.,]?\d")
 
 
-def to_floats(frame: pd.DataFrame, names: Sequence[str]) -> Array:
-    """The named columns as an array (rows, names), with NaN where a value is missing. Refuses any other text."""
+def to_floats(frame: pd.DataFrame, names: Sequence[str], unreadable: UnreadableCells | None = None) -> Array:
+    """The named columns as an array (rows, names), with NaN where a value is missing.
+
+    Any other text is refused, or if `unreadable` is given, counted there and taken as missing.
+    """
     available = list(frame.columns)
     source = source_of(frame)
     absent = [name for name in names if not positions_of(name, available)]
@@ -24,15 +30,27 @@ def to_floats(frame: pd.DataFrame, names: Sequence[str]) -> Array:
         raise no_column_error(absent, available, source)
     values = np.empty((len(frame), len(names)))
     for index, name in enumerate(names):
-        values[:, index] = _column_to_floats(frame, position_of(name, available, source))
-    values[np.isinf(values)] = np.nan
+        position = position_of(name, available, source)
+        values[:, index], words_by_row = split_numbers(frame, position)
+        if unreadable:
+            unreadable.count(source, name, len(frame))
+        if not words_by_row:
+            continue
+        row, word = next(iter(words_by_row.items()))
+        problem = f"{locate_row(frame, row)}, column '{available[position]}': {quote(word)} {_advice(word)}."
+        if unreadable is None:
+            raise KmheError(problem)
+        # An instrument may well say CAL all day, but a column of spoilt numbers has been misread.
+        malformed = sum(1 for word in words_by_row.values() if _NUMBER_START.match(word))
+        unreadable.set_aside(source, name, len(words_by_row), problem, malformed=malformed)
     return values
 
 
-def _column_to_floats(frame: pd.DataFrame, position: int) -> Array:
+def split_numbers(frame: pd.DataFrame, position: int) -> tuple[Array, dict[int, str]]:
+    """A column's finite numbers, with NaN in the other rows, and by row the cells that are unreadable."""
     column = frame.iloc[:, position]
     if column.dtype.kind in "fiub":
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        return _finite(column.to_numpy(dtype=float, na_value=np.nan)), {}
     if column.dtype.kind == "O":
         cells = column.to_numpy(dtype=object, na_value=np.nan, copy=True)
     else:
@@ -44,13 +62,19 @@ def _column_to_floats(frame: pd.DataFrame, position: int) -> Array:
         mark = detect_decimal_mark(texts[: SETTINGS.column_sample_cells]) or "."
         cells[is_text] = Spelling(mark).parse(texts)
     spelling = Spelling()
+    words_by_row = {}
     for row in np.flatnonzero(is_text).tolist():
         cell = cells[row]
-        if isinstance(cell, str) and spelling.is_missing_or_undetected(cell):
-            cells[row] = np.nan
-        elif not isinstance(cell, Real):
-            raise KmheError(f"{locate_row(frame, row)}, column '{column.name}': {quote(cell)} {_advice(str(cell))}.")
-    return cells.astype(float)
+        if isinstance(cell, Real):
+            continue
+        cells[row] = np.nan
+        if not (isinstance(cell, str) and spelling.is_missing_or_undetected(cell)):
+            words_by_row[row] = str(cell)
+    return _finite(cells.astype(float)), words_by_row
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isinf(values), np.nan, values)
 
 
 def _advice(cell: str) -> str:

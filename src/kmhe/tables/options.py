@@ -7,10 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from kmhe.errors import KmheError
-from kmhe.tables.schema import Schema
+from kmhe.tables.schema import DATE_ORDERS, GRIDS, Schema
 
 LAB_VALUES = ("real", "held", "interpolated")
-DATE_ORDERS = ("day-first", "month-first")
 _UNITS_BY_SECONDS = {
     1e-3: "ms",
     1.0: "s sec secs second seconds",
@@ -38,6 +37,7 @@ class ReadingOptions:
     lab_values: Mapping[str, str] = field(default_factory=dict)  # state or glob -> one of LAB_VALUES
     composite: Mapping[str, str] = field(default_factory=dict)  # state or glob -> the span that a value is the mean of
     dates: str | None = None  # one of DATE_ORDERS
+    grid: str | None = None  # one of GRIDS
     unit: Mapping[str, str] = field(default_factory=dict)  # signal -> its unit in these tables, whatever they say
     rename: Mapping[str, str] = field(default_factory=dict)  # a column or tag -> the name that it is read under
     angle: tuple[str, ...] = ()  # signals that wrap around
@@ -48,7 +48,7 @@ class ReadingOptions:
     # Learned from the training record:
     compressed: tuple[str, ...] = ()  # signals that were stored on change where each had its own times
     longest_still: int | None = None  # the most rows for which no reading changed while the plant ran
-    units: Mapping[str, str] = field(default_factory=dict)  # by signal, where a column of units gave them
+    units: Mapping[str, str] = field(default_factory=dict)  # by signal, where the tables or --unit gave them
     schema: Schema | None = None  # None in a model of release 0.2.0 or earlier, which guesses from each table
 
     def updated(self, newer: "ReadingOptions") -> Self:
@@ -126,8 +126,9 @@ def _check_options(options: ReadingOptions) -> None:
         parse_duration(span, "--composite")
     if options.lab_shift:
         parse_shift(options.lab_shift)
-    if options.dates and options.dates not in DATE_ORDERS:
-        raise KmheError(f"--dates {options.dates!r} is neither {' nor '.join(DATE_ORDERS)}.")
+    for flag, choice, choices in (("--dates", options.dates, DATE_ORDERS), ("--grid", options.grid, GRIDS)):
+        if choice and choice not in choices:
+            raise KmheError(f"{flag} {choice!r} is none of {', '.join(choices)}.")
     for name, limit in options.not_detected.items():
         if limit != "missing" and not math.isfinite(_number(limit)):
             raise KmheError(f"--not-detected gives {name} {limit!r}. Give a number, such as 0.05, or 'missing'.")

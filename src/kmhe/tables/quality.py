@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from kmhe.tables.locations import source_of
 from kmhe.tables.names import labels, normalize, position_of, quote_names, words
+from kmhe.tables.quality_codes import CODE, OPC, describe_scheme, guess_scheme, is_good_code, next_scheme
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import MISSING_WORDS, NOT_DETECTED
 
@@ -23,33 +24,37 @@ _BAD = re.compile(
 )
 _UNMISTAKABLE = re.compile(r"192$|good|bad|ok$|uncert")  # at the start of a mark
 _LIMIT = re.compile(r"[<>≤≥=]=?|u|j")  # a lab's qualifiers, which do not make a value bad
-_CODE = re.compile(r"-?\d{1,12}")
-_OPC_GOOD = range(192, 256)
-_OPC_UA_UNCERTAIN = 2**30  # the lowest status code that is not good
 
 
-def quality_columns(frame: pd.DataFrame, taken: Sequence[str]) -> tuple[str, ...]:
-    """The columns of quality in a table with one column of values, by their names or their content."""
+def quality_columns(frame: pd.DataFrame, taken: Sequence[str], known: Collection[str] = ()) -> tuple[str, ...]:
+    """The columns of quality in a table with one column of values: the `known` ones, and others by name or content."""
     found = []
     for name, column in frame.items():
         if name in taken:
             continue
-        if (QUALITY_NAME.fullmatch(words(name)) and _has_few_marks(column)) or _holds_known_marks(column):
+        is_named = QUALITY_NAME.fullmatch(words(name))
+        if name in known or (is_named and _has_few_marks(column)) or _holds_known_marks(column):
             found.append(str(name))
     return tuple(found)
 
 
-def quality_by_signal(frame: pd.DataFrame, signals: Sequence[str], taken: Sequence[str]) -> dict[str, tuple[str, ...]]:
-    """In a wide table, each signal's column such as 'DO quality', or else the one for the whole row."""
+def quality_by_signal(
+    frame: pd.DataFrame, signals: Sequence[str], taken: Sequence[str], known: Collection[str] = ()
+) -> dict[str, tuple[str, ...]]:
+    """In a wide table, each signal's column such as 'DO quality', or else the one for the whole row.
+
+    `known` names columns, normalised, that count as ones of quality whatever they hold.
+    """
     own = {}
     of_row: tuple[str, ...] = ()
     for position, name in enumerate(frame.columns):
         if not QUALITY_NAME.fullmatch(words(name)) or name in taken:
             continue
         column = frame.iloc[:, position]
-        if not _has_few_marks(column):
+        is_known = normalize(name) in known
+        if not is_known and not _has_few_marks(column):
             continue
-        is_clear = _holds_known_marks(column)
+        is_clear = is_known or _holds_known_marks(column)
         if is_clear and _OF_ROW.fullmatch(words(name)):
             of_row = (str(name),)
         match = _OF_SIGNAL.fullmatch(words(name))
@@ -57,6 +62,12 @@ def quality_by_signal(frame: pd.DataFrame, signals: Sequence[str], taken: Sequen
         if match and (is_clear or match["word"] not in ("status", "q")):
             own[match["signal"]] = (str(name),)
     return {signal: own.get(words(signal), of_row) for signal in signals}
+
+
+def signal_of_quality_column(name: str) -> str | None:
+    """The `words` of the signal that a column such as 'DO quality' is about."""
+    match = _OF_SIGNAL.fullmatch(words(name))
+    return match["signal"] if match else None
 
 
 def _holds_known_marks(column: pd.Series) -> bool:
@@ -77,37 +88,63 @@ def _has_few_marks(column: pd.Series) -> bool:
 class QualityMarks:
     """Tells bad marks from good ones in one column, over all its chunks.
 
-    `good` lists the good marks if the user has named them, and `code_counts` carries on from earlier calls.
+    Args:
+        name: The column's.
+        good: The good marks, if the user has named them.
+        scheme: Its good codes as far as they are known, for a table that is read by a schema. Then no row is judged by
+            a later one. If None, they are guessed from the counts of all codes so far.
+        code_counts: Those counts, from earlier calls.
     """
 
-    def __init__(self, good: Sequence[str], code_counts: dict[str, int] | None) -> None:
-        self.code_counts = Counter(code_counts or {})  # how often each numeric code has come
+    def __init__(self, name: str, good: Sequence[str], scheme: str | None, code_counts: dict[str, int] | None) -> None:
+        self.scheme = scheme or ""
+        self.code_counts = Counter(code_counts or {})
+        self._words = words(name)
         self._good = {normalize(mark) for mark in good}
+        self._is_causal = scheme is not None
+        self._first_guess = ""  # the scheme that a first code gave, where none was known
         self._bad_counts: Counter[str] = Counter()
         self._unknown: set[str] = set()
-        self._guessed_good = ""
 
     def find_bad_rows(self, column: pd.Series) -> np.ndarray:
         mark_of_row, spellings = pd.factorize(labels(column))
-        counts = np.bincount(mark_of_row, minlength=len(spellings)).tolist()
         marks = [normalize(spelling) for spelling in spellings]
-        self.code_counts.update({mark: n for mark, n in zip(marks, counts, strict=True) if _CODE.fullmatch(mark)})
-        self.code_counts = Counter(dict(self.code_counts.most_common(SETTINGS.max_quality_codes)))
-        is_bad = np.array([self._is_bad(mark, words(column.name)) for mark in marks], dtype=bool)
-        self._bad_counts.update({spellings[index]: counts[index] for index in np.flatnonzero(is_bad)})
-        return is_bad[mark_of_row]
+        schemes = self._follow_codes(marks, mark_of_row) if self._is_causal else self._count_codes(marks, mark_of_row)
+        is_bad = np.zeros(len(column), dtype=bool)
+        for first_row, scheme in schemes.items():
+            is_bad_mark = np.array([self._is_bad(mark, scheme) for mark in marks], dtype=bool)
+            is_bad[first_row:] = is_bad_mark[mark_of_row[first_row:]]
+        counts = np.bincount(mark_of_row[is_bad], minlength=len(marks))
+        self._bad_counts.update({spellings[index]: int(counts[index]) for index in np.flatnonzero(counts)})
+        return is_bad
 
-    def _is_bad(self, mark: str, column_name: str) -> bool:
+    def _count_codes(self, marks: list[str], mark_of_row: np.ndarray) -> dict[int, str]:
+        """The scheme for all rows, as {0: scheme}."""
+        counts = np.bincount(mark_of_row, minlength=len(marks)).tolist()
+        self.code_counts.update({mark: n for mark, n in zip(marks, counts, strict=True) if CODE.fullmatch(mark)})
+        self.code_counts = Counter(dict(self.code_counts.most_common(SETTINGS.max_quality_codes)))
+        self.scheme = guess_scheme(self.code_counts, self._words)
+        return {0: self.scheme}
+
+    def _follow_codes(self, marks: list[str], mark_of_row: np.ndarray) -> dict[int, str]:
+        """Each scheme, by the row from which it holds. The marks are in the order in which they first come."""
+        schemes = {0: self.scheme}
+        for index, mark in enumerate(marks):
+            scheme = next_scheme(self.scheme, mark, self._words) if CODE.fullmatch(mark) else self.scheme
+            if scheme != self.scheme:
+                self._first_guess = self._first_guess if self.scheme else scheme
+                self.scheme = scheme
+                schemes[int(np.argmax(mark_of_row == index))] = scheme
+        return schemes
+
+    def _is_bad(self, mark: str, scheme: str) -> bool:
         if _LIMIT.fullmatch(mark) or mark in NOT_DETECTED:
             return False
         if self._good:
             return bool(mark) and mark not in self._good
         if not mark:
-            return self._has_opc_codes()
-        return self._is_bad_code(mark, column_name) if _CODE.fullmatch(mark) else self._is_bad_word(mark)
-
-    def _has_opc_codes(self) -> bool:
-        return any(int(code) in _OPC_GOOD for code in self.code_counts)
+            return scheme == OPC
+        return not is_good_code(mark, scheme) if CODE.fullmatch(mark) else self._is_bad_word(mark)
 
     def _is_bad_word(self, word: str) -> bool:
         if _BAD.fullmatch(word) or (word in MISSING_WORDS and word not in ("-", "none", "null")):
@@ -116,26 +153,18 @@ class QualityMarks:
             self._unknown.add(word)
         return False
 
-    def _is_bad_code(self, code: str, column_name: str) -> bool:
-        if self._has_opc_codes():
-            return int(code) not in _OPC_GOOD
-        if any(abs(int(other)) >= _OPC_UA_UNCERTAIN for other in self.code_counts):
-            return abs(int(code)) >= _OPC_UA_UNCERTAIN
-        if re.search(r"\b(good|valid|ok)\b", column_name):
-            return code == "0"
-        if re.search(r"\b(questionable|bad)\b", column_name):
-            return code != "0"
-        self._guessed_good = self.code_counts.most_common(1)[0][0]  # historians differ on whether 0 or 1 is good
-        return code != self._guessed_good
-
     def notes(self, source: str) -> list[str]:
         notes = []
         if self._bad_counts:
             marks = quote_names(list(self._bad_counts))
-            note = f"{source}: {self._bad_counts.total()} value(s) count as missing, for the quality {marks}."
-            if self._guessed_good:
-                note += f" The usual code, {self._guessed_good}, was taken for good; name others with --good."
-            notes.append(note)
+            count = self._bad_counts.total()
+            notes.append(f"{source}: {count} value(s) count as missing, for the quality {marks}.{self._explain()}")
+        if CODE.fullmatch(self._first_guess) and not self._good:
+            until = f" until codes of {describe_scheme(OPC)}, came" if self.scheme == OPC else ""
+            notes.append(
+                f"{source}: the model's record had no such codes, so the first, {self._first_guess}, "
+                f"was taken for good{until}. Name the good ones with --good."
+            )
         if self._unknown:
             notes.append(
                 f"{source}: values of the quality {quote_names(sorted(self._unknown))} were used. "
@@ -143,20 +172,48 @@ class QualityMarks:
             )
         return notes
 
+    def _explain(self) -> str:
+        """Why a single code counts as the good one."""
+        if self._good or self._first_guess or not CODE.fullmatch(self.scheme):
+            return ""
+        if self._is_causal:
+            return f" Only {self.scheme} is good, as in earlier tables; name others with --good."
+        return f" The usual code, {self.scheme}, was taken for good; name others with --good."
+
 
 class QualityFilter:
-    """Applies the columns of quality in all the tables of one call, and remembers what each held."""
+    """Applies the columns of quality in all the tables of one call, and remembers what each held.
 
-    def __init__(self, good: Sequence[str]) -> None:
+    `schemes` gives the known columns and their good codes, by normalised name. It is None without a schema.
+    """
+
+    def __init__(self, good: Sequence[str], schemes: Mapping[str, str] | None = None) -> None:
         self.good = good
+        self.schemes = None if schemes is None else dict(schemes)
         self.code_counts: dict[str, dict[str, int]] = {}  # by column name, from earlier calls until `finish`
         self.columns: dict[tuple[str, str], QualityMarks] = {}  # by source and column name
+
+    def known_columns(self, frame: pd.DataFrame) -> list[str]:
+        return [str(name) for name in frame.columns if normalize(name) in (self.schemes or ())]
+
+    def schemes_in(self, sources: Collection[str]) -> dict[str, str]:
+        """What the columns of these tables have shown, in the form of `schemes`."""
+        found: dict[str, str] = {}
+        for (source, name), marks in self.columns.items():
+            if source in sources:
+                found[normalize(name)] = found.get(normalize(name)) or marks.scheme
+        return found
 
     def find_bad_rows(self, source: str, column: pd.Series) -> np.ndarray:
         name = str(column.name)
         if (source, name) not in self.columns:
-            self.columns[source, name] = QualityMarks(self.good, self.code_counts.get(name))
-        return self.columns[source, name].find_bad_rows(column)
+            scheme = None if self.schemes is None else self.schemes.get(normalize(name), "")
+            self.columns[source, name] = QualityMarks(name, self.good, scheme, self.code_counts.get(name))
+        marks = self.columns[source, name]
+        is_bad = marks.find_bad_rows(column)
+        if self.schemes is not None:
+            self.schemes[normalize(name)] = marks.scheme
+        return is_bad
 
     def mask_bad_values(self, frame: pd.DataFrame, quality: dict[str, tuple[str, ...]]) -> pd.DataFrame:
         """The frame with NaN for the bad values. `quality` gives each signal's columns of quality."""

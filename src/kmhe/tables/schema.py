@@ -4,11 +4,42 @@ A day's table says less than a year's, and a guess from its later rows would cha
 keeps these decisions, and later tables are read by them. An option of the user's goes before each.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from kmhe.tables.lab_schema import LabSchema
 
+DATE_ORDERS = ("day-first", "month-first", "year-first")
+GRIDS = ("scans", "clock")  # rows at the end of each scan of the signals, or at multiples of the period
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How one system writes its tables. A lab's often differ from the historian's."""
+
+    dates: str | None = None  # one of DATE_ORDERS, if the record's dates showed it
+    quality: Mapping[str, str] = field(default_factory=dict)  # by column, a scheme of quality_codes.py
+
+
+@dataclass(frozen=True)
+class Grid:
+    """How signals with their own times become rows. The default suits a record of one row for each sample."""
+
+    kind: str = "scans"  # one of GRIDS
+    comes_apart: bool = False  # whether signals often came without the others, so that a value may hold
+    is_scattered: bool = False  # whether a wide table had one reading in each row
+
 
 @dataclass(frozen=True)
 class Schema:
+    readings: Conventions = field(default_factory=Conventions)
+    lab_tables: Conventions = field(default_factory=Conventions)
+    overruled_units: Mapping[str, str] = field(default_factory=dict)  # signal -> what the tables said, against --unit
+    grid: Grid = field(default_factory=Grid)
     labs: LabSchema = field(default_factory=LabSchema)
+
+    @property
+    def for_labs(self) -> Conventions:
+        """Where the lab's tables did not show a convention, that of the readings stands in."""
+        dates = self.lab_tables.dates or self.readings.dates
+        return Conventions(dates, {**self.readings.quality, **self.lab_tables.quality})

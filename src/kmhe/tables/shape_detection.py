@@ -1,6 +1,7 @@
 """Tell a table's shape by where the wanted names are: in its header, in a column, or in its file's name."""
 
 import re
+from collections.abc import Sequence
 from pathlib import PurePath
 
 import pandas as pd
@@ -25,7 +26,7 @@ def is_wide(head: pd.DataFrame, request: Request) -> bool:
     names = list(head.columns)
     matches = match_names(request.signals, names)
     # A glob may match a column of words by chance, such as the one that holds the tags.
-    has_column = any(name in request.signals or not _holds_words(head.iloc[:, names.index(name)]) for name in matches)
+    has_column = any(name in request.signals or not holds_words(head.iloc[:, names.index(name)]) for name in matches)
     if not has_column and not any(map(_POSITIONS.fullmatch, request.signals)):
         return False
     return not (named_values(head) and find_tag_column(head, request, named_only=True))
@@ -47,7 +48,7 @@ def find_tag_column(chunk: pd.DataFrame, request: Request, *, named_only: bool =
     scores = {}
     for name, column in chunk.items():
         is_named = bool(TAG.fullmatch(words(name)))
-        if not is_named and (named_only or not _holds_words(column) or holds_times(column)):
+        if not is_named and (named_only or not holds_words(column) or holds_times(column)):
             continue
         tags = list(filter(None, labels(column).unique()))
         if found := match_names(request.signals, tags):
@@ -63,9 +64,9 @@ def remember_tags(chunk: pd.DataFrame, tags: dict[str, None]) -> None:
             tags.update(dict.fromkeys(filter(None, labels(column).unique()[:limit])))
 
 
-def find_single_tag(table: Table, request: Request) -> dict[str, str]:
+def find_single_tag(table: Table, request: Request, tag: str | None = None) -> dict[str, str]:
     """{column of values: tag} if the table holds one signal, which its file is named after. Otherwise empty."""
-    tag = _tag_in_file_name(table.source, request)
+    tag = tag or tag_in_file_name(table.source, request.signals)
     if not tag or find_tag_column(table.head, request):
         return {}
     head = drop_repeated_columns(table.head)
@@ -73,15 +74,15 @@ def find_single_tag(table: Table, request: Request) -> dict[str, str]:
     return {values[0]: tag} if len(values) == 1 else {}
 
 
-def _tag_in_file_name(source: str, request: Request) -> str | None:
+def tag_in_file_name(source: str, wanted: Sequence[str]) -> str | None:
     """The file's name if it is wanted, else the longest wanted name among its words, as DO is in plant4_DO.csv."""
     stem = _FILE_SUFFIXES.sub("", PurePath(source).name)
-    if source != UNNAMED_SOURCE and match_names(request.signals, [stem]):
+    if source != UNNAMED_SOURCE and match_names(wanted, [stem]):
         return stem
-    names = [name.strip() for name in ",".join(request.signals).split(",")]
+    names = [name.strip() for name in ",".join(wanted).split(",")]
     inside = [name for name in names if words(name) and f" {words(name)} " in f" {words(stem)} "]
     return max(inside, key=len, default=None)
 
 
-def _holds_words(column: pd.Series) -> bool:
+def holds_words(column: pd.Series) -> bool:
     return column.dtype.kind == "O" and bool(column.count()) and numbers_share(column) == 0

@@ -26,6 +26,13 @@ _ZONE_COLUMN = re.compile(r"(.* )?(tz|time ?zone|zeitzone|(utc|gmt) offset)( .*)
 log = logging.getLogger(__name__)
 
 
+class ExpectedOrder(NamedTuple):
+    """The order of day, month and year that the user or the model's schema gives."""
+
+    order: int  # of ORDERS
+    heeds_gaps: bool  # whether gaps of a month speak against it. They do not in a lab's table, or against the user.
+
+
 class ParsedTimes(NamedTuple):
     """Times whose order of day, month and year may still be open. NaN is a missing time, and inf an impossible date."""
 
@@ -33,6 +40,7 @@ class ParsedTimes(NamedTuple):
     kind: str  # "number", "local" date, date in "utc", "clock" for a time of day alone, or "span" of seconds
     order_conflicts: tuple[str, ...] = ("", "", "")  # for each order, the first cell that rules it out
     zone: str = ""  # the zones that the table names; with the kind "local", it has not been applied
+    expected: ExpectedOrder | None = None
 
 
 class Stamps(NamedTuple):
@@ -92,11 +100,15 @@ def concat_times(chunks: Sequence[ParsedTimes], source: str) -> ParsedTimes:
     zones: set[str] = set()
     for chunk in chunks:
         zones.update(filter(None, chunk.zone.split(", ")))
-    return ParsedTimes(values, kinds[0], first_faults, ", ".join(sorted(zones)))
+    expected = next((chunk.expected for chunk in chunks if chunk.expected), None)
+    return ParsedTimes(values, kinds[0], first_faults, ", ".join(sorted(zones)), expected)
 
 
 def resolve_times(chunks: Sequence[ParsedTimes], source: str, order: int | None = None) -> Stamps:
-    """Decide in which of ORDERS a table writes its dates. `order` decides where the table's own dates do not."""
+    """Decide in which of ORDERS a table writes its dates.
+
+    An expected order goes first. Without one, `order` decides where the table's own dates do not.
+    """
     times = concat_times(chunks, source)
     values = times.values
     if times.kind == "clock":  # after 23:45, 00:00 is the next day
@@ -104,7 +116,9 @@ def resolve_times(chunks: Sequence[ParsedTimes], source: str, order: int | None 
         values[0, known] = np.unwrap(values[0, known], period=DAY)
     if len(values) == 1 or np.isnan(values).all():
         return Stamps(values[0], times.kind, None, times.zone)
-    possible = [candidate for candidate, fault in enumerate(times.order_conflicts) if not fault]
+    if times.expected:
+        return _resolve_as_expected(times, times.expected, source)
+    possible = _possible_orders(times)
     if not possible:
         reasons = [
             f"{times.order_conflicts[candidate]} is not {ORDERS[candidate]}" for candidate in (DAY_FIRST, MONTH_FIRST)
@@ -117,10 +131,53 @@ def resolve_times(chunks: Sequence[ParsedTimes], source: str, order: int | None 
     return _resolve_by_span(times, possible, source)
 
 
+def shown_order(times: ParsedTimes) -> int | None:
+    """The order that a table's own dates show, by being possible or by lying closest together. It raises no error."""
+    if len(times.values) == 1 or np.isnan(times.values).all():
+        return None
+    spans = {order: _span(times.values[order]) for order in _possible_orders(times)}
+    shortest = [order for order, span in spans.items() if span == min(spans.values())]
+    return shortest[0] if len(shortest) == 1 else None
+
+
+def _possible_orders(times: ParsedTimes) -> list[int]:
+    return [order for order, fault in enumerate(times.order_conflicts) if not fault]
+
+
+def _span(values: Array) -> float:
+    return float(np.nanmax(values) - np.nanmin(values))
+
+
+def _resolve_as_expected(times: ParsedTimes, expected: ExpectedOrder, source: str) -> Stamps:
+    """Keep the expected order, unless the dates have fewer faults in another. One spoilt date then changes nothing."""
+    faults = [_count_faults(values, expected.heeds_gaps) for values in times.values]
+    order = expected.order
+    has_evidence = expected.heeds_gaps or faults[order] > 1 or np.isfinite(times.values[order]).sum() <= 1
+    if min(faults) < faults[order] and has_evidence:
+        order = faults.index(min(faults))
+        message = "%s: its dates do not fit %s, and were read as %s. --dates sets the order."
+        log.warning(message, source, ORDERS[expected.order], ORDERS[order])
+    values = times.values[order].copy()
+    if (is_impossible := np.isinf(values)).any():
+        message = "%s is not %s. %d such row(s) count as having no time."
+        log.warning(message, times.order_conflicts[order], ORDERS[order], is_impossible.sum())
+        values[is_impossible] = np.nan
+    return Stamps(values, times.kind, order, times.zone)
+
+
+def _count_faults(values: Array, heeds_gaps: bool) -> int:
+    """The dates that are impossible, and perhaps the gaps of a month."""
+    impossible = int(np.isinf(values).sum())
+    if not heeds_gaps:
+        return impossible
+    days = np.unique(values[np.isfinite(values)] // DAY)
+    return impossible + int((np.diff(days) > SETTINGS.month_jump_days).sum())
+
+
 def _resolve_by_span(times: ParsedTimes, possible: list[int], source: str) -> Stamps:
     """Take the order that puts the rows closest together. In a wrong one, each midnight skips a month or a year."""
     values = times.values
-    spans = {order: np.nanmax(values[order]) - np.nanmin(values[order]) for order in possible}
+    spans = {order: _span(values[order]) for order in possible}
     best, second = sorted(possible, key=spans.__getitem__)[:2]
     if spans[best] >= DAY:
         is_close = spans[second] < SETTINGS.date_order_ratio * spans[best]
@@ -128,5 +185,4 @@ def _resolve_by_span(times: ParsedTimes, possible: list[int], source: str) -> St
             raise KmheError(f"{source}: its dates could be {ORDERS[best]} or {ORDERS[second]}. {_ISO_ADVICE}")
         if second != YEAR_FIRST:
             log.warning("%s: dates were read as %s, which puts the rows closest together.", source, ORDERS[best])
-    shown_order = best if spans[second] > spans[best] else None
-    return Stamps(values[best].copy(), times.kind, shown_order, times.zone)
+    return Stamps(values[best].copy(), times.kind, shown_order(times), times.zone)

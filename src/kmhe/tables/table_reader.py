@@ -1,7 +1,7 @@
 """Read tables of any shape as sheets: wide, long, a file for each tag, or a time column for each tag.
 
     reader = TableReader(measured, states, options)
-    loaded = [reader.load(table) for table in open_tables(paths)]
+    loaded = [reader.load(table) for table in reader.open(paths)]
     sheets = reader.sheets(loaded, measured_names, state_names)    # once globs are resolved against `loaded`
     reader.finish()                                                # then report `reader.notes`
 
@@ -10,29 +10,34 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
 import pandas as pd
 
+from kmhe.tables.schema import Conventions
 from kmhe.errors import KmheError
 from kmhe.tables import shape_detection
 from kmhe.tables.clock_rules import ClockRules
-from kmhe.tables.frames import Table
+from kmhe.tables.frames import Table, Tables, open_tables
 from kmhe.tables.locations import source_of
 from kmhe.tables.long_reading import LongTableReader
 from kmhe.tables.names import Wanted, column_position, match_names, no_column_error, positions_of, quote_names, select
+from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions, as_strings
 from kmhe.tables.own_times import describe_own_columns, find_own_columns, split_by_clock
 from kmhe.tables.quality import QualityFilter, quality_by_signal, quality_columns
 from kmhe.tables.reading import concat_chunks
+from kmhe.tables.renaming import Renamer
 from kmhe.tables.request import Request
 from kmhe.tables.row_filter import filter_rows
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.time_candidates import Clock
-from kmhe.tables.time_reading import read_times
-from kmhe.tables.units import normalize_unit, unit_of
+from kmhe.tables.time_reader import TimeReader
+from kmhe.tables.units import UnitConverter
+from kmhe.tables.unreadable import UnreadableCells
 
 
 class LoadedTable(NamedTuple):
@@ -70,24 +75,23 @@ class TableReader:
         self._request = Request(as_strings(measured), as_strings(states), self.options)
         self._usual_time = usual_time
         self._growing = growing
-        self._quality = QualityFilter(self.options.good)
+        self._is_fit = usual is None
+        is_lab = not self._request.measured
+        learned = Conventions()
+        if schema := self.options.schema:
+            learned = schema.for_labs if is_lab else schema.readings
+        self.quality = QualityFilter(self.options.good, learned.quality if schema else None)
+        self.times = TimeReader(self.options.dates, learned.dates, is_lab=is_lab)
+        self.converter = UnitConverter(self.options, self.note)
+        self._renamer = Renamer(self.options.rename)
+        self._unreadable = UnreadableCells("count as missing")
         self._columns_by_source: dict[str, list[str]] = {}
-        # A caller may set these, and `codes`, before reading.
+        # A caller may set these, and what `quality` remembers, before reading.
         self.never_time = self._request.states  # the states, and any other columns that must not be taken for the time
         self.keeps_usual_time = False  # see `ClockRules.keep_that_of_fit`
         # These fill as the tables are read.
         self.notes: list[str] = []
-        self.units: dict[str, str] = {}  # by signal
         self.waiting: list[Sheet] = []  # from last lines that may be half-written
-
-    @property
-    def quality_code_counts(self) -> dict[str, dict[str, int]]:
-        """How often each code has come in each column of quality. A resumed stream carries it from call to call."""
-        return self._quality.code_counts
-
-    @quality_code_counts.setter
-    def quality_code_counts(self, counts: dict[str, dict[str, int]]) -> None:
-        self._quality.code_counts = counts
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -95,11 +99,15 @@ class TableReader:
 
     # Step 1: load each table by its shape.
 
+    def open(self, given: Tables) -> list[Table]:
+        tables = open_tables(given, self.options.missing, growing=self._growing)
+        return [self._renamer.apply(table) for table in tables]
+
     def load(self, table: Table) -> LoadedTable:
         chunks = self.chunks(table)
         if self.is_wide(table.head):
             return self.wide(table, chunks, {})
-        if renamed := shape_detection.find_single_tag(table, self._request):
+        if renamed := shape_detection.find_single_tag(table, self._request, self._renamer.tag_of_file(table.source)):
             return self.wide(table, chunks, renamed)._replace(shape="one tag")
         if not table.head.shape[1]:
             raise KmheError(f"{table.source}: has no rows of data.")
@@ -145,7 +153,7 @@ class TableReader:
 
     def long(self, tag_column: str, chunks: Iterator[pd.DataFrame], unwanted: Iterable[str]) -> LoadedTable:
         """Load the chunks as a sheet for each wanted tag. `unwanted` are the tags of earlier chunks."""
-        reader = LongTableReader(tag_column, unwanted, self._request, self.clock_of, self._quality)
+        reader = LongTableReader(tag_column, unwanted, self._request, self.clock_of, self.quality, self.times)
         for chunk in chunks:
             reader.add(chunk)
         self.waiting += reader.unfinished
@@ -171,9 +179,21 @@ class TableReader:
         if unused and sheets:
             sources = quote_names(unused, SETTINGS.max_listed_tables)
             self.note(f"{sources}: hold(s) none of the signals, and went unused.")
-        for sheet in sheets:
-            self._compare_unit(sheet)
-        return sheets
+        self.waiting = [self._conform_quietly(sheet, measured) for sheet in self.waiting]
+        return [self.conform(sheet, measured) for sheet in sheets]
+
+    def conform(self, sheet: Sheet, measured: Sequence[str]) -> Sheet:
+        """Convert the sheet's units. In service, a reading that is no number becomes a missing one."""
+        if sheet.frame.attrs.get("unfinished"):
+            return self._conform_quietly(sheet, measured)
+        if not self._is_fit:
+            sheet = _readings_as_numbers(sheet, measured, self._unreadable)
+        return self.converter.convert(sheet, self.never_time)
+
+    def _conform_quietly(self, sheet: Sheet, measured: Sequence[str]) -> Sheet:
+        """For a line that may be half-written, and will be read again."""
+        converter = UnitConverter(replace(self.options, units=self.converter.units), lambda _: None)
+        return converter.convert(_readings_as_numbers(sheet, measured, UnreadableCells("")), self.never_time)
 
     def _sheets_of(self, table: LoadedTable, measured: Sequence[str], states: Sequence[str]) -> list[Sheet]:
         if table.frame is not None:
@@ -213,40 +233,54 @@ class TableReader:
         if clock is None:
             clock = self.clock_of(frame, signals, is_lab)
         if apart:
-            quality = {signal: quality_columns(frame, (_column_of(signal, frame), *clock)) for signal in signals}
+            known = self.quality.known_columns(frame)
+            quality = {signal: quality_columns(frame, (_column_of(signal, frame), *clock), known) for signal in signals}
         else:
-            quality = quality_by_signal(frame, signals, (*signals, *clock, *self.never_time))
-        frame = self._quality.mask_bad_values(frame, quality)
-        times = read_times(frame, clock) if timed and self.time != () else None
+            quality = quality_by_signal(
+                frame, signals, (*signals, *clock, *self.never_time), self.quality.schemes or ()
+            )
+        frame = self.quality.mask_bad_values(frame, quality)
+        times = self.times.read(frame, clock) if timed and self.time != () else None
         return Sheet(frame, signals, clock, times, apart)
 
     def clock_of(self, frame: pd.DataFrame, signals: Sequence[str], is_lab: bool = False) -> Clock:
         rules = ClockRules(self.time, self._usual_time, self.keeps_usual_time, self.never_time, self.options)
         return rules.choose(frame, signals, is_lab, self.note)
 
-    def _compare_unit(self, sheet: Sheet) -> None:
-        """Note if a signal's unit is not that of the fit, or of an earlier sheet."""
-        unit = unit_of(sheet) if len(sheet.signals) == 1 else None
-        if not unit:
-            return
-        name = sheet.signals[0]
-        earlier = self.units.setdefault(name, self.options.units.get(name, unit))
-        if normalize_unit(earlier) != normalize_unit(unit):
-            self.note(f"{sheet.source}: has '{name}' in {unit}, but other values were in {earlier}. Convert them.")
-
     # Step 3: what can only be said of all the tables together.
 
     def share_options(self, other: "TableReader") -> None:
         """Count the tables that `other` has read as this reader's, so that an option may refer to any of them."""
         self._columns_by_source = other._columns_by_source | self._columns_by_source  # noqa: SLF001 - its own class
-        self._quality.columns = other._quality.columns | self._quality.columns  # noqa: SLF001 - its own class
+        self.quality.columns = other.quality.columns | self.quality.columns
+        other._note_tallies()  # noqa: SLF001 - its own class
         self.notes += other.notes
 
     def finish(self) -> None:
-        """Refuse options that name a column which no table has, and note what the columns of quality said."""
+        """Refuse options that name a column which no table has, and note what was set aside."""
         _check_named_columns(self.asked, self.time or (), self._columns_by_source)
-        for text in self._quality.finish():
+        if self._is_fit:  # in service, the old name has usually gone
+            self._renamer.check(
+                self.asked.rename, " and ".join(list(self._columns_by_source)[: SETTINGS.max_listed_tables])
+            )
+        for text in self.quality.finish():
             self.note(text)
+        self._note_tallies()
+
+    def _note_tallies(self) -> None:
+        self.converter.finish()
+        for text in (*self.times.unreadable.finish(), *self._unreadable.finish()):
+            self.note(text)
+
+
+def _readings_as_numbers(sheet: Sheet, measured: Sequence[str], unreadable: UnreadableCells) -> Sheet:
+    frame = sheet.frame.copy(deep=False)
+    for name in filter(sheet.holds, measured):
+        if sheet.column(name).dtype.kind in "fiub":
+            unreadable.count(sheet.source, name, len(frame))
+        else:
+            frame.isetitem(column_position(frame, name), to_floats(sheet.frame, [name], unreadable)[:, 0])
+    return replace(sheet, frame=frame)
 
 
 def _column_of(signal: str, frame: pd.DataFrame) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from kmhe.tables.names import TIME_NAME, is_time_name, normalize, words
+from kmhe.tables.spelling import is_stamp
 from kmhe.tables.time_parts import TIME_PARTS, hours_from_digits, part_of
 from kmhe.tables.time_text import SPREADSHEET_EPOCH_START, TIME_OF_DAY_START, holds_times, sample_cells
 
@@ -48,7 +49,7 @@ def find_candidates(frame: pd.DataFrame, taken: Sequence[str]) -> Candidates:
             continue
         cells = sample_cells(columns[name])
         is_dotted_time = found.dates and all(map(_DOTTED_TIME.fullmatch, cells))  # with no date before, it is one
-        if is_dotted_time or re.match(f"{TIME_OF_DAY_START}|{SPREADSHEET_EPOCH_START}", cells[0]):
+        if is_dotted_time or re.match(f"{TIME_OF_DAY_START}|{SPREADSHEET_EPOCH_START}", next(filter(is_stamp, cells))):
             found.times_of_day.append(name)
         else:
             found.dates.append(name)

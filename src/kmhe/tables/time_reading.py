@@ -9,11 +9,13 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.tables.names import column_position, labels, normalize, words
-from kmhe.tables.numeric import to_floats
+from kmhe.tables.locations import locate_row, source_of
+from kmhe.tables.names import column_position, labels, normalize, quote, words
+from kmhe.tables.numeric import split_numbers
 from kmhe.tables.stamps import DAY, SPREADSHEET_1970, ParsedTimes, is_zone_name
 from kmhe.tables.time_parts import join_time_columns
 from kmhe.tables.time_text import as_time_text, holds_times, is_compact_date, parse_time_text
+from kmhe.tables.unreadable import UnreadableCells
 from kmhe.tables.zones import mixed_zones_to_utc, parse_zone, zone_in_header
 
 
@@ -36,12 +38,15 @@ _NUMERIC_DATES = (
 _MAX_OFFSET_HOURS = 14  # no zone is further from UTC, so a larger offset is in minutes
 
 
-def read_times(frame: pd.DataFrame, names: Sequence[str], *, zone_column: bool = True) -> ParsedTimes | None:
+def read_times(
+    frame: pd.DataFrame, names: Sequence[str], *, zone_column: bool = True, unreadable: UnreadableCells | None = None
+) -> ParsedTimes | None:
     """The frame's times, from the named columns or else its index. None if it has neither.
 
-    Times that name no zone are converted to UTC if a column gives their zone, unless `zone_column` is False.
+    Times that name no zone are converted to UTC if a column gives their zone, unless `zone_column` is False. A cell
+    that is no time is refused, or if `unreadable` is given, counted there and taken as missing.
     """
-    times = _read_columns(frame, names) if names else _read_index(frame.index)
+    times = _read_columns(frame, names, unreadable) if names else _read_index(frame.index)
     if times is None or times.kind != "local":
         return times
     zones = _zones_by_row(frame, names) if zone_column else None
@@ -60,23 +65,36 @@ def _read_index(index: pd.Index) -> ParsedTimes | None:
     return _read_typed(index.to_series()) if index.dtype.kind in "Mm" else None
 
 
-def _read_columns(frame: pd.DataFrame, names: Sequence[str]) -> ParsedTimes:
+def _read_columns(frame: pd.DataFrame, names: Sequence[str], unreadable: UnreadableCells | None) -> ParsedTimes:
     name = names[0]
     if len(names) > 1:
-        return parse_time_text(join_time_columns(frame, names), frame, name)
+        return parse_time_text(join_time_columns(frame, names), frame, name, unreadable)
     column = frame.iloc[:, column_position(frame, name)]
     if column.dtype.kind in "Mm":
         return _read_typed(column)
     if holds_times(column):
-        return parse_time_text(as_time_text(column), frame, name)
-    try:
-        values = to_floats(frame, names)[:, 0]
-    except KmheError as error:
-        cell = str(error).split(" is not a number")[0]
-        raise KmheError(f"{cell} is not a time. Write times as 2024-03-31 14:05:00, or as plain numbers.") from None
+        return parse_time_text(as_time_text(column), frame, name, unreadable)
+    values = _plain_numbers(frame, name, unreadable)
     if is_compact_date(values, needs_time="dat" not in normalize(name)):
         return parse_time_text(as_time_text(values), frame, name)
     return _read_numbers(values, name)
+
+
+def _plain_numbers(frame: pd.DataFrame, name: str, unreadable: UnreadableCells | None) -> Array:
+    source = source_of(frame)
+    if unreadable:
+        unreadable.count(source, name, len(frame))
+    values, words_by_row = split_numbers(frame, column_position(frame, name))
+    if words_by_row:
+        row, word = next(iter(words_by_row.items()))
+        problem = (
+            f"{locate_row(frame, row)}, column '{name}': {quote(word)} is not a time. "
+            "Write times as 2024-03-31 14:05:00, or as plain numbers."
+        )
+        if unreadable is None:
+            raise KmheError(problem)
+        unreadable.set_aside(source, name, len(words_by_row), problem, malformed=len(words_by_row))
+    return values
 
 
 def _read_typed(column: pd.Series) -> ParsedTimes:

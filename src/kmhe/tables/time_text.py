@@ -13,11 +13,12 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.tables.locations import locate_row
+from kmhe.tables.locations import locate_row, source_of
 from kmhe.tables.names import quote
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import MISSING_WORDS, NOT_DETECTED, is_stamp
 from kmhe.tables.stamps import DAY, DAY_FIRST, MONTH_FIRST, ORDERS, YEAR_FIRST, ParsedTimes
+from kmhe.tables.unreadable import UnreadableCells
 from kmhe.tables.zones import ZONE_ABBREVIATION, ZONE_NAME, mixed_zones_to_utc, parse_zone
 
 TIME_OF_DAY_START = r"\d\d?:"
@@ -48,19 +49,27 @@ class _TimeOfDay(NamedTuple):
 
 
 def sample_cells(column: pd.Series) -> list[str]:
-    """The first few cells that are filled, as text."""
+    """A few cells that are filled, as text: the first, or the last if only those are times.
+
+    A logger may count from its start until its clock is set.
+    """
     filled = column.iloc[: SETTINGS.type_sample_rows].dropna()
     if not len(filled):
         filled = column.dropna()
-    return [str(cell) for cell in filled.iloc[: SETTINGS.time_sample_cells]]
+    first = [str(cell) for cell in filled.iloc[: SETTINGS.time_sample_cells]]
+    if column.dtype.kind != "O" or _are_mostly_times(first):
+        return first
+    last = [str(cell) for cell in column.iloc[-SETTINGS.time_sample_cells :].dropna()]
+    return last if _are_mostly_times(last) else first
+
+
+def _are_mostly_times(cells: list[str]) -> bool:
+    return 2 * sum(map(is_stamp, cells)) > len(cells)
 
 
 def holds_times(column: pd.Series) -> bool:
     """Whether most of the first cells are dates or times of day, typed or as text."""
-    if column.dtype.kind not in "OM":
-        return False
-    cells = sample_cells(column)
-    return 2 * sum(map(is_stamp, cells)) > len(cells)
+    return column.dtype.kind in "OM" and _are_mostly_times(sample_cells(column))
 
 
 def is_compact_date(values: Array, *, needs_time: bool) -> bool:
@@ -91,8 +100,13 @@ def full_year(year: int) -> int:
     return year + (1900 if year >= 69 else 2000)
 
 
-def parse_time_text(text: pd.Series, frame: pd.DataFrame, column: str) -> ParsedTimes:
-    """Parse what `as_time_text` gives. `frame` and `column` say where it is from, for messages."""
+def parse_time_text(
+    text: pd.Series, frame: pd.DataFrame, column: str, unreadable: UnreadableCells | None = None
+) -> ParsedTimes:
+    """Parse what `as_time_text` gives. `frame` and `column` say where it is from, for messages.
+
+    A cell that is no time is refused, or if `unreadable` is given, counted there and taken as missing.
+    """
 
     def locate_first(is_wrong: np.ndarray) -> str:
         if not is_wrong.any():
@@ -107,22 +121,39 @@ def parse_time_text(text: pd.Series, frame: pd.DataFrame, column: str) -> Parsed
     time_of_row = encoded_times.indices.to_numpy()
 
     seconds = np.array([_seconds_since_midnight(time) for time in times_of_day])
-    values = _midnights(dates)[:, date_of_row] + seconds[time_of_row]
+    is_empty = (text == "").to_numpy()
+    has_date = np.array([bool(date) for date in dates], dtype=bool)[date_of_row]
+    are_times_of_day = not has_date.any() or 2 * has_date.sum() < (~is_empty).sum()
+    values = _midnights(dates, are_times_of_day)[:, date_of_row] + seconds[time_of_row]
     zones = sorted({time.zone for time in times_of_day} - {""})
     zone_of_row = np.array([time.zone for time in times_of_day], dtype=object)[time_of_row]
     if zones:
         values = mixed_zones_to_utc(values, zone_of_row)
-    is_empty = (text == "").to_numpy()
     values[:, is_empty] = np.nan
 
+    def set_aside(is_wrong: np.ndarray, problem: str, tally: UnreadableCells | None) -> None:
+        if not is_wrong.any():
+            return
+        if tally is None:
+            raise KmheError(f"{locate_first(is_wrong)} {problem}")
+        count = int(is_wrong.sum())
+        tally.set_aside(source_of(frame), column, count, f"{locate_first(is_wrong)} {problem}", malformed=count)
+        values[:, is_wrong] = np.nan
+
+    if unreadable:
+        unreadable.count(source_of(frame), column, len(text))
+    set_aside(np.isinf(values).all(axis=0), "is not a time. Write times as 2024-03-31 14:05:00.", unreadable)
+    has_time = ~np.isnan(values[0])
+    zones = [zone for zone in zones if parse_zone(zone)]
+    if zones:
+        lacks_zone = (zone_of_row == "") & has_time
+        are_few = lacks_zone.mean() <= SETTINGS.max_unzoned_share
+        problem = "names no time zone, though other rows do. Give every time its zone, or none."
+        set_aside(lacks_zone, problem, unreadable if are_few else None)
     is_impossible = np.isinf(values)
-    if cell := locate_first(is_impossible.all(axis=0)):
-        raise KmheError(f"{cell} is not a time. Write times as 2024-03-31 14:05:00.")
-    if zones and (cell := locate_first((zone_of_row == "") & ~is_empty)):
-        raise KmheError(f"{cell} names no time zone, though other rows do. Give every time its zone, or none.")
     kind = "utc" if zones else "local"
     zone_names = ", ".join("UTC" if zone.upper() == "Z" else zone for zone in zones)
-    times = ParsedTimes(values, kind if any(dates) else "clock", zone=zone_names)
+    times = ParsedTimes(values, "clock" if are_times_of_day else kind, zone=zone_names)
     return times._replace(order_conflicts=tuple(map(locate_first, is_impossible))) if len(values) > 1 else times
 
 
@@ -144,10 +175,10 @@ def _split_cells(text: pd.Series) -> tuple[Any, Any]:
     return dates.dictionary_encode(), times.dictionary_encode()
 
 
-def _midnights(dates: list[str]) -> Array:
+def _midnights(dates: list[str], are_times_of_day: bool) -> Array:
     """The start of each date in each order, (3, dates), or (1, dates) if the order does not matter."""
-    if not any(dates):
-        return np.zeros((1, len(dates)))
+    if are_times_of_day:
+        return np.array([[np.inf if date else 0.0 for date in dates]])
     midnights = np.empty((len(ORDERS), len(dates)))
     for order in range(len(ORDERS)):
         midnights[order] = [_midnight(date, order) for date in dates]

@@ -19,7 +19,7 @@ from kmhe.records.daylight_saving import move_past_repeated_hour
 from kmhe.records.labs import composite_rows, lab_results
 from kmhe.records.runs import reading_digests, run_numbers
 from kmhe.records.zoning import settle_sheet_times
-from kmhe.tables.frames import Table, Tables, open_tables
+from kmhe.tables.frames import Table, Tables
 from kmhe.tables.long_tables import TAG
 from kmhe.tables.names import Wanted, no_column_error, positions_of, words
 from kmhe.tables.numeric import to_floats
@@ -81,7 +81,7 @@ class LabSource:
         reported_columns = ",".join(as_strings(labs.reported or ())).split(",")
         self.reader.never_time = (*states, *(name.strip() for name in reported_columns))
 
-        tables = open_tables(labs.tables, self.reader.options.missing, growing=growing)
+        tables = self.reader.open(labs.tables)
         if not isinstance(labs.tables, dict):
             _name_as_lab_tables(tables)
         self.source = " and ".join(table.source for table in tables[:3])

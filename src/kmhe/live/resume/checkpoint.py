@@ -9,7 +9,7 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.live.progress import Progress
-from kmhe.records.gathering import Tail
+from kmhe.records.tail import Tail
 from kmhe.storage.archive import damaged, read_archive, write_archive
 from kmhe.storage.keys import JsonCodec
 
@@ -48,8 +48,17 @@ _HEADER = JsonCodec(
             "codes": "quality_counts",
             "untimed": "ignores_time",
             "unzoned": "ignores_zones",
+            # Since version 3:
+            "schemes": "quality_schemes",
         },
-        Tail: {"pieces": "pieces", "waiting": "waiting", "done": "done", "finished": "finished"},
+        Tail: {
+            "pieces": "pieces",
+            "waiting": "waiting",
+            "done": "done",
+            "finished": "finished",
+            "doubtful": "doubtful",
+            "strays": "strays",
+        },
         Output: {"path": "path", "digest": "digest", "columns": "columns", "rows": "rows"},
     }
 )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kmhe.live.labs.scheduler import LabScheduler
-from kmhe.live.planning import LATE, Plan, check_plan, make_plan
+from kmhe.live.planning import LATE, Plan, as_model_times, check_plan, find_stray_rows, make_plan, set_strays_aside
 from kmhe.live.progress import Progress
 from kmhe.live.resume.overlap import (
     find_unseen,
@@ -18,6 +18,7 @@ from kmhe.live.resume.overlap import (
     sequence_digest,
 )
 from kmhe.live.spool import SpooledTable
+from kmhe.records.exclusions import format_time
 from kmhe.records.runs import MAX_BATCHES, run_numbers
 from kmhe.tables.stamps import ORDERS, ParsedTimes, Stamps, resolve_times
 
@@ -49,9 +50,13 @@ class _Candidates(NamedTuple):
 
 
 def plan_new_rows(table: SpooledTable, path: str = "") -> NewRows:
-    """With no earlier call, all rows are new. `path` is the table's, relative to the state file."""
+    """With no earlier call, all rows are new. `path` is the table's, relative to the state file, if there is one."""
     intake = table.intake
-    progress = replace(table.progress, tail=intake.tail, quality_counts=intake.reader.quality_code_counts)
+    quality = intake.reader.quality
+    progress = replace(table.progress, tail=intake.tail, quality_counts=quality.code_counts)
+    progress.quality_schemes = dict(quality.schemes or {})
+    if intake.date_order is not None:
+        progress.date_order = intake.date_order
     if not table.row_count and table.unfinished_row is None:
         no_rows = np.arange(0)
         return NewRows(make_plan(None, None, no_rows, table.source), no_rows, None, progress)
@@ -63,8 +68,13 @@ def plan_new_rows(table: SpooledTable, path: str = "") -> NewRows:
         table.append(table.parse_row(progress.unfinished_row))
     times, digests = table.take_times_and_digests()
 
-    candidates = _describe(table, rows, times)
-    stamps = candidates.stamps
+    stamps = None
+    if times is not None:
+        stamps = _continue_stamps(progress, times._replace(values=times.values[:, rows]), table.source)
+    if stamps and intake.tail is None:  # resampling has seen to its own strays
+        can_wait = bool(path) and (has_grown or table.unfinished_row is None)
+        rows, stamps = _without_strays(table, rows, stamps, can_wait=can_wait)
+    candidates = _describe(table, rows, stamps)
     plan = make_plan(intake.model.period, stamps, candidates.runs, table.source, candidates.continues)
     if not has_grown and candidates.own_runs.any():
         # Where the clock restarts, times cannot show that a run is old.
@@ -96,16 +106,36 @@ def schedule_labs(scheduler: LabScheduler, table: SpooledTable, new: NewRows) ->
     return plan
 
 
-def _describe(table: SpooledTable, rows: np.ndarray, times: ParsedTimes | None) -> _Candidates:
+def _without_strays(
+    table: SpooledTable, rows: np.ndarray, stamps: Stamps, *, can_wait: bool
+) -> tuple[np.ndarray, Stamps]:
+    """Take the time from rows that are dated far ahead. If the table's last row may be one, it waits for the next."""
+    period = table.intake.model.period
+    all_batches = table.batches()
+    batches = None if all_batches is None else all_batches[rows]
+    continues = table.progress.newest_time is not None
+    strays = find_stray_rows(period, stamps, batches, continues=continues, may_grow=can_wait)
+    is_doubtful = (stamps.values > strays.doubtful_after) & (stamps.values <= strays.after)
+    if is_doubtful.sum() == 1 and is_doubtful[-1] and rows[-1] == table.own_row_count - 1:
+        date = as_model_times(stamps._replace(values=stamps.values[-1:]), period)
+        message = "%s: its last row is dated %s, far ahead of the others, and waits for the next to confirm that."
+        log.warning(message, table.source, format_time(date.values[0], date))
+        table.hold_back_last_row()
+        rows = rows[:-1]
+        stamps = stamps._replace(values=stamps.values[:-1])
+    elif is_doubtful.any():
+        strays = find_stray_rows(period, stamps, batches, continues=continues)
+    return rows, set_strays_aside(period, stamps, strays.after, table.source)
+
+
+def _describe(table: SpooledTable, rows: np.ndarray, stamps: Stamps | None) -> _Candidates:
     progress = table.progress
     digests = table.reading_digests()[rows]
     all_batches = table.batches()
     batches = None if all_batches is None else all_batches[rows]
-    if times is None:
-        stamps = None
+    if stamps is None:
         continues = batches is not None and bool(progress.batches)
     else:
-        stamps = _continue_stamps(progress, times._replace(values=times.values[:, rows]), table.source)
         continues = progress.newest_time is not None
     runs = _continue_runs(progress, stamps, digests, batches) if continues else run_numbers(stamps, digests, batches)
     return _Candidates(rows, digests, batches, stamps, runs, continues)

@@ -12,6 +12,8 @@ from kmhe.errors import KmheError
 from kmhe.live.progress import Progress
 from kmhe.live.settings import LIVE
 from kmhe.live.spool import SpooledTable
+from kmhe.records.stray_times import STRAYS
+from kmhe.records.zoning import DATE_KINDS
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.stamps import resolve_times
 
@@ -86,4 +88,5 @@ def follows_unfinished_row(table: SpooledTable, path: str) -> bool:
         times = resolve_times([row.times, *following], table.source, progress.date_order).values
     except KmheError:  # it was half-written after all
         return False
-    return bool(times[0] < np.fmin.reduce(times[1:]))
+    was_far_ahead = times[0] > np.fmax.reduce(times[1:]) + STRAYS.min_jump_seconds  # it is named when it is set aside
+    return bool(times[0] < np.fmin.reduce(times[1:]) or (was_far_ahead and row.times.kind in DATE_KINDS))
