@@ -6,14 +6,18 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from kmhe.errors import KmheError
-from kmhe.tables.locations import source_of
+from kmhe.tables.locations import Units, source_of
 from kmhe.tables.names import is_time_name, normalize
+from kmhe.tables.parsing.cell_units import ColumnUnit
 from kmhe.tables.parsing.containers import File, find_files, translate_os_errors
+from kmhe.tables.parsing.unit_rows import units_by_name
 from kmhe.tables.reading import read_chunks
-from kmhe.tables.spelling import Spelling
+from kmhe.tables.settings import SETTINGS
+from kmhe.tables.spelling import Spelling, detect_decimal_mark, is_quantity
 
 Tables = Any  # a path or a frame, a list of them, or a mapping from names to frames
 
@@ -61,7 +65,7 @@ def _name_items(given: Tables) -> list[tuple[object, Any]]:
 def _open_file(file: File, missing: Sequence[str], growing: bool) -> Table:
     chunks = read_chunks(file, missing=missing, growing=growing)
     empty = pd.DataFrame()
-    empty.attrs = {"source": str(file)}
+    empty.attrs = {"source": str(file), "units": Units()}
     return Table(next(chunks, empty), chunks)
 
 
@@ -73,6 +77,7 @@ def _open_frame(item: Any, name: object, missing: Sequence[str]) -> Table:
     _use_plain_types(frame)
     if missing:
         frame = _mask_missing(frame, missing)
+    _read_units(frame, missing)
     if name is not None:
         frame.attrs = {"source": str(name), **frame.attrs}
     return Table(frame, iter(()))
@@ -123,6 +128,25 @@ def _use_plain_types(frame: pd.DataFrame) -> None:
             column = frame.iloc[:, position]
             cells = column.astype(object).where(column.notna()).tolist()
             frame.isetitem(position, pd.Series(cells, frame.index).array)
+
+
+def _read_units(frame: pd.DataFrame, missing: Sequence[str]) -> None:
+    """Read cells that carry a unit as a file's are read. Units that the frame's `attrs` already give stand."""
+    stated = frame.attrs.get("units")
+    stated = stated if isinstance(stated, Mapping) else {}
+    units = []
+    for position, (name, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
+        unit = ColumnUnit(name, stated[name] if isinstance(stated.get(name), str) else None)
+        if dtype.kind == "O":
+            column = frame.iloc[:, position]
+            sample = [cell for cell in column.dropna().iloc[: SETTINGS.column_sample_cells] if isinstance(cell, str)]
+            if any(map(is_quantity, set(sample))):
+                spelling = Spelling(detect_decimal_mark(sample) or ".", missing)
+                values = unit.read(column.to_numpy(dtype=object, na_value=np.nan), spelling)
+                if unit.unit:
+                    frame.isetitem(position, values)
+        units.append(unit.unit)
+    frame.attrs = {**frame.attrs, "units": Units(units_by_name(list(frame.columns), units))}
 
 
 def _mask_missing(frame: pd.DataFrame, missing: Sequence[str]) -> pd.DataFrame:

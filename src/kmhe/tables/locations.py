@@ -5,6 +5,7 @@ A frame that was read from a file has its data rows numbered from 0 in the index
     source      the file's name
     lines       'row:line ' for each run of rows on consecutive lines; empty for Parquet, which has no lines
     mark        the decimal mark, unless it is Parquet
+    units       by column name, from a row of units or from the cells; a caller's frame has this one too
     unfinished  True on a last line that may be half-written
 
 The lines are one string because pandas copies `attrs` deeply at every operation.
@@ -16,6 +17,13 @@ import numpy as np
 import pandas as pd
 
 UNNAMED_SOURCE = "The table"
+
+
+class Units(dict[str, str]):
+    """`attrs["units"]`. It spares pandas the deep copy, which is slow for thousands of columns."""
+
+    def __deepcopy__(self, memo: object) -> "Units":
+        return Units(self)
 
 
 def source_of(frame: pd.DataFrame) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from kmhe.errors import KmheError
+from kmhe.tables.locations import Units
 from kmhe.tables.parsing.chunks import text_chunks, workbook_chunks
 from kmhe.tables.parsing.containers import File, find_files, translate_os_errors, unpack
 from kmhe.tables.parsing.formats import PARQUET_SIGNATURE, ZIP_SIGNATURE
@@ -23,7 +24,7 @@ def read_table(path: str | os.PathLike[str], *, missing: Sequence[str] = ()) -> 
     """Read CSV, TSV, aligned text, xlsx or Parquet. `missing` lists more markers of a missing value, such as -200.
 
     Columns of numbers become floats. A cell that is neither a number nor missing stays text, and `to_floats` refuses
-    it if its column is used. `attrs` remembers the file and its line numbers, as `locations` describes.
+    it if its column is used. `attrs` remembers the file, its lines and its units, as `locations` describes.
     """
     with translate_os_errors(path):
         files = find_files(Path(path))
@@ -62,5 +63,7 @@ def concat_chunks(chunks: Iterable[pd.DataFrame], source: str) -> pd.DataFrame:
     if len(frames) == 1:
         return frames[0]
     whole = pd.concat(frames)
-    whole.attrs = {**frames[0].attrs, "lines": "".join(frame.attrs["lines"] for frame in frames)}
+    lines = "".join(frame.attrs["lines"] for frame in frames)
+    units = Units(item for frame in frames for item in frame.attrs.get("units", {}).items())
+    whole.attrs = {**frames[0].attrs, "lines": lines, "units": units}
     return whole

@@ -39,7 +39,12 @@ class TableSettings:
     surplus_name_cells: float = 0.5  # added to that excess for each name more than the data has columns
     surplus_tiebreak_cells: float = 0.05  # added once, so that a row with surplus names loses to one that fits
     header_value_penalty: float = 0.5  # for each number or time
+    header_unit_penalty: float = 0.25  # for each name that is also a unit, as V and rpm are
     header_comment_penalty: float = 0.75  # if the row is a comment
+
+    # A row of units.
+    unit_row_share: float = 1 / 3  # of its filled cells over columns of numbers: so many must be known units
+    unit_row_above_share: float = 0.6  # the same above the header, where names of groups are likelier
 
     # Time columns.
     even_step_tolerance: float = 0.05  # share of the median step by which an even step may differ from it

@@ -3,11 +3,12 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from kmhe.tables.unit_conversion import is_unit
 from kmhe.tables.zones import ZONE_ABBREVIATION, ZONE_NAME
 
 # What spreadsheets, databases and process historians write in place of a reading.
@@ -41,6 +42,16 @@ _STAMP = re.compile(
 )
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_QUANTITY = re.compile(r"([-+−]?[.,]?\d(?:[\d.,]|[ '’\u00a0\u202f]\d{3})*+(?:[eE][-+]?\d+)?+)(\s*)([^-+/:\s].*)")
+_LAB_QUALIFIERS = ("U", "J", "N", "S", "N/A")  # after a result, these are not units
+
+
+class Quantity(NamedTuple):
+    """A cell that starts with a number and goes on with text, which may be its unit."""
+
+    number: str
+    is_spaced: bool
+    unit: str
 
 
 def escape_formula(text: str) -> str:
@@ -67,21 +78,42 @@ def is_value(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in (_PLAIN, *_GROUPED.values())) or is_stamp(cell)
 
 
+def split_quantity(cell: str) -> Quantity | None:
+    match = _QUANTITY.fullmatch(cell.strip())
+    if match is None or match[3] == "U":  # undetected, even where U is the column's unit
+        return None
+    return Quantity(match[1], bool(match[2]), match[3])
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether the cell is a number with a known unit, such as 32.57 L/min or 45%."""
+    quantity = split_quantity(cell)
+    if quantity is None or quantity.unit in _LAB_QUALIFIERS:
+        return False
+    return is_unit(quantity.unit) and is_value(quantity.number)
+
+
 def is_ambiguous(cell: str) -> bool:
     """Whether the one mark in the cell, as in 1,234, could group thousands or start decimals."""
-    return _AMBIGUOUS.fullmatch(_tidy(cell)) is not None
+    return _AMBIGUOUS.fullmatch(_number_in(cell)) is not None
 
 
 def detect_decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that most of the unambiguous cells use. None if no cell shows it."""
     votes = {".": 0, ",": 0}
-    for cell in map(_tidy, cells):
+    for cell in map(_number_in, cells):
         if _AMBIGUOUS.fullmatch(cell):
             continue
         for mark in votes:
             if mark in cell and (_PLAIN.fullmatch(cell) or _GROUPED[mark].fullmatch(cell)):
                 votes[mark] += 1
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def _number_in(cell: str) -> str:
+    """The tidied cell without its unit, if it has one."""
+    quantity = split_quantity(cell)
+    return _tidy(quantity.number if quantity and is_unit(quantity.unit) else cell)
 
 
 def _tidy(cell: str) -> str:

@@ -1,18 +1,21 @@
 """Turn the rows of a text file or a workbook into DataFrames of bounded size."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from dataclasses import replace
+from itertools import chain, islice, zip_longest
 
 import pandas as pd
 
 from kmhe.errors import KmheError
-from kmhe.tables.locations import encode_lines
+from kmhe.tables.locations import Units, encode_lines
+from kmhe.tables.parsing.cell_units import ColumnUnit
 from kmhe.tables.parsing.columns import check_width, parse_column
 from kmhe.tables.parsing.containers import File
 from kmhe.tables.parsing.headers import Heading, find_heading
 from kmhe.tables.parsing.row_kinds import Row
 from kmhe.tables.parsing.rows import ShortRows, data_rows, drop_empty_rows
 from kmhe.tables.parsing.text_files import SPACES, TextRows
+from kmhe.tables.parsing.unit_rows import units_by_name
 from kmhe.tables.parsing.workbooks import FLOAT_SUFFIX, workbook_rows
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import Spelling, detect_decimal_mark, is_ambiguous, is_stamp
@@ -27,11 +30,13 @@ def text_chunks(file: File, missing: Sequence[str], chunk_cells: int, growing: b
     spelling = Spelling(missing=missing, commas_group=text.separator == ",")
     heading = find_heading(head, spelling)
     rows = chain(head, rows)
+    if text.separator == SPACES and len(heading.units) != len(heading.names):
+        heading = replace(heading, units=())  # with a gap in the row, a unit could belong to any column
     short_rows: ShortRows = "pad and note"
     if text.separator == SPACES:
         short_rows = "refuse"  # any of the cells could be the absent one
         heading, rows = _mend_aligned_table(text, head, heading, rows)
-    builder = _ChunkBuilder(file, heading.names, spelling, text.separator)
+    builder = _ChunkBuilder(file, heading, spelling, text.separator)
     rows = _refuse_cut_off_row(text, rows, builder.width)
     yield from builder.build_chunks(data_rows(rows, heading, spelling, str(file), short_rows), chunk_cells)
     held_back = text.held_back_cells()
@@ -48,7 +53,7 @@ def workbook_chunks(file: File, missing: Sequence[str], chunk_cells: int) -> Ite
         return
     spelling = Spelling(missing=missing)
     heading = find_heading(head, spelling)
-    builder = _ChunkBuilder(file, heading.names, spelling, separator=None)
+    builder = _ChunkBuilder(file, heading, spelling, separator=None)
     yield from builder.build_chunks(data_rows(chain(head, rows), heading, spelling, str(file), "pad"), chunk_cells)
 
 
@@ -69,7 +74,8 @@ def _mend_aligned_table(
         return heading, rows
     has_split_stamp = len(first) > 1 and is_stamp(first[0]) and is_stamp(first[1])
     for names in (heading.names, text.split_at_wide_gaps(heading.header[0])):
-        mended = Heading(names, heading.header, heading.first_data_line)
+        units = heading.units if len(heading.units) == len(names) else ()
+        mended = replace(heading, names=names, starts_with_labels=False, units=units)
         if len(names) == len(first):
             return mended, rows
         if has_split_stamp and len(names) == len(first) - 1:
@@ -87,12 +93,14 @@ def _refuse_cut_off_row(text: TextRows, rows: Iterator[Row], width: int) -> Iter
 class _ChunkBuilder:
     """Makes the frames of one table. It numbers their rows, and keeps the first decimal mark that a chunk shows."""
 
-    def __init__(self, file: File, names: list[str], spelling: Spelling, separator: str | None) -> None:
+    def __init__(self, file: File, heading: Heading, spelling: Spelling, separator: str | None) -> None:
+        names = heading.names
         if not names:
             raise KmheError(f"{file}: no table found in it. It needs columns of numbers.")
         self.width = len(names)
         self._file = file
         self._names = names
+        self._units = [ColumnUnit(name, unit or None) for name, unit in zip_longest(names, heading.units)]
         self._spelling = spelling
         self._separator = separator  # None for a workbook
         self._rows_so_far = 0
@@ -113,10 +121,13 @@ class _ChunkBuilder:
         self._rows_so_far += len(block)
         columns = zip(*(cells for _, cells in block), strict=True) if block else [()] * self.width
         # By position at first, since names may repeat.
-        parsed = {at: parse_column(cells, self._names[at], self._spelling) for at, cells in enumerate(columns)}
+        parsed = {}
+        for at, cells in enumerate(columns):
+            parsed[at] = parse_column(cells, self._names[at], self._spelling, self._units[at])
         frame = pd.DataFrame(parsed, index=pd.RangeIndex(start, self._rows_so_far)).set_axis(self._names, axis=1)
         lines = encode_lines([line for line, _ in block], start)
-        frame.attrs = {"source": str(self._file), "lines": lines, "mark": self._spelling.decimal_mark}
+        units = Units(units_by_name(self._names, [column.unit for column in self._units]))
+        frame.attrs = {"source": str(self._file), "lines": lines, "mark": self._spelling.decimal_mark, "units": units}
         return frame
 
     def _choose_decimal_mark(self, block: list[Row]) -> None:

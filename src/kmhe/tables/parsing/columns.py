@@ -8,6 +8,7 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.tables.names import is_time_name
+from kmhe.tables.parsing.cell_units import ColumnUnit
 from kmhe.tables.parsing.containers import File
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import MISSING_WORDS, Spelling, is_stamp
@@ -21,12 +22,12 @@ def check_width(file: File, width: int) -> None:
         raise KmheError(f"{file}: has {width:,} columns, and the limit is {limit:,}. Export only those needed.")
 
 
-def parse_column(cells: Sequence[str], name: object, spelling: Spelling) -> np.ndarray:
+def parse_column(cells: Sequence[str], name: object, spelling: Spelling, unit: ColumnUnit) -> np.ndarray:
     """Text cells as numbers, with NaN where they are missing.
 
     A column of only a few words may hold marks of quality or names, so there words such as 'Bad' stay text.
     """
-    values = mask_missing_codes(spelling.parse(cells), name, spelling)
+    values = unit.read(mask_missing_codes(spelling.parse(cells), name, spelling), spelling)
     absent = pd.isna(values)
     if not absent.any() or not _holds_few_words(values[~absent]):
         return values

@@ -2,18 +2,22 @@
 
 1. The data starts at the first row of values that is not part of a preamble.
 2. Of the rows of text above it, the header is the one with the most distinct names that fit the data's width.
-3. Rows of units or descriptions under the header are skipped, but may complete names that repeat.
+3. Rows of units or descriptions under the header are no data, but may complete names that repeat.
+4. The units are in one of those rows, or else in the row above the header.
 """
 
 import re
 from dataclasses import dataclass
 
+from kmhe.tables.names import is_time_name
 from kmhe.tables.parsing.header_names import complete_names
 from kmhe.tables.parsing.row_kinds import Head, HeadRow, Row, classify_rows, filled_width, is_comment
+from kmhe.tables.parsing.unit_rows import UNITS_LABEL, is_unit_row, unit_in, unit_share
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import Spelling, is_blank, is_stamp, unescape_formula
+from kmhe.tables.unit_conversion import is_unit
 
-_UNIT = re.compile(r"[\[(].*[\])]|[^/]{1,4}/[^/]{1,4}|%|°.|units?:?", re.I)
+_UNIT = re.compile(r"[\[(].*[\])]|[^/]{1,4}/[^/]{1,4}|%|°.", re.I)
 _PREAMBLE_LABEL = re.compile(
     r"(mean|average|median|min|max|standard dev|std\.? ?dev|sensor serial|serial n).*|.*[a-z]:", re.I
 )
@@ -27,6 +31,7 @@ class Heading:
     header: Row | None  # as the file has it
     first_data_line: int
     starts_with_labels: bool = False  # whether the first column holds words, so that a word there is no remark
+    units: tuple[str, ...] = ()  # by position, as far as the row of units goes; empty where it gives none
 
 
 def find_heading(first_rows: list[Row], spelling: Spelling) -> Heading:
@@ -49,7 +54,34 @@ def find_heading(first_rows: list[Row], spelling: Spelling) -> Heading:
         header=first_rows[header_at],
         first_data_line=rows[last_at].line + 1,
         starts_with_labels=bool(head.value_columns) and head.value_columns[0] > 0,
+        units=tuple(map(unit_in, _unit_row(head, header_at, last_at)[: len(names)])),
     )
+
+
+def _unit_row(head: Head, header_at: int, last_at: int) -> list[str]:
+    """The cells of the row of units, in line with the names. Empty if there is no such row."""
+    rows = head.rows
+    columns = head.number_columns or range(len(rows[header_at].cells))
+    if rows[0].cells[0] == "TOA5" and last_at > header_at:
+        return rows[header_at + 1].cells
+    below = [_without_comment_mark(row.cells, head) for row in rows[header_at + 1 : last_at + 1]]
+    best = max(below, key=lambda cells: unit_share(cells, columns), default=None)
+    if best and is_unit_row(best, columns):
+        return best
+    if not header_at or rows[header_at - 1].value_count:
+        return []
+    above = _without_comment_mark(rows[header_at - 1].cells, head)
+    spans_table = len(above) > columns[-1]
+    return above if spans_table and unit_share(above, columns) >= SETTINGS.unit_row_above_share else []
+
+
+def _without_comment_mark(cells: list[str], head: Head) -> list[str]:
+    """A header and its units may be written as comments."""
+    if re.match(r"\s*#\s+\S", cells[0]):
+        return [cells[0].strip()[1:], *cells[1:]]
+    if cells[0].strip() == "#" and filled_width(cells) == head.width + 1:
+        return cells[1:]
+    return cells
 
 
 def _first_data_row(rows: list[HeadRow]) -> int:
@@ -99,9 +131,12 @@ def _starts_with_positions(rows: list[HeadRow]) -> bool:
 
 def _header_score(row: HeadRow, width: int, spelling: Spelling) -> float:
     filled = [cell.strip() for cell in row.cells if not is_blank(cell)]
-    names = {cell for cell in filled if not _UNIT.fullmatch(cell)}
+    names = {cell for cell in filled if is_time_name(cell) or not _UNIT.fullmatch(cell)}
+    if UNITS_LABEL.fullmatch(row.cells[0]):
+        names.discard(row.cells[0].strip())
     excess = _excess_width(row, len(names), width)
     score = len(names) - SETTINGS.header_excess_penalty * excess - SETTINGS.header_value_penalty * row.value_count
+    score -= SETTINGS.header_unit_penalty * sum(map(is_unit, names))
     return score - SETTINGS.header_comment_penalty if is_comment(row.cells, spelling) else score
 
 
@@ -129,12 +164,8 @@ def _heading_without_header(head: Head, data_at: int) -> Heading:
 
 def _names_in_row(head: Head, header_at: int) -> list[str]:
     cells = head.rows[header_at].cells
-    names = [unescape_formula(cell.strip()) for cell in cells[: filled_width(cells)]]
-    # A header may be written as a comment.
-    if re.match(r"#\s", names[0]):
-        names[0] = names[0][1:].strip()
-    elif names[0] == "#" and len(names) == head.width + 1:
-        del names[0]
+    uncommented = _without_comment_mark(cells, head)
+    names = [unescape_formula(cell.strip()) for cell in uncommented[: filled_width(uncommented)]]
     # Blank cells at the end of the header are columns too, if a later row fills them.
     widest_below = max((filled_width(row.cells) for row in head.rows[header_at + 1 :]), default=0)
     width = min(widest_below, len(cells))

@@ -5,14 +5,17 @@ remarks says nothing about a row.
 """
 
 import re
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from kmhe.tables.spelling import Spelling, is_blank, is_value
+from kmhe.tables.spelling import Spelling, is_blank, is_quantity, is_stamp, is_value
 
 Row = tuple[int, list[str]]  # a line number from 1, and the cells; a plain tuple, since there are millions
 
+_DIGIT = re.compile(r"\d")
 _ROUGHLY_A_NUMBER = re.compile(r"[<>]? ?[-+\d.,]*\d[-+\d.,]*")  # such as a limit, or a damaged number
 
 
@@ -64,10 +67,18 @@ class Head(NamedTuple):
     rows: list[HeadRow]
     width: int  # the most cells in a row of data; 0 if no row holds a value
     value_columns: list[int]
+    stamp_columns: list[int]  # those of the value columns that hold dates or times of day
+
+    @property
+    def number_columns(self) -> list[int]:
+        return [column for column in self.value_columns if column not in self.stamp_columns]
 
 
 def classify_rows(rows: list[Row], spelling: Spelling) -> Head:
-    kinds_by_row = [_classify_cells(cells, spelling) for _, cells in rows]
+    later_rows = [cells for _, cells in rows[len(rows) // 2 :]]
+    # Only in these columns does a number with a unit count as a value, since '254 nm' may as well be a name.
+    with_units = _columns_of(is_quantity, later_rows)
+    kinds_by_row = [_classify_cells(cells, spelling, with_units) for _, cells in rows]
     # The later half is the likelier to be past the titles.
     body = _rows_with_values(kinds_by_row[len(rows) // 2 :]) or _rows_with_values(kinds_by_row)
     width = max(map(len, body), default=0)
@@ -77,13 +88,24 @@ def classify_rows(rows: list[Row], spelling: Spelling) -> Head:
         if value_columns:
             kinds = [_kind_at(kinds, column) for column in value_columns]
         classified.append(HeadRow(line, cells, kinds))
-    return Head(classified, width, value_columns)
+    with_stamps = _columns_of(is_stamp, later_rows)
+    return Head(classified, width, value_columns, [column for column in value_columns if column in with_stamps])
 
 
-def _classify_cells(cells: list[str], spelling: Spelling) -> list[Kind]:
+def _columns_of(is_kind: Callable[[str], bool], rows: list[list[str]]) -> set[int]:
+    """The columns in which at least half of the cells with a digit are of a kind."""
+    balance: Counter[int] = Counter()
+    for cells in rows:
+        for column, cell in enumerate(cells):
+            if _DIGIT.search(cell):
+                balance[column] += 1 if is_kind(cell) else -1
+    return {column for column, surplus in balance.items() if surplus >= 0}
+
+
+def _classify_cells(cells: list[str], spelling: Spelling, with_units: set[int]) -> list[Kind]:
     kinds = []
-    for cell in cells:
-        if is_value(cell) or _ROUGHLY_A_NUMBER.fullmatch(cell.strip()):
+    for column, cell in enumerate(cells):
+        if is_value(cell) or _ROUGHLY_A_NUMBER.fullmatch(cell.strip()) or (column in with_units and is_quantity(cell)):
             kinds.append(Kind.VALUE)
         elif is_blank(cell):
             kinds.append(Kind.BLANK)

@@ -11,7 +11,7 @@ from kmhe.tables.parsing.containers import File
 from kmhe.tables.parsing.encodings import detect_encoding
 from kmhe.tables.parsing.row_kinds import Row
 from kmhe.tables.settings import SETTINGS
-from kmhe.tables.spelling import is_value
+from kmhe.tables.spelling import is_quantity, is_value
 
 SPACES = " "  # as a separator: any run of spaces and tabs
 _SEPARATORS = ("\t", ";", ",", "|", SPACES)  # the first wins a tie
@@ -102,6 +102,7 @@ def _separator_score(lines: list[str], separator: str) -> float:
         rows = [cells for _, cells in _split(lines, separator) if len(cells) > 1]
     except csv.Error:
         return 0
-    characters = sum(len(cell.strip()) + 1 for cell in chain.from_iterable(rows) if is_value(cell))
+    values = [cell for cell in chain.from_iterable(rows) if is_value(cell) or is_quantity(cell)]
+    characters = sum(len(cell.strip()) + 1 for cell in values)
     score = characters + SETTINGS.separator_row_score * len(rows)
     return score * SETTINGS.space_separator_weight if separator == SPACES else score
