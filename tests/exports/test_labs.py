@@ -99,7 +99,7 @@ def test_every_shape_gives_the_same_values(lab, options):
             "'Site' tells",
         ),
         (LAB.assign(tz="CDT"), "time zone CDT"),
-        (LONG.assign(Unit=["mg/L", "µg/L"] * 40), "several units"),
+        (LONG.assign(Unit=["mg/L", "%"] * 40), "several units"),
         (LAB.assign(NH4="<0.1"), "lies past a limit"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -155,7 +155,7 @@ def test_a_files_name_need_not_be_utf_8():
 
 
 def test_a_time_with_no_zone_among_times_with_one_is_refused():
-    times = (TIME.astype(str) + "+02:00").mask(LAB.index == 32, "2024-05-14 08:00")
+    times = (TIME.astype(str) + "+02:00").mask(np.arange(len(LAB)) % 4 == 3, "2024-05-14 08:00")
     with pytest.raises(KmheError, match=r"line 5 .*'2024-05-14 08:00' names no time zone"):
         record(LAB.assign(time=times), HISTORY.assign(time=HISTORY["time"].astype(str) + "+02:00"))
 

@@ -206,8 +206,8 @@ def test_a_failed_call_changes_nothing():
     header, rows = lines_of()
     call(header + "".join(rows[:20]))
     before = Path("state").read_bytes(), Path("out.csv").read_bytes()
-    with pytest.raises(KmheError, match="line 23"):
-        call(header + "".join(rows[:21]) + rows[21].replace(".", ".1.", 1))
+    with pytest.raises(KmheError, match="has no column"):
+        call(header.replace("DO", "oxygen") + "".join(rows[:22]))
     assert (Path("state").read_bytes(), Path("out.csv").read_bytes()) == before
 
 

@@ -47,7 +47,11 @@ def test_a_name_with_brackets_or_a_comma_is_no_glob_or_list():
         (plant().set_axis(["time", "Air", "DO_1", "DO_1", "NH4"], axis=1), {}, "columns 3 and 4"),
         ([plant(), plant().drop(columns="DO_2")], {}, "Table 2: has no column 'DO_2'"),
         ([plant(), plant(freq="h")], {}, "every 15 min, but Table 2 every 1 h"),
-        (plant().assign(time=["2024-05-01 10:00"] * 11 + ["noon"]), {}, "row 12, column 'time': 'noon' is not a time"),
+        (
+            plant().assign(time=["2024-05-01 10:00"] * 3 + ["noon"] * 9),
+            {},
+            "row 1, column 'time': 'noon' is not a time",
+        ),
         (plant().assign(time="2024-05-01"), {}, "most rows share their time"),
         (plant(2).assign(time=["13/01/2024", "01/14/2024"]), {}, "is not day/month/year, and .* not month/day/year"),
         (plant(3).assign(time=["01/02/2024", "02/01/2024", "03/03/2024"]), {}, "could be"),

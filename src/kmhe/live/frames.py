@@ -62,7 +62,7 @@ def estimate_sheets(intake: Intake, sheets: list[Sheet], initial: Values | None 
     batches = _batches(intake, sheets)
     if stamps and intake.tail is None:  # resampling has seen to its own
         strays = find_stray_rows(model.period, stamps, batches)
-        stamps = set_strays_aside(model.period, stamps, strays.after, head.source)
+        stamps = set_strays_aside(model.period, stamps, strays, head.source)
     digests = reading_digests(readings)
     runs = run_numbers(stamps, digests, batches)
     plan = make_plan(model.period, stamps, runs, head.source)

@@ -74,17 +74,17 @@ def find_stray_rows(
     if continues:
         series.append(dates.values[:1])
     strays = find_strays(series, period.length, settled, may_grow=may_grow)
-    return Strays(*(stamps.values[np.argmax(dates.values == date)] if date < np.inf else date for date in strays))
+    return Strays(*(stamps.values[np.argmax(dates.values == date)] if np.isfinite(date) else date for date in strays))
 
 
-def set_strays_aside(period: Period | None, stamps: Stamps, after: float, source: str) -> Stamps:
-    """The rows that are dated later than `after` get no time."""
-    is_stray = stamps.values > after
+def set_strays_aside(period: Period | None, stamps: Stamps, strays: Strays, source: str) -> Stamps:
+    """The stray rows get no time."""
+    is_stray = strays.is_stray(stamps.values)
     if not is_stray.any():
         return stamps
-    first = as_model_times(stamps._replace(values=stamps.values[is_stray]), period)
-    message = "%s: %d row(s) are dated %s, far ahead of the others, and were set aside."
-    log.warning(message, source, is_stray.sum(), format_time(first.values[0], first))
+    dates = as_model_times(stamps, period)
+    message = "%s: %d row(s) are dated %s, far from the others, and were set aside."
+    log.warning(message, source, is_stray.sum(), format_time(dates.values[is_stray][0], dates))
     return stamps._replace(values=np.where(is_stray, np.nan, stamps.values))
 
 

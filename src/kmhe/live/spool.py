@@ -108,14 +108,18 @@ class SpooledTable:
     def hold_back_last_row(self) -> None:
         """Leave the files' last row to the next call, like a line with no end."""
         self.own_row_count -= 1
-        labels = self.labels().iloc[self.own_row_count]
-        (readings,) = self.readings.read(np.array([self.own_row_count]))
-        cells = {str(name): str(cell) for name, cell in labels.items()}
+        row = self.own_row_count
+        labels = {str(name): cells.iloc[[row]].tolist()[0] for name, cells in self.labels().items()}
+        cells = {name: cell if isinstance(cell, int | float) else str(cell) for name, cell in labels.items()}
+        (readings,) = self.readings.read(np.array([row]))
         self.unfinished_row = cells | dict(zip(self.intake.names, readings.tolist(), strict=True))
 
     def parse_row(self, cells: dict[str, Any]) -> Sheet:
         """An unfinished row as a sheet, read with this table's time columns."""
         row = pd.DataFrame([cells])
+        for name, column in self._labels[0].items() if self._labels else ():
+            if column.dtype.kind == "M" and name in row:  # a state file holds typed times as text
+                row[name] = row[name].astype(column.dtype)
         times = read_times(row, self._time_columns, zone_column=not self.progress.ignores_zones)
         if times is not None:
             times = times._replace(expected=self.intake.reader.times.expected)

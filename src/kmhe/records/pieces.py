@@ -11,6 +11,7 @@ from kmhe.errors import KmheError
 from kmhe.records.replicates import names_places
 from kmhe.tables.names import quote_names
 from kmhe.tables.numeric import to_floats
+from kmhe.tables.settings import SETTINGS as TABLES
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import ORDERS, ParsedTimes
 
@@ -64,7 +65,7 @@ def read_pieces(sheet: Sheet, names: Sequence[str], batch_column: str | None, no
     values = to_floats(sheet.frame, present)
     has_time = np.asarray(~np.isnan(sheet.times.values).all(axis=0))
     if undated := int((~has_time & ~np.isnan(values).all(axis=1)).sum()):
-        if undated > len(values) / 2:
+        if undated >= TABLES.min_misread_cells and undated > len(values) / 2:
             raise KmheError(f"{sheet.source}: {undated} of {len(values)} rows have no time. Fill them in.")
         notes.append(f"{sheet.source}: left out {undated} row(s) of {quote_names(present)} with no time.")
     if sheet.apart:

@@ -1,14 +1,15 @@
-"""Take the readings that are dated far ahead out of signals with their own times. stray_times.py finds them."""
+"""Take the readings that are dated far from the others out of signals with their own times."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.records.exclusions import format_time
 from kmhe.records.pieces import Piece
 from kmhe.records.series import TimedPiece
-from kmhe.records.stray_times import find_strays
+from kmhe.records.stray_times import Strays, find_strays
 from kmhe.tables.stamps import Stamps
 
 
@@ -26,21 +27,20 @@ def sort_out_strays(
         walls.setdefault((timed.piece.batch, timed.piece.name), []).append(timed.wall)
     settled = max((timed.wall.max() for timed in pieces if timed.piece.is_carried), default=-np.inf)
     found = find_strays([np.concatenate(parts) for parts in walls.values()], period, settled, may_grow=may_grow)
-    newest = min(found)
-    if newest == np.inf:
+    if found == Strays():
         return SortedOut(pieces, [], [])
 
-    doubtful = _between(pieces, newest, found.after)
-    strays = _between(pieces, found.after, np.inf)
-    for ahead, outcome in ((strays, "were set aside"), (doubtful, "wait for the next to confirm that")):
-        if ahead:
-            times = np.concatenate([timed.wall for timed in ahead])
-            date = format_time(times.min(), clock)
-            notes.append(f"{source}: {len(times)} reading(s) are dated {date}, far ahead of the others, and {outcome}.")
-    kept = _between(pieces, -np.inf, newest)
+    doubtful = _select(pieces, found.is_doubtful)
+    strays = _select(pieces, found.is_stray)
+    for odd, outcome in ((strays, "were set aside"), (doubtful, "wait for the next to confirm that")):
+        if odd:
+            times = np.concatenate([timed.wall for timed in odd])
+            date = format_time(times[0], clock)
+            notes.append(f"{source}: {len(times)} reading(s) are dated {date}, far from the others, and {outcome}.")
+    kept = _select(pieces, lambda times: ~found.is_stray(times) & ~found.is_doubtful(times))
     return SortedOut(kept, [timed.piece for timed in doubtful], [timed.piece for timed in strays])
 
 
-def _between(pieces: list[TimedPiece], after: float, until: float) -> list[TimedPiece]:
-    parts = [timed.select((timed.wall > after) & (timed.wall <= until)) for timed in pieces]
+def _select(pieces: list[TimedPiece], is_wanted: Callable[[Array], Mask]) -> list[TimedPiece]:
+    parts = [timed.select(is_wanted(timed.wall)) for timed in pieces]
     return [timed for timed in parts if len(timed.wall)]

@@ -1,7 +1,8 @@
-"""Find the few rows that are dated far ahead of all others, as when a logger's clock has slipped.
+"""Find the few rows that are dated far from all others, as when a logger's clock has slipped.
 
 Taken at its word, such a row would become a stream's newest, and every later one would count as late. It differs from
-the first row after a long gap only in what follows: the rows go back to their old times.
+the first row after a long gap only in what follows: the rows go back to their old times. A row that is dated
+years back, as after a reset to 1970, would be sorted to the front and change the estimates before it.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.records.settings import TIMING
 from kmhe.tables.stamps import DAY
 
@@ -21,7 +22,7 @@ class StraySettings:
 
     min_jump_seconds: float = DAY  # ahead of all other rows; a shorter jump counts as a gap
     min_jump_periods: float = 10  # the same, for slow records
-    absurd_jump_seconds: float = 366 * DAY  # a lone last row so far ahead is set aside with no row after it
+    absurd_jump_seconds: float = 366 * DAY  # a row so far back is set aside, and a lone last row so far ahead
     max_periods: int = 10  # with rows; a longer stretch is a part of the record that is out of order
 
 
@@ -29,18 +30,45 @@ STRAYS = StraySettings()
 
 
 class Strays(NamedTuple):
-    """Both are times, and inf if there are no such rows."""
+    """Limits in time, which are infinite if there are no such rows."""
 
-    after: float = np.inf  # later rows are strays
+    before: float = -np.inf  # earlier rows are strays
+    after: float = np.inf  # and so are later ones
     doubtful_after: float = np.inf  # later ones, up to `after`, are one sample that the next will confirm or refute
+
+    def is_stray(self, times: Array) -> Mask:
+        return (times < self.before) | (times > self.after)
+
+    def is_doubtful(self, times: Array) -> Mask:
+        return (times > self.doubtful_after) & (times <= self.after)
 
 
 def find_strays(series: Sequence[Array], period: float, settled: float, *, may_grow: bool) -> Strays:
     """`series` holds dates in the order of their tables, for each signal or batch. NaN is no time.
 
-    Rows up to the date `settled` have been estimated, or are late. They are neither strays nor evidence.
+    Rows up to the date `settled` have been estimated, or are late. They say nothing of a row ahead.
     """
-    series = [_oldest_first(times[times >= settled]) for times in series]
+    series = [_oldest_first(times[~np.isnan(times)]) for times in series]
+    ahead = _find_ahead([times[times >= settled] for times in series], period, settled, may_grow)
+    return ahead._replace(before=_find_behind([times[times <= ahead.after] for times in series], period, settled))
+
+
+def _find_behind(series: list[Array], period: float, settled: float) -> float:
+    """The time of the oldest row that is no stray, or −inf."""
+    all_times = np.sort(np.concatenate([[], *series]))
+    jumps = np.flatnonzero(np.diff(all_times) > STRAYS.absurd_jump_seconds)
+    if not len(jumps) or not _are_few(all_times[: jumps[0] + 1], period):
+        return -np.inf
+    oldest = all_times[jumps[0] + 1]
+    comes_later = any(_goes_back(-times[::-1], -oldest) for times in series)
+    return oldest if comes_later or oldest <= settled else -np.inf
+
+
+def _are_few(times: Array, period: float) -> bool:
+    return len(np.unique(np.round((times - times[0]) / period))) <= STRAYS.max_periods
+
+
+def _find_ahead(series: list[Array], period: float, settled: float, may_grow: bool) -> Strays:
     all_times = np.sort(np.concatenate([[], *series]))
     min_jump = max(STRAYS.min_jump_seconds, STRAYS.min_jump_periods * period)
     jumps = np.flatnonzero(np.diff(all_times) > min_jump)[::-1]  # the last row before each, newest first
@@ -48,17 +76,17 @@ def find_strays(series: Sequence[Array], period: float, settled: float, *, may_g
     after = np.inf
     for last in jumps[: STRAYS.max_periods].tolist():
         ahead = all_times[last + 1 : stop]
-        if len(np.unique(np.round((ahead - ahead[0]) / period))) > STRAYS.max_periods:
+        if not _are_few(ahead, period):
             break
         if not any(_goes_back(times[(times <= ahead[-1]) & (times > settled)], all_times[last]) for times in series):
             is_lone = ahead[-1] - ahead[0] <= TIMING.min_separation * period
             if is_lone and may_grow:
-                return Strays(after, all_times[last])
+                return Strays(after=after, doubtful_after=all_times[last])
             if not is_lone or ahead[0] - all_times[last] <= STRAYS.absurd_jump_seconds:
                 break
         after = all_times[last]
         stop = last + 1
-    return Strays(after)
+    return Strays(after=after)
 
 
 def _oldest_first(times: Array) -> Array:

@@ -52,7 +52,7 @@ def split_numbers(frame: pd.DataFrame, position: int) -> tuple[Array, dict[int, 
     if column.dtype.kind in "fiub":
         return _finite(column.to_numpy(dtype=float, na_value=np.nan)), {}
     if column.dtype.kind == "O":
-        cells = column.to_numpy(dtype=object, na_value=np.nan, copy=True)
+        cells = column.to_numpy(dtype=object, na_value=np.nan).copy()  # With `na_value`, pandas may ignore `copy`.
     else:
         cells = column.astype(str).to_numpy(dtype=object, copy=True)
     is_text = np.array([not isinstance(cell, Real) for cell in cells], dtype=bool)

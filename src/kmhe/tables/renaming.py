@@ -17,7 +17,7 @@ class Renamer:
 
     def __init__(self, names: Mapping[str, str]) -> None:
         self._names = names
-        self.found: set[str] = set()  # the old names that some table has
+        self._found: set[str] = set()  # the old names that some table has
 
     def apply(self, table: Table) -> Table:
         if not self._names:
@@ -31,19 +31,19 @@ class Renamer:
         if not positions:
             return None
         old, new = list(self._names.items())[positions[0]]
-        self.found.add(old)
+        self._found.add(old)
         return new
 
-    def check(self, asked: Mapping[str, str], source: str) -> None:
-        """Refuse old names that the caller has just given, and no table has."""
-        if absent := [old for old in asked if old not in self.found]:
+    def check(self, source: str) -> None:
+        """Refuse old names that no table has."""
+        if absent := [old for old in self._names if old not in self._found]:
             raise KmheError(f"{source}: has no column or tag {quote_names(absent)} for --rename OLD=NEW.")
 
     def _rename(self, chunk: pd.DataFrame) -> pd.DataFrame:
         chunk = chunk.copy(deep=False)
         for old, new in self._names.items():
             if positions_of(old, list(chunk.columns)):
-                self.found.add(old)
+                self._found.add(old)
                 chunk = _rename_signal(chunk, old, new)
         return self._rename_tags(chunk)
 
@@ -55,7 +55,7 @@ class Renamer:
             tags = labels(column)
             present = {tag: old_names[normalize(tag)] for tag in tags.unique() if normalize(tag) in old_names}
             if present:
-                self.found.update(present.values())
+                self._found.update(present.values())
                 chunk.isetitem(position, tags.replace({tag: self._names[old] for tag, old in present.items()}).array)
         return chunk
 

@@ -53,6 +53,7 @@ class TableSettings:
     near_constant_ratio: float = 5.0  # a column with this many times fewer distinct times hardly changes
     min_misread_cells: int = 5  # malformed cells that it takes to refuse a column; fewer are set aside
     max_unzoned_share: float = 0.1  # of times that lack the zone which the others name; with more they are refused
+    max_slipped_times: int = 30  # numbers that may lie outside the range by which they are taken for dates
     month_jump_days: int = 27  # between two days with rows; in a wrong order of day and month, every midnight is one
     date_order_ratio: float = 2.0  # dates are refused unless the next best order spans this many times as long
 

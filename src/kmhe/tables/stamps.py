@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
@@ -20,6 +21,7 @@ DAY = 86_400.0
 SPREADSHEET_1970 = 25_569  # 1 January 1970 as a spreadsheet's day count
 ORDERS = ("day/month/year", "month/day/year", "year/month/day")
 DAY_FIRST, MONTH_FIRST, YEAR_FIRST = range(len(ORDERS))
+_MAX_SECONDS = 9e9  # either side of 1970; a pandas timestamp in nanoseconds ends soon after
 _ISO_ADVICE = "Write dates as 2024-03-31."
 _ZONE_COLUMN = re.compile(r"(.* )?(tz|time ?zone|zeitzone|(utc|gmt) offset)( .*)?")
 
@@ -58,19 +60,22 @@ class Stamps(NamedTuple):
 
 def unix_scale(values: Array) -> float | None:
     """Seconds for each unit, if the numbers can be Unix times from 2001 to 2039."""
+    return next(
+        (scale for scale in (1.0, 1e-3, 1e-6, 1e-9) if mostly_between(values, 1e9 / scale, 2.2e9 / scale)), None
+    )
+
+
+def mostly_between(values: Array, low: float, high: float) -> bool:
+    """Whether the numbers lie in this range, but for a few in which a clock may have slipped."""
     known = values[~np.isnan(values)]
-    if not len(known):
-        return None
-    for scale in (1.0, 1e-3, 1e-6, 1e-9):
-        if known.min() * scale >= 1e9 and known.max() * scale < 2.2e9:
-            return scale
-    return None
+    outside = np.count_nonzero((known < low) | (known >= high))
+    return bool(len(known)) and outside <= min(len(known) / 2, SETTINGS.max_slipped_times)
 
 
 def is_day_count(values: Array) -> bool:
     """Whether the numbers can be a spreadsheet's dates from 2000 to 2049, with times of day."""
     known = values[~np.isnan(values)]
-    return bool(len(known) and known.min() >= 36_526 and known.max() < 54_789 and (known % 1).any())
+    return bool(mostly_between(known, 36_526, 54_789) and (known % 1).any())
 
 
 def as_dates(stamps: Stamps) -> Stamps:
@@ -78,10 +83,15 @@ def as_dates(stamps: Stamps) -> Stamps:
     if stamps.kind != "number":
         return stamps
     if scale := unix_scale(stamps.values):
-        return Stamps(np.round(stamps.values * scale, 6), "utc", zone="UTC")
+        return Stamps(on_calendar(np.round(stamps.values * scale, 6)), "utc", zone="UTC")
     if is_day_count(stamps.values):
-        return Stamps(np.round((stamps.values - SPREADSHEET_1970) * DAY), "local")
+        return Stamps(on_calendar(np.round((stamps.values - SPREADSHEET_1970) * DAY)), "local")
     return stamps
+
+
+def on_calendar(seconds: Array) -> Array:
+    """With NaN for the times that are too far from 1970 to be written as dates."""
+    return np.where(np.abs(seconds) < _MAX_SECONDS, seconds, np.nan)
 
 
 def is_zone_name(name: object) -> bool:
@@ -150,10 +160,10 @@ def _span(values: Array) -> float:
 
 def _resolve_as_expected(times: ParsedTimes, expected: ExpectedOrder, source: str) -> Stamps:
     """Keep the expected order, unless the dates have fewer faults in another. One spoilt date then changes nothing."""
-    faults = [_count_faults(values, expected.heeds_gaps) for values in times.values]
     order = expected.order
-    has_evidence = expected.heeds_gaps or faults[order] > 1 or np.isfinite(times.values[order]).sum() <= 1
-    if min(faults) < faults[order] and has_evidence:
+    faults = [_count_faults(times.values, candidate, expected.heeds_gaps) for candidate in range(len(ORDERS))]
+    is_spoilt_date = _count_impossible(times.values, order) == 1 and np.isfinite(times.values[order]).any()
+    if min(faults) < faults[order] - is_spoilt_date:
         order = faults.index(min(faults))
         message = "%s: its dates do not fit %s, and were read as %s. --dates sets the order."
         log.warning(message, source, ORDERS[expected.order], ORDERS[order])
@@ -165,13 +175,18 @@ def _resolve_as_expected(times: ParsedTimes, expected: ExpectedOrder, source: st
     return Stamps(values, times.kind, order, times.zone)
 
 
-def _count_faults(values: Array, heeds_gaps: bool) -> int:
-    """The dates that are impossible, and perhaps the gaps of a month."""
-    impossible = int(np.isinf(values).sum())
+def _count_faults(values: Array, order: int, heeds_gaps: bool) -> int:
+    """The times that are impossible in this order, and perhaps the gaps of a month. `values` has all orders."""
+    impossible = _count_impossible(values, order)
     if not heeds_gaps:
         return impossible
-    days = np.unique(values[np.isfinite(values)] // DAY)
+    days = np.sort(pd.unique(values[order, np.isfinite(values[order])] // DAY))
     return impossible + int((np.diff(days) > SETTINGS.month_jump_days).sum())
+
+
+def _count_impossible(values: Array, order: int) -> int:
+    """Rows that share a time, as those of a long table do, count once."""
+    return len(pd.unique(values[:, np.isinf(values[order])].min(axis=0)))
 
 
 def _resolve_by_span(times: ParsedTimes, possible: list[int], source: str) -> Stamps:

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from kmhe.tables.schema import Conventions
 from kmhe.errors import KmheError
 from kmhe.tables import shape_detection
 from kmhe.tables.clock_rules import ClockRules
@@ -32,6 +31,7 @@ from kmhe.tables.reading import concat_chunks
 from kmhe.tables.renaming import Renamer
 from kmhe.tables.request import Request
 from kmhe.tables.row_filter import filter_rows
+from kmhe.tables.schema import Conventions
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.time_candidates import Clock
@@ -260,9 +260,7 @@ class TableReader:
         """Refuse options that name a column which no table has, and note what was set aside."""
         _check_named_columns(self.asked, self.time or (), self._columns_by_source)
         if self._is_fit:  # in service, the old name has usually gone
-            self._renamer.check(
-                self.asked.rename, " and ".join(list(self._columns_by_source)[: SETTINGS.max_listed_tables])
-            )
+            self._renamer.check(" and ".join(list(self._columns_by_source)[: SETTINGS.max_listed_tables]))
         for text in self.quality.finish():
             self.note(text)
         self._note_tallies()

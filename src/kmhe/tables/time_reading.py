@@ -12,7 +12,7 @@ from kmhe.errors import KmheError
 from kmhe.tables.locations import locate_row, source_of
 from kmhe.tables.names import column_position, labels, normalize, quote, words
 from kmhe.tables.numeric import split_numbers
-from kmhe.tables.stamps import DAY, SPREADSHEET_1970, ParsedTimes, is_zone_name
+from kmhe.tables.stamps import DAY, SPREADSHEET_1970, ParsedTimes, is_zone_name, mostly_between, on_calendar
 from kmhe.tables.time_parts import join_time_columns
 from kmhe.tables.time_text import as_time_text, holds_times, is_compact_date, parse_time_text
 from kmhe.tables.unreadable import UnreadableCells
@@ -20,7 +20,7 @@ from kmhe.tables.zones import mixed_zones_to_utc, parse_zone, zone_in_header
 
 
 class _NumericDates(NamedTuple):
-    """A way to store dates as numbers. It is recognised by the range in which all values lie."""
+    """A way to store dates as numbers. It is recognised by the range in which the values lie."""
 
     lowest: float
     highest: float
@@ -109,11 +109,10 @@ def _read_typed(column: pd.Series) -> ParsedTimes:
 
 def _read_numbers(values: Array, name: str) -> ParsedTimes:
     """Numbers are dates only if the column's name says so."""
-    known = values[~np.isnan(values)]
-    if len(known) and re.search("dat|stamp", normalize(name)):
+    if re.search("dat|stamp", normalize(name)):
         for form in _NUMERIC_DATES:
-            if form.lowest < known.min() and known.max() < form.highest:
-                seconds = np.round((values - form.at_1970) * form.unit_seconds, 3)
+            if mostly_between(values, form.lowest, form.highest):
+                seconds = on_calendar(np.round((values - form.at_1970) * form.unit_seconds, 3))
                 return ParsedTimes(seconds[None], form.kind, zone=form.zone)
     return ParsedTimes(values[None], "number")
 

@@ -14,6 +14,7 @@ from kmhe.arrays import Mask
 from kmhe.errors import KmheError
 from kmhe.tables.names import column_position, labels, normalize, positions_of, quote_names, words
 from kmhe.tables.options import ReadingOptions
+from kmhe.tables.settings import SETTINGS
 from kmhe.tables.sheets import PLACE, Sheet
 from kmhe.tables.spelling import Spelling, detect_decimal_mark
 from kmhe.tables.unit_conversion import conversion
@@ -35,6 +36,7 @@ class UnitConverter:
     def __init__(self, options: ReadingOptions, note: Callable[[str], None]) -> None:
         self.units = dict(options.units)
         self.overruled = dict(options.schema.overruled_units) if options.schema else {}
+        self._learned = options.units
         self._declared = options.unit
         self._has_schema = options.schema is not None
         self._note = note
@@ -59,7 +61,10 @@ class UnitConverter:
         return next((unit for signal, unit in self._declared.items() if positions_of(signal, [name])), None)
 
     def _convert_signal(self, sheet: Sheet, name: str, rows_by_unit: dict[str, Mask], *, is_state: bool) -> Sheet:
-        if self._has_schema:  # the first, so that no later row decides
+        if self._has_schema:  # Where the model has no unit the first counts, so that no later row decides.
+            frequent = {unit: rows for unit, rows in rows_by_unit.items() if rows.sum() >= SETTINGS.min_misread_cells}
+            if frequent and name not in self._learned:
+                _commonest(sheet, name, frequent)  # refuses a mix, since the model cannot say which unit is right
             target = self.units.setdefault(name, next(iter(rows_by_unit)))
         else:
             target = self.units.setdefault(name, _commonest(sheet, name, rows_by_unit))
@@ -76,9 +81,8 @@ class UnitConverter:
     def _leave_out(self, sheet: Sheet, name: str, unit: str, rows: Mask, *, is_state: bool) -> Sheet:
         """What becomes of values that cannot be converted. Without a schema they are used, with a note."""
         if not self._has_schema:
-            self._note(
-                f"{sheet.source}: has '{name}' in {unit}, but other values were in {self.units[name]}. Convert them."
-            )
+            earlier = self.units[name]
+            self._note(f"{sheet.source}: has '{name}' in {unit}, but other values were in {earlier}. Convert them.")
             return sheet
         if not is_state and _unit_column(sheet) is None:  # no later row of this table will be any better
             raise KmheError(f"{sheet.source}: {self._mismatch(name, unit)}")
@@ -90,6 +94,8 @@ class UnitConverter:
 
     def _mismatch(self, name: str, unit: str) -> str:
         target = self.units[name]
+        if name not in self._learned:
+            return f"'{name}' is in {unit}, and its first values in {target}. Convert them to one."
         return (
             f"'{name}' is in {unit}, and the model has it in {target}. Convert the values, "
             f"or if the two mean the same, pass --unit {f'{name}={target}'!r}."

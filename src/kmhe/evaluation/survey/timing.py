@@ -16,7 +16,7 @@ from kmhe.records.shutdowns import shutdown_rows
 from kmhe.records.timeline import build_timeline
 from kmhe.tables.names import quote_names
 from kmhe.tables.sheets import Sheet
-from kmhe.tables.stamps import Stamps
+from kmhe.tables.stamps import ORDERS, Stamps
 from kmhe.tables.zones import describe_zones
 
 _KINDS = {"number": "plain numbers", "clock": "times of day", "span": "elapsed times", "local": "dates", "utc": "dates"}
@@ -59,6 +59,8 @@ def describe_times(sheet: Sheet, stamps: Stamps | None, values: Array, batch: st
 
 def _kind_of_times(stamps: Stamps) -> str:
     kind = _KINDS[stamps.kind]
+    if stamps.order is not None:
+        kind += f" as {ORDERS[stamps.order]}"
     if stamps.zone:
         return f"{kind}, in {describe_zones(stamps.zone)}"
     return f"{kind}, with no zone" if stamps.kind == "local" else kind

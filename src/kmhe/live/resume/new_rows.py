@@ -89,7 +89,7 @@ def plan_new_rows(table: SpooledTable, path: str = "") -> NewRows:
     plan = plan._replace(rows=rows[plan.rows])
     if not has_grown:
         plan, rows = _skip_old_rows(plan, rows, table.source)
-        if table.row_count and not len(rows):  # a stale copy must not become the table that the next one grows from
+        if table.own_row_count and not len(rows):  # a stale copy must not become the table that the next one grows from
             return NewRows(plan, rows, stamps, table.progress)
 
     _record_table(progress, table, path, digests, rows)
@@ -109,23 +109,23 @@ def schedule_labs(scheduler: LabScheduler, table: SpooledTable, new: NewRows) ->
 def _without_strays(
     table: SpooledTable, rows: np.ndarray, stamps: Stamps, *, can_wait: bool
 ) -> tuple[np.ndarray, Stamps]:
-    """Take the time from rows that are dated far ahead. If the table's last row may be one, it waits for the next."""
+    """Take the time from rows that are dated far off. If the table's last row may be one, it waits for the next."""
     period = table.intake.model.period
     all_batches = table.batches()
     batches = None if all_batches is None else all_batches[rows]
     continues = table.progress.newest_time is not None
     strays = find_stray_rows(period, stamps, batches, continues=continues, may_grow=can_wait)
-    is_doubtful = (stamps.values > strays.doubtful_after) & (stamps.values <= strays.after)
+    is_doubtful = strays.is_doubtful(stamps.values)
     if is_doubtful.sum() == 1 and is_doubtful[-1] and rows[-1] == table.own_row_count - 1:
-        date = as_model_times(stamps._replace(values=stamps.values[-1:]), period)
+        dates = as_model_times(stamps, period)
         message = "%s: its last row is dated %s, far ahead of the others, and waits for the next to confirm that."
-        log.warning(message, table.source, format_time(date.values[0], date))
+        log.warning(message, table.source, format_time(dates.values[-1], dates))
         table.hold_back_last_row()
         rows = rows[:-1]
         stamps = stamps._replace(values=stamps.values[:-1])
     elif is_doubtful.any():
         strays = find_stray_rows(period, stamps, batches, continues=continues)
-    return rows, set_strays_aside(period, stamps, strays.after, table.source)
+    return rows, set_strays_aside(period, stamps, strays, table.source)
 
 
 def _describe(table: SpooledTable, rows: np.ndarray, stamps: Stamps | None) -> _Candidates:
@@ -133,10 +133,8 @@ def _describe(table: SpooledTable, rows: np.ndarray, stamps: Stamps | None) -> _
     digests = table.reading_digests()[rows]
     all_batches = table.batches()
     batches = None if all_batches is None else all_batches[rows]
-    if stamps is None:
-        continues = batches is not None and bool(progress.batches)
-    else:
-        continues = progress.newest_time is not None
+    continues_batch = batches is not None and bool(progress.batches)
+    continues = continues_batch if stamps is None else progress.newest_time is not None
     runs = _continue_runs(progress, stamps, digests, batches) if continues else run_numbers(stamps, digests, batches)
     return _Candidates(rows, digests, batches, stamps, runs, continues)
 
