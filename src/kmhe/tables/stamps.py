@@ -68,7 +68,7 @@ def unix_scale(values: Array) -> float | None:
 def mostly_between(values: Array, low: float, high: float) -> bool:
     """Whether the numbers lie in this range, but for a few in which a clock may have slipped."""
     known = values[~np.isnan(values)]
-    outside = np.count_nonzero((known < low) | (known >= high))
+    outside = int(np.count_nonzero((known < low) | (known >= high)))
     return bool(len(known)) and outside <= min(len(known) / 2, SETTINGS.max_slipped_times)
 
 
