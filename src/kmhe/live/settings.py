@@ -34,7 +34,7 @@ class LiveSettings:
         alarm_clear_ratio: The ratio at which it ends. It is lower, so that the alarm does not flicker.
     """
 
-    block_cells: int = 400_000
+    block_cells: int = 200_000
     gap_periods: float = 1.5
     period_tolerance: float = 0.05
     min_period_rows: int = 4

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from kmhe.arrays import Array, Mask
 from kmhe.records.periods import distance_to_whole
@@ -137,7 +136,12 @@ def _is_off_period(times: Array, period: float) -> Mask:
 
 def _recent_share(is_true: Mask) -> Array:
     """For each entry, the share among it and those before it. A resumed stream keeps that many readings."""
-    return pd.Series(is_true, dtype=float).rolling(RESAMPLING.remembered_intervals, min_periods=1).mean().to_numpy()
+    window = RESAMPLING.remembered_intervals
+    counts = np.cumsum(is_true, dtype=np.int32)
+    counts[window:] -= counts[:-window].copy()
+    shares = counts / window
+    shares[:window] = counts[:window] / np.arange(1, min(window, len(counts)) + 1)
+    return shares
 
 
 def _lacks_reading_at_newest(signal_times: Sequence[Array], newest: float) -> bool:
