@@ -1,15 +1,32 @@
 """Give lab results to the rows nearest in time."""
 
+from collections import Counter
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array, Mask
+from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.records.daylight_saving import mark_second_pass
-from kmhe.records.labs import LabResults
 from kmhe.records.record import Period
 
 MAX_LAB_DISTANCE = 0.6  # periods between a lab sample and its row
+NO_ROW = "with no sensor row near in time"
+
+LeftOut = Counter[tuple[str, str]]  # results, by their source and the reason
+
+
+class LabResults(NamedTuple):
+    """One entry for each result, with replicates averaged. Times are on the sensors' clock."""
+
+    sampled: Array
+    state: np.ndarray  # its place among the states
+    value: Array  # or the limit that it lies past
+    side: Array  # limits.BELOW, limits.ABOVE, or 0 for a measured value
+    reported: Array  # NaN unless a column is named
+    batch: np.ndarray  # "" without a column of batches
+    source: np.ndarray
 
 
 def nearest(grid: Array, times: Array) -> tuple[np.ndarray, Array]:
@@ -33,14 +50,27 @@ def attach(
     values: Array,
     sides: Array,
 ) -> list[str]:
-    """Write each result into the nearest row of its batch, and return notes on those that were left out.
+    """As `place_results`, but return notes on the results that were left out."""
+    return left_out_notes(place_results(results, times, runs, batches, period, values, sides))
+
+
+def place_results(
+    results: LabResults,
+    times: Array,
+    runs: np.ndarray,
+    batches: np.ndarray,
+    period: Period,
+    values: Array,
+    sides: Array,
+) -> LeftOut:
+    """Write each result into the nearest row of its batch, and count those that were left out.
 
     `times`, `runs` and `batches` describe the rows. `values` and `sides` are (rows, states), and are changed in place.
     A cell keeps the value that it has, or else takes the nearest result.
     """
     if period.in_seconds:
         times = mark_second_pass(times, np.arange(len(times), dtype=float))
-    rows, distances = _nearest_rows(results, times, runs, batches)
+    rows, distances = nearest_rows(results, times, runs, batches)
     is_close = distances <= MAX_LAB_DISTANCE * period.length
 
     nearest_first = np.flatnonzero(is_close)[np.argsort(distances[is_close], kind="stable")]
@@ -51,14 +81,19 @@ def attach(
     sides[rows[used], results.state[used]] = results.side[used]
 
     is_displaced = is_close.copy()
-    is_displaced[is_close] = values[rows[is_close], results.state[is_close]] != results.value[is_close]
-    return [
-        *_left_out_notes(results, ~is_close, "with no sensor row near in time"),
-        *_left_out_notes(results, is_displaced, "whose row has a value nearer in time"),
-    ]
+    is_displaced[used] = False
+    left_out = Counter((source, NO_ROW) for source in results.source[~is_close])
+    left_out.update(
+        (source, "whose row has another that is at least as near") for source in results.source[is_displaced]
+    )
+    return left_out
 
 
-def _nearest_rows(results: LabResults, times: Array, runs: np.ndarray, batches: np.ndarray) -> tuple[np.ndarray, Array]:
+def left_out_notes(left_out: LeftOut) -> list[str]:
+    return [f"{source}: left out {count} result(s) {reason}." for (source, reason), count in left_out.items()]
+
+
+def nearest_rows(results: LabResults, times: Array, runs: np.ndarray, batches: np.ndarray) -> tuple[np.ndarray, Array]:
     """For each result, the nearest row of its batch and its distance. The batch "" matches every other."""
     rows = np.zeros(len(results.value), dtype=int)
     distances = np.full(len(results.value), np.inf)
@@ -83,9 +118,3 @@ def _count_covering_runs(times: Array, runs: np.ndarray, sampled: Array) -> np.n
     begun = np.searchsorted(np.sort(by_run.min()), sampled, side="right")
     ended = np.searchsorted(np.sort(by_run.max()), sampled, side="left")
     return begun - ended
-
-
-def _left_out_notes(results: LabResults, is_left_out: Mask, reason: str) -> list[str]:
-    samples = pd.DataFrame({"source": results.source[is_left_out], "time": results.sampled[is_left_out]})
-    counts = samples.drop_duplicates()["source"].value_counts()
-    return [f"{source}: left out {count} row(s) {reason}." for source, count in counts.items()]

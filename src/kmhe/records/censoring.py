@@ -11,14 +11,11 @@ the mean of its truncated normal. The M-step is a ridge regression, and σ² cou
 `sides` holds BELOW (−1) or ABOVE (+1) where a value is such a limit, and 0 where it is measured.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
-from kmhe.records.record import Scale
+from kmhe.records.lab_regression import choose_ridge, running_means
 from kmhe.records.settings import CENSORING
 from kmhe.tables.limits import ABOVE, BELOW
 from kmhe.truncated_normal import upper_tail_moments
@@ -35,14 +32,8 @@ def impute_censored(name: str, values: Array, sides: Array, readings: Array) -> 
     counts = [f"{(sides == side).sum()} {word} a limit" for side, word in words.items() if side in sides]
     summary = f"'{name}' has {' and '.join(counts)}, of {len(rows)} values"
 
-    features = _running_means(readings, rows)
+    features = running_means(readings, rows)
     values = values.copy()
-    if _means_not_determined(features, labs, sides):
-        values[rows[sides != 0]] = np.nan
-        return values, (
-            f"{summary}, but the readings show nothing low at those times. "
-            "They were taken for 'not determined', and left out."
-        )
     imputed = _expectation_maximisation(features, labs, sides)
     values[rows] = np.maximum(imputed, 0) if labs.min() >= 0 else imputed
     return values, (
@@ -50,54 +41,16 @@ def impute_censored(name: str, values: Array, sides: Array, readings: Array) -> 
     )
 
 
-def _running_means(readings: Array, rows: np.ndarray) -> Array:
-    """The features at these rows: exponentially weighted means of the standardised readings."""
-    standardised = np.clip(Scale.of(readings).apply(readings), -CENSORING.feature_limit, CENSORING.feature_limit)
-    filled = pd.DataFrame(standardised).ffill().fillna(0)
-    return np.hstack([filled.ewm(alpha=weight).mean().to_numpy()[rows] for weight in CENSORING.smoothing_weights])
-
-
-class _Ridge(NamedTuple):
-    """Ridge regression by the SVD U S Vᵀ of the centred features: x̂ = U diag(d) Uᵀ x and β = V S⁻¹ diag(d) Uᵀ x."""
-
-    basis: Array  # U, (n, r)
-    shrinkage: Array  # d = s² / (s² + nλ), (r,); its sum is the degrees of freedom
-    to_coefficients: Array  # S⁻¹ Vᵀ, (r, p)
-
-    def smooth(self, centred: Array) -> Array:
-        return self.basis @ (self.shrinkage * (self.basis.T @ centred))
-
-    def coefficients(self, centred: Array) -> Array:
-        return (self.shrinkage * (self.basis.T @ centred)) @ self.to_coefficients
-
-
-def _choose_ridge(features: Array, values: Array) -> _Ridge:
-    """Choose λ by generalised cross-validation (Golub, Heath and Wahba 1979). The larger λ wins a tie."""
-    u, s, vt = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)
-    count = len(values)
-    centred = values - values.mean()
-    projections = u.T @ centred
-
-    def gcv_score(shrinkage: Array) -> float:
-        residual_dof = count - 1 - CENSORING.gcv_inflation * shrinkage.sum()
-        residual_squares = float(centred @ centred - (2 * shrinkage - shrinkage**2) @ projections**2)
-        return residual_squares / residual_dof**2 if residual_dof > 0 else np.inf
-
-    candidates = [s**2 / (s**2 + ridge * count) for ridge in np.logspace(*CENSORING.log_ridges)[::-1]]
-    return _Ridge(u, min(candidates, key=gcv_score), vt / np.where(s > 1e-9, s, np.inf)[:, None])
-
-
-def _means_not_determined(features: Array, values: Array, sides: Array) -> bool:
+def means_not_determined(values: Array, sides: Array, is_nd: Mask, readings: Array) -> bool:
     """Whether 'ND' means "not determined": a good regression on the measured values predicts nothing low there."""
-    is_measured = sides == 0
-    is_below = sides == BELOW
-    measured = values[is_measured]
+    rows = np.flatnonzero(~np.isnan(values))
+    is_measured = sides[rows] == 0
+    is_below = is_nd[rows]
+    measured = values[rows][is_measured]
     if len(measured) < CENSORING.min_measured_for_test or is_below.sum() < CENSORING.min_below_for_test:
         return False
-    # An 'ND' that states no limit was read as below the lowest measured value.
-    if ABOVE in sides or (values[is_below] != measured.min()).any():
-        return False
-    ridge = _choose_ridge(features[is_measured], measured)
+    features = running_means(readings, rows)
+    ridge = choose_ridge(features[is_measured], measured)
     centred = measured - measured.mean()
     residuals = centred - ridge.smooth(centred)
     predicted = (features[is_below] - features[is_measured].mean(axis=0)) @ ridge.coefficients(centred)
@@ -116,7 +69,7 @@ def _expectation_maximisation(features: Array, labs: Array, sides: Array) -> Arr
     for iteration in range(CENSORING.max_iterations):
         # M-step
         if iteration in CENSORING.ridge_iterations:
-            ridge = _choose_ridge(features, values)
+            ridge = choose_ridge(features, values)
         fitted = values.mean() + ridge.smooth(values - values.mean())
         residual_dof = max(len(values) - 1 - ridge.shrinkage.sum(), 1)
         variance = (np.sum((values - fitted) ** 2) + censored_variance) / residual_dof

@@ -67,7 +67,15 @@ def _last_digit(values: Array) -> float:
     for digits in range(10):
         if np.abs(values - np.round(values, digits)).max() < 1e-12 * size:
             return 10.0**-digits
-    return 2e-7 * size  # historians store single precision
+    return HELD_VALUES.single_precision * size
+
+
+def last_digits(values: Array) -> Array:
+    """The same for each value on its own. It is 0 for one that is not rounded."""
+    sizes = np.zeros(len(values))
+    for digits in reversed(range(10)):
+        sizes[np.abs(values - np.round(values, digits)) <= 1e-12 * np.abs(values)] = 10.0**-digits
+    return sizes
 
 
 def _find_knots(values: Array, times: Array, readings: Array, *, is_declared: bool) -> list[int]:

@@ -1,5 +1,6 @@
 """One table's rows as samples: run by run, in time order, a period apart."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -8,8 +9,11 @@ import pandas as pd
 
 from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
-from kmhe.records.attaching import MAX_LAB_DISTANCE, attach, nearest
-from kmhe.records.labs import LabResults, state_values
+from kmhe.records.attaching import MAX_LAB_DISTANCE, NO_ROW, LabResults, LeftOut, left_out_notes, nearest, place_results
+from kmhe.records.column_reader import ColumnReader, Finding, Purpose, TimedSheet
+from kmhe.records.lab_column import LabColumn
+from kmhe.records.lab_regression import running_means
+from kmhe.records.labs import read_own_values
 from kmhe.records.periods import format_period, sampling_period
 from kmhe.records.record import Columns, Period
 from kmhe.records.runs import check_runs, find_conflicts, group_by_time, reading_digests, rows_by_run, run_numbers
@@ -21,7 +25,12 @@ from kmhe.tables.options import ReadingOptions
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import Stamps
 
-_MAX_LAB_NOTES = 3  # for a table, as each of its runs may give some
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Those of one table's lab values. Each of its samples refers to them."""
+
+    by_state: list[Finding]
 
 
 class Samples(NamedTuple):
@@ -34,6 +43,10 @@ class Samples(NamedTuple):
     starts: np.ndarray  # whether an episode begins here
     batches: np.ndarray
     sources: np.ndarray
+    # The rest is for lab_joining.py.
+    lab_findings: np.ndarray  # of `Findings`
+    has_result: np.ndarray  # (rows, states): whether a result was joined to the row, even if it is left out later
+    lacks_limit: np.ndarray  # (rows, states): whether that result is a bare ND or TNTC
 
     def drop(self, is_dropped: Mask) -> Self:
         """Without these rows. An episode begins after each stretch of them."""
@@ -54,7 +67,7 @@ class _Tally:
     short_gaps: int = 0
     long_gaps: int = 0
     off_period: int = 0
-    lab_notes: list[str] = field(default_factory=list)
+    left_out_results: LeftOut = field(default_factory=Counter)
 
     def check(self, source: str, period: Period) -> None:
         samples = self.rows - self.merged
@@ -80,7 +93,7 @@ class _Tally:
         off_period_share = self.off_period / max(self.rows, 1)
         if off_period_share > TIMING.noted_off_period_share:
             texts.append(f"{off_period_share:.0%} of the rows stray from the period of {every}")
-        return [f"{source}: {text}." for text in texts] + self.lab_notes[:_MAX_LAB_NOTES]
+        return [f"{source}: {text}." for text in texts] + left_out_notes(self.left_out_results)
 
 
 class PlantTable:
@@ -111,10 +124,16 @@ class PlantTable:
             notes.append(f"{self.source}: left out {undated} row(s) with no time.")
 
         agrees = ~np.isin(order, conflicting_rows)
-        times = np.nan_to_num(self.times)  # rows with no time have their note already
-        self.states, self.sides = state_values(
-            sheet, columns.states, times, order[agrees], time_ids[agrees], options, notes, self.readings
-        )
+        timed = TimedSheet(sheet, self.times, order[agrees], time_ids[agrees], readings=self.readings)
+
+        def find_features(column: LabColumn) -> Array:
+            positions = np.zeros(row_count, dtype=int)
+            positions[order] = np.arange(len(order))
+            return running_means(self.readings[order], positions[column.rows])
+
+        reader = ColumnReader(columns.states, options, notes, Purpose.FIT, find_features=find_features)
+        self.states, self.sides = read_own_values(reader, timed)
+        self._lab_findings = Findings(reader.findings)
 
     def _own_period(self) -> Period | None:
         if self.stamps is None:
@@ -138,6 +157,7 @@ class PlantTable:
     def _sample_run(self, rows: np.ndarray, period: Period | None, on_change: Mask, tally: _Tally) -> Samples | None:
         order, steps = self._sort_run(rows, period, tally)
         if not len(order):
+            tally.left_out_results.update((source, NO_ROW) for source in self._lab_results_in(rows).source)
             return None
         readings = self.readings[order]
         if (steps == 0).any():  # a repeat fills the empty cells of the first row at its time
@@ -165,12 +185,15 @@ class PlantTable:
             starts=np.isin(all_slots, slots[follows_long_gap]),
             batches=np.full(count, self.batches[rows[0]], dtype=object),
             sources=np.full(count, self.source, dtype=object),
+            lab_findings=np.full(count, self._lab_findings, dtype=object),
+            has_result=np.zeros((count, self.states.shape[1]), dtype=bool),
+            lacks_limit=np.zeros((count, self.states.shape[1]), dtype=bool),
         )
         samples.states[slots] = self.states[sample_rows]
         samples.sides[slots] = self.sides[sample_rows]
         between = self._lab_results_in(np.setdiff1d(rows, sample_rows))
         if len(between.value) and period:
-            tally.lab_notes += attach(
+            tally.left_out_results += place_results(
                 between, samples.times, np.zeros(count), samples.batches, period, samples.states, samples.sides
             )
         return samples
@@ -200,5 +223,5 @@ class PlantTable:
             side=self.sides[rows, state],
             reported=np.full(len(rows), np.nan),
             batch=self.batches[rows],
-            source=np.full(len(rows), self.source),
+            source=np.full(len(rows), self.source, dtype=object),
         )

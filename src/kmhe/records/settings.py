@@ -103,10 +103,6 @@ class ResamplingSettings:
 class LabSettings:
     """Several lab values at one time (labs.py, replicates.py). A range is their largest less their smallest."""
 
-    # Sample points that take turns
-    alternation_share: float = 0.2  # of the rows name another place than the row before
-    place_variance_share: float = 0.3  # of the values' variance lies between the places
-
     # Replicates or sample points
     wide_range: float = 1.5  # standard deviations of the samples' means, beyond which a range is wide
     few_samples: int = 5  # with fewer, a spread of the samples or of their ranges is not relied on
@@ -123,6 +119,41 @@ class LabSettings:
 
 
 @dataclass(frozen=True)
+class GroupSettings:
+    """Columns that split a state's results into groups that disagree (lab_groups.py, row_kinds.py).
+
+    An offset is measured in the residuals' scatter σ, and in the spread s of the largest group's values.
+    """
+
+    min_reference: int = 8  # results that the largest group needs
+    clip: float = 4  # robust standard deviations at which values are clipped for the regression
+    max_pair_distance: float = 3  # usual intervals of the largest group; results further apart are no neighbours
+    tail_dof: float = 3  # of the Student t that stands for the tail of the residuals' changes
+    significance: float = 0.01  # chance of naming a column whose groups agree
+    sure_significance: float = 1e-4  # the same for being sure
+    small_offset: tuple[float, float] = (1, 0.15)  # in σ and in s; a smaller one is never named
+    large_offset: tuple[float, float] = (2, 0.3)  # needed to be sure, and to name a label that follows the plant
+
+    # Whether a label follows the plant
+    max_turn: float = 3  # results that one of two groups has in a row, on average, if they take turns
+    place_turn_share: float = 0.2  # of the results have another label than the one before, if places take turns
+    max_stretches: int = 3  # labels; more that each last for one stretch are a calendar, such as months or batches
+    foreseen_share: float = 0.25  # of a label's variance; if readings and calendar explain more, it follows the plant
+    daily_harmonics: int = 3  # of the time of day, in the calendar
+    regular_turns: float = 0.1  # relative scatter of the time between turns, below which they follow a schedule
+    same_moment: tuple[float, float] = (3600, 0.2)  # seconds, and usual intervals, within which no schedule matters
+    max_scheduled_labels: int = 8  # with more, a column such as the hour may set even the same moment apart
+
+    # Whether a label only classifies the value, as 'High' does
+    ordered_share: float = 0.98  # of the pairs of results from the two groups are in the same order
+    clear_gap: float = 2  # σ between the residuals of the groups, beyond which they are apart anyway
+    edge_values: int = 5  # at the edge of a group, whose spread a gap between the groups must exceed twice
+
+    max_left_out_share: float = 0.15  # of the results; groups that disagree and have no more are left out
+    min_usual_results: int = 8  # needed to take a column that never changes for a trait of the results
+
+
+@dataclass(frozen=True)
 class HeldValueSettings:
     """Lab columns that are filled between samples (held_values.py). A digit is the last one that is written."""
 
@@ -130,6 +161,10 @@ class HeldValueSettings:
     min_rows: int = 15  # needed to look for one
     min_declared_rows: int = 3  # the same if the user names the pattern
     max_change_share: float = 0.55  # of the rows; a column that changes less often is held or coarse
+
+    # Later tables (filled_values.py)
+    adjacent: float = 1.5  # steps of a filled column within which two values are adjacent
+    held_distance: float = 0.6  # of the usual time between results, within which a repeat is taken for held
 
     # Held or coarse
     max_flicker_share: float = 0.15  # of the levels last one row, at most, in a held column
@@ -143,6 +178,7 @@ class HeldValueSettings:
     many_distinct: int = 10  # levels; more than this many distinct ones are always enough
 
     # Interpolated
+    single_precision: float = 2e-7  # of a value, which is its last digit if a historian has not rounded it
     rounding_bend: float = 2.01  # digits; derived: rounding moves a second difference by up to 2
     max_bent_share: float = 0.51  # of the rows; derived: with a knot in every other row, half are bent
     max_flat_share: float = 0.5  # of the slopes may be zero
@@ -210,6 +246,7 @@ TIMING = TimingSettings()
 RUNS = RunSettings()
 RESAMPLING = ResamplingSettings()
 LABS = LabSettings()
+GROUPS = GroupSettings()
 HELD_VALUES = HeldValueSettings()
 CENSORING = CensoringSettings()
 SHUTDOWNS = ShutdownSettings()

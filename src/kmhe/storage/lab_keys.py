@@ -1,3 +1,14 @@
 """The stored keys of the lab's part of the schema."""
 
-LAB_SCHEMA_KEYS = {"kinds": "kinds"}
+LAB_SCHEMA_KEYS = {
+    "counts": "counts",
+    "kinds": "kinds",
+    "beside_readings": "beside_readings",
+    "fill_distance": "fill_distance",
+    "longest_repeat": "longest_repeat",
+    "not_detected": "not_detected",
+    "too_many": "too_many",
+    "replicate_range": "replicate_range",
+    "required_labels": "required_labels",
+    "usual_labels": "usual_labels",
+}

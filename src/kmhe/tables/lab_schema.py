@@ -3,7 +3,44 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+Labels = Mapping[str, tuple[str, ...]]  # column -> some of its labels
+
 
 @dataclass(frozen=True)
 class LabSchema:
-    kinds: Mapping[str, str] = field(default_factory=dict)  # by state: "real", "held" or "interpolated"
+    """Every mapping is by state. A state that `kinds` lacks has real values."""
+
+    counts: Mapping[str, int] = field(default_factory=dict)  # of the results that found a row
+    kinds: Mapping[str, str] = field(default_factory=dict)  # "real", "held" or "interpolated"
+    beside_readings: tuple[str, ...] = ()  # the states whose values stood in the readings' own table
+    fill_distance: Mapping[str, float] = field(default_factory=dict)  # periods; values further apart are not filled in
+    longest_repeat: Mapping[str, int] = field(default_factory=dict)  # the most equal results in a row, that close
+    not_detected: Mapping[str, float | None] = field(default_factory=dict)  # the limit of ND; None if it is no result
+    too_many: Mapping[str, float] = field(default_factory=dict)  # the limit of TNTC
+    replicate_range: Mapping[str, float] = field(default_factory=dict)  # the most by which one sample's values differ
+    required_labels: Mapping[str, Labels] = field(default_factory=dict)  # a row with another is of another kind
+    usual_labels: Mapping[str, Labels] = field(default_factory=dict)  # of the other columns that never changed
+
+
+_KINDS = {
+    "real": "each value is a result",
+    "held": "held between samples, so only a change is a result",
+    "interpolated": "interpolated between samples, so only a corner is a result",
+}
+
+
+def describe_labs(schema: LabSchema) -> list[tuple[str, str, str]]:
+    """For each decision its subject, its outcome in plain words, and the option that overrides it."""
+    lines = []
+    for state, kind in schema.kinds.items():
+        lines.append((f"values of '{state}'", _KINDS[kind], "--lab-values"))
+        if state in schema.not_detected:
+            limit = schema.not_detected[state]
+            meaning = "not determined, and left out" if limit is None else f"below {limit:g}"
+            if state in schema.too_many:
+                meaning += f"; TNTC is above {schema.too_many[state]:g}"
+            lines.append((f"ND in '{state}'", meaning, "--not-detected"))
+        for column, labels in schema.required_labels.get(state, {}).items():
+            choices = " or ".join(repr(label) if label else "nothing" for label in labels)
+            lines.append((f"rows of '{state}'", f"those with {choices} in column '{column}'", "--where"))
+    return lines

@@ -4,13 +4,16 @@ The sign and the limit may be in the value's own cell, or in columns of their ow
 """
 
 import re
+from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.tables.names import column_position, labels, normalize, words
 from kmhe.tables.numeric import to_floats
+from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import NOT_DETECTED, Spelling, detect_decimal_mark
 
 BELOW = -1.0
@@ -23,29 +26,49 @@ _LIMIT_NAME = re.compile(r".*\b([mr]?dl|m?rl|lo[dqr]|pql|(detection|reporting|qu
 _SIGN_NAME = re.compile(r".*\b(qual\w*|flag|remark|cd|sign|prefix|operator|condition)\b.*")
 
 
-def values_and_sides(frame: pd.DataFrame, name: str, *, alone: bool) -> tuple[Array, Array]:
-    """A state's values or limits (rows,), and for each row BELOW, ABOVE, or 0 if it was measured or is missing.
+class LabCells(NamedTuple):
+    """A state's column. Each array is (rows,)."""
 
-    With `alone` it is the frame's only signal, so the other columns describe it. Where no limit is given, the most
-    extreme value that was measured stands for it.
+    values: Array  # or limits; NaN also where a cell such as ND states none
+    sides: Array  # BELOW, ABOVE, or 0 if the value was measured or is missing
+    is_unreadable: Mask
+
+
+def read_lab_cells(frame: pd.DataFrame, name: str, *, alone: bool, lenient: bool = False) -> LabCells:
+    """With `alone` the state is the frame's only signal, so the other columns describe it.
+
+    A cell that is neither a number, a limit nor missing is refused, unless `lenient`.
     """
     position = column_position(frame, name)
-    values, sides = _read_cells(frame, position)
+    values, sides, is_unreadable = _read_cells(frame, position, lenient)
     names = [words(column) for column in frame.columns]
     own = _columns_about(names, position, alone)
     for signs in _sign_columns(frame, names, position, own):
-        sides = np.where(sides == 0, signs.map(_side_of).to_numpy(dtype=float), sides)
+        sides = np.where((sides == 0) & ~is_unreadable, signs, sides)
     for other in own:
         if _LIMIT_NAME.fullmatch(names[other]):
             limits = pd.to_numeric(frame.iloc[:, other], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
             lacks_limit = (sides == BELOW) & ~(values > 0)  # missing, or written as 0
             values = np.where(lacks_limit, limits, values)
-    is_missing = np.isnan(values)
-    measured = values[(sides == 0) & ~is_missing]
-    if len(measured):
-        values[(sides == BELOW) & is_missing] = measured.min()
-        values[(sides == ABOVE) & is_missing] = measured.max()
+    return LabCells(values, sides, is_unreadable)
+
+
+def values_and_sides(frame: pd.DataFrame, name: str, *, alone: bool) -> tuple[Array, Array]:
+    """As in `LabCells`. Where no limit is given, the most extreme value that was measured stands for it."""
+    values, sides, _ = read_lab_cells(frame, name, alone=alone)
+    values = fill_limits(values, sides, *measured_range(values, sides))
     return values, np.where(np.isnan(values), 0.0, sides)
+
+
+def measured_range(values: Array, sides: Array) -> tuple[float, float]:
+    """The lowest and the highest value that is no limit. NaN if there is none."""
+    measured = values[(sides == 0) & ~np.isnan(values)]
+    return (float(measured.min()), float(measured.max())) if len(measured) else (np.nan, np.nan)
+
+
+def fill_limits(values: Array, sides: Array, lower: float, upper: float) -> Array:
+    """The values, with these limits where a cell has a side and no limit."""
+    return np.where(np.isnan(values) & (sides != 0), np.where(sides < 0, lower, upper), values)
 
 
 def _side_of(sign: str) -> float:
@@ -72,8 +95,8 @@ def _is_unclaimed(names: list[str], column: int, position: int) -> bool:
     return column != position and not any(names[column].startswith(other + " ") for other in others)
 
 
-def _sign_columns(frame: pd.DataFrame, names: list[str], position: int, own: list[int]) -> list[pd.Series]:
-    """The columns that give the state's signs, as normalised text. One of bare signs may also stand just before it."""
+def _sign_columns(frame: pd.DataFrame, names: list[str], position: int, own: list[int]) -> list[Array]:
+    """The sides that other columns give, for each of those. A bare sign may also stand just before it."""
     candidates = list(own)
     before = position - 1
     if before >= 0 and before not in own and _is_unclaimed(names, before, position):
@@ -83,16 +106,19 @@ def _sign_columns(frame: pd.DataFrame, names: list[str], position: int, own: lis
         column = frame.iloc[:, other]
         if column.dtype.kind != "O":
             continue
-        cells = labels(column).map(normalize)
-        if (other in own and _SIGN_NAME.fullmatch(names[other])) or cells.isin(_SIGNS).all():
-            found.append(cells)
+        codes, distinct = pd.factorize(labels(column))
+        cells = pd.Series([normalize(cell) for cell in distinct], dtype=object)
+        is_named = other in own and _SIGN_NAME.fullmatch(names[other])
+        signs = cells if is_named else cells.where(cells.isin(_SIGNS), "")
+        found.append(signs.map(_side_of).to_numpy(dtype=float)[codes])
     return found
 
 
-def _read_cells(frame: pd.DataFrame, position: int) -> tuple[Array, Array]:
+def _read_cells(frame: pd.DataFrame, position: int, lenient: bool) -> LabCells:
     """The values and sides as the state's own cells give them."""
     part = frame.iloc[:, [position]].copy()
     sides = np.zeros(len(frame))
+    is_unreadable = np.zeros(len(frame), dtype=bool)
     if part.dtypes.iloc[0].kind == "O":
         cells = part.iloc[:, 0].to_numpy(dtype=object, na_value=np.nan, copy=True)
         for text in {cell for cell in cells.tolist() if isinstance(cell, str)}:
@@ -100,8 +126,22 @@ def _read_cells(frame: pd.DataFrame, position: int) -> tuple[Array, Array]:
             if censored:
                 rows = cells == text
                 cells[rows], sides[rows] = censored
+        if lenient:
+            is_unreadable = _find_unreadable(cells, is_parsed=bool(frame.attrs.get("lines")))
+            cells[is_unreadable] = np.nan
         part.isetitem(0, pd.Series(cells, index=frame.index, dtype=object).array)
-    return to_floats(part, list(part.columns))[:, 0], sides
+    return LabCells(to_floats(part, list(part.columns))[:, 0], sides, is_unreadable)
+
+
+def _find_unreadable(cells: np.ndarray, is_parsed: bool) -> Mask:
+    """The cells that `to_floats` would refuse. Those of a text file have been parsed already."""
+    is_text = np.array([not isinstance(cell, Real) for cell in cells], dtype=bool)
+    texts = [str(cell) for cell in cells[is_text]]
+    spelling = Spelling(detect_decimal_mark(texts[: SETTINGS.column_sample_cells]) or ".")
+    parsed = texts if is_parsed else spelling.parse(texts).tolist()
+    is_unreadable = is_text.copy()
+    is_unreadable[is_text] = [isinstance(cell, str) and not spelling.is_missing(cell) for cell in parsed]
+    return is_unreadable
 
 
 def _parse_censored(text: str, usual_mark: str) -> tuple[float, float] | None:

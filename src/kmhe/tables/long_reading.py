@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import pandas as pd
 
 from kmhe.errors import KmheError
-from kmhe.tables.locations import source_of
+from kmhe.tables.locations import UNNAMED_SOURCE, source_of
 from kmhe.tables.long_tables import LongColumns, find_long_columns
 from kmhe.tables.names import drop_repeated_columns, labels, match_names, normalize, positions_of, words
+from kmhe.tables.near_tags import NearTags
 from kmhe.tables.quality import QualityFilter
 from kmhe.tables.request import Request
 from kmhe.tables.settings import SETTINGS
@@ -34,10 +36,14 @@ class LongTableReader:
         self._request = request
         self._clock_of = clock_of
         self._quality = quality
+        self._near_tags = NearTags(request.states)
 
     def add(self, chunk: pd.DataFrame) -> None:
         self.source = source_of(chunk)
-        tags = self.tags.unify(labels(chunk[self._tag_column]))
+        written = labels(chunk[self._tag_column])
+        tags = self.tags.unify(written)
+        if self._request.states and not chunk.attrs.get("unfinished"):
+            self._near_tags.add(chunk, written.where(tags.isna().to_numpy()))
         rows = chunk[tags.notna().to_numpy()]
         tags = tags.dropna()
         if not len(rows):
@@ -47,12 +53,12 @@ class LongTableReader:
         batch_columns = [name for name in rows if batch and positions_of(batch, [name])]
         if self.rows is None:
             is_lab = 2 * len(states) > tags.nunique()
-            self.rows = TagRows(self._find_columns(rows, batch_columns, is_lab), self._quality)
+            self.rows = TagRows(self._find_columns(rows, batch_columns, is_lab), self._quality, self._near_tags)
         if not chunk.attrs.get("unfinished"):
             self.rows.add(rows, tags, states, batch_columns)
             return
         with suppress(KmheError):
-            last_line = TagRows(self.rows.columns, self._quality)
+            last_line = TagRows(self.rows.columns, self._quality, NearTags(()))
             last_line.add(rows, tags, states, batch_columns)
             self.unfinished += last_line.take_sheets()
 
@@ -96,9 +102,11 @@ class TagSpellings:
 class TagRows:
     """Collects each tag's rows, with the values in a column that is named after the tag."""
 
-    def __init__(self, columns: LongColumns, quality: QualityFilter) -> None:
+    def __init__(self, columns: LongColumns, quality: QualityFilter, near_tags: NearTags) -> None:
         self.columns = columns
         self._quality = quality
+        self._near_tags = near_tags
+        self._states: set[str] = set()
         self._frames: dict[str, list[pd.DataFrame]] = {}
         self._times: dict[str, list[ParsedTimes]] = {}
         self._lines: list[str] = []
@@ -111,6 +119,7 @@ class TagRows:
         assert times is not None
         values = self._good_values(rows)
         self._attrs = dict(rows.attrs)
+        self._states.update(states)
         self._lines.append(rows.attrs.get("lines", ""))
         others = rows.drop(columns=[self.columns.tag, *self.columns.values])
         others.attrs = {}
@@ -149,4 +158,6 @@ class TagRows:
             frame.attrs = attrs
             times = concat_times(self._times.pop(tag), source_of(frame))
             sheets.append(Sheet(frame, (tag,), self.columns.clock, times, apart=True))
-        return sheets
+        frames = {sheet.signals[0]: sheet.frame for sheet in sheets}
+        notes = tuple(self._near_tags.notes(str(attrs.get("source", UNNAMED_SOURCE)), self.columns.clock, frames))
+        return [replace(sheet, lab_notes=notes) if sheet.signals[0] in self._states else sheet for sheet in sheets]

@@ -15,7 +15,8 @@ def filter_rows(
 ) -> Iterator[pd.DataFrame]:
     """The table's chunks, with the rows that have the given value in each of the `where` columns that it has.
 
-    If no row is left, that is an error, or only a note if the table is `growing`.
+    A value may list several, as in `a|b`, and `*` stands for any. A note counts the other rows. If no row is left,
+    that is an error unless the table is `growing`.
     """
     names = list(table.head.columns)
     wanted = {position_of(name, names, table.source): where[name] for name in where if positions_of(name, names)}
@@ -28,18 +29,25 @@ def filter_rows(
             cells = labels(chunk.iloc[:, position])
             distinct = cells.unique()
             seen[position].update(distinct[: SETTINGS.max_remembered_labels])
-            matches = [cell for cell in distinct if _is_same(cell, value)]
+            matches = [cell for cell in distinct if _is_chosen(cell, value)]
             chunk = chunk[cells.isin(matches).to_numpy()]
         rows_kept += len(chunk)
         yield chunk
-    if rows_kept or not rows_read:
+    if rows_kept == rows_read:
         return
     conditions = " and ".join(f"{names[position]}={value}" for position, value in wanted.items())
-    message = f"{table.source}: has no row with {conditions}."
+    if rows_kept:
+        note(f"{table.source}: left out {rows_read - rows_kept} row(s) that do not have {conditions}.")
+        return
+    message = f"{table.source}: has no row with {conditions}"
     if not growing:
         contents = "; ".join(f"'{names[position]}' holds {quote_names(sorted(seen[position]))}" for position in wanted)
-        raise KmheError(f"{message} Column {contents}. Choose with --where.")
-    note(message)
+        raise KmheError(f"{message}. Column {contents}. Choose with --where.")
+    note(f"{message}, so its {rows_read} row(s) were left out.")
+
+
+def _is_chosen(cell: str, value: str) -> bool:
+    return value == "*" or any(_is_same(cell, choice.strip()) for choice in (value, *value.split("|")))
 
 
 def _is_same(cell: str, value: str) -> bool:

@@ -1,6 +1,7 @@
 """A sheet: signals that share their times. Every shape of table is read as one or more of these."""
 
 import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,13 +18,17 @@ from kmhe.tables.time_candidates import Clock
 from kmhe.tables.time_columns import find_rising_column
 from kmhe.tables.time_text import holds_times
 
-# Names of columns that give a sample point, a run and a replicate. They match the whole of a name's `words`.
+# Names of columns that give a sample point, a run, a replicate and a kind of sample.
+# They match the whole of a name's `words`.
 PLACE = re.compile(
     r".*\b(site|location|loc|point|station|outfall|stream|tank|reactor|basin|line|train|lane|plant|depth|position"
     r"|\w*stelle|ort|lieu)\b.*|monitoringlocation.*"
 )
 RUN = re.compile(r"(batch|run|lot|charge|cycle|experiment|trial|campaign|episode) ?(id|no|nr|num|number|name)?")
 REPLICATE = re.compile(r".*\b(rep|repl|replicate|dup|duplicate|aliquot|bottle|vial|analyst|injection)\b.*")
+KIND = re.compile(r"(.* )?(\w*fraction\w*|fraktion|matrix|medium|media|basis|type|typ|probenart)( (code|name|text))?")
+_MAX_WHOLE_CODES = 8
+_MAX_FRACTIONAL_CODES = 4  # such as the pore sizes of filters
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Sheet:
     clock: Clock
     times: ParsedTimes | None
     apart: bool = False  # it is one signal at times of its own, so a time with no row is not a lost reading
+    lab_notes: tuple[str, ...] = ()  # on rows of its table that may be results, and are in no sheet
 
     @property
     def source(self) -> str:
@@ -72,6 +78,17 @@ class Sheet:
                 found[str(name)] = labels(column).map(normalize)
         return dict(sorted(found.items(), key=lambda item: not PLACE.fullmatch(words(item[0]))))
 
+    def result_labels(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """The labels of these rows, in every column that could tell kinds of result apart, whatever it is called."""
+        found = {}
+        for position, name in enumerate(map(str, self.frame.columns)):
+            if name in self.clock or self.holds(name):
+                continue
+            column = self.frame.iloc[:, position]
+            if not holds_times(column) and _could_hold_kinds(column.iloc[rows], self.apart):
+                found[name] = labels(column.iloc[rows]).to_numpy()
+        return found
+
     def distinguishing_columns(self, first: np.ndarray, second: np.ndarray) -> list[str]:
         """The columns of labels that differ in nearly all the pairs of rows (first[i], second[i])."""
         found = []
@@ -85,12 +102,9 @@ class Sheet:
     def where_advice(self, column: str) -> str:
         """The end of a message, on how to choose one kind of row by a column of labels."""
         values = [value for value in labels(self.column(column)).unique() if value]
-        choice = f"{column}={values[0]}"
-        if not re.fullmatch(r"[-=.A-Za-z0-9_]+", choice):  # it needs quotes in a shell
-            choice = repr(choice)
         return (
             f"Column '{column}' tells them apart: {quote_names(values, SETTINGS.max_listed_choices)}. "
-            f"Choose one, as in --where {choice}, or pass --batch if they are separate runs."
+            f"Choose one, as in {where_option(column, values[0])}, or pass --batch if they are separate runs."
         )
 
     def shared_times_error(
@@ -110,6 +124,21 @@ class Sheet:
 def sheets_with(sheets: Sequence[Sheet], names: Sequence[str]) -> list[Sheet]:
     """The sheets that hold any of these signals."""
     return [sheet for sheet in sheets if any(map(sheet.holds, names))]
+
+
+def where_option(column: str, value: str) -> str:
+    """The option as it is typed in a shell."""
+    return f"--where {shlex.quote(f'{column}={value}')}"
+
+
+def _could_hold_kinds(column: pd.Series, is_apart: bool) -> bool:
+    """Beside a state's own column may stand other measurements with few digits. Codes take fewer values."""
+    most = SETTINGS.max_labels
+    if column.dtype.kind in "fiu" and not PLACE.fullmatch(words(column.name)):
+        has_fractions = (column.iloc[: SETTINGS.label_sample_rows].dropna() % 1).any()
+        if has_fractions or not is_apart:
+            most = _MAX_FRACTIONAL_CODES if has_fractions else _MAX_WHOLE_CODES
+    return column.iloc[: SETTINGS.label_sample_rows].nunique() <= most and column.nunique() <= most
 
 
 def _holds_labels(column: pd.Series) -> bool:

@@ -12,7 +12,7 @@ PENDING = 0
 REJECTED = -1
 
 # What the lab's table says of a result, and its type. Times are on the table's clock.
-_GIVEN: dict[str, type] = {
+GIVEN: dict[str, type] = {
     "sampled": float,
     "state": int,  # its position among the model's states
     "reported": float,  # NaN unless a column gives it
@@ -31,7 +31,7 @@ _OUTCOME = {
     "estimate": np.nan,  # the estimate that was given out there
     "std": np.nan,  # and its standard deviation
 }
-_IDENTITY = ["batch", "sampled", "state", "reported"]  # a second result with the same corrects the first
+IDENTITY = ["batch", "sampled", "state", "reported"]  # a second result with the same corrects the first
 
 # Stored key -> column, in the stored order. The batches are stored apart, since they are text.
 _STORED_COLUMNS = {
@@ -52,10 +52,10 @@ _STORED_COLUMNS = {
 
 
 class ResultLog:
-    """`table` has one row for each result, with the columns of `_GIVEN` and `_OUTCOME`."""
+    """`table` has one row for each result, with the columns of `GIVEN` and `_OUTCOME`."""
 
     def __init__(self) -> None:
-        columns: dict[str, np.ndarray] = {name: np.empty(0, kind) for name, kind in _GIVEN.items()}
+        columns: dict[str, np.ndarray] = {name: np.empty(0, kind) for name, kind in GIVEN.items()}
         self.table = pd.DataFrame(columns).assign(**_OUTCOME)
         self._forgotten_count = 0  # of the results that `trim` has dropped
         self._forgotten_until = -np.inf  # the sampling time of the newest of them
@@ -71,8 +71,8 @@ class ResultLog:
         results = results.astype({"batch": object}).assign(**_OUTCOME)
         is_too_old = (results["sampled"] <= self._forgotten_until) & (results["batch"] == "")
         merged = pd.concat([existing, results[~is_too_old]], ignore_index=True)
-        merged = merged[~merged.duplicated([*_IDENTITY, "value", "side", "span"])]
-        merged = merged[~merged.duplicated(_IDENTITY, keep="last")]
+        merged = merged[~merged.duplicated([*IDENTITY, "value", "side", "span"])]
+        merged = merged[~merged.duplicated(IDENTITY, keep="last")]
         self.table = merged.reset_index(drop=True)
 
         late_count = max(int(is_too_old.sum()) - self._forgotten_count, 0)
@@ -95,9 +95,8 @@ class ResultLog:
         self.table = pd.concat([processed, pending.head(limit)]).sort_index().reset_index(drop=True)
         return max(len(pending) - limit, 0)
 
-    def reset_for_model(self, old_states: list[str], states: tuple[str, ...]) -> None:
-        """Make all results pending again for a model with these `states`, and drop those of states that it lacks."""
-        new_positions = np.array([states.index(name) if name in states else -1 for name in old_states])
+    def reset_for_model(self, new_positions: np.ndarray) -> None:
+        """Make all results pending again for another model. A state that it lacks has the position −1."""
         table = self.table.assign(state=new_positions[self.table["state"]], **_OUTCOME)
         self.table = table[table["state"] >= 0].reset_index(drop=True)
 

@@ -82,6 +82,12 @@ class RunLog:
             numbers[-1] = self.runs[-1].number
         return numbers
 
+    def first_times(self) -> dict[str, float]:
+        """The table time of the first row: of the stream under "", of each batch, and of each run under its mark."""
+        times = {f"{RUN_MARK}{run.number}": run.first for run in self.runs}
+        times |= {run.batch: run.first for run in reversed(self.runs)}
+        return times | {"": self.runs[0].first if self.runs else -np.inf}
+
     def goes_back_at(self, stream_time: float) -> bool:
         """Whether the run under way at this time began, by the table's clock, before the previous one ended."""
         position = bisect_left(self.runs, stream_time, key=lambda run: run.first + run.offset) - 1

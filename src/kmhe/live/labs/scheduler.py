@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
+from kmhe.live.labs.filled_log import FilledLog
 from kmhe.live.labs.result_log import PENDING, REJECTED, ResultLog
 from kmhe.live.labs.run_log import RunLog
 from kmhe.live.labs.source import LabSource, PlantRows
@@ -19,6 +20,7 @@ from kmhe.live.settings import LIVE
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.attaching import MAX_LAB_DISTANCE
+from kmhe.records.column_reader import filled_note
 from kmhe.records.periods import usual_step
 from kmhe.tables.stamps import Stamps
 
@@ -28,6 +30,8 @@ _NO_ROW = "have no sensor row near in time, and were not used"
 _IN_SHUTDOWN = "were sampled in a shutdown, and were not used"
 _NOT_NEAREST = "share their row with a result nearer in time, and were not used"
 _TOO_LATE = "came after the estimates of their time were let go, and were not used"
+_CORRECTED = "were corrected by a later report of the same sample"
+_NOT_KNOWN = "were not known before the last row, and were not used"
 _NOT_REACHED = "belong to a time or a batch that no row has reached, and were not used yet"
 
 log = logging.getLogger(__name__)
@@ -60,12 +64,15 @@ class LabScheduler:
         self.run_log = RunLog()
         self.replayed_steps = 0
         self._model = model
+        self._max_age = max_age
+        self._filled_log = FilledLog()
         self._step_log = StepLog(len(model.columns.states), max_age)
         self._clock: Stamps | None = None  # the kind and zone of the rows' times, with no values
         self._period = 1.0  # in the unit of that clock
 
         # For one call:
         self._source = "The lab results"
+        self._labs: LabSource | None = None
         self._notes: list[str] = []
         self._unused: Counter[str] = Counter()
         self._columns: dict[str, np.ndarray] = {}  # the result log's table as arrays, which are quicker to update
@@ -99,19 +106,20 @@ class LabScheduler:
         if source and (self.run_log.runs or stamps):
             self._source = source.source
             rows = PlantRows(stamps or self._clock, row_count, rows_before, self.run_log.numbers_of_rows(row_count))
-            is_new, late_count = self.result_log.add(source.results(rows, self._notes))
+            self._labs = source
+            is_new, late_count = self.result_log.add(self._drop_filled(source, source.results(rows, self._notes)))
             self._unused[_TOO_LATE] = late_count
         elif source:
             self._notes.append(f"{source.source}: was not used, since there is no row yet. Give it again later.")
         self._columns = {str(name): column.to_numpy(copy=True) for name, column in self.result_log.table.items()}
         self._queue_pending()
-        self._unused[_NOT_REACHED] = self._count_not_reached(self._queue[is_new[self._queue]])
+        self._count_waiting(self._queue[is_new[self._queue]])
 
         steps = self._columns["step"]
         self._best_ranks = {}
         for result in np.flatnonzero(steps > 0).tolist():
             self._compete(result, steps[result])
-        self._unused[_NOT_NEAREST] = 0  # an earlier call has counted those
+        self._unused[_NOT_NEAREST] = self._unused[_CORRECTED] = 0  # an earlier call has counted those
 
     def schedule(
         self, steps: np.ndarray, is_down: np.ndarray, slots: np.ndarray, row_times: Array
@@ -181,6 +189,10 @@ class LabScheduler:
     def finish(self) -> None:
         """Write the call's outcomes to the result log, and log which results went unused."""
         self.result_log.table = pd.DataFrame(self._columns)
+        if self._labs:
+            self._notes += self._labs.check_kinds(self.used_results())
+            if not self._labs.is_growing:  # no later call will use them
+                self._unused[_NOT_KNOWN] = len(self._queue) - self._unused[_NOT_REACHED]
         for note in dict.fromkeys(self._notes):
             log.warning("%s", note)
         for reason, count in self._unused.items():
@@ -188,6 +200,7 @@ class LabScheduler:
                 log.warning("%s: %d result(s) %s.", self._source, count, reason)
         self._notes = []
         self._unused = Counter()
+        self._labs = None
 
     def used_results(self) -> pd.DataFrame:
         """The results that have acted, in the order in which they did."""
@@ -211,6 +224,7 @@ class LabScheduler:
         if dropped_count:
             log.warning("%s: %d result(s) that wait are not saved. Give them again later.", self._source, dropped_count)
         batch_names, arrays = self.result_log.snapshot()
+        filled_batch_names, filled_arrays = self._filled_log.snapshot()
         clock = self._clock
         header = {
             "runs": self.run_log.snapshot(),
@@ -219,7 +233,9 @@ class LabScheduler:
             "since": self.replayed_steps,
             "clock": [clock.kind, clock.order, clock.zone] if clock else None,
         }
-        return header, arrays | self._step_log.snapshot()
+        if filled_batch_names:
+            header["filled_batches"] = filled_batch_names
+        return header, arrays | filled_arrays | self._step_log.snapshot()
 
     def restore(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
         """Go on from a snapshot. That of a state file of version 1 is empty."""
@@ -232,11 +248,15 @@ class LabScheduler:
         """Go on from another model's snapshot: with its results, all pending again, and none of its steps."""
         if header:
             self._restore_results_and_runs(header, arrays)
-            self.result_log.reset_for_model(old_states, self._model.columns.states)
+            states = self._model.columns.states
+            new_positions = np.array([states.index(name) if name in states else -1 for name in old_states])
+            self.result_log.reset_for_model(new_positions)
+            self._filled_log.renumber_states(new_positions)
             self.run_log.keep_only_the_end()
 
     def _restore_results_and_runs(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
         self.result_log.restore(header["batches"], arrays)
+        self._filled_log.restore(header.get("filled_batches", []), arrays)
         self.run_log.restore(header["runs"])
         self._period = float(header["period"])
         if header["clock"]:
@@ -246,6 +266,23 @@ class LabScheduler:
     @property
     def _is_dated(self) -> bool:
         return self._clock is not None and self._clock.kind in ("local", "utc")
+
+    def _drop_filled(self, source: LabSource, given: pd.DataFrame) -> pd.DataFrame:
+        """The results among the source's values."""
+        rules = source.fill_rules()
+        if rules is None:
+            return given.drop(columns="opens")
+        first_times = self.run_log.first_times()
+
+        def is_at_start(batch: str, time: float) -> bool:
+            return time <= first_times.get(batch, first_times[""]) + MAX_LAB_DISTANCE * self._period
+
+        results, filled_counts = self._filled_log.sift(given, self.result_log.table, rules, self._period, is_at_start)
+        for state, count in sorted(filled_counts.items()):
+            total = int((given["state"] == state).sum())
+            name = self._model.columns.states[state]
+            self._notes.append(filled_note(self._source, name, rules[state].kind, count, total))
+        return results
 
     def _queue_pending(self) -> None:
         columns = self._columns
@@ -263,12 +300,14 @@ class LabScheduler:
         self._queue = pending[order]
         self._due_times = due_times[order]
 
-    def _count_not_reached(self, results: np.ndarray) -> int:
-        """How many of these results were sampled after the call's last row, or in a batch that has not begun."""
+    def _count_waiting(self, results: np.ndarray) -> None:
+        """Count those sampled after the call's last row or in a batch that has not begun, and those known too late."""
         last_run = self.run_log.last_run
         end = last_run.last + last_run.offset + MAX_LAB_DISTANCE * self._period if last_run else -np.inf
         is_reached = self._sample_times[results] <= end
-        return int(np.count_nonzero(~is_reached))
+        delays = self._columns["known"][results] - self._columns["sampled"][results]
+        self._unused[_NOT_REACHED] = int(np.count_nonzero(~is_reached))
+        self._unused[_NOT_KNOWN] = int(np.count_nonzero(is_reached & (delays > self._max_age * self._period)))
 
     def _compete(self, result: int, step: int) -> bool:
         """Rank a result among those for its step and state, and return whether it is the best so far.
@@ -281,8 +320,9 @@ class LabScheduler:
         rank = (nearness, -math.inf if math.isnan(reported) else reported)
         key = (step, columns["state"][result])
         best = self._best_ranks.get(key, rank)
-        if nearness != best[0]:  # one of the two loses, and not to a correction of itself
-            self._unused[_NOT_NEAREST] += 1
+        if key in self._best_ranks:  # one of the two loses
+            is_correction = nearness == best[0] and rank != best
+            self._unused[_CORRECTED if is_correction else _NOT_NEAREST] += 1
         self._best_ranks[key] = max(rank, best)
         return bool(rank >= best)
 

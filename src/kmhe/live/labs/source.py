@@ -15,13 +15,18 @@ from kmhe.live.columns import signal_names
 from kmhe.live.labs.delay import delay_on_clock, parse_delay
 from kmhe.live.planning import as_model_times
 from kmhe.online.fitted import Fitted
+from kmhe.records.column_reader import ColumnReader, Purpose, option_by_state
 from kmhe.records.daylight_saving import move_past_repeated_hour
-from kmhe.records.labs import composite_rows, lab_results
+from kmhe.records.filled_values import FillRule, fill_rule
+from kmhe.records.lab_column import LabColumn
+from kmhe.records.lab_shift import shift_on_clock
+from kmhe.records.labs import composite_rows, read_lab_sheets
+from kmhe.records.row_kinds import KindTest
 from kmhe.records.runs import reading_digests, run_numbers
 from kmhe.records.zoning import settle_sheet_times
 from kmhe.tables.frames import Table, Tables, open_tables
 from kmhe.tables.long_tables import TAG
-from kmhe.tables.names import Wanted, no_column_error, positions_of, words
+from kmhe.tables.names import Wanted, no_column_error, positions_of, quote_names, words
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions, as_strings
 from kmhe.tables.sheets import Sheet, sheets_with
@@ -72,12 +77,17 @@ class LabSource:
 
     def __init__(self, model: Fitted, labs: Labs, asked: ReadingOptions, time: Wanted | None, growing: bool) -> None:
         states = model.columns.states
+        self.is_growing = growing
         self._model = model
         self._labs = labs
         self._signals = signal_names(model)
         self.reader = TableReader(
             (), states, asked, time, usual=model.details.reading, usual_time=model.columns.time, growing=growing
         )
+        self._options = self.reader.options
+        if self._options.schema and self._options.schema.labs.kinds:  # it holds what the fit was told
+            self._options = replace(self._options, lab_values=asked.lab_values, not_detected=asked.not_detected)
+        self._kept: dict[str, list[LabColumn]] = {}
         reported_columns = ",".join(as_strings(labs.reported or ())).split(",")
         self.reader.never_time = (*states, *(name.strip() for name in reported_columns))
 
@@ -89,31 +99,69 @@ class LabSource:
             tables = [table for table in tables if len(table.head.columns)]  # the others have no header yet
         loaded = [self._load(table) for table in tables]
         self._sheets = self._find_sheets(loaded)
+        self._plant_sources = [table.source for table in loaded if self._holds_readings(table)]
 
         if not self._sheets and not all(table.is_empty for table in loaded):
-            may_come = growing and all(table.frame is None for table in loaded) and _has_tag_column(tables)
-            if not may_come:
-                raise no_column_error(states, [name for table in loaded for name in table.names], self.source)
-            self.reader.note(f"{self.source}: has no result for any state so far.")
+            names = list(dict.fromkeys(name for table in loaded for name in table.names))
+            is_long = all(table.frame is None for table in loaded) and _has_tag_column(tables)
+            if not (is_long and (growing or self._options.schema)):
+                raise no_column_error(states, names, self.source)
+            columns = [name for table in tables for name in table.head.columns]
+            tags = quote_names([name for name in names if name not in columns])
+            self.reader.note(f"{self.source}: has no result for any state so far, only rows named {tags}.")
 
     def results(self, rows: PlantRows, notes: list[str]) -> pd.DataFrame:
-        """One row for each result, with the columns that `ResultLog` takes. Notes are added to `notes`."""
+        """One row for each value, with the columns that `FilledLog` takes. Notes are added to `notes`."""
         model = self._model
         states = model.columns.states
         clock = as_model_times(rows.stamps, model.period) if rows.stamps else Stamps(np.empty(0), "number")
         sheets, options = self._match_sheets(rows, clock)
 
-        results = lab_results(sheets, states, clock, options, notes, reported=self._labs.reported)
-        table = pd.DataFrame(results._asdict()).drop(columns="source")
+        reader = ColumnReader(states, options, notes, Purpose.CORRECT)
+        table = pd.DataFrame(read_lab_sheets(reader, sheets, clock, self._labs.reported)._asdict())
+        self._kept = reader.kept
         span_by_state = composite_rows(options, states, model.period) or [1] * len(states)
         table["span"] = np.array(span_by_state)[table["state"]]
         if self._labs.reported:
             self._note_reporting_times(table, clock, notes)
             table = table[table["reported"].notna()]
 
+        # A value beside the readings is not known before its row, however early it was sampled.
+        sampled = table["sampled"].to_numpy()
+        shift = shift_on_clock(options.lab_shift, clock._replace(values=sampled)) if len(table) else 0.0
+        is_beside = table["source"].isin(self._plant_sources).to_numpy()
+        written = np.where(is_beside, sampled - shift, sampled)
         delay = delay_on_clock(self._labs.delay, rows.stamps, clock, model.period)
-        known = np.fmax(table["sampled"] + delay, table["reported"]).to_numpy()
-        return table.assign(known=move_past_repeated_hour(known) if clock.kind == "local" else known)
+        known = np.fmax(np.maximum(sampled + delay, written), table["reported"].to_numpy())
+        was_beside = np.isin(states, options.schema.labs.beside_readings if options.schema else ())[table["state"]]
+        return table.drop(columns="source").assign(
+            known=move_past_repeated_hour(known) if clock.kind == "local" else known,
+            opens=np.where(is_beside | ~was_beside, written, np.inf),
+        )
+
+    def fill_rules(self) -> list[FillRule] | None:
+        """One for each state. None for a model with no schema, for which `results` has left the filled values out."""
+        schema = self._options.schema
+        if schema is None:
+            return None
+        declared = option_by_state(self._options.lab_values, self._model.columns.states)
+        return [fill_rule(schema.labs, name, kind) for name, kind in declared.items()]
+
+    def check_kinds(self, used: pd.DataFrame) -> list[str]:
+        """Notes on the columns whose groups disagree, by the estimates' errors at the results that were `used`."""
+        notes = []
+        for state, name in enumerate(self._model.columns.states):
+            columns = self._kept.get(name)
+            test = KindTest(columns, self._options) if columns else None
+            if columns and test and test.has_groups:
+                estimates = used[used["state"] == state].groupby("sampled")["uncorrected"].mean()
+                errors = [column.values - estimates.reindex(column.times).to_numpy() for column in columns]
+                if split := test.find_later_split(np.concatenate(errors)):
+                    notes.append(test.note(split))
+        return notes
+
+    def _holds_readings(self, table: LoadedTable) -> bool:
+        return all(positions_of(name, table.names) for name in self._signals)
 
     def _load(self, table: Table) -> LoadedTable:
         """Load a table, with a note if its last line has no line end."""
@@ -133,7 +181,7 @@ class LabSource:
         plant_tables = []
         lab_tables = []
         for table in loaded:
-            if all(positions_of(name, table.names) for name in self._signals) and not table.sheets:
+            if self._holds_readings(table) and not table.sheets:
                 plant_tables.append(table)
             else:
                 lab_tables.append(table)
@@ -142,9 +190,10 @@ class LabSource:
 
     def _match_sheets(self, rows: PlantRows, clock: Stamps) -> tuple[list[Sheet], ReadingOptions]:
         """The sheets, with the times and runs that tie their results to the rows, and the options to read them with."""
-        options = self.reader.options
+        options = self._options
         if rows.stamps is None:
-            return [_number_rows(sheet, rows) for sheet in self._sheets], options
+            shift = shift_on_clock(options.lab_shift, None, self._model.period)
+            return [_number_rows(sheet, rows) for sheet in self._sheets], replace(options, lab_shift=str(shift))
         for sheet in self._sheets:
             if sheet.times is None:
                 raise KmheError(

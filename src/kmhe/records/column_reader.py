@@ -1,0 +1,309 @@
+"""From a state's cells to its results: one for each sample, of one kind, corrected, and measured.
+
+Every step that leaves a result out counts it in a note. A fit decides by all of its results, and so does a model with
+no schema by the table at hand. With a schema, each sample is judged on its own, and a pattern in the whole table only
+gives a note.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kmhe.arrays import Array
+from kmhe.errors import KmheError
+from kmhe.records.filled_values import fill_rule, find_filled
+from kmhe.records.held_values import real_values
+from kmhe.records.lab_column import UNSTATED, LabColumn, left_out_note
+from kmhe.records.replicates import allowed_range, average_replicates, check_replicates, keep_close_replicates
+from kmhe.records.revisions import find_reported_again, find_superseded
+from kmhe.records.row_kinds import FeatureFinder, KindTest, keep_trained_kind
+from kmhe.tables.lab_schema import Labels, LabSchema
+from kmhe.tables.limits import fill_limits, measured_range, read_lab_cells
+from kmhe.tables.locations import locate_row
+from kmhe.tables.names import match_names, positions_of, quote
+from kmhe.tables.options import ReadingOptions
+from kmhe.tables.sheets import Sheet
+
+
+class Purpose(Enum):
+    FIT = auto()
+    SCORE = auto()
+    CORRECT = auto()  # the estimates; filled-in values then stay in, since only the stream knows those before them
+
+
+class TimedSheet(NamedTuple):
+    """A sheet with what is known of its rows. `order` and `time_ids` are as `group_by_time` gives them."""
+
+    sheet: Sheet
+    times: Array
+    order: np.ndarray
+    time_ids: np.ndarray
+    reports: Array | None = None  # the times of reporting, if the user names their column
+    date_order: int | None = None
+    readings: Array | None = None  # (rows, signals), in the readings' own table
+
+
+class Finding(NamedTuple):
+    """What a fit has found out about one state in one sheet."""
+
+    state: str
+    kind: str
+    value_count: int  # filled in or not
+    has_readings: bool
+    step: float  # the usual time between two of them
+    replicate_range: float
+    required_labels: Labels
+    usual_labels: Labels
+
+
+@dataclass
+class ColumnReader:
+    """Reads the states of one call.
+
+    Attributes:
+        period: The rows' period in the unit of their times. Scoring by a schema needs it.
+        find_features: The readings at the results' times. A fit needs it.
+        findings: Fills in a fit.
+        kept: Fills with each state's results, before replicates are averaged.
+    """
+
+    states: Sequence[str]
+    options: ReadingOptions
+    notes: list[str]
+    purpose: Purpose = Purpose.SCORE
+    period: float = 1.0
+    find_features: FeatureFinder | None = None
+    findings: list[Finding] = field(default_factory=list)
+    kept: dict[str, list[LabColumn]] = field(default_factory=dict)
+
+    @property
+    def schema(self) -> LabSchema | None:
+        """None if the tables at hand decide."""
+        schema = self.options.schema
+        return schema.labs if schema and self.purpose is not Purpose.FIT else None
+
+    def read(self, sheets: Sequence[TimedSheet], name: str) -> list[LabColumn]:
+        """The results of a state in each of the sheets, which all hold it."""
+        columns = [self._read_cells(timed, name) for timed in sheets]
+        required: Labels = {}
+        usual: Labels = {}
+        if self.purpose is Purpose.FIT:
+            columns = [self._drop_superseded(column) for column in columns]
+            test = KindTest(columns, self.options)
+            tested = np.concatenate([_fit_for_test(*pair) for pair in zip(columns, sheets, strict=True)])
+            assert self.find_features is not None
+            columns = test.choose(tested, self.find_features, self.notes)
+            required, usual = test.trained_labels()
+        elif self.schema:
+            required = self.schema.required_labels.get(name, {})
+            usual = self.schema.usual_labels.get(name, {})
+            columns = [keep_trained_kind(column, required, usual, self.options, self.notes) for column in columns]
+            columns = [self._drop_superseded(column) for column in columns]
+        if self.purpose is Purpose.FIT or self.schema:
+            columns = [self._drop_reported_again(*pair) for pair in zip(columns, sheets, strict=True)]
+        self._check_later_kinds(columns)
+        self.kept[name] = columns
+
+        results = []
+        for column, timed in zip(columns, sheets, strict=True):
+            replicates = self._choose_replicates(_split_by_report(column))
+            averaged = average_replicates(replicates, self.notes)
+            real, kind = self._drop_filled(averaged, timed.readings)
+            results.append(real)
+            if self.purpose is Purpose.FIT and len(averaged):
+                step = float(np.median(np.abs(np.diff(averaged.times)))) if len(averaged) > 1 else 0.0
+                limit = allowed_range(replicates)
+                self.findings.append(
+                    Finding(name, kind, len(averaged), real.has_readings, step, limit, required, usual)
+                )
+        return results
+
+    def _read_cells(self, timed: TimedSheet, name: str) -> LabColumn:
+        sheet = timed.sheet
+        is_fit = self.purpose is Purpose.FIT
+        self.notes += [note for note in sheet.lab_notes if note not in self.notes]
+        values, sides, is_unreadable = read_lab_cells(
+            sheet.frame, name, alone=len(sheet.signals) == 1, lenient=not is_fit
+        )
+        if is_unreadable.any():
+            row = int(np.argmax(is_unreadable))
+            place = locate_row(sheet.frame, row).removeprefix(f"{sheet.source}, ")
+            self._count(
+                sheet,
+                name,
+                is_unreadable,
+                f"that are no number, such as {quote(sheet.column(name).iloc[row])} in {place}",
+            )
+
+        is_unstated = np.isnan(values) & (sides != 0)
+        declared = option_by_state(self.options.not_detected, self.states)[name]
+        values = fill_limits(values, sides, *self._limits(name, declared, values, sides))
+        reason = "that state no limit, as 'not determined'. If ND lies below a limit, give that with --not-detected"
+        self._count(sheet, name, is_unstated & np.isnan(values), reason)
+        if is_fit:
+            sides = np.where(is_unstated & ((sides > 0) | (declared is None)), UNSTATED * sides, sides)
+
+        has_value = ~np.isnan(values)
+        is_undated = has_value & np.isnan(timed.times)
+        if not self.schema and 2 * is_undated.sum() > has_value.sum():
+            raise KmheError(f"{sheet.source}: {is_undated.sum()} values of '{name}' have no time. Fill them in.")
+        self._count(sheet, name, is_undated, "with no time")
+        is_unplaced = has_value & ~is_undated
+        is_unplaced[timed.order] = False
+        self._count(sheet, name, is_unplaced, "in rows that went unused, as when a time repeats with other readings")
+
+        is_used = has_value[timed.order]
+        rows = timed.order[is_used]
+        return LabColumn(
+            sheet=sheet,
+            name=name,
+            has_readings=not all(positions_of(signal, self.states) for signal in sheet.signals),
+            rows=rows,
+            samples=timed.time_ids[is_used],
+            times=timed.times[rows],
+            reports=np.full(len(rows), np.nan) if timed.reports is None else timed.reports[rows],
+            values=values[rows],
+            sides=sides[rows],
+        )
+
+    def _count(self, sheet: Sheet, name: str, is_left_out: np.ndarray, reason: str) -> None:
+        if is_left_out.any():
+            self.notes.append(left_out_note(sheet.source, int(is_left_out.sum()), name, reason))
+
+    def _limits(self, name: str, declared: str | None, values: Array, sides: Array) -> tuple[float, float]:
+        """What ND lies below and TNTC above. NaN if such a cell is no result."""
+        if self.schema:
+            stored = self.schema.not_detected.get(name)
+            lower = np.nan if stored is None else stored
+            upper = self.schema.too_many.get(name, np.nan)
+        else:
+            lower, upper = measured_range(values, sides)
+        if declared:
+            lower = np.nan if declared == "missing" else float(declared)
+        return lower, upper
+
+    def _drop_superseded(self, column: LabColumn) -> LabColumn:
+        is_superseded = find_superseded(column, by_report=not np.isnan(column.reports).all())
+        return column.leave_out(is_superseded, "that the table marks as superseded", self.notes)
+
+    def _drop_reported_again(self, column: LabColumn, timed: TimedSheet) -> LabColumn:
+        if timed.reports is not None:  # each acts until the next is known
+            return column
+        return column.leave_out(
+            find_reported_again(column, timed.date_order), "that a later report corrects", self.notes
+        )
+
+    def _check_later_kinds(self, columns: list[LabColumn]) -> None:
+        """Outside a fit, a split is only named. A model with no schema refuses sample points that take turns."""
+        names_split = self.purpose is Purpose.SCORE  # a stream tests the results against its estimates instead
+        if self.purpose is Purpose.FIT or (self.schema and not names_split):
+            return
+        test = KindTest(columns, self.options)
+        if split := test.find_later_split():
+            if not self.schema and test.is_of_places(split):
+                raise test.error(split)
+            if names_split:
+                self.notes.append(test.note(split))
+
+    def _choose_replicates(self, column: LabColumn) -> LabColumn:
+        if not self.schema:
+            return check_replicates(column, self.options, self.notes)
+        limit = self.schema.replicate_range.get(column.name, np.inf)
+        return keep_close_replicates(column, limit, self.options, self.notes)
+
+    def _drop_filled(self, column: LabColumn, readings: Array | None) -> tuple[LabColumn, str]:
+        """The measured values, and the kind that the column was taken for."""
+        declared = option_by_state(self.options.lab_values, self.states)[column.name]
+        if readings is None:
+            beside = _readings_beside(column, self.states) if self.schema else np.empty((len(column), 0))
+        else:
+            beside = readings[column.rows]
+        if not self.schema:
+            is_real, kind = real_values(column.values, column.times, beside, declared)
+            if kind == "coarse" and not column.sides.any():  # a limit repeats by nature
+                self.notes.append(
+                    f"{column.sheet.source}: most values of '{column.name}' repeat the one before. They were taken as "
+                    "real, as from a coarse analyser. If they are held between samples, pass --lab-values held."
+                )
+            kind = "real" if kind == "coarse" else kind
+            return self._keep_real(column, is_real, kind), kind
+
+        rule = fill_rule(self.schema, column.name, declared)
+        if declared == "real":
+            return column, "real"
+        is_real, looks = real_values(column.values, column.times, beside, None)
+        looks_filled = looks in ("held", "interpolated")
+        periods = column.times / self.period
+        starts_filled = column.has_readings and len(column) > 0 and column.rows[0] == 0
+        is_filled = find_filled(column.values, column.sides, periods, rule, starts_filled=starts_filled).is_filled
+        if self.purpose is Purpose.SCORE:  # a score may rest on the whole table, in which a pattern shows best
+            is_pattern = looks_filled and (looks == "interpolated" or is_filled.any() or looks != rule.kind != "real")
+            if is_pattern and declared in (None, looks):
+                return self._keep_real(column, is_real, looks), looks
+            return self._keep_real(column, ~is_filled, rule.kind), rule.kind
+        if looks_filled and not declared and looks != rule.kind and (looks, rule.kind) != ("held", "real"):
+            self.notes.append(
+                f"{column.sheet.source}: '{column.name}' looks {looks} between samples, but was read as {rule.kind}, "
+                f"like the model's record. If it is {looks}, pass --lab-values {looks}."
+            )
+        return column, rule.kind
+
+    def _keep_real(self, column: LabColumn, is_real: np.ndarray, kind: str) -> LabColumn:
+        if not is_real.all():
+            self.notes.append(filled_note(column.sheet.source, column.name, kind, int((~is_real).sum()), len(column)))
+        return column.select(is_real)
+
+
+def filled_note(source: str, name: str, kind: str, filled: int, total: int) -> str:
+    if kind == "real":
+        return (
+            f"{source}: left out {filled} result(s) of '{name}' that repeat the one before, as those of the model's "
+            "record did not. If they are held between samples, pass --lab-values held; if measured, --lab-values real."
+        )
+    return (
+        f"{source}: '{name}' is {kind} between samples, so only {total - filled:,} of its "
+        f"{total:,} values were used. If all are measured, pass --lab-values real."
+    )
+
+
+def option_by_state(option: Mapping[str, str], states: Sequence[str]) -> dict[str, str | None]:
+    """Each state's value of an option. A state's name goes before a glob, and "*" comes last."""
+    patterns = sorted(option, key=lambda pattern: (not positions_of(pattern, states), pattern == "*"))
+
+    def value_for(state: str) -> str | None:
+        return next((option[pattern] for pattern in patterns if match_names(pattern, [state])), None)
+
+    return {state: value_for(state) for state in states}
+
+
+def _fit_for_test(column: LabColumn, timed: TimedSheet) -> np.ndarray:
+    """The results by which kinds are compared: no held repeats, and none that are corrected.
+
+    If most samples have a later report, that may as well be of another kind.
+    """
+    is_corrected = find_reported_again(column, timed.date_order)
+    if 2 * is_corrected.sum() > len(np.unique(column.samples)):
+        is_corrected = np.zeros(len(column), dtype=bool)
+    return ~is_corrected & (np.diff(column.values, prepend=np.nan) != 0)
+
+
+def _split_by_report(column: LabColumn) -> LabColumn:
+    """Results are replicates only if they were also reported together."""
+    if np.isnan(column.reports).all():
+        return column
+    reports = np.nan_to_num(column.reports, nan=np.finfo(float).max)
+    order = np.lexsort((reports, column.samples))
+    is_new = (np.diff(column.samples[order]) != 0) | (np.diff(reports[order]) != 0)
+    return replace(column.select(order), samples=np.cumsum(np.append(False, is_new)))
+
+
+def _readings_beside(column: LabColumn, states: Sequence[str]) -> Array:
+    """(results, signals): the readings in the results' own rows, if the sheet holds any."""
+    sheet = column.sheet
+    names = [signal for signal in sheet.signals if not positions_of(signal, states)]
+    cells = [pd.to_numeric(sheet.column(name).iloc[column.rows], errors="coerce") for name in names]
+    return np.array(cells, dtype=float).reshape(len(names), len(column)).T
