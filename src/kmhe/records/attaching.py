@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
 from kmhe.records.daylight_saving import mark_second_pass
 from kmhe.records.record import Period
@@ -14,7 +14,7 @@ from kmhe.records.record import Period
 MAX_LAB_DISTANCE = 0.6  # periods between a lab sample and its row
 NO_ROW = "with no sensor row near in time"
 
-LeftOut = Counter[tuple[str, str]]  # results, by their source and the reason
+LeftOut = Counter[tuple[str, str, float]]  # results, by their source, the reason and their sampling time
 
 
 class LabResults(NamedTuple):
@@ -82,15 +82,25 @@ def place_results(
 
     is_displaced = is_close.copy()
     is_displaced[used] = False
-    left_out = Counter((source, NO_ROW) for source in results.source[~is_close])
-    left_out.update(
-        (source, "whose row has another that is at least as near") for source in results.source[is_displaced]
-    )
-    return left_out
+    no_row = count_left_out(results, ~is_close, NO_ROW)
+    return no_row + count_left_out(results, is_displaced, "whose sensor row has a value at least as near in time")
+
+
+def count_left_out(results: LabResults, which: Mask | slice, reason: str) -> LeftOut:
+    pairs = zip(results.source[which], results.sampled[which].tolist(), strict=True)
+    return Counter((source, reason, time) for source, time in pairs)
 
 
 def left_out_notes(left_out: LeftOut) -> list[str]:
-    return [f"{source}: left out {count} result(s) {reason}." for (source, reason), count in left_out.items()]
+    rows: Counter[tuple[str, str]] = Counter()
+    results: Counter[tuple[str, str]] = Counter()
+    for (source, reason, _), count in left_out.items():
+        rows[source, reason] += 1
+        results[source, reason] += count
+    return [
+        f"{key[0]}: left out {count} row(s) {key[1]}, which hold {results[key]} result(s)."
+        for key, count in rows.items()
+    ]
 
 
 def nearest_rows(results: LabResults, times: Array, runs: np.ndarray, batches: np.ndarray) -> tuple[np.ndarray, Array]:

@@ -34,12 +34,9 @@ class Series(NamedTuple):
 
     times: Array
     values: Array
-    residuals: Array
+    estimates: Array | None  # None to make them from the features
     features: Array  # (results, p) of the readings; p is 0 where none are at hand
     is_dated: bool
-
-    def select(self, which: Mask) -> "Series":
-        return Series(self.times[which], self.values[which], self.residuals[which], self.features[which], self.is_dated)
 
 
 class Group(NamedTuple):
@@ -72,21 +69,39 @@ class Split(NamedTuple):
         return sum(group.is_member.sum() * group.offset**2 for group in self.groups)
 
 
-def regression_residuals(values: Array, features: Array) -> Array:
-    """What the readings leave unexplained. Wild values are clipped for the regression, and keep their residuals."""
+def find_split(series: Series, labels_by_column: dict[str, np.ndarray]) -> Split | None:
+    """The column whose groups disagree most, of the sure ones if there are any.
+
+    Concentrations scatter in proportion to their size, so where that leaves doubt, their logarithms are tested too.
+    """
+    found = _find_splits(series, labels_by_column)
+    usual = float(np.median(series.values))
+    floor = GROUPS.log_floor * usual
+    if not any(split.is_sure for split in found) and series.values.min() > -floor / 2 and usual > 0:
+        logs = series._replace(values=np.log(series.values + floor))
+        if series.estimates is not None:
+            logs = logs._replace(estimates=np.log(np.maximum(series.estimates, 0) + floor))
+        for split in _find_splits(logs, labels_by_column):
+            groups = [group._replace(offset=(usual + floor) * np.expm1(group.offset)) for group in split.groups]
+            found.append(split._replace(groups=groups))
+    return max(found, key=lambda split: (split.is_sure, split.weight), default=None)
+
+
+def _find_splits(series: Series, labels_by_column: dict[str, np.ndarray]) -> list[Split]:
+    if series.estimates is None:
+        series = series._replace(estimates=_regress(series.values, series.features))
+    splits = [_split(series, column, labels) for column, labels in labels_by_column.items()]
+    return [split for split in splits if split.groups]
+
+
+def _regress(values: Array, features: Array) -> Array:
+    """The values as the readings explain them. Wild ones are clipped first."""
     if not features.shape[1]:
-        return values
+        return np.zeros(len(values))
     margin = GROUPS.clip * _spread(values)
     clipped = np.clip(values, np.median(values) - margin, np.median(values) + margin)
     centred = clipped - clipped.mean()
-    return values - choose_ridge(features, centred).smooth(centred)
-
-
-def find_split(series: Series, labels_by_column: dict[str, np.ndarray]) -> Split | None:
-    """The column whose groups disagree most, of the sure ones if there are any."""
-    splits = [_split(series, column, labels) for column, labels in labels_by_column.items()]
-    found = [split for split in splits if split.groups]
-    return max(found, key=lambda split: (split.is_sure, split.weight), default=None)
+    return clipped.mean() + choose_ridge(features, centred).smooth(centred)
 
 
 def _split(series: Series, column: str, labels: np.ndarray) -> Split:
@@ -101,15 +116,21 @@ def _split(series: Series, column: str, labels: np.ndarray) -> Split:
         return split
     for code in np.flatnonzero(np.arange(len(sizes)) != largest):
         is_member = codes == code
-        in_test = is_member | (codes == largest)
-        if verdict := _compare(series.select(in_test), is_member[in_test], len(sizes)):
+        if verdict := _compare(series, is_member, codes == largest, len(sizes)):
             split.groups.append(Group(labels[np.argmax(is_member)], is_member, *verdict))
     return split
 
 
-def _compare(series: Series, is_member: Mask, label_count: int) -> tuple[float, bool, bool, bool] | None:
-    """The last fields of `Group`, or None if the members agree with the other results."""
-    times, values, residuals = series[:3]
+def _compare(
+    whole: Series, in_group: Mask, in_largest: Mask, label_count: int
+) -> tuple[float, bool, bool, bool] | None:
+    """The last fields of `Group`, or None if it agrees with the largest."""
+    assert whole.estimates is not None
+    in_test = in_group | in_largest
+    is_member = in_group[in_test]
+    times = whole.times[in_test]
+    values = whole.values[in_test]
+    residuals = values - whole.estimates[in_test]
     interval = float(np.median(np.abs(np.diff(np.unique(times[~is_member]), append=np.inf))))
     direction = np.diff(is_member.astype(int))
     is_pair = (direction != 0) & (np.abs(np.diff(times)) <= GROUPS.max_pair_distance * interval)
@@ -133,8 +154,9 @@ def _compare(series: Series, is_member: Mask, label_count: int) -> tuple[float, 
     sign = np.sign(offset)
     gap = np.quantile(sign * residuals[is_member], 0.1) - np.quantile(sign * residuals[~is_member], 0.99)
     is_ordered = gap < GROUPS.clear_gap * sigma and _ordered_share(sign * values, is_member) >= GROUPS.ordered_share
-    if is_ordered and _cuts_one_population(sign * values, is_member):
+    if is_ordered and _cuts_one_population(sign * whole.values, in_group, in_largest):
         return None
+    series = Series(times, values, None, whole.features[in_test], whole.is_dated)
     follows_plant = is_ordered or _follows_plant(series, is_member, interval, label_count)
     is_large = bool((abs(offset) >= scales * GROUPS.large_offset).all())
     if follows_plant and not is_large:
@@ -152,10 +174,13 @@ def _ordered_share(values: Array, is_member: Mask) -> float:
     return float(np.searchsorted(others, values[is_member], side="right").mean() / len(others))
 
 
-def _cuts_one_population(values: Array, is_member: Mask) -> bool:
-    """Whether the members are just the values past a threshold, with no more of a gap than the others have."""
-    edge = np.unique(values[~is_member])[-GROUPS.edge_values :]
-    return bool(0 <= values[is_member].min() - edge[-1] <= 2 * np.ptp(edge))
+def _cuts_one_population(values: Array, in_group: Mask, in_largest: Mask) -> bool:
+    """Whether the group is just the values past a threshold, with no more of a gap than those before it have."""
+    lowest = values[in_group].min()
+    if values[in_largest].max() > lowest:
+        return False
+    edge = np.unique(values[~in_group & (values <= lowest)])[-GROUPS.edge_values :]
+    return bool(lowest - edge[-1] <= 2 * np.ptp(edge))
 
 
 def _follows_plant(series: Series, is_member: Mask, interval: float, label_count: int) -> bool:

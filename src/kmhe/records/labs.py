@@ -185,7 +185,7 @@ def _shift_rows(
     moved = np.full(values.shape, np.nan)
     moved_sides = np.zeros(values.shape)
     notes = attach(results, times, runs, run_names, period, moved, moved_sides)
-    reader.notes += [f"{note.removesuffix('.')} after --lab-shift." for note in notes]
+    reader.notes += [f"{note} --lab-shift had moved them." for note in notes]
     return moved, moved_sides
 
 

@@ -9,7 +9,16 @@ import pandas as pd
 
 from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
-from kmhe.records.attaching import MAX_LAB_DISTANCE, NO_ROW, LabResults, LeftOut, left_out_notes, nearest, place_results
+from kmhe.records.attaching import (
+    MAX_LAB_DISTANCE,
+    NO_ROW,
+    LabResults,
+    LeftOut,
+    count_left_out,
+    left_out_notes,
+    nearest,
+    place_results,
+)
 from kmhe.records.column_reader import ColumnReader, Finding, Purpose, TimedSheet
 from kmhe.records.lab_column import LabColumn
 from kmhe.records.lab_regression import running_means
@@ -157,7 +166,7 @@ class PlantTable:
     def _sample_run(self, rows: np.ndarray, period: Period | None, on_change: Mask, tally: _Tally) -> Samples | None:
         order, steps = self._sort_run(rows, period, tally)
         if not len(order):
-            tally.left_out_results.update((source, NO_ROW) for source in self._lab_results_in(rows).source)
+            tally.left_out_results += count_left_out(self._lab_results_in(rows), slice(None), NO_ROW)
             return None
         readings = self.readings[order]
         if (steps == 0).any():  # a repeat fills the empty cells of the first row at its time

@@ -8,7 +8,7 @@ import pandas as pd
 from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
 from kmhe.records.lab_column import LabColumn, left_out_note
-from kmhe.records.lab_groups import Series, Split, find_split, regression_residuals
+from kmhe.records.lab_groups import Series, Split, find_split
 from kmhe.records.settings import GROUPS
 from kmhe.tables.lab_schema import Labels
 from kmhe.tables.names import labels, normalize, positions_of, quote_names, words
@@ -95,13 +95,13 @@ class KindTest:
                 usual[name] = found
         return required, usual
 
-    def find_later_split(self, errors: Array | None = None) -> Split | None:
-        """The test with no readings at hand: on the results' `errors` from their estimates, or else on their values."""
-        residuals = self._values if errors is None else errors
-        split = self._find_split(~np.isnan(residuals), np.empty((len(residuals), 0)), residuals)
+    def find_later_split(self, estimates: Array | None = None) -> Split | None:
+        """The test with no readings at hand. `estimates` has one for each result, or NaN."""
+        tested = np.ones(len(self._values), dtype=bool) if estimates is None else ~np.isnan(estimates)
+        split = self._find_split(tested, np.empty((len(tested), 0)), estimates)
         if split is None or self._describes_readings(split.column):
             return None
-        may_be_plant = errors is None and all(group.follows_plant for group in split.groups)
+        may_be_plant = estimates is None and all(group.follows_plant for group in split.groups)
         return None if may_be_plant and not self.is_of_places(split) else split
 
     def is_of_places(self, split: Split) -> bool:
@@ -132,13 +132,12 @@ class KindTest:
         varying = {name: cells for name, cells in self._labels.items() if (cells != cells[:1]).any()}
         return {name: cells for name, cells in varying.items() if name not in self._deciding}
 
-    def _find_split(self, tested: Mask, features: Array, residuals: Array | None = None) -> Split | None:
+    def _find_split(self, tested: Mask, features: Array, estimates: Array | None = None) -> Split | None:
         order = self._order[tested[self._order]]
         if len(order) <= GROUPS.min_reference or not (varying := self._varying()):
             return None
-        values = self._values[order]
-        residuals = regression_residuals(values, features[order]) if residuals is None else residuals[order]
-        series = Series(self._times[order], values, residuals, features[order], self._columns[0].is_dated)
+        estimates = None if estimates is None else estimates[order]
+        series = Series(self._times[order], self._values[order], estimates, features[order], self._columns[0].is_dated)
         return find_split(series, {name: cells[order] for name, cells in varying.items()})
 
     def _is_certain(self, split: Split) -> bool:

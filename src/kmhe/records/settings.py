@@ -127,6 +127,7 @@ class GroupSettings:
 
     min_reference: int = 8  # results that the largest group needs
     clip: float = 4  # robust standard deviations at which values are clipped for the regression
+    log_floor: float = 0.05  # of the median value, which is added before a logarithm is taken
     max_pair_distance: float = 3  # usual intervals of the largest group; results further apart are no neighbours
     tail_dof: float = 3  # of the Student t that stands for the tail of the residuals' changes
     significance: float = 0.01  # chance of naming a column whose groups agree

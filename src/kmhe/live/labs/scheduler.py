@@ -31,7 +31,8 @@ _IN_SHUTDOWN = "were sampled in a shutdown, and were not used"
 _NOT_NEAREST = "share their row with a result nearer in time, and were not used"
 _TOO_LATE = "came after the estimates of their time were let go, and were not used"
 _CORRECTED = "were corrected by a later report of the same sample"
-_NOT_KNOWN = "were not known before the last row, and were not used"
+_NOT_REPORTED = "are reported only after the last row, and were not used yet"
+_IN_DELAY = "would act only after the last row, and were not used yet"  # as the newest do in every call
 _NOT_REACHED = "belong to a time or a batch that no row has reached, and were not used yet"
 
 log = logging.getLogger(__name__)
@@ -64,7 +65,6 @@ class LabScheduler:
         self.run_log = RunLog()
         self.replayed_steps = 0
         self._model = model
-        self._max_age = max_age
         self._filled_log = FilledLog()
         self._step_log = StepLog(len(model.columns.states), max_age)
         self._clock: Stamps | None = None  # the kind and zone of the rows' times, with no values
@@ -80,6 +80,7 @@ class LabScheduler:
         self._queue = np.empty(0, int)  # the pending results
         self._due_times = np.empty(0)  # for each of those, the stream time from which it may act
         self._best_ranks: dict[tuple[int, int], tuple[float, float]] = {}  # by step and state
+        self._is_new = np.empty(0, bool)  # by result, whether this call has brought it
         self._delivered: list[int] = []  # the results of this block
 
     def add_rows(self, plan: Plan, stamps: Stamps | None, batches: np.ndarray | None, rows_before: int = 0) -> Plan:
@@ -113,7 +114,7 @@ class LabScheduler:
             self._notes.append(f"{source.source}: was not used, since there is no row yet. Give it again later.")
         self._columns = {str(name): column.to_numpy(copy=True) for name, column in self.result_log.table.items()}
         self._queue_pending()
-        self._count_waiting(self._queue[is_new[self._queue]])
+        self._is_new = is_new
 
         steps = self._columns["step"]
         self._best_ranks = {}
@@ -189,15 +190,15 @@ class LabScheduler:
     def finish(self) -> None:
         """Write the call's outcomes to the result log, and log which results went unused."""
         self.result_log.table = pd.DataFrame(self._columns)
+        self._count_waiting(self._queue[self._is_new[self._queue]])
         if self._labs:
             self._notes += self._labs.check_kinds(self.used_results())
-            if not self._labs.is_growing:  # no later call will use them
-                self._unused[_NOT_KNOWN] = len(self._queue) - self._unused[_NOT_REACHED]
         for note in dict.fromkeys(self._notes):
             log.warning("%s", note)
         for reason, count in self._unused.items():
             if count:
-                log.warning("%s: %d result(s) %s.", self._source, count, reason)
+                level = logging.INFO if reason == _IN_DELAY else logging.WARNING
+                log.log(level, "%s: %d result(s) %s.", self._source, count, reason)
         self._notes = []
         self._unused = Counter()
         self._labs = None
@@ -301,13 +302,14 @@ class LabScheduler:
         self._due_times = due_times[order]
 
     def _count_waiting(self, results: np.ndarray) -> None:
-        """Count those sampled after the call's last row or in a batch that has not begun, and those known too late."""
+        """Count these results, which no row has used so far, by what they wait for."""
         last_run = self.run_log.last_run
         end = last_run.last + last_run.offset + MAX_LAB_DISTANCE * self._period if last_run else -np.inf
         is_reached = self._sample_times[results] <= end
-        delays = self._columns["known"][results] - self._columns["sampled"][results]
+        is_unreported = self._columns["reported"][results] > (last_run.last if last_run else -np.inf)
         self._unused[_NOT_REACHED] = int(np.count_nonzero(~is_reached))
-        self._unused[_NOT_KNOWN] = int(np.count_nonzero(is_reached & (delays > self._max_age * self._period)))
+        self._unused[_NOT_REPORTED] = int(np.count_nonzero(is_reached & is_unreported))
+        self._unused[_IN_DELAY] = int(np.count_nonzero(is_reached & ~is_unreported))
 
     def _compete(self, result: int, step: int) -> bool:
         """Rank a result among those for its step and state, and return whether it is the best so far.

@@ -77,12 +77,13 @@ class LabSource:
 
     def __init__(self, model: Fitted, labs: Labs, asked: ReadingOptions, time: Wanted | None, growing: bool) -> None:
         states = model.columns.states
-        self.is_growing = growing
         self._model = model
         self._labs = labs
         self._signals = signal_names(model)
+        usual = model.details.reading
+        may_be_empty = growing or (usual.schema is not None and not asked.where)  # as the lab's table of a day may be
         self.reader = TableReader(
-            (), states, asked, time, usual=model.details.reading, usual_time=model.columns.time, growing=growing
+            (), states, asked, time, usual=usual, usual_time=model.columns.time, growing=may_be_empty
         )
         self._options = self.reader.options
         if self._options.schema and self._options.schema.labs.kinds:  # it holds what the fit was told
@@ -101,6 +102,8 @@ class LabSource:
         self._sheets = self._find_sheets(loaded)
         self._plant_sources = [table.source for table in loaded if self._holds_readings(table)]
 
+        if not growing and not any(len(table.head) for table in tables):
+            self.reader.note(f"{self.source}: has no result so far.")
         if not self._sheets and not all(table.is_empty for table in loaded):
             names = list(dict.fromkeys(name for table in loaded for name in table.names))
             is_long = all(table.frame is None for table in loaded) and _has_tag_column(tables)
@@ -108,7 +111,8 @@ class LabSource:
                 raise no_column_error(states, names, self.source)
             columns = [name for table in tables for name in table.head.columns]
             tags = quote_names([name for name in names if name not in columns])
-            self.reader.note(f"{self.source}: has no result for any state so far, only rows named {tags}.")
+            others = f", only rows named {tags}" if tags else ""
+            self.reader.note(f"{self.source}: has no result for any state so far{others}.")
 
     def results(self, rows: PlantRows, notes: list[str]) -> pd.DataFrame:
         """One row for each value, with the columns that `FilledLog` takes. Notes are added to `notes`."""
@@ -155,8 +159,8 @@ class LabSource:
             test = KindTest(columns, self._options) if columns else None
             if columns and test and test.has_groups:
                 estimates = used[used["state"] == state].groupby("sampled")["uncorrected"].mean()
-                errors = [column.values - estimates.reindex(column.times).to_numpy() for column in columns]
-                if split := test.find_later_split(np.concatenate(errors)):
+                times = np.concatenate([column.times for column in columns])
+                if split := test.find_later_split(estimates.reindex(times).to_numpy()):
                     notes.append(test.note(split))
         return notes
 
