@@ -63,6 +63,11 @@ def test_a_filled_column_is_no_run_of_fresh_results_for_a_model_of_real_ones(cap
     assert used(model, table, lab_values="interpolated") == LAB["NH4"].to_dict()
 
 
+def test_a_value_that_repeats_by_chance_is_a_result():
+    table = PLANT[:20].assign(NH4=PLANT["NH4"].mask(PLANT.index == 9, PLANT["NH4"][8]))
+    assert used(labs.model("real"), table) == table["NH4"].to_dict()
+
+
 def test_nd_and_tntc_take_their_limits_from_the_schema():
     model = labs.model("real")
     schema = model.details.reading.schema.labs
@@ -199,7 +204,7 @@ def test_every_result_is_used_or_counted(seed, caplog):
 
 @pytest.mark.parametrize("kind", ["real", "held"])
 def test_every_value_beside_the_readings_is_used_or_counted(kind, caplog):
-    table = labs.filled(tank.record(200).round(3), kind)
+    table = labs.filled(labs.plant(200), kind)
     table = pd.concat([table, table[7:10], table[13:16].assign(DO=4.0), table[20:21].assign(time=pd.NaT)])
     given = table[STATES].count().sum()
     found = labs.record(table)

@@ -22,7 +22,7 @@ from kmhe.records.replicates import allowed_range, average_replicates, check_rep
 from kmhe.records.revisions import find_reported_again, find_superseded
 from kmhe.records.row_kinds import FeatureFinder, KindTest, keep_trained_kind
 from kmhe.tables.lab_schema import Labels, LabSchema
-from kmhe.tables.limits import fill_limits, measured_range, read_lab_cells
+from kmhe.tables.limits import LabCells, fill_limits, measured_range, read_lab_cells
 from kmhe.tables.locations import locate_row
 from kmhe.tables.names import match_names, positions_of, quote
 from kmhe.tables.options import ReadingOptions
@@ -88,22 +88,26 @@ class ColumnReader:
 
     def read(self, sheets: Sequence[TimedSheet], name: str) -> list[LabColumn]:
         """The results of a state in each of the sheets, which all hold it."""
-        columns = [self._read_cells(timed, name) for timed in sheets]
+        is_fit = self.purpose is Purpose.FIT
+        all_cells = [
+            read_lab_cells(timed.sheet.frame, name, alone=len(timed.sheet.signals) == 1, lenient=not is_fit)
+            for timed in sheets
+        ]
+        whole = LabCells(*map(np.concatenate, zip(*all_cells, strict=True)))
+        columns = [
+            self._make_column(timed, name, cells, self._limits(name, whole if is_fit else cells))
+            for timed, cells in zip(sheets, all_cells, strict=True)
+        ]
         required: Labels = {}
         usual: Labels = {}
-        if self.purpose is Purpose.FIT:
-            columns = [self._drop_superseded(column) for column in columns]
-            test = KindTest(columns, self.options)
-            tested = np.concatenate([_fit_for_test(*pair) for pair in zip(columns, sheets, strict=True)])
-            assert self.find_features is not None
-            columns = test.choose(tested, self.find_features, self.notes)
-            required, usual = test.trained_labels()
+        if is_fit:
+            columns, required, usual = self._choose_kind([self._drop_superseded(each) for each in columns], sheets)
         elif self.schema:
-            required = self.schema.required_labels.get(name, {})
-            usual = self.schema.usual_labels.get(name, {})
-            columns = [keep_trained_kind(column, required, usual, self.options, self.notes) for column in columns]
-            columns = [self._drop_superseded(column) for column in columns]
-        if self.purpose is Purpose.FIT or self.schema:
+            columns = [
+                self._drop_superseded(keep_trained_kind(each, self.schema, self.options, self.notes))
+                for each in columns
+            ]
+        if is_fit or self.schema:
             columns = [self._drop_reported_again(*pair) for pair in zip(columns, sheets, strict=True)]
         self._check_later_kinds(columns)
         self.kept[name] = columns
@@ -114,7 +118,7 @@ class ColumnReader:
             averaged = average_replicates(replicates, self.notes)
             real, kind = self._drop_filled(averaged, timed.readings)
             results.append(real)
-            if self.purpose is Purpose.FIT and len(averaged):
+            if is_fit and len(averaged):
                 step = float(np.median(np.abs(np.diff(averaged.times)))) if len(averaged) > 1 else 0.0
                 limit = allowed_range(replicates)
                 self.findings.append(
@@ -122,30 +126,33 @@ class ColumnReader:
                 )
         return results
 
-    def _read_cells(self, timed: TimedSheet, name: str) -> LabColumn:
+    def _choose_kind(
+        self, columns: list[LabColumn], sheets: Sequence[TimedSheet]
+    ) -> tuple[list[LabColumn], Labels, Labels]:
+        """The results that a fit keeps, and their required and usual labels."""
+        assert self.find_features is not None
+        test = KindTest(columns, self.options)
+        tested = np.concatenate([_fit_for_test(*pair) for pair in zip(columns, sheets, strict=True)])
+        return test.choose(tested, self.find_features, self.notes), *test.trained_labels()
+
+    def _make_column(self, timed: TimedSheet, name: str, cells: LabCells, limits: tuple[float, float]) -> LabColumn:
+        """The cells that hold a result and have a time. `limits` are those of ND and TNTC."""
         sheet = timed.sheet
-        is_fit = self.purpose is Purpose.FIT
+        values, sides, is_unreadable = cells
         self.notes += [note for note in sheet.lab_notes if note not in self.notes]
-        values, sides, is_unreadable = read_lab_cells(
-            sheet.frame, name, alone=len(sheet.signals) == 1, lenient=not is_fit
-        )
         if is_unreadable.any():
             row = int(np.argmax(is_unreadable))
             place = locate_row(sheet.frame, row).removeprefix(f"{sheet.source}, ")
-            self._count(
-                sheet,
-                name,
-                is_unreadable,
-                f"that are no number, such as {quote(sheet.column(name).iloc[row])} in {place}",
-            )
+            cell = quote(sheet.column(name).iloc[row])
+            self._count(sheet, name, is_unreadable, f"that are no number, such as {cell} in {place}")
 
         is_unstated = np.isnan(values) & (sides != 0)
-        declared = option_by_state(self.options.not_detected, self.states)[name]
-        values = fill_limits(values, sides, *self._limits(name, declared, values, sides))
+        values = fill_limits(values, sides, *limits)
         reason = "that state no limit, as 'not determined'. If ND lies below a limit, give that with --not-detected"
         self._count(sheet, name, is_unstated & np.isnan(values), reason)
-        if is_fit:
-            sides = np.where(is_unstated & ((sides > 0) | (declared is None)), UNSTATED * sides, sides)
+        if self.purpose is Purpose.FIT:
+            is_open = (sides > 0) | (option_by_state(self.options.not_detected, self.states)[name] is None)
+            sides = np.where(is_unstated & is_open, UNSTATED * sides, sides)
 
         has_value = ~np.isnan(values)
         is_undated = has_value & np.isnan(timed.times)
@@ -174,15 +181,15 @@ class ColumnReader:
         if is_left_out.any():
             self.notes.append(left_out_note(sheet.source, int(is_left_out.sum()), name, reason))
 
-    def _limits(self, name: str, declared: str | None, values: Array, sides: Array) -> tuple[float, float]:
+    def _limits(self, name: str, cells: LabCells) -> tuple[float, float]:
         """What ND lies below and TNTC above. NaN if such a cell is no result."""
         if self.schema:
             stored = self.schema.not_detected.get(name)
             lower = np.nan if stored is None else stored
             upper = self.schema.too_many.get(name, np.nan)
         else:
-            lower, upper = measured_range(values, sides)
-        if declared:
+            lower, upper = measured_range(cells.values, cells.sides)
+        if declared := option_by_state(self.options.not_detected, self.states)[name]:
             lower = np.nan if declared == "missing" else float(declared)
         return lower, upper
 
@@ -216,41 +223,44 @@ class ColumnReader:
         return keep_close_replicates(column, limit, self.options, self.notes)
 
     def _drop_filled(self, column: LabColumn, readings: Array | None) -> tuple[LabColumn, str]:
-        """The measured values, and the kind that the column was taken for."""
+        """The measured values, and with no schema the kind that the column was taken for."""
         declared = option_by_state(self.options.lab_values, self.states)[column.name]
-        if readings is None:
-            beside = _readings_beside(column, self.states) if self.schema else np.empty((len(column), 0))
-        else:
-            beside = readings[column.rows]
-        if not self.schema:
-            is_real, kind = real_values(column.values, column.times, beside, declared)
-            if kind == "coarse" and not column.sides.any():  # a limit repeats by nature
-                self.notes.append(
-                    f"{column.sheet.source}: most values of '{column.name}' repeat the one before. They were taken as "
-                    "real, as from a coarse analyser. If they are held between samples, pass --lab-values held."
-                )
-            kind = "real" if kind == "coarse" else kind
-            return self._keep_real(column, is_real, kind), kind
-
-        rule = fill_rule(self.schema, column.name, declared)
-        if declared == "real":
-            return column, "real"
-        is_real, looks = real_values(column.values, column.times, beside, None)
-        looks_filled = looks in ("held", "interpolated")
-        periods = column.times / self.period
-        starts_filled = column.has_readings and len(column) > 0 and column.rows[0] == 0
-        is_filled = find_filled(column.values, column.sides, periods, rule, starts_filled=starts_filled).is_filled
-        if self.purpose is Purpose.SCORE:  # a score may rest on the whole table, in which a pattern shows best
-            is_pattern = looks_filled and (looks == "interpolated" or is_filled.any() or looks != rule.kind != "real")
-            if is_pattern and declared in (None, looks):
-                return self._keep_real(column, is_real, looks), looks
-            return self._keep_real(column, ~is_filled, rule.kind), rule.kind
-        if looks_filled and not declared and looks != rule.kind and (looks, rule.kind) != ("held", "real"):
+        beside = np.empty((len(column), 0)) if readings is None else readings[column.rows]
+        if self.schema:
+            beside = _readings_beside(column, self.states)
+            return (column if declared == "real" else self._follow_schema(column, self.schema, declared, beside)), ""
+        is_real, kind = real_values(column.values, column.times, beside, declared)
+        if kind == "coarse" and not column.sides.any():  # a limit repeats by nature
             self.notes.append(
-                f"{column.sheet.source}: '{column.name}' looks {looks} between samples, but was read as {rule.kind}, "
-                f"like the model's record. If it is {looks}, pass --lab-values {looks}."
+                f"{column.sheet.source}: most values of '{column.name}' repeat the one before. They were taken as "
+                "real, as from a coarse analyser. If they are held between samples, pass --lab-values held."
             )
-        return column, rule.kind
+        kind = "real" if kind == "coarse" else kind
+        return self._keep_real(column, is_real, kind), kind
+
+    def _follow_schema(self, column: LabColumn, schema: LabSchema, declared: str | None, readings: Array) -> LabColumn:
+        """A pattern that contradicts the schema is named. A score, which may rest on later rows, also follows it."""
+        rule = fill_rule(schema, column.name, declared)
+        is_real, pattern = real_values(column.values, column.times, readings, None)
+        has_pattern = pattern in ("held", "interpolated")
+        # The rule for real values deals with repeats itself, and knows those of a coarse analyser.
+        contradicts = has_pattern and not declared and pattern != rule.kind and (pattern, rule.kind) != ("held", "real")
+        if self.purpose is Purpose.CORRECT:
+            if contradicts:
+                self.notes.append(
+                    f"{column.sheet.source}: '{column.name}' looks {pattern} between samples, but was read as "
+                    f"{rule.kind}, like the model's record. If it is {pattern}, pass --lab-values {pattern}."
+                )
+            return column
+        if contradicts or (has_pattern and pattern == rule.kind):
+            return self._keep_real(column, is_real, pattern)
+        starts_filled = column.has_readings and 0 in column.rows[:1]
+        verdicts = find_filled(
+            column.values, column.sides, column.times / self.period, rule, starts_filled=starts_filled
+        )
+        if rule.kind != "real":
+            return self._keep_real(column, ~verdicts.is_filled, rule.kind)
+        return self._keep_real(column, is_real, "held") if pattern == "held" and verdicts.is_filled.any() else column
 
     def _keep_real(self, column: LabColumn, is_real: np.ndarray, kind: str) -> LabColumn:
         if not is_real.all():

@@ -50,10 +50,15 @@ def find_filled(values: Array, sides: Array, periods: Array, rule: FillRule, *, 
     is_equal = np.append(False, (np.diff(values) == 0) & (np.diff(sides) == 0))[: len(values)]
     if rule.kind == "real" and rule.distance <= HELD_VALUES.adjacent:
         is_equal &= sides == 0  # an analyser's limit repeats by nature
-    is_filled = run_lengths(is_equal & is_close) > rule.max_repeat
+    positions = np.arange(len(values))
+    level_starts = np.maximum.accumulate(np.where(is_equal, 0, positions))
+    max_repeats = np.full(len(values), rule.max_repeat, dtype=float)
+    if rule.kind == "real":
+        follows_change = np.append(False, is_close & ~is_equal)[level_starts]  # the level before lasted one row
+        max_repeats += HELD_VALUES.chance_repeats * follows_change
+    is_repeat = run_lengths(is_equal & is_close) > max_repeats
     # A value that has shown itself held stays so across a gap in the rows.
-    level_starts = np.maximum.accumulate(np.where(is_equal, 0, np.arange(len(values))))
-    is_filled = np.maximum.accumulate(np.where(is_filled, np.arange(len(values)), -1)) >= level_starts
+    is_filled = np.maximum.accumulate(np.where(is_repeat, positions, -1)) >= level_starts
     is_filled[:1] = starts_filled and rule.kind == "held"
     return Verdicts(is_filled, np.zeros(len(values), dtype=bool))
 

@@ -175,12 +175,18 @@ def _ordered_share(values: Array, is_member: Mask) -> float:
 
 
 def _cuts_one_population(values: Array, in_group: Mask, in_largest: Mask) -> bool:
-    """Whether the group is just the values past a threshold, with no more of a gap than those before it have."""
+    """Whether the group is just the values past a threshold: it leaves no gap, and one side ends abruptly."""
     lowest = values[in_group].min()
     if values[in_largest].max() > lowest:
         return False
     edge = np.unique(values[~in_group & (values <= lowest)])[-GROUPS.edge_values :]
-    return bool(lowest - edge[-1] <= 2 * np.ptp(edge))
+    is_abrupt = _starts_abruptly(values[in_group]) or _starts_abruptly(-values[in_largest])
+    return bool(lowest - edge[-1] <= 2 * np.ptp(edge)) and is_abrupt
+
+
+def _starts_abruptly(values: Array) -> bool:
+    lowest, lower, median, upper = np.quantile(values, [0, 0.25, 0.5, 0.75])
+    return len(values) < GROUPS.min_reference or bool(median - lowest <= GROUPS.abrupt_reach * (upper - lower))
 
 
 def _follows_plant(series: Series, is_member: Mask, interval: float, label_count: int) -> bool:

@@ -123,10 +123,9 @@ def state_values(
     readings: Array,
 ) -> tuple[Array, Array]:
     """`read_own_values`, for scoring."""
-    reader = ColumnReader(states, options, notes)
-    if any(map(sheet.holds, states)):
-        reader.period = _row_period(TimedSheet(sheet, times, order, time_ids, readings=readings)).length
-    return read_own_values(reader, TimedSheet(sheet, times, order, time_ids, readings=readings))
+    timed = TimedSheet(sheet, times, order, time_ids, readings=readings)
+    period = _row_period(timed).length if any(map(sheet.holds, states)) else 1.0
+    return read_own_values(ColumnReader(states, options, notes, period=period), timed)
 
 
 def read_own_values(reader: ColumnReader, timed: TimedSheet) -> tuple[Array, Array]:

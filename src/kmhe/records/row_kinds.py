@@ -1,5 +1,6 @@
 """Keep one kind of lab row: by the test of lab_groups.py in a fit, and by the schema in a later table."""
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from kmhe.errors import KmheError
 from kmhe.records.lab_column import LabColumn, left_out_note
 from kmhe.records.lab_groups import Series, Split, find_split
 from kmhe.records.settings import GROUPS
-from kmhe.tables.lab_schema import Labels
+from kmhe.tables.lab_schema import Labels, LabSchema
 from kmhe.tables.names import labels, normalize, positions_of, quote_names, words
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.revision_words import UNMARKED, revision_rank
@@ -21,6 +22,8 @@ FeatureFinder = Callable[[LabColumn], Array]  # gives (results, p) of the readin
 
 _TABLE = ""  # in place of a column's name, for the label that is the name of a result's table
 _MAX_NAMED_TABLES = 3
+# Columns that are read on their own account, or that change with no effect on the value.
+_ABOUT_VALUE = re.compile(r"\b(units?|uom|einheit|unité|quality|limit|[mr]?dl|m?rl|lo[dqr]|dilution|tz|zone|year)\b")
 
 
 class KindTest:
@@ -62,7 +65,7 @@ class KindTest:
             return list(self._columns)
         features = np.vstack([find_features(column) for column in self._columns])
         tested = tested & ~np.isnan(features).any(axis=1)
-        while split := self._find_split(tested & self._is_kept, features):
+        while split := self._find_split(self._varying(), tested & self._is_kept, features):
             if not self._is_certain(split):
                 notes.append(self.note(split))
                 break
@@ -86,20 +89,24 @@ class KindTest:
         usual = {}
         for name, cells in self._labels.items():
             found = tuple(pd.unique(cells[self._is_kept]))
-            is_trait = len(found) == 1 and found[0] and len(cells) >= GROUPS.min_usual_results
+            is_constant = len(found) == 1
+            is_telling = len(cells) >= GROUPS.min_usual_results and any(found) and name != _TABLE
             if name in self._deciding:
                 required[name] = found
-            elif is_trait and (KIND.fullmatch(words(name)) or PLACE.fullmatch(words(name))):
-                required[name] = (*found, "")
-            elif is_trait and name != _TABLE and not self._describes_readings(name):
+            elif not is_telling or _ABOUT_VALUE.search(words(name)) or self._describes_readings(name):
+                continue
+            elif KIND.fullmatch(words(name)) or (is_constant and PLACE.fullmatch(words(name))):
+                required[name] = tuple(dict.fromkeys((*found, "")))
+            elif is_constant:
                 usual[name] = found
         return required, usual
 
     def find_later_split(self, estimates: Array | None = None) -> Split | None:
         """The test with no readings at hand. `estimates` has one for each result, or NaN."""
         tested = np.ones(len(self._values), dtype=bool) if estimates is None else ~np.isnan(estimates)
-        split = self._find_split(tested, np.empty((len(tested), 0)), estimates)
-        if split is None or self._describes_readings(split.column):
+        of_results = {name: cells for name, cells in self._varying().items() if not self._describes_readings(name)}
+        split = self._find_split(of_results, tested, np.empty((len(tested), 0)), estimates)
+        if split is None:
             return None
         may_be_plant = estimates is None and all(group.follows_plant for group in split.groups)
         return None if may_be_plant and not self.is_of_places(split) else split
@@ -132,9 +139,11 @@ class KindTest:
         varying = {name: cells for name, cells in self._labels.items() if (cells != cells[:1]).any()}
         return {name: cells for name, cells in varying.items() if name not in self._deciding}
 
-    def _find_split(self, tested: Mask, features: Array, estimates: Array | None = None) -> Split | None:
+    def _find_split(
+        self, varying: dict[str, np.ndarray], tested: Mask, features: Array, estimates: Array | None = None
+    ) -> Split | None:
         order = self._order[tested[self._order]]
-        if len(order) <= GROUPS.min_reference or not (varying := self._varying()):
+        if len(order) <= GROUPS.min_reference or not varying:
             return None
         estimates = None if estimates is None else estimates[order]
         series = Series(self._times[order], self._values[order], estimates, features[order], self._columns[0].is_dated)
@@ -165,15 +174,13 @@ def is_settled(name: str, options: ReadingOptions) -> bool:
     return any(positions_of(other, [name]) for other in (*options.where, options.batch) if other)
 
 
-def keep_trained_kind(
-    column: LabColumn, required: Labels, usual: Labels, options: ReadingOptions, notes: list[str]
-) -> LabColumn:
+def keep_trained_kind(column: LabColumn, schema: LabSchema, options: ReadingOptions, notes: list[str]) -> LabColumn:
     """For a later table: leave out the results that lack a required label, and name those that lack a usual one."""
-    for name, expected in required.items():
+    for name, expected in schema.required_labels.get(column.name, {}).items():
         is_new, found = _find_new_labels(column, name, expected, options)
         reason = f"that have {found} in column '{name}', unlike the model's record. {_keep_all(name)} keeps them"
         column = column.leave_out(is_new, reason, notes)
-    for name, expected in usual.items():
+    for name, expected in schema.usual_labels.get(column.name, {}).items():
         is_new, found = _find_new_labels(column, name, (*expected, ""), options)
         if is_new.any():
             notes.append(

@@ -149,6 +149,7 @@ class GroupSettings:
     ordered_share: float = 0.98  # of the pairs of results from the two groups are in the same order
     clear_gap: float = 2  # σ between the residuals of the groups, beyond which they are apart anyway
     edge_values: int = 5  # at the edge of a group, whose spread a gap between the groups must exceed twice
+    abrupt_reach: float = 1.2  # interquartile ranges from a median to a threshold; derived: 0.8 for half a normal
 
     max_left_out_share: float = 0.15  # of the results; groups that disagree and have no more are left out
     min_usual_results: int = 8  # needed to take a column that never changes for a trait of the results
@@ -165,6 +166,7 @@ class HeldValueSettings:
 
     # Later tables (filled_values.py)
     adjacent: float = 1.5  # steps of a filled column within which two values are adjacent
+    chance_repeats: int = 2  # more equal values in a row are allowed right after values that changed in every row
     held_distance: float = 0.6  # of the usual time between results, within which a repeat is taken for held
 
     # Held or coarse

@@ -33,7 +33,7 @@ def describe_labs(schema: LabSchema) -> list[tuple[str, str, str]]:
     """For each decision its subject, its outcome in plain words, and the option that overrides it."""
     lines = []
     for state, kind in schema.kinds.items():
-        lines.append((f"values of '{state}'", _KINDS[kind], "--lab-values"))
+        lines.append((f"values of '{state}'", _KINDS.get(kind, kind), "--lab-values"))
         if state in schema.not_detected:
             limit = schema.not_detected[state]
             meaning = "not determined, and left out" if limit is None else f"below {limit:g}"

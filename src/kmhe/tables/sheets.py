@@ -26,7 +26,9 @@ PLACE = re.compile(
 )
 RUN = re.compile(r"(batch|run|lot|charge|cycle|experiment|trial|campaign|episode) ?(id|no|nr|num|number|name)?")
 REPLICATE = re.compile(r".*\b(rep|repl|replicate|dup|duplicate|aliquot|bottle|vial|analyst|injection)\b.*")
-KIND = re.compile(r"(.* )?(\w*fraction\w*|fraktion|matrix|medium|media|basis|type|typ|probenart)( (code|name|text))?")
+KIND = re.compile(
+    r"(.* )?(fraction|fraktion|matrix|medium|media|basis|probenart|(sample|activity|qc) type)( (code|name|text))?|type?"
+)
 _MAX_WHOLE_CODES = 8
 _MAX_FRACTIONAL_CODES = 4  # such as the pore sizes of filters
 
