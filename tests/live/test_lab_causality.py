@@ -31,7 +31,7 @@ def lab_table(rng, plant):
     """Results with a little of all that a lab's table may hold. The worst comes late."""
     lab = plant[["time", *STATES]][2 :: labs.SPACING].assign(Fraction="Total", Status="Final")
     lab["Reported"] = lab["time"] + ROW * rng.integers(1, 12, len(lab))
-    early, middle, late = (part.sample(3, random_state=rng) for part in (lab[:7], lab[7:14], lab[14:]))
+    early, middle, late = (part.sample(3, random_state=rng) for part in (lab[:4], lab[4:9], lab[9:]))
     lab.loc[middle.index[0], "Status"] = "Superseded"
     extras = [
         early.assign(NH4=early["NH4"] + [0.01, 0.3, 0.6]),  # replicates

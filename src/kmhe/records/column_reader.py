@@ -5,6 +5,7 @@ no schema by the table at hand. With a schema, each sample is judged on its own,
 gives a note.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -15,7 +16,7 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.records.filled_values import fill_rule, find_filled
+from kmhe.records.filled_values import fill_rule, find_filled, find_inner_repeats
 from kmhe.records.held_values import real_values
 from kmhe.records.lab_column import UNSTATED, LabColumn, left_out_note
 from kmhe.records.replicates import allowed_range, average_replicates, check_replicates, keep_close_replicates
@@ -65,10 +66,11 @@ class ColumnReader:
     """Reads the states of one call.
 
     Attributes:
-        period: The rows' period in the unit of their times. Scoring by a schema needs it.
+        period: The rows' period in the unit of their times. Reading by a schema needs it.
         find_features: The readings at the results' times. A fit needs it.
         findings: Fills in a fit.
         kept: Fills with each state's results, before replicates are averaged.
+        inner_repeats: Fills with each state's count of held values that no stream needs to see.
     """
 
     states: Sequence[str]
@@ -79,6 +81,7 @@ class ColumnReader:
     find_features: FeatureFinder | None = None
     findings: list[Finding] = field(default_factory=list)
     kept: dict[str, list[LabColumn]] = field(default_factory=dict)
+    inner_repeats: Counter[str] = field(default_factory=Counter)
 
     @property
     def schema(self) -> LabSchema | None:
@@ -110,14 +113,14 @@ class ColumnReader:
         if is_fit or self.schema:
             columns = [self._drop_reported_again(*pair) for pair in zip(columns, sheets, strict=True)]
         self._check_later_kinds(columns)
-        self.kept[name] = columns
 
+        self.kept[name] = columns
         results = []
         for column, timed in zip(columns, sheets, strict=True):
             replicates = self._choose_replicates(_split_by_report(column))
             averaged = average_replicates(replicates, self.notes)
             real, kind = self._drop_filled(averaged, timed.readings)
-            results.append(real)
+            results.append(self._thin_out(real) if len(sheets) == 1 else real)
             if is_fit and len(averaged):
                 step = float(np.median(np.abs(np.diff(averaged.times)))) if len(averaged) > 1 else 0.0
                 limit = allowed_range(replicates)
@@ -261,6 +264,17 @@ class ColumnReader:
         if rule.kind != "real":
             return self._keep_real(column, ~verdicts.is_filled, rule.kind)
         return self._keep_real(column, is_real, "held") if pattern == "held" and verdicts.is_filled.any() else column
+
+    def _thin_out(self, column: LabColumn) -> LabColumn:
+        """Spare a stream most of a held column. That needs the values in the order in which they become known."""
+        if self.purpose is not Purpose.CORRECT or not self.schema:
+            return column
+        if self.options.batch or not np.isnan(column.reports).all():
+            return column
+        rule = fill_rule(self.schema, column.name, option_by_state(self.options.lab_values, self.states)[column.name])
+        is_inner = find_inner_repeats(column.values, column.sides, column.times / self.period, rule)
+        self.inner_repeats[column.name] += int(is_inner.sum())
+        return column.select(~is_inner)
 
     def _keep_real(self, column: LabColumn, is_real: np.ndarray, kind: str) -> LabColumn:
         if not is_real.all():

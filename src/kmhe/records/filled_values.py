@@ -63,6 +63,16 @@ def find_filled(values: Array, sides: Array, periods: Array, rule: FillRule, *, 
     return Verdicts(is_filled, np.zeros(len(values), dtype=bool))
 
 
+def find_inner_repeats(values: Array, sides: Array, periods: Array, rule: FillRule) -> Mask:
+    """The repeats that are filled whatever came before the table, and without which the others are judged the same."""
+    is_inner = np.zeros(len(values), dtype=bool)
+    if rule.kind != "interpolated":
+        cautious = rule._replace(max_repeat=rule.max_repeat + HELD_VALUES.chance_repeats)
+        is_filled = find_filled(values, sides, periods, cautious, starts_filled=False).is_filled
+        is_inner[1:-1] = is_filled[:-2] & is_filled[1:-1] & is_filled[2:]
+    return is_inner
+
+
 def run_lengths(continues: Mask) -> np.ndarray:
     """For each entry, its place from 1 in its run. `continues` marks those that do not begin one."""
     positions = np.arange(len(continues))

@@ -34,10 +34,10 @@ class KindTest:
         self._name = columns[0].name
         sources = [column.sheet.source for column in columns]
         self._source = " and ".join(list(dict.fromkeys(sources))[:_MAX_NAMED_TABLES])
-        self._times = np.concatenate([column.times for column in columns])
+        self.times = np.concatenate([column.times for column in columns])
         self._values = np.concatenate([column.values for column in columns])
         keeps_order = len(columns) == 1 or options.batch  # the clock may restart with each batch
-        self._order = np.arange(len(self._times)) if keeps_order else np.argsort(self._times, kind="stable")
+        self._order = np.arange(len(self.times)) if keeps_order else np.argsort(self.times, kind="stable")
 
         by_sheet = [column.sheet.result_labels(column.rows) for column in columns]
         self._labels = {}
@@ -49,7 +49,7 @@ class KindTest:
                 self._labels[name] = np.concatenate(parts, dtype=object)
         if len(columns) > 1:
             self._labels[_TABLE] = np.repeat(np.array(sources, dtype=object), [len(column) for column in columns])
-        self._is_kept = np.ones(len(self._times), dtype=bool)
+        self._is_kept = np.ones(len(self.times), dtype=bool)
         self._deciding: list[str] = []  # the columns by which results were left out
 
     @property
@@ -146,7 +146,7 @@ class KindTest:
         if len(order) <= GROUPS.min_reference or not varying:
             return None
         estimates = None if estimates is None else estimates[order]
-        series = Series(self._times[order], self._values[order], estimates, features[order], self._columns[0].is_dated)
+        series = Series(self.times[order], self._values[order], estimates, features[order], self._columns[0].is_dated)
         return find_split(series, {name: cells[order] for name, cells in varying.items()})
 
     def _is_certain(self, split: Split) -> bool:

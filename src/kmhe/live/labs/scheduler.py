@@ -106,7 +106,8 @@ class LabScheduler:
         is_new = np.zeros(len(self.result_log.table), bool)
         if source and (self.run_log.runs or stamps):
             self._source = source.source
-            rows = PlantRows(stamps or self._clock, row_count, rows_before, self.run_log.numbers_of_rows(row_count))
+            runs = self.run_log.numbers_of_rows(row_count)
+            rows = PlantRows(stamps or self._clock, row_count, rows_before, runs, self._period)
             self._labs = source
             is_new, late_count = self.result_log.add(self._drop_filled(source, source.results(rows, self._notes)))
             self._unused[_TOO_LATE] = late_count
@@ -280,9 +281,10 @@ class LabScheduler:
 
         results, filled_counts = self._filled_log.sift(given, self.result_log.table, rules, self._period, is_at_start)
         for state, count in sorted(filled_counts.items()):
-            total = int((given["state"] == state).sum())
             name = self._model.columns.states[state]
-            self._notes.append(filled_note(self._source, name, rules[state].kind, count, total))
+            passed_over = source.inner_repeats[name]
+            total = int((given["state"] == state).sum()) + passed_over
+            self._notes.append(filled_note(self._source, name, rules[state].kind, count + passed_over, total))
         return results
 
     def _queue_pending(self) -> None:

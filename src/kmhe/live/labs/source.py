@@ -1,6 +1,7 @@
 """A caller's lab tables, as results on the sensors' clock, each with the time from which it is known."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +19,6 @@ from kmhe.online.fitted import Fitted
 from kmhe.records.column_reader import ColumnReader, Purpose, option_by_state
 from kmhe.records.daylight_saving import move_past_repeated_hour
 from kmhe.records.filled_values import FillRule, fill_rule
-from kmhe.records.lab_column import LabColumn
 from kmhe.records.lab_shift import shift_on_clock
 from kmhe.records.labs import composite_rows, read_lab_sheets
 from kmhe.records.row_kinds import KindTest
@@ -70,6 +70,7 @@ class PlantRows(NamedTuple):
     row_count: int
     rows_before: int  # with no time column, the rows of earlier calls that it no longer holds
     runs: np.ndarray  # for each row its run's number, or −1 for one that an earlier call has estimated
+    period: float  # in the unit of their times
 
 
 class LabSource:
@@ -88,7 +89,8 @@ class LabSource:
         self._options = self.reader.options
         if self._options.schema and self._options.schema.labs.kinds:  # it holds what the fit was told
             self._options = replace(self._options, lab_values=asked.lab_values, not_detected=asked.not_detected)
-        self._kept: dict[str, list[LabColumn]] = {}
+        self._kind_tests: dict[str, KindTest] = {}  # by state
+        self.inner_repeats: Counter[str] = Counter()  # by state, the held values that `results` has passed over
         reported_columns = ",".join(as_strings(labs.reported or ())).split(",")
         self.reader.never_time = (*states, *(name.strip() for name in reported_columns))
 
@@ -121,9 +123,11 @@ class LabSource:
         clock = as_model_times(rows.stamps, model.period) if rows.stamps else Stamps(np.empty(0), "number")
         sheets, options = self._match_sheets(rows, clock)
 
-        reader = ColumnReader(states, options, notes, Purpose.CORRECT)
+        reader = ColumnReader(states, options, notes, Purpose.CORRECT, rows.period)
         table = pd.DataFrame(read_lab_sheets(reader, sheets, clock, self._labs.reported)._asdict())
-        self._kept = reader.kept
+        self.inner_repeats = reader.inner_repeats
+        tests = {name: KindTest(columns, options) for name, columns in reader.kept.items()}
+        self._kind_tests = {name: test for name, test in tests.items() if test.has_groups}
         span_by_state = composite_rows(options, states, model.period) or [1] * len(states)
         table["span"] = np.array(span_by_state)[table["state"]]
         if self._labs.reported:
@@ -154,14 +158,11 @@ class LabSource:
     def check_kinds(self, used: pd.DataFrame) -> list[str]:
         """Notes on the columns whose groups disagree, by the estimates' errors at the results that were `used`."""
         notes = []
-        for state, name in enumerate(self._model.columns.states):
-            columns = self._kept.get(name)
-            test = KindTest(columns, self._options) if columns else None
-            if columns and test and test.has_groups:
-                estimates = used[used["state"] == state].groupby("sampled")["uncorrected"].mean()
-                times = np.concatenate([column.times for column in columns])
-                if split := test.find_later_split(estimates.reindex(times).to_numpy()):
-                    notes.append(test.note(split))
+        for name, test in self._kind_tests.items():
+            own = used[used["state"] == self._model.columns.states.index(name)]
+            estimates = own.groupby("sampled")["uncorrected"].mean()
+            if split := test.find_later_split(estimates.reindex(test.times).to_numpy()):
+                notes.append(test.note(split))
         return notes
 
     def _holds_readings(self, table: LoadedTable) -> bool:
