@@ -54,7 +54,9 @@ def model(kind):
     history = filled(plant(300, 0), kind)
     if kind != "real":
         return model_of(history)
-    return model_of(history.drop(columns=STATES), as_long(history[["time", *STATES]]).assign(Fraction="Total"))
+    lab = as_long(history[["time", *STATES]]).assign(Fraction="Total").astype({"Result": object})
+    lab.loc[history["NH4"].dropna().argmin() * 2, "Result"] = "ND"
+    return model_of(history.drop(columns=STATES), lab)
 
 
 def counted(notes):

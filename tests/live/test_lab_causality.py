@@ -18,11 +18,11 @@ TURN = 100  # the row from which a filled column is real
 
 
 def own_table(rng, kind):
-    """Filled at first, then real, with an early ND, a late lowest value, and a word."""
+    """Filled at first, then real, with an early value below no stated limit, a late lowest value, and a word."""
     real = labs.plant(ROWS, rng.integers(100))
     real[STATES] += 0.03
     table = pd.concat([labs.filled(real, kind)[:TURN], real[TURN:]]).astype({"NH4": object})
-    table.loc[rng.choice(40, 2, replace=False), "NH4"] = ["ND", "pending"]
+    table.loc[rng.choice(40, 2, replace=False), "NH4"] = ["BDL", "pending"]
     table.loc[ROWS - 8, "NH4"] = 1.0
     return table.assign(Reported=table["time"] + 3 * ROW)
 

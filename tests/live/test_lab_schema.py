@@ -47,7 +47,7 @@ def test_a_table_of_real_results_serves_every_model(kind, tmp_path):
 @pytest.mark.parametrize("kind", ["held", "interpolated"])
 def test_a_filled_column_is_read_as_in_the_fit_however_short(kind):
     table = labs.filled(PLANT, kind)
-    results = LAB["NH4"][int(kind == "held") :]  # a held column does not show when its first value was sampled
+    results = LAB["NH4"][1:]  # the first value was filled in backward, which hides the time of its sample
     assert used(labs.model(kind), table[:11], readings=READINGS[:11]) == results.loc[:8].to_dict()
     assert used(labs.model(kind), table) == results.to_dict()
     assert len(used(labs.model(kind), table, lab_values="real")) == 119
@@ -60,7 +60,7 @@ def test_a_filled_column_is_no_run_of_fresh_results_for_a_model_of_real_ones(cap
     table = labs.filled(PLANT, "interpolated")
     run(model, table)
     assert "'NH4' looks interpolated between samples, but was read as real" in caplog.text
-    assert used(model, table, lab_values="interpolated") == LAB["NH4"].to_dict()
+    assert used(model, table, lab_values="interpolated") == LAB["NH4"][1:].to_dict()
 
 
 def test_a_value_that_repeats_by_chance_is_a_result():
@@ -68,11 +68,17 @@ def test_a_value_that_repeats_by_chance_is_a_result():
     assert used(labs.model("real"), table) == table["NH4"].to_dict()
 
 
-def test_nd_and_tntc_take_their_limits_from_the_schema():
-    model = labs.model("real")
+def test_nd_and_tntc_take_their_limits_from_the_schema(caplog):
+    model = labs.model_of(READINGS, LAB)
     schema = model.details.reading.schema.labs
+    lab = LAB[:3].assign(NH4=["BDL", "TNTC", "n.d."])
+    assert used(model, lab) == {2: schema.lowest["NH4"], 8: schema.highest["NH4"]}
+    assert "left out 1 result(s) of 'NH4' that say ND" in caplog.text
+
+    lowest = LAB["NH4"].nsmallest(2)
+    model = labs.model_of(READINGS, LAB.assign(NH4=LAB["NH4"].astype(object).mask(LAB.index == lowest.index[0], "ND")))
     lab = LAB[:3].assign(NH4=["ND", "TNTC", 1.0])
-    assert used(model, lab) == {2: schema.not_detected["NH4"], 8: schema.too_many["NH4"], 14: 1.0}
+    assert used(model, lab) == {2: lowest.iloc[1], 8: LAB["NH4"].max(), 14: 1.0}
     assert used(model, lab, not_detected=0.5)[2] == 0.5
     assert 2 not in used(model, lab, not_detected="NH4=missing")
     old = model.with_details(reading=replace(model.details.reading, schema=None))

@@ -29,6 +29,8 @@ from kmhe.tables.names import match_names, positions_of, quote
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.sheets import Sheet
 
+_Limits = tuple[float | Array, float]  # of the cells that state none: the lower, perhaps by row, and the upper
+
 
 class Purpose(Enum):
     FIT = auto()
@@ -69,7 +71,7 @@ class ColumnReader:
         period: The rows' period in the unit of their times. Reading by a schema needs it.
         find_features: The readings at the results' times. A fit needs it.
         findings: Fills in a fit.
-        kept: Fills with each state's results, before replicates are averaged.
+        kept: Fills with each state's results as last reported, before replicates are averaged.
         inner_repeats: Fills with each state's count of held values that no stream needs to see.
     """
 
@@ -114,7 +116,7 @@ class ColumnReader:
             columns = [self._drop_reported_again(*pair) for pair in zip(columns, sheets, strict=True)]
         self._check_later_kinds(columns)
 
-        self.kept[name] = columns
+        self.kept[name] = [_last_reports(column) for column in columns]
         results = []
         for column, timed in zip(columns, sheets, strict=True):
             replicates = self._choose_replicates(_split_by_report(column))
@@ -138,10 +140,10 @@ class ColumnReader:
         tested = np.concatenate([_fit_for_test(*pair) for pair in zip(columns, sheets, strict=True)])
         return test.choose(tested, self.find_features, self.notes), *test.trained_labels()
 
-    def _make_column(self, timed: TimedSheet, name: str, cells: LabCells, limits: tuple[float, float]) -> LabColumn:
+    def _make_column(self, timed: TimedSheet, name: str, cells: LabCells, limits: _Limits) -> LabColumn:
         """The cells that hold a result and have a time. `limits` are those of ND and TNTC."""
         sheet = timed.sheet
-        values, sides, is_unreadable = cells
+        values, sides, is_unreadable, _ = cells
         self.notes += [note for note in sheet.lab_notes if note not in self.notes]
         if is_unreadable.any():
             row = int(np.argmax(is_unreadable))
@@ -151,7 +153,7 @@ class ColumnReader:
 
         is_unstated = np.isnan(values) & (sides != 0)
         values = fill_limits(values, sides, *limits)
-        reason = "that state no limit, as 'not determined'. If ND lies below a limit, give that with --not-detected"
+        reason = "that say ND or the like, with no limit. If they lie below one, give it with --not-detected"
         self._count(sheet, name, is_unstated & np.isnan(values), reason)
         if self.purpose is Purpose.FIT:
             is_open = (sides > 0) | (option_by_state(self.options.not_detected, self.states)[name] is None)
@@ -184,12 +186,13 @@ class ColumnReader:
         if is_left_out.any():
             self.notes.append(left_out_note(sheet.source, int(is_left_out.sum()), name, reason))
 
-    def _limits(self, name: str, cells: LabCells) -> tuple[float, float]:
+    def _limits(self, name: str, cells: LabCells) -> _Limits:
         """What ND lies below and TNTC above. NaN if such a cell is no result."""
         if self.schema:
-            stored = self.schema.not_detected.get(name)
+            unless_nd = np.where(cells.says_nd, np.nan, self.schema.lowest.get(name, np.nan))
+            stored = self.schema.not_detected.get(name, unless_nd)
             lower = np.nan if stored is None else stored
-            upper = self.schema.too_many.get(name, np.nan)
+            upper = self.schema.highest.get(name, np.nan)
         else:
             lower, upper = measured_range(cells.values, cells.sides)
         if declared := option_by_state(self.options.not_detected, self.states)[name]:
@@ -313,6 +316,13 @@ def _fit_for_test(column: LabColumn, timed: TimedSheet) -> np.ndarray:
     if 2 * is_corrected.sum() > len(np.unique(column.samples)):
         is_corrected = np.zeros(len(column), dtype=bool)
     return ~is_corrected & (np.diff(column.values, prepend=np.nan) != 0)
+
+
+def _last_reports(column: LabColumn) -> LabColumn:
+    if not column.shares_sample.any():
+        return column
+    last = pd.Series(column.reports).groupby(column.samples).transform("max").to_numpy()
+    return column.select(~(column.reports < last))
 
 
 def _split_by_report(column: LabColumn) -> LabColumn:

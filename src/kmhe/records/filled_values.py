@@ -91,6 +91,7 @@ def _find_on_line(values: Array, periods: Array, is_close: Mask, starts_filled: 
         digit = np.minimum(np.minimum(digits[:-2], digits[2:]), digits[1:-1])
         digit = np.maximum(digit, HELD_VALUES.single_precision * np.abs(values[1:-1]))
         is_corner[1:-1] = (bends > HELD_VALUES.rounding_bend * digit) & is_close[1:-1] & is_close[2:]
+        is_corner[1:] &= np.diff(values) != 0  # where a held value ends
     is_filled = needs_next & ~is_corner
     is_filled[:1] = starts_filled
     return Verdicts(is_filled, needs_next)

@@ -147,6 +147,9 @@ def _settle_limits(
         return schema
     lacks_limit = samples.lacks_limit[:, state] & ~np.isnan(values)
     values[:] = np.where(lacks_limit, fill_limits(np.full(len(values), np.nan), sides, lowest, highest), values)
+    schema = _add(schema, name, lowest=lowest, highest=highest)
+    if not declared and not (sides[~np.isnan(values)] < 0).any():
+        return schema
     limit: float | None = lowest
     is_nd = lacks_limit & (sides < 0)
     if declared:
@@ -158,7 +161,7 @@ def _settle_limits(
             f"Left out {is_nd.sum()} result(s) of '{name}' that say ND. The readings show nothing low at those times, "
             "so it was taken for 'not determined'. If it lies below a limit, give that with --not-detected."
         )
-    return _add(schema, name, not_detected=limit, too_many=highest)
+    return _add(schema, name, not_detected=limit)
 
 
 def _add(schema: LabSchema, state: str, **entries: Any) -> LabSchema:

@@ -19,10 +19,11 @@ from kmhe.records.runs import group_by_time
 from kmhe.records.settings import LABS
 from kmhe.records.zoning import convert_to_clock, settle_sheet_times
 from kmhe.tables.limits import read_lab_cells
-from kmhe.tables.names import Wanted, quote_names, select
+from kmhe.tables.names import Wanted, quote_names, select, words
 from kmhe.tables.options import ReadingOptions, parse_duration
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import DAY, Stamps
+from kmhe.tables.time_candidates import AFTER_SAMPLING_NAME, SAMPLING_NAME
 
 _NO_RESULTS = LabResults(*(np.empty(0, dtype) for dtype in (float, int, float, float, float, object, object)))
 
@@ -96,12 +97,23 @@ def _time_sheet(
     has_only_dates = written.kind == "local" and has_time.any() and not (written.values[has_time] % DAY).any()
     if has_only_dates and not shift and (reference.values % DAY).any():
         reader.notes.append(f"{sheet.source}: has dates with no time of day, so its values count as taken at midnight.")
+    _note_empty_sampling_time(sheet, reader.notes)
     if stamps.kind == "local" and sheet.apart:
         cells = read_lab_cells(sheet.frame, sheet.signals[0], alone=True, lenient=True)
         stamps = stamps._replace(values=mark_second_pass(stamps.values, np.nan_to_num(cells.values)))
     order, time_ids = group_by_time(stamps, pd.factorize(_batches(sheet, options.batch))[0], None)
     reports = _report_times(sheet, reported, written.order, reference, options.zone) + shift if reported else None
     return TimedSheet(sheet, stamps.values + shift, order, time_ids, reports, written.order)
+
+
+def _note_empty_sampling_time(sheet: Sheet, notes: list[str]) -> None:
+    """An empty column is no candidate for the time, so a later time may have been taken without a word."""
+    if not len(sheet.frame) or not any(AFTER_SAMPLING_NAME.search(words(name)) for name in sheet.clock):
+        return
+    for name, cells in sheet.frame.items():
+        if SAMPLING_NAME.search(words(name)) and not cells.count():
+            clock = ",".join(sheet.clock)
+            notes.append(f"{sheet.source}: column '{name}' is empty, so '{clock}' was taken for the sampling time.")
 
 
 def _report_times(sheet: Sheet, reported: Wanted, date_order: int | None, reference: Stamps, zone: str | None) -> Array:

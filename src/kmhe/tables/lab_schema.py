@@ -15,8 +15,10 @@ class LabSchema:
     beside_readings: tuple[str, ...] = ()  # the states whose values stood in the readings' own table
     fill_distance: Mapping[str, float] = field(default_factory=dict)  # periods; values further apart are not filled in
     longest_repeat: Mapping[str, int] = field(default_factory=dict)  # the most equal results in a row, that close
-    not_detected: Mapping[str, float | None] = field(default_factory=dict)  # the limit of ND; None if it is no result
-    too_many: Mapping[str, float] = field(default_factory=dict)  # the limit of TNTC
+    # The limit of ND, or None if it is no result. A state is absent if its record had no value below a limit.
+    not_detected: Mapping[str, float | None] = field(default_factory=dict)
+    lowest: Mapping[str, float] = field(default_factory=dict)  # measured value, which BDL then lies below
+    highest: Mapping[str, float] = field(default_factory=dict)  # measured value, which TNTC lies above
     replicate_range: Mapping[str, float] = field(default_factory=dict)  # the most by which one sample's values differ
     required_labels: Mapping[str, Labels] = field(default_factory=dict)  # a row with another is of another kind
     usual_labels: Mapping[str, Labels] = field(default_factory=dict)  # of the other columns that never changed
@@ -34,13 +36,15 @@ def describe_labs(schema: LabSchema) -> list[tuple[str, str, str]]:
     lines = []
     for state, kind in schema.kinds.items():
         lines.append((f"values of '{state}'", _KINDS.get(kind, kind), "--lab-values"))
-        if state in schema.not_detected:
-            limit = schema.not_detected[state]
-            meaning = "not determined, and left out" if limit is None else f"below {limit:g}"
-            if state in schema.too_many:
-                meaning += f"; TNTC is above {schema.too_many[state]:g}"
-            lines.append((f"ND in '{state}'", meaning, "--not-detected"))
+        lines.append((f"ND in '{state}'", _describe_nd(schema, state), "--not-detected"))
         for column, labels in schema.required_labels.get(state, {}).items():
             choices = " or ".join(repr(label) if label else "nothing" for label in labels)
             lines.append((f"rows of '{state}'", f"those with {choices} in column '{column}'", "--where"))
     return lines
+
+
+def _describe_nd(schema: LabSchema, state: str) -> str:
+    if state not in schema.not_detected:
+        return "left out, since the record had none"
+    limit = schema.not_detected[state]
+    return "not determined, and left out" if limit is None else f"below {limit:g}"

@@ -32,6 +32,7 @@ class LabCells(NamedTuple):
     values: Array  # or limits; NaN also where a cell such as ND states none
     sides: Array  # BELOW, ABOVE, or 0 if the value was measured or is missing
     is_unreadable: Mask
+    says_nd: Mask  # which may also mean "not determined", as BDL cannot
 
 
 def read_lab_cells(frame: pd.DataFrame, name: str, *, alone: bool, lenient: bool = False) -> LabCells:
@@ -40,7 +41,7 @@ def read_lab_cells(frame: pd.DataFrame, name: str, *, alone: bool, lenient: bool
     A cell that is neither a number, a limit nor missing is refused, unless `lenient`.
     """
     position = column_position(frame, name)
-    values, sides, is_unreadable = _read_cells(frame, position, lenient)
+    values, sides, is_unreadable, says_nd = _read_cells(frame, position, lenient)
     names = [words(column) for column in frame.columns]
     own = _columns_about(names, position, alone)
     for signs in _sign_columns(frame, names, position, own):
@@ -50,12 +51,12 @@ def read_lab_cells(frame: pd.DataFrame, name: str, *, alone: bool, lenient: bool
             limits = pd.to_numeric(frame.iloc[:, other], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
             lacks_limit = (sides == BELOW) & ~(values > 0)  # missing, or written as 0
             values = np.where(lacks_limit, limits, values)
-    return LabCells(values, sides, is_unreadable)
+    return LabCells(values, sides, is_unreadable, says_nd)
 
 
 def values_and_sides(frame: pd.DataFrame, name: str, *, alone: bool) -> tuple[Array, Array]:
     """As in `LabCells`. Where no limit is given, the most extreme value that was measured stands for it."""
-    values, sides, _ = read_lab_cells(frame, name, alone=alone)
+    values, sides = read_lab_cells(frame, name, alone=alone)[:2]
     values = fill_limits(values, sides, *measured_range(values, sides))
     return values, np.where(np.isnan(values), 0.0, sides)
 
@@ -66,7 +67,7 @@ def measured_range(values: Array, sides: Array) -> tuple[float, float]:
     return (float(measured.min()), float(measured.max())) if len(measured) else (np.nan, np.nan)
 
 
-def fill_limits(values: Array, sides: Array, lower: float, upper: float) -> Array:
+def fill_limits(values: Array, sides: Array, lower: float | Array, upper: float) -> Array:
     """The values, with these limits where a cell has a side and no limit."""
     return np.where(np.isnan(values) & (sides != 0), np.where(sides < 0, lower, upper), values)
 
@@ -119,6 +120,7 @@ def _read_cells(frame: pd.DataFrame, position: int, lenient: bool) -> LabCells:
     part = frame.iloc[:, [position]].copy()
     sides = np.zeros(len(frame))
     is_unreadable = np.zeros(len(frame), dtype=bool)
+    says_nd = np.zeros(len(frame), dtype=bool)
     if part.dtypes.iloc[0].kind == "O":
         cells = part.iloc[:, 0].to_numpy(dtype=object, na_value=np.nan, copy=True)
         for text in {cell for cell in cells.tolist() if isinstance(cell, str)}:
@@ -126,11 +128,12 @@ def _read_cells(frame: pd.DataFrame, position: int, lenient: bool) -> LabCells:
             if censored:
                 rows = cells == text
                 cells[rows], sides[rows] = censored
+                says_nd[rows] = words(text).replace(" ", "") == "nd"
         if lenient:
             is_unreadable = _find_unreadable(cells, is_parsed=bool(frame.attrs.get("lines")))
             cells[is_unreadable] = np.nan
         part.isetitem(0, pd.Series(cells, index=frame.index, dtype=object).array)
-    return LabCells(to_floats(part, list(part.columns))[:, 0], sides, is_unreadable)
+    return LabCells(to_floats(part, list(part.columns))[:, 0], sides, is_unreadable, says_nd)
 
 
 def _find_unreadable(cells: np.ndarray, is_parsed: bool) -> Mask:

@@ -26,7 +26,7 @@ from kmhe.records.runs import reading_digests, run_numbers
 from kmhe.records.zoning import settle_sheet_times
 from kmhe.tables.frames import Table, Tables, open_tables
 from kmhe.tables.long_tables import TAG
-from kmhe.tables.names import Wanted, no_column_error, positions_of, quote_names, words
+from kmhe.tables.names import Wanted, no_column_error, positions_of, quote_names, select, words
 from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions, as_strings
 from kmhe.tables.sheets import Sheet, sheets_with
@@ -81,6 +81,7 @@ class LabSource:
         self._model = model
         self._labs = labs
         self._signals = signal_names(model)
+        select([name for name in asked.not_detected if name != "*"], states, "The model's states")  # refuses others
         usual = model.details.reading
         may_be_empty = growing or (usual.schema is not None and not asked.where)  # as the lab's table of a day may be
         self.reader = TableReader(
