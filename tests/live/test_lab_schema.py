@@ -136,6 +136,12 @@ def test_a_table_with_no_result_yet_gives_the_plain_estimates(lab, note, caplog)
     assert note in caplog.text
 
 
+def test_a_last_line_needs_no_line_end_unless_the_file_may_grow(tmp_path):
+    path = tmp_path / "lab.csv"
+    path.write_text(LAB[:2].to_csv(index=False).rstrip())
+    assert list(used(labs.model("real"), path)) == [2, 8]
+
+
 def test_the_model_remembers_a_shift():
     late = LAB.assign(time=LAB["time"] + 4 * ROW, Reported=LAB["time"] + 9 * ROW)
     model = labs.model_of(READINGS, late, lab_shift="-1h")
