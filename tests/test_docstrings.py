@@ -19,8 +19,9 @@ FUNCTIONS = [kmhe.fit, kmhe.load] + [
     for name, member in inspect.getmembers(owner, inspect.isfunction)
     if not name.startswith("_")
 ]
-LEARNED_BY_A_FIT = {"compressed", "longest_still", "units"}
-READING_OPTIONS = {field.name for field in fields(ReadingOptions)} - LEARNED_BY_A_FIT
+LEARNED_BY_A_FIT = {"compressed", "longest_still", "units", "schema"}
+ONLY_FOR_A_FIT = {"angle", "counter", "keep"}
+READING_OPTIONS = {field.name for field in fields(ReadingOptions)} - LEARNED_BY_A_FIT - ONLY_FOR_A_FIT
 
 
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__qualname__)
@@ -39,7 +40,7 @@ def test_each_argument_is_described_and_the_example_runs(function, tmp_path, mon
 @pytest.mark.parametrize(
     ("function", "other_options"),
     [
-        (kmhe.fit, "inputs sensors states time bounds method horizon seed progress period exclude"),
+        (kmhe.fit, "inputs sensors states time bounds method horizon seed progress period exclude angle counter keep"),
         (kmhe.Model.estimate, "labs lab_delay lab_reported time"),
     ],
     ids=["fit", "estimate"],
@@ -53,6 +54,8 @@ def test_the_keywords_are_the_reading_options_that_a_user_can_set(function, othe
 def test_estimate_passes_every_reading_option_on(monkeypatch):
     given = {name: f"my {name}" for name in READING_OPTIONS}
     given |= {"where": {"site": "B"}, "zone": "UTC", "long": "tag,value", "lab_values": "held", "composite": "24h"}
+    given |= {"dates": "day-first", "grid": "clock", "unit": "DO=g/L", "rename": "A=DO"}
+    given |= {"lab_shift": "-1h", "not_detected": 0.05}
     given["units"] = {"DO": "mg/l"}  # release 0.2.0 took the learned options too
     monkeypatch.setattr(frames, "estimate_frame", lambda *_, options, **__: options)
     assert tank.model().estimate("unread.csv", **given) == reading_options(**given)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from kmhe.tables.lab_schema import describe_labs
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.quality_codes import describe_scheme
 from kmhe.tables.schema import Conventions, Grid
@@ -27,6 +28,7 @@ def describe_schema(options: ReadingOptions) -> list[Decision]:
         Decision("units", units or "the record gave none, so none is checked", "--unit"),
         Decision("long table's rows", _grid(options.grid or schema.grid.kind, schema.grid), "--grid"),
         Decision("stored on change", ", ".join((*options.on_change, *options.compressed)) or "none", "--on-change"),
+        *(Decision(*line) for line in describe_labs(schema.labs)),
     ]
 
 

@@ -52,11 +52,12 @@ class ReadingOptions:
     schema: Schema | None = None  # None in a model of release 0.2.0 or earlier, which guesses from each table
 
     def updated(self, newer: "ReadingOptions") -> Self:
-        """A copy with what `newer` sets. Markers and mappings add up; anything else is replaced."""
+        """A copy with what `newer` sets. Markers add up, as do mappings unless they speak of all states."""
         changes: dict[str, Any] = {}
         for name, value in vars(newer).items():
             if value:
-                changes[name] = {**getattr(self, name), **value} if isinstance(value, Mapping) else value
+                adds_up = isinstance(value, Mapping) and "*" not in value
+                changes[name] = {**getattr(self, name), **value} if adds_up else value
         changes["missing"] = (*self.missing, *newer.missing)
         return replace(self, **changes)
 

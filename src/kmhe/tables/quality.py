@@ -10,6 +10,7 @@ import pandas as pd
 from kmhe.tables.locations import source_of
 from kmhe.tables.names import labels, normalize, position_of, quote_names, words
 from kmhe.tables.quality_codes import CODE, OPC, describe_scheme, guess_scheme, is_good_code, next_scheme
+from kmhe.tables.revision_words import UNMARKED, revision_rank
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import MISSING_WORDS, NOT_DETECTED
 
@@ -149,7 +150,8 @@ class QualityMarks:
     def _is_bad_word(self, word: str) -> bool:
         if _BAD.fullmatch(word) or (word in MISSING_WORDS and word not in ("-", "none", "null")):
             return True
-        if not _GOOD.fullmatch(word) and len(self._unknown) < SETTINGS.max_listed_names:
+        is_known = _GOOD.fullmatch(word) or revision_rank(word) != UNMARKED
+        if not is_known and len(self._unknown) < SETTINGS.max_listed_names:
             self._unknown.add(word)
         return False
 

@@ -68,6 +68,7 @@ class TableReader:
         usual: ReadingOptions | None = None,
         usual_time: Clock = (),
         growing: bool = False,
+        may_be_empty: bool = False,
     ) -> None:
         self.asked = asked
         self.options = usual.updated(asked) if usual else asked
@@ -75,6 +76,7 @@ class TableReader:
         self._request = Request(as_strings(measured), as_strings(states), self.options)
         self._usual_time = usual_time
         self._growing = growing
+        self._may_be_empty = growing or may_be_empty
         self._is_fit = usual is None
         is_lab = not self._request.measured
         learned = Conventions()
@@ -121,7 +123,7 @@ class TableReader:
     def chunks(self, table: Table) -> Iterator[pd.DataFrame]:
         """The table's chunks, with the rows that --where chooses."""
         self._columns_by_source[table.source] = list(table.head.columns)
-        yield from filter_rows(table, self.options.where, self._growing, self.note)
+        yield from filter_rows(table, self.options.where, self._may_be_empty, self.note)
 
     def is_wide(self, head: pd.DataFrame) -> bool:
         return shape_detection.is_wide(head, self._request)
@@ -133,7 +135,7 @@ class TableReader:
         """Load the chunks as one frame, with the columns in `renamed` under their new names."""
         if renamed:
             chunks = (chunk.rename(columns=renamed) for chunk in chunks)
-        if not self._growing:
+        if not self._may_be_empty:
             frame = concat_chunks(chunks, table.source)
         else:
             finished = list(self._set_aside_unfinished(chunks))
