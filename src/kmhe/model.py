@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Never
 
 from kmhe.live.argument_types import CellValues, ColumnNames, Duration, DurationByState, Tables
+from kmhe.online.converted import RowConverter
 from kmhe.online.engine import Engine, Result
 from kmhe.online.fitted import Fitted
 from kmhe.online.values import Values
@@ -32,12 +33,12 @@ class Model:
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names of what is set or known beforehand, in the order that `Estimator.step` takes."""
-        return self._fitted.columns.inputs
+        return self._fitted.signals.inputs
 
     @property
     def sensors(self) -> tuple[str, ...]:
         """The names of what is measured online, in the order that `Estimator.step` takes."""
-        return self._fitted.columns.sensors
+        return self._fitted.signals.sensors
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -52,7 +53,7 @@ class Model:
     @property
     def columns(self) -> Columns:
         """The names of the inputs, sensors, states and time columns. Not part of the stable interface."""
-        return self._fitted.columns
+        return self._fitted.signals
 
     @property
     def period(self) -> Period | None:
@@ -214,11 +215,18 @@ class Estimator:
     A copy, or a pickle, goes on from the same point on its own.
     """
 
+    _converter: RowConverter | None = None  # only for a model with an angle or a counter
+
     def __init__(self, model: Model, initial: Values | None = None) -> None:
-        self._engine = Engine(parts_of(model), initial)
+        fitted = parts_of(model)
+        self._engine = Engine(fitted, initial)
+        if fitted.conversions:
+            self._converter = RowConverter(fitted)
 
     def step(self, y: Values, u_prev: Values | None = None) -> Result:
         """Estimate the states now. Each call stands for one sampling period.
+
+        Give an angle or a counter as the table has it. While the plant stands still, the status is `shutdown`.
 
         Args:
             y: The sensors now, by name or in the order of `model.sensors`. NaN or None marks a missing value.
@@ -236,6 +244,8 @@ class Estimator:
             >>> estimator.step({"DO": None, "pH": 7.0}, {"air": 50.0}).status
             'missing:DO'
         """
+        if self._converter is not None:
+            y, u_prev = self._converter.convert(y, u_prev)
         return self._engine.step(y, u_prev)
 
     def add_lab(self, values: Values, age: int = 0, *, span: int = 1) -> None:
@@ -243,7 +253,7 @@ class Estimator:
 
         Results may come late, out of order or twice. A new value for the same time and state replaces the old one.
         The next status names a result that is set aside: `lab-outlier` if it is far off and no other confirms it yet,
-        `lab-unmatched` if the estimate for its sampling time is no longer kept.
+        `lab-unmatched` if the estimate for its sampling time is no longer kept, or fell in a shutdown.
 
         Args:
             values: Results in plant units, by name, for any of the states.
@@ -266,5 +276,5 @@ class Estimator:
 
     def __copy__(self) -> Estimator:
         duplicate = object.__new__(type(self))
-        vars(duplicate).update(vars(self), _engine=copy.copy(self._engine))
+        vars(duplicate).update(vars(self), _engine=copy.copy(self._engine), _converter=copy.deepcopy(self._converter))
         return duplicate

@@ -341,7 +341,7 @@ def test_shutdowns_with_noise_or_frozen_readings_are_left_out_and_flagged():
     frozen = frame.copy()
     noisy.loc[100:159, ["air", "DO"]] = np.abs(rng.normal(0, 0.03, (60, 2)))
     frozen.loc[100:159, TAGS[:3]] = frame.loc[99, TAGS[:3]].to_numpy(dtype=float)
-    for table, first in ((noisy, 100), (frozen, 111)):
+    for table, first in ((noisy, 101), (frozen, 111)):  # A step learns of an input with the next row.
         assert kept_rows(table) == [100, 240]
         status = tank.model().estimate(table)["status"]
         assert status.index[status.str.contains("shutdown")].tolist() == list(range(first, 160))

@@ -160,8 +160,8 @@ def test_old_results_and_bounded_memory(model, monkeypatch):
     engine.add_lab({"x2": plain[799, 1]}, age=engine.steps - 800)  # from the ring that holds every eighth row
     assert "lab" not in status() and abs(engine._state.labs.correction.means).max() < 1e-6
     for _ in range(3):
-        for _ in range(30):
-            engine.add_lab({"x3": engine.step(online.sensors[-1], online.inputs[-1]).x[2]})
+        for k in range(30):  # Readings that never changed would be a shutdown.
+            engine.add_lab({"x3": engine.step(online.sensors[-1] + 1e-6 * k, online.inputs[-1]).x[2]})
         sizes.append(len(engine.snapshot()["samples"]))
     assert sizes == [20] * 3 and engine.max_lab_age >= 65_000
 

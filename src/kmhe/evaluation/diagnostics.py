@@ -1,7 +1,7 @@
 """Checks of the theory's assumptions that need only a model's Hankel matrices. The notation is that of `mhe.problem`.
 
-Excitation. The data must be persistently exciting: [H_u; H_v] must have full row rank, and for the paper's Theorem 1
-it must keep it with the first lifted state stacked on top.
+Excitation. The data must be persistently exciting: H_u must have full row rank, and for the paper's Theorem 1 it must
+keep it with H_v and the first lifted state stacked on it.
 
 Stability (kmhe's own check). With no bound active, the estimate at the end of a window of N steps is linear in the
 window's data. Earlier estimates enter it as the prior z̄, and through the scheduled inputs v. With the scheduler
@@ -28,9 +28,9 @@ class Rank(NamedTuple):
 
 
 def excitation(problem: Problem, *, with_state: bool) -> Rank:
-    """The rank of [H_u; H_v], or of that matrix with the first lifted state on top."""
+    """The rank of H_u, or of [H_u; H_v] with the first lifted state on top."""
     layout = problem.gram.layout
-    rows = np.concatenate([layout.rows(signal, problem.horizon).ravel() for signal in "uv"])
+    rows = np.concatenate([layout.rows(signal, problem.horizon).ravel() for signal in ("uv" if with_state else "u")])
     if with_state:
         rows = np.concatenate([layout.rows("z", 0)[0], rows])
     squared_singular_values = np.linalg.eigvalsh(problem.gram.matrix[np.ix_(rows, rows)])

@@ -10,7 +10,7 @@ import numpy as np
 from kmhe.errors import KmheError
 from kmhe.evaluation.diagnostics import error_decay, excitation
 from kmhe.evaluation.settings import SETTINGS
-from kmhe.evaluation.verdicts import errors_by_state
+from kmhe.evaluation.verdicts import errors_by_state, what_it_reads
 from kmhe.mhe.problem import Problem
 from kmhe.online.details import Detectability, Validation
 from kmhe.online.fitted import Fitted
@@ -21,12 +21,13 @@ from kmhe.storage.model_file import fingerprint
 
 def fit_summary(model: Fitted) -> str:
     """What `kmhe fit` prints."""
-    return "\n".join([_title(model), *_notes(model), *_warnings(model), *_error_table(model)])
+    table = _error_table(model)
+    return "\n".join([_title(model), *_conversions(model), *_notes(model), *_warnings(model), *table])
 
 
 def describe(model: Fitted) -> str:
     """What `kmhe inspect` prints."""
-    columns = model.columns
+    columns = model.signals
     lines = [
         _title(model),
         "\nColumns",
@@ -34,6 +35,7 @@ def describe(model: Fitted) -> str:
         _item("inputs", _join(columns.inputs)),
         _item("sensors", _join(columns.sensors)),
         _item("states", _join(columns.states)),
+        *_conversions(model),
         _item("sampling period", format_period(model.period) if model.period else "one row"),
         _item("bounds", _bounds(model)),
         "\nProvenance",
@@ -64,6 +66,19 @@ def _title(model: Fitted) -> str:
 
 def _notes(model: Fitted) -> list[str]:
     return [f"Note: {note}" for note in model.details.notes]
+
+
+def _conversions(model: Fitted) -> list[str]:
+    conversions = model.conversions
+    angles = []
+    for name, angle in conversions.angles.items():
+        unit = "degrees" if angle.turn == 360 else "radians"
+        if angle.lowest is None:
+            angles.append(f"{name}, in {unit}, as its sine and cosine")
+        else:
+            angles.append(f"{name}, in {unit}, read from {angle.lowest:.3g} to {angle.lowest + angle.turn:.3g}")
+    counters = [f"{name}, as its increase per period" for name in conversions.counters]
+    return [_item(label, "; ".join(texts)) for label, texts in (("angles", angles), ("counters", counters)) if texts]
 
 
 def _bounds(model: Fitted) -> str:
@@ -117,20 +132,35 @@ def _error_table(model: Fitted) -> list[str]:
 
 
 def _poorly_estimated(model: Fitted) -> list[str]:
-    return [name for name, errors in errors_by_state(_validation(model)).items() if errors.is_poor]
+    return [name for name, errors in errors_by_state(model).items() if errors.is_poor]
+
+
+def _poorly_estimated_text(model: Fitted) -> str:
+    reasons = {}
+    for name, errors in errors_by_state(model).items():
+        if errors.rmse is None:
+            reasons[name] = "has no held-out lab value"
+        elif errors.is_constant and not errors.is_poor:
+            reasons[name] = "does not vary"
+    unjudged = "; ".join(f"{name} {reason}" for name, reason in reasons.items())
+    if len(reasons) == len(model.columns.states):
+        return f"cannot be told: {unjudged}."
+    text = f"{_join(_poorly_estimated(model))} (those hardly better than the mean)"
+    return f"{text}. Not judged: {unjudged}." if reasons else text
 
 
 def _warnings(model: Fitted) -> list[str]:
     poor = _poorly_estimated(model)
-    behind_last = [name for name, errors in errors_by_state(_validation(model)).items() if errors.is_behind_last]
+    behind_last = [name for name, errors in errors_by_state(model).items() if errors.is_behind_last]
+    signals = what_it_reads(model)
     warnings = []
     if poor:
         warnings.append(
-            f"Warning: the sensors add next to nothing for {_join(poor)}: hardly better than predicting the mean."
+            f"Warning: the {signals} add next to nothing for {_join(poor)}: hardly better than predicting the mean."
         )
     if behind_last:
         warnings.append(
-            f"Note: for {_join(behind_last)}, holding the last lab value does better than the sensors alone. "
+            f"Note: for {_join(behind_last)}, holding the last lab value does better than the {signals} alone. "
             "Give the lab's results when estimating, with --labs, to use both."
         )
     return warnings
@@ -138,13 +168,14 @@ def _warnings(model: Fitted) -> list[str]:
 
 def _checks(model: Fitted) -> list[str]:
     detectability = model.details.detectability or Detectability((), 0, ())
+    hidden = f"{_join(detectability.hidden_states)} (those that the sensors cannot reveal)"
     decay = error_decay(model.problem)
     lines = [
         _item("excitation", _excitation_text(model.problem)),
-        _item("detectability", _detectability_text(detectability)),
+        _item("detectability", _detectability_text(detectability, bool(model.columns.sensors))),
         _item("error recursion", f"{'stable' if decay < 1 else 'NOT stable'}: spectral radius {decay:.4f} per step."),
-        _item("hidden states", f"{_join(detectability.hidden_states)} (those that the sensors cannot reveal)"),
-        _item("poorly estimated", f"{_join(_poorly_estimated(model))} (those hardly better than the mean)"),
+        _item("hidden states", hidden if model.columns.sensors else "all, since there are no sensors."),
+        _item("poorly estimated", _poorly_estimated_text(model)),
     ]
     if model.columns.sensors:
         lines.append(_item("drifting sensors", _drift_thresholds_text(model)))
@@ -152,10 +183,14 @@ def _checks(model: Fitted) -> list[str]:
 
 
 def _excitation_text(problem: Problem) -> str:
+    layout = problem.gram.layout
+    if not layout.u:
+        return "does not apply, since there are no inputs."
+    others = "the scheduled inputs and the lifted state" if layout.v else "the lifted state"
     of_inputs = excitation(problem, with_state=False)
     with_state = excitation(problem, with_state=True)
     text = (
-        f"inputs have rank {of_inputs.found} of the {of_inputs.needed} that the theory needs; with the lifted state, "
+        f"inputs have rank {of_inputs.found} of the {of_inputs.needed} that the theory needs; with {others}, "
         f"{with_state.found} of {with_state.needed} (tolerance {SETTINGS.rank_tolerance:g})."
     )
     if with_state.found < with_state.needed:
@@ -163,10 +198,12 @@ def _excitation_text(problem: Problem) -> str:
     return text
 
 
-def _detectability_text(detectability: Detectability) -> str:
+def _detectability_text(detectability: Detectability, has_sensors: bool) -> str:
     modes = [f"a mode with rate {mode.rate:.3f}, mostly {mode.mostly}" for mode in detectability.unseen_modes]
     if modes:
-        return f"NOT detectable: the sensors miss {'; '.join(modes)}."
+        return f"NOT detectable: {'the sensors miss' if has_sensors else 'no sensor shows'} {'; '.join(modes)}."
+    if not detectability.lasting_modes:
+        return "detectable: every mode fades by itself."
     return f"detectable: the sensors see every lasting mode ({detectability.lasting_modes} found)."
 
 

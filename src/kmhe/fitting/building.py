@@ -1,7 +1,7 @@
 """Assemble a model from a lift, a Hankel record and weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def build(signals: Signals, lift: Lift, lifted: Sequence[Lifted], details: Detai
         lift=lift,
         windows=CondensedWindows(problem),
         calibration=calibration,
-        details=details,
+        details=replace(details, tracks_lost_sensors=True),
     )
 
 

@@ -71,7 +71,7 @@ def _match_coverage(
 ) -> VarianceModel:
     """Replay the folds with these variances, and rescale the usual one so that the intervals cover the lab values."""
     std = replay(data, [(uncertainty.install(model), fold.held) for fold, model in by_fold]).std
-    scores = run.residuals(data) / std
+    scores = run.residuals(data) / np.maximum(std, 1e-100)  # A constant state has no error at all.
     factors = np.where(
         uncertainty.includes_lab_noise,
         intervals.coverage_factors(scores),

@@ -18,6 +18,7 @@ import numpy as np
 from kmhe.errors import KmheError
 from kmhe.fitting.calibration import ByFold, calibrate
 from kmhe.fitting.data import Fold
+from kmhe.fitting.faults.levels import learn_levels
 from kmhe.fitting.faults.rules import (
     FaultChecks,
     Rules,
@@ -105,6 +106,8 @@ def check_candidate(candidate: Candidate, learning: Fold) -> Checked:
     else:
         model, by_fold = calibrate(candidate.final, with_checks.final, learning, runs.own, [])
         notes.append(_UNSOUND_NOTE)
+    if model.details.tuning.refuses_readings:  # No reading of the record is implausible, so no replay needed this.
+        model = model.with_details(levels=learn_levels(model.columns, data.episodes))
     return Checked(_prepend_notes(model, notes), held_out_error, own_error, by_fold)
 
 

@@ -101,7 +101,7 @@ def run_stretches(
         if not wanted[rows].any():
             continue
         if engine is None:
-            engine = Engine(model)
+            engine = Engine(model, in_record=True)
         else:
             engine.restart()
         yield rows, engine.run(record.inputs[rows], record.sensors[rows], traced=traced)

@@ -19,7 +19,7 @@ def longest_episode(episodes: Sequence[Episode]) -> Episode:
 
 def estimate_probe(model: Fitted, probe: Episode) -> Array:
     """(rows, n_x) the estimates of an estimator that starts at the probe's first row."""
-    return Engine(model).run(probe.inputs, probe.sensors).x
+    return Engine(model, in_record=True).run(probe.inputs, probe.sensors).x
 
 
 def add_offset(probe: Episode, channel: int, offset: float, rows: slice = slice(None)) -> Episode:

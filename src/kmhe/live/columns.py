@@ -12,7 +12,7 @@ from kmhe.online.fitted import Fitted
 
 def signal_names(model: Fitted) -> tuple[str, ...]:
     """The inputs, then the sensors: the order of the columns in every array of readings."""
-    return (*model.columns.inputs, *model.columns.sensors)
+    return model.signals.measured
 
 
 def output_names(model: Fitted, labels: Sequence[object]) -> list[str]:

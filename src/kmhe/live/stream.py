@@ -1,29 +1,26 @@
 """Feed a table's rows to the engine: in time order, across gaps, and at the model's own period.
 
-The `Sampler` turns rows into a grid of readings, one for each step, with NaN in a short gap. The engine runs over that
-grid in stretches, which end where it has to restart or a lab result arrives. Each row gets its step's estimate.
+The `Sampler` turns rows into a grid of readings, one for each step, with NaN in a short gap. The `Converter` turns its
+angles and counters into channels. The engine runs over that grid in stretches, which end at a long gap or where a lab
+result arrives. Each row gets its step's estimate.
 """
 
 import logging
-import re
 from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.live.columns import prepend_status, signal_names
 from kmhe.live.labs.scheduler import Arrivals, LabScheduler
 from kmhe.live.planning import CLOCK_CHANGE, NEW_RUN, STATUS_OF_MARK, Plan
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.online.values import Values
-from kmhe.records.record import Scale
+from kmhe.records.conversions import Converter
 from kmhe.records.sampling import MAX_BRIDGED_PERIODS, Sampler
-from kmhe.records.shutdowns import ShutdownDetector
-
-_LAB_STATUS = re.compile(r"(?:^|;)(lab-[^;]*)")
 
 log = logging.getLogger(__name__)
 
@@ -93,29 +90,27 @@ class Stream:
         self._reset_engine()
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        """What the sampler and the shutdown detector remember of the last rows, under the state file's keys."""
-        return {
-            "waiting": self.sampler.waiting,
-            "held": self.sampler.held,
-            "last": self._shutdowns.last,
-            "still": np.array([self._shutdowns.still, self._shutdowns.was_off]),
-        }
+        """What the sampler, the converter and the shutdown check remember, under the state file's keys."""
+        arrays = {"waiting": self.sampler.waiting, "held": self.sampler.held} | self.engine.former_shutdown_arrays()
+        if self.model.conversions:
+            arrays["counters"] = self._converter.memory
+        return arrays
 
     def restore(self, snapshot: Mapping[str, np.ndarray]) -> None:
+        """Call it after the engine's own `restore`."""
         if not snapshot:  # a state file of version 1
             return
         self.sampler.waiting[:] = snapshot["waiting"]
         self.sampler.held[:] = snapshot["held"]
-        self._shutdowns.last[:] = snapshot["last"]
-        self._shutdowns.still = int(snapshot["still"][0])
-        self._shutdowns.was_off = bool(snapshot["still"][1])
+        if self.model.conversions:
+            self._converter.restore(snapshot["counters"])
+        self.engine.restore_former_shutdown(snapshot["last"], snapshot["still"])
 
     def _reset_engine(self) -> None:
         model = self.model
-        signal_scale = Scale(*np.hstack([model.scaling.inputs, model.scaling.sensors]))
         self.engine = Engine(model, self._initial)
         self.sampler = Sampler(self._on_change)
-        self._shutdowns = ShutdownDetector(signal_scale, len(model.columns.inputs), model.details.reading.longest_still)
+        self._converter = Converter(model.conversions, signal_names(model))
         self.latest = np.full(2 * len(model.columns.states), np.nan)
 
     def _start_run(self, time: float) -> None:
@@ -162,46 +157,41 @@ class Stream:
             periods: For each sample, the periods since the one before.
             times: For each sample, its time.
         """
-        columns = self.model.columns
-        is_off, is_frozen, is_startup = self._shutdowns.check(grid)
-        is_down = is_off | is_frozen
-        observed = grid[:, len(columns.inputs) :] if columns.sensors else grid
-        is_blank = np.asarray(np.isnan(observed).all(axis=1))
-        self._stale_counts["shutdown"] += int(is_down[slots].sum())
-        self._stale_counts["with no reading"] += int((is_blank & ~is_down)[slots].sum())
-        grid[is_off] = np.nan  # the model knows nothing of a plant that is off
-
         skipped = np.zeros(len(grid), np.int64)  # the periods of a long gap, which have no rows in the grid
         follows_long_gap = np.isfinite(periods) & (periods > MAX_BRIDGED_PERIODS)
         skipped[slots] = np.where(follows_long_gap, periods - 1, 0)
-        restarts = is_startup | (skipped > 0)
+        channels = self._converter.convert(grid, skipped > 0)
+        inputs, sensors = np.hsplit(channels, [len(self.model.columns.inputs)])
 
         if self.lab_scheduler and len(grid):
             steps = self.engine.steps + np.cumsum(skipped + 1)
-            arrivals = self.lab_scheduler.schedule(steps, is_down, slots, times)
-            estimates, status = self._run_engine(grid, restarts, skipped, arrivals)
+            arrivals = self.lab_scheduler.schedule(steps, self.engine.foresee_shutdowns(inputs, sensors), slots, times)
+            estimates, status, is_shutdown = self._run_engine(inputs, sensors, skipped, arrivals)
             self.lab_scheduler.record_estimates(estimates)
         else:
-            estimates, status = self._run_engine(grid, restarts, skipped, {})
+            estimates, status, is_shutdown = self._run_engine(inputs, sensors, skipped, {})
 
-        status[is_frozen] = prepend_status("shutdown", status[is_frozen])
-        # While the plant is off, only what the status says of lab results has a meaning.
-        status[is_off] = [";".join(["shutdown", *_LAB_STATUS.findall(text)]) for text in status[is_off]]
+        is_blank = np.isnan(sensors if self.model.columns.sensors else inputs).all(axis=1)
+        self._stale_counts["shutdown"] += int(is_shutdown[slots].sum())
+        self._stale_counts["with no reading"] += int((is_blank & ~is_shutdown)[slots].sum())
         return estimates[slots], status[slots]
 
     def _run_engine(
-        self, grid: Array, restarts: np.ndarray, skipped: np.ndarray, arrivals: dict[int, Arrivals]
-    ) -> tuple[Array, np.ndarray]:
-        estimates = np.empty((len(grid), len(self.latest)))
-        status = np.empty(len(grid), dtype=object)
-        inputs, sensors = np.hsplit(grid, [len(self.model.columns.inputs)])
-        boundaries = {0, *np.flatnonzero(restarts).tolist(), *arrivals, len(grid)}
+        self, inputs: Array, sensors: Array, skipped: np.ndarray, arrivals: dict[int, Arrivals]
+    ) -> tuple[Array, np.ndarray, Mask]:
+        """Each step's estimates and status, and whether it falls in a shutdown."""
+        count = len(sensors)
+        estimates = np.empty((count, len(self.latest)))
+        status = np.empty(count, dtype=object)
+        is_shutdown = np.empty(count, bool)
+        boundaries = {0, *np.flatnonzero(skipped).tolist(), *arrivals, count}
         for start, stop in pairwise(sorted(boundaries)):
-            if restarts[start]:
+            if skipped[start]:
                 self.engine.restart(skipped[start])
             if self.lab_scheduler and start in arrivals:
                 self.lab_scheduler.deliver(self.engine, arrivals[start])
-            batch = self.engine.run(inputs[start:stop].copy(), sensors[start:stop].copy())
+            batch = self.engine.run(inputs[start:stop], sensors[start:stop])
             estimates[start:stop] = np.hstack([batch.x, batch.std])
             status[start:stop] = batch.status
-        return estimates, status
+            is_shutdown[start:stop] = batch.is_shutdown
+        return estimates, status, is_shutdown

@@ -11,8 +11,11 @@ from kmhe.mhe.readout import Readout, ReadoutScratch
 from kmhe.mhe.tiles import Tiles
 from kmhe.online.bias.correction import BiasModel, Correction, PastEstimates
 from kmhe.online.faults.flags import Flags
+from kmhe.online.faults.levels import LevelLimits, LevelState
 from kmhe.online.faults.monitor import Limits, MonitorState
 from kmhe.online.faults.parity import Parity, ParityState
+from kmhe.online.lost_sensors import LostScratch
+from kmhe.online.shutdown import ShutdownLimits, ShutdownState
 from kmhe.online.uncertainty.inflation import VarianceInflation
 from kmhe.online.uncertainty.outage import Outage
 from kmhe.records.record import Scale
@@ -28,10 +31,13 @@ class ModelConstants(NamedTuple):
     kronecker: bool
     readout: Readout
     readout_weights: Tiles
+    lost_precision: Array  # as `lost_sensors.py` has it; empty if the model does without
     channel_scale: Scale  # of the sensors, then the inputs
     state_scale: Scale
     bounds: Array  # (2, n_x) in plant units
     variance_unit: float  # turns the problem's covariance into the record's
+    shutdown: ShutdownLimits
+    levels: LevelLimits
     # `Calibration` describes the rest.
     usual_variance: Array
     usual_loo_residual: Array
@@ -57,6 +63,8 @@ class History(NamedTuple):
     missing_share: Array  # (n_y,) the running share of rows in which each sensor is missing
     outage_shares: Array  # (2,) the running shares of the sensors and of the inputs that are missing
     counts: Indices
+    shutdown: ShutdownState
+    levels: LevelState
     monitor: MonitorState
     parity: ParityState
     bank: BankState
@@ -65,6 +73,7 @@ class History(NamedTuple):
 class Scratch(NamedTuple):
     network: NetworkScratch
     readout: ReadoutScratch
+    lost: LostScratch
     readings: Array  # the newest sensors and inputs, with missing values imputed
 
 
@@ -83,7 +92,10 @@ class Context(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """What goes into steps and what comes out, with a row for each step. The first four are in plant units."""
+    """What goes into steps and what comes out, with a row for each step. The first four are in plant units.
+
+    A step sets the readings that it drops to NaN.
+    """
 
     sensors: Array
     u_prev: Array

@@ -1,9 +1,10 @@
-"""What a model says about itself: how it was made, and how well it did. None of it changes an estimate."""
+"""What a model says about itself: how it was made, how well it did, and what its readings were like."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from kmhe.mhe.tuning import Tuning
+from kmhe.online.faults.levels import Level
 from kmhe.online.provenance import Provenance
 from kmhe.tables.options import ReadingOptions
 
@@ -48,3 +49,5 @@ class Details:
     notes: tuple[str, ...] = ()
     provenance: Provenance = field(default_factory=Provenance)
     reading: ReadingOptions = field(default_factory=ReadingOptions)
+    levels: Mapping[str, Level] | None = None  # by channel; None if no reading is dropped for its level
+    tracks_lost_sensors: bool = False  # as `lost_sensors.py` does; models of earlier releases were calibrated without

@@ -1,13 +1,14 @@
 """The running estimator: it hands rows to the compiled kernel, and starts and grows the window between them."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
 from kmhe.jit import packed, unchecked
 from kmhe.mhe.active_set import workspace_for
@@ -20,10 +21,18 @@ from kmhe.online.context import CALM, SINCE_START, STEP, Context, Rows, Scratch
 from kmhe.online.faults.flags import Flags
 from kmhe.online.fitted import Fitted
 from kmhe.online.guess import first_window, lift_guess, scale_start_variance, start_variance_share
+from kmhe.online.lost_sensors import lost_scratch
 from kmhe.online.other_solver import step_with_solver
-from kmhe.online.snapshot import Snapshot, restore_snapshot, take_snapshot
+from kmhe.online.shutdown import is_off, no_shutdown_limits, watch_rows
+from kmhe.online.snapshot import (
+    Snapshot,
+    former_shutdown_arrays,
+    restore_former_shutdown,
+    restore_snapshot,
+    take_snapshot,
+)
 from kmhe.online.state import initial_state
-from kmhe.online.status import LOST, status_text
+from kmhe.online.status import LOST, SHUTDOWN, STARTING, status_text
 from kmhe.online.values import Values, as_partial_vector, as_vector
 
 _MAX_LAB_VALUE = 1e12  # standard deviations; its square must stay finite
@@ -58,19 +67,29 @@ class Batch(NamedTuple):
     lifted: Array  # (rows, n_z); this and the next have no columns unless traced
     loo_residual: Array  # (rows, n_y) the leave-one-out residuals, in standard deviations
     flags: Flags  # (rows, channels) as in the status
+    is_shutdown: Mask  # (rows,)
 
 
 class Engine:
-    """One stream of rows. The public `Estimator` wraps it, and documents `initial`, `step` and `add_lab`."""
+    """One stream of rows. The public `Estimator` wraps it, and documents `initial`, `step` and `add_lab`.
 
-    def __init__(self, model: Fitted, initial: Values | None = None) -> None:
+    It takes the model's channels, with angles and counters already converted. `in_record` is for the rows of a training
+    record, which has had its shutdowns taken out, so that none is looked for.
+    """
+
+    def __init__(self, model: Fitted, initial: Values | None = None, *, in_record: bool = False) -> None:
         layout = model.layout
         self._model = model
+        self._constants = model.constants
+        if in_record:
+            self._constants = model.constants._replace(shutdown=no_shutdown_limits(layout.y + layout.u))
+        self._flag_names = model.conversions.signal_of_each((*model.columns.sensors, *model.columns.inputs))
         self._horizon = model.problem.horizon
         self._state = initial_state(model)
         self._scratch = Scratch(
             network=model.lift.scheduler.scratch(),
             readout=readout_scratch(model.lift.readout),
+            lost=lost_scratch(model.constants.lost_precision),
             readings=np.zeros(layout.y + layout.u),
         )
 
@@ -114,6 +133,10 @@ class Engine:
         state = self._state
         status = "ok"
         if outcome or state.length < self._horizon or state.lab_flags:
+            if outcome == STARTING:
+                self.restart()
+                self._step(self._context, self._packed_row)
+                outcome = self._outcome[0]
             self._advance_window(outcome)
             status = self._take_status(outcome, self._row.flags[0])
         return _new_tuple(Result, (self._x.copy(), self._std.copy(), status))
@@ -122,16 +145,19 @@ class Engine:
         """Estimate many rows of a record. Row k's input acts after row k, so the last is kept for the next call."""
         state = self._state
         count = len(sensors)
-        u_prev = np.array(np.vstack([state.pending_inputs, inputs]), float, order="C")
+        u_prev = self._previous_inputs(inputs)
         rows = _new_rows(self._model, np.array(sensors, float, order="C"), u_prev, traced)
         if count:
-            self._weigh_guess(rows.sensors[0])
+            self._weigh_guess(rows)
         done = 0
         while done < count:
             stop = count if state.length == self._horizon else done + 1  # A growing window changes with each row.
             part = Rows._make(block[done:stop] for block in rows)
             done += kernel.run(self._context, packed(part))
-            self._advance_window(rows.outcomes[done - 1])
+            if done < count and rows.outcomes[done] == STARTING:
+                self.restart()
+            else:
+                self._advance_window(rows.outcomes[done - 1])
         state.pending_inputs = u_prev[-1].copy()
 
         has_news = rows.outcomes > 0
@@ -140,7 +166,15 @@ class Engine:
         status = ["ok"] * count
         for k in np.flatnonzero(has_news).tolist():
             status[k] = self._take_status(rows.outcomes.item(k), rows.flags[k])
-        return Batch(rows.x, rows.std, status, rows.lifted, rows.loo_residual, rows.flags)
+        return Batch(rows.x, rows.std, status, rows.lifted, rows.loo_residual, rows.flags, rows.outcomes & SHUTDOWN > 0)
+
+    def foresee_shutdowns(self, inputs: Array, sensors: Array) -> Mask:
+        """The `is_shutdown` that `run` will give for these rows. It changes nothing."""
+        state = deepcopy(self._state.history.shutdown)
+        outcomes = np.zeros(len(sensors), np.uint8)
+        y = np.array(sensors, float, order="C")
+        watch_rows(packed(self._constants.shutdown), packed(state), y, self._previous_inputs(inputs), outcomes)
+        return outcomes > 0
 
     def add_lab(self, values: Values, age: int = 0, span: int = 1, sides: Array | None = None) -> None:
         """Take results in plant units, sampled `age` steps before the latest. They act from the next step on.
@@ -176,6 +210,7 @@ class Engine:
     def skip(self, periods: int) -> None:
         """Let periods pass, which count towards the age of lab results."""
         self._state.history.counts[STEP] += periods
+        self._state.history.levels.blank_rows[:] += periods
 
     def restart(self, skipped: int = 0) -> None:
         """Start a new window after a gap of `skipped` periods, with the last estimate as its prior."""
@@ -195,6 +230,13 @@ class Engine:
         restore_snapshot(self._model, self._state, snapshot)
         self._set_window(self._state.length)
 
+    def former_shutdown_arrays(self) -> dict[str, np.ndarray]:
+        return former_shutdown_arrays(self._state)
+
+    def restore_former_shutdown(self, last: np.ndarray, counts: np.ndarray) -> None:
+        """After `restore`, take what an older state file held of shutdowns outside the snapshot."""
+        restore_former_shutdown(self._state, last, counts)
+
     def __getstate__(self) -> tuple[Fitted, Snapshot]:
         return self._model, self.snapshot()
 
@@ -203,6 +245,10 @@ class Engine:
         Engine.__init__(self, model)
         self.restore(snapshot)
 
+    def _previous_inputs(self, inputs: Array) -> Array:
+        """(rows + 1, n_u) those that act on each row, and on the next."""
+        return np.array(np.vstack([self._state.pending_inputs, inputs]), float, order="C")
+
     def _convert_row(self, y: Values, u_prev: Values | None) -> None:
         columns = self._model.columns
         self._row.sensors[0] = as_vector(y, columns.sensors, "y")
@@ -210,7 +256,7 @@ class Engine:
 
     def _first_step(self, context: Context, row: Rows) -> None:
         """Later steps call the machine code directly."""
-        self._weigh_guess(self._row.sensors[0])
+        self._weigh_guess(self._row)
         self._step = unchecked(kernel.run, context, row)
         self._step(self._context, row)
 
@@ -218,13 +264,13 @@ class Engine:
         if self._state.guess is None:
             step_with_solver(solver, self._model.problem, self._state, context, row)
         else:  # The other solver has the model's weights, and not those of this guess.
-            self._weigh_guess(self._row.sensors[0])
+            self._weigh_guess(self._row)
             kernel.run(self._context, row)
 
     def _take_status(self, outcome: int, flags: Flags) -> str:
         """The status of a row, which uses up the flags of lab results."""
         state = self._state
-        status = status_text(outcome, flags, state.lab_flags, self._model.columns)
+        status = status_text(outcome, flags, state.lab_flags, self._flag_names, self._model.columns.states)
         if state.lab_flags:
             state.lab_flags = set()
         return status
@@ -242,10 +288,13 @@ class Engine:
         mean = np.zeros((1, len(self._model.columns.states)))
         self._start(self._model.lift.lifted_states(mean)[0])
 
-    def _weigh_guess(self, first_sensors: Array) -> None:
+    def _weigh_guess(self, rows: Rows) -> None:
         state = self._state
         if state.guess is None:
             return
+        first_sensors = rows.sensors[0]
+        if is_off(self._constants.shutdown, first_sensors, rows.u_prev[0]):
+            first_sensors = np.full_like(first_sensors, np.nan)
         window = first_window(self._model, state.guess, self._model.scaling.sensors.apply(first_sensors))
         state.guess = None
         state.start_variance_share = start_variance_share(self._model, window)
@@ -271,7 +320,7 @@ class Engine:
             variance=model.variance(window),
             window=window,
             work=workspace_for(window),
-            constants=scale_start_variance(model.constants, state.start_variance_share),
+            constants=scale_start_variance(self._constants, state.start_variance_share),
             history=state.history,
             past=state.labs.past,
             correction=state.labs.correction,

@@ -15,11 +15,16 @@ from kmhe.mhe.tiles import to_tiles
 from kmhe.online.bias.correction import BiasModel, default_bias_model
 from kmhe.online.context import ModelConstants
 from kmhe.online.details import Details
+from kmhe.online.faults.levels import LevelLimits, level_limits, no_level_limits
 from kmhe.online.faults.monitor import Limits
 from kmhe.online.faults.parity import Parity, no_parity
+from kmhe.online.faults.settings import FAULTS
+from kmhe.online.lost_sensors import lost_precision
 from kmhe.online.settings import STEP_SETTINGS
+from kmhe.online.shutdown import shutdown_limits
 from kmhe.online.uncertainty.inflation import VarianceInflation, no_inflation
 from kmhe.online.uncertainty.outage import Outage, no_outage
+from kmhe.records.conversions import Conversions
 from kmhe.records.record import Columns, Period, Scale, Scaling
 
 _SECONDS_PER_DAY = 86400.0
@@ -47,7 +52,7 @@ class Calibration(NamedTuple):
 class Fitted:
     """The public `Model` wraps it."""
 
-    columns: Columns
+    columns: Columns  # with angles and counters converted; `signals` has the user's names
     period: Period | None
     scaling: Scaling
     bounds: Array  # (2, n_x) in plant units
@@ -68,6 +73,15 @@ class Fitted:
         return self.problem.gram.layout
 
     @property
+    def conversions(self) -> Conversions:
+        return Conversions.of(self.details.reading.schema)
+
+    @property
+    def signals(self) -> Columns:
+        """The columns as tables and `Estimator.step` have them."""
+        return self.conversions.as_signals(self.columns)
+
+    @property
     def weighs_guess(self) -> bool:
         """Whether the first readings set the guess's weight. A model of version 1 keeps its fixed weight."""
         return self.details.tuning.weighs_guess and self.calibration.inflation is not None
@@ -86,15 +100,20 @@ class Fitted:
         variance = np.maximum(calibration.variance, _MIN_VARIANCE)
         low, high = calibration.lifted_range
         start_range = STEP_SETTINGS.start_range
+        bank = self.lift.readout.bank
+        channel_scale = Scale(*np.hstack([self.scaling.sensors, self.scaling.inputs]))
         return ModelConstants(
             scheduler=self.lift.scheduler.to_tiles(),
             kronecker=self.lift.kronecker,
             readout=self.lift.readout,
             readout_weights=to_tiles(self.lift.readout.weights),
-            channel_scale=Scale(*np.hstack([self.scaling.sensors, self.scaling.inputs])),
+            lost_precision=lost_precision(bank) if self.details.tracks_lost_sensors else np.zeros((0, 0)),
+            channel_scale=channel_scale,
             state_scale=Scale(*np.array(self.scaling.states, float)),
             bounds=np.array(self.bounds, float),
             variance_unit=self.problem.weights.alpha / self.problem.gram.columns,
+            shutdown=shutdown_limits(channel_scale, self.details.reading.longest_still),
+            levels=self._level_limits(channel_scale),
             usual_variance=variance,
             usual_loo_residual=calibration.usual_loo_residual,
             lifted_range=np.array([np.minimum(low, -start_range), np.maximum(high, start_range)]),
@@ -107,6 +126,16 @@ class Fitted:
             calm_slopes=np.zeros(states) if calibration.calm_slopes is None else calibration.calm_slopes,
             outage=calibration.outage or no_outage(states),
         )
+
+    def _level_limits(self, channel_scale: Scale) -> LevelLimits:
+        levels = self.details.levels or {}
+        channels = (*self.columns.sensors, *self.columns.inputs)
+        if not all(name in levels for name in channels):
+            return no_level_limits()
+        limits = self.calibration.limits
+        margin = FAULTS.absurd_margin * np.maximum(limits.high - limits.low, 1)
+        absurd = channel_scale.undo(np.array([limits.low - margin, limits.high + margin]))
+        return level_limits([levels[name] for name in channels], channel_scale.std, absurd, self.layout.y)
 
     def variance(self, window: Condensed) -> Array:
         """(n_x,) the calibrated variance, plus what this window leaves open beyond a full one."""

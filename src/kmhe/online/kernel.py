@@ -8,12 +8,14 @@ from kmhe.jit.gil import regain_gil, release_gil
 from kmhe.mhe.active_set import optimise
 from kmhe.mhe.algebra import any_nonzero, clamp, copy, dot
 from kmhe.mhe.imputation import missing_effect
-from kmhe.online.bias.correction import correct, record_estimate
+from kmhe.online.bias.correction import correct, forget_estimate, record_estimate
 from kmhe.online.context import SINCE_START, STEP, Context, Rows
 from kmhe.online.faults.flags import Flags
 from kmhe.online.faults.isolation import add_offset_variance
+from kmhe.online.faults.levels import flag_implausible
 from kmhe.online.restart import needs_restart
-from kmhe.online.status import FLAGGED, INEXACT, LOST, UNSAMPLED
+from kmhe.online.shutdown import watch_plant
+from kmhe.online.status import FLAGGED, INEXACT, LOST, STARTING, UNSAMPLED
 from kmhe.online.uncertainty import inflation
 from kmhe.online.uncertainty.outage import add_outage_variance
 from kmhe.online.uncertainty.settings import UNCERTAINTY
@@ -58,18 +60,27 @@ def _correct_bias(context: Context, x: Array, variance: Array) -> None:
 
 
 @compiled_in_place
-def finish_estimate(context: Context, missing: int, x: Array, std: Array, flags: Flags) -> int:
-    """Turn the solver's x into a corrected estimate in plant units, and fill `std`. Returns the outcome's bits."""
+def finish_estimate(context: Context, shutdown: int, missing: int, x: Array, std: Array, flags: Flags) -> int:
+    """Turn the solver's x into a corrected estimate in plant units, and fill `std`.
+
+    Returns the outcome's bits, with those that `watch_plant` gave as `shutdown`.
+    """
     constants = context.constants
     history = context.history
     sensors = len(history.missing_share)
     variance = std  # until its root is taken
-    outcome = UNSAMPLED if _fill_variance(context, missing, variance) else 0
-    if any_nonzero(flags):
+    outcome = shutdown
+    if _fill_variance(context, missing, variance):
+        outcome |= UNSAMPLED
+    if any_nonzero(flags) or any_nonzero(history.levels.is_dropped):
         outcome |= FLAGGED
     if outcome & FLAGGED or any_nonzero(history.outage_shares):
         add_outage_variance(constants.outage, flags, sensors, history.outage_shares, variance)
+    if outcome & FLAGGED:
+        flag_implausible(history.levels, sensors, flags)
     _correct_bias(context, x, variance)
+    if shutdown:
+        forget_estimate(context.past, history.counts[STEP])
 
     scale = constants.state_scale
     bounds = constants.bounds
@@ -86,10 +97,14 @@ def step_through(context: Context, rows: Rows) -> int:
     """Take the rows until they end or the window must start again. Returns how many were taken."""
     history = context.history
     for k in range(len(rows.sensors)):
+        shutdown = watch_plant(context.constants.shutdown, history.shutdown, rows.sensors[k], rows.u_prev[k])
+        if shutdown == STARTING:
+            rows.outcomes[k] = STARTING
+            return k
         missing = take_row(context, rows.sensors[k], rows.u_prev[k], rows.flags[k])
         z = history.z[push(history.z, context.window.lifted) :]
         is_exact = optimise(context.window, context.work, missing, z, rows.x[k]) >= 0
-        outcome = finish_estimate(context, missing, rows.x[k], rows.std[k], rows.flags[k])
+        outcome = finish_estimate(context, shutdown, missing, rows.x[k], rows.std[k], rows.flags[k])
         rows.outcomes[k] = outcome if is_exact else outcome | INEXACT
         if rows.lifted.shape[1]:
             copy(z, rows.lifted[k])

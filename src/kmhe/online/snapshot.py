@@ -15,6 +15,7 @@ from kmhe.online.bias.robust import InnovationStatistics
 from kmhe.online.context import CALM, SINCE_START
 from kmhe.online.fitted import Fitted
 from kmhe.online.settings import STEP_SETTINGS
+from kmhe.online.shutdown import WAS_OFF
 from kmhe.online.state import StreamState
 
 Snapshot = Mapping[str, np.ndarray]
@@ -46,6 +47,16 @@ _PARITY = {
     "parity_offsets": "history.parity.offsets",
     "parity_doubt": "history.parity.offset_variance",
 }
+# Older snapshots lack these.
+_SHUTDOWN = {"shutdown_last": "history.shutdown.last", "shutdown_counts": "history.shutdown.counts"}
+_LEVELS = {
+    "level_last": "history.levels.last",
+    "level_size": "history.levels.size",
+    "level_blank_rows": "history.levels.blank_rows",
+    "level_slipped_rows": "history.levels.slipped_rows",
+    "level_dropped_rows": "history.levels.dropped_rows",
+    "level_has_passed": "history.levels.has_passed",
+}
 # Of `LabResults.settled`, and of its statistics.
 _POSTERIOR = {"settled_mean": "mean", "settled_covariance": "covariance"}
 _STATISTICS = {
@@ -58,7 +69,9 @@ _LAB_WORDS = (OUTLIER, UNMATCHED)  # stored by their index
 
 
 def take_snapshot(model: Fitted, state: StreamState) -> dict[str, np.ndarray]:
-    arrays = _copy_fields(_table_for(model), state)
+    arrays = _copy_fields(_table_for(model) | _SHUTDOWN, state)
+    if len(model.constants.levels.low):
+        arrays |= _copy_fields(_LEVELS, state)
     if state.guess is not None:
         arrays["guess"] = state.guess
     if state.start_variance_share != 1:
@@ -79,9 +92,29 @@ def restore_snapshot(model: Fitted, state: StreamState, snapshot: Snapshot) -> N
     else:  # Version 1 kept no past for late lab results, and no counts. Its start is taken to be over.
         _fill_fields(_VERSION_1, state, snapshot)
         state.history.counts[[SINCE_START, CALM]] = STEP_SETTINGS.calm_rows
+    if "shutdown_last" in snapshot:
+        _fill_fields(_SHUTDOWN, state, snapshot)
+    if "level_last" in snapshot and len(model.constants.levels.low):
+        _fill_fields(_LEVELS, state, snapshot)
     state.guess = np.resize(snapshot["guess"], states) if "guess" in snapshot else None
     state.start_variance_share = float(snapshot.get("start_doubt", 1.0))
     state.length = min(max(int(snapshot["length"]), 0), model.problem.horizon)
+
+
+def former_shutdown_arrays(state: StreamState) -> dict[str, np.ndarray]:
+    """The shutdown check's state under the keys that state files have always had for it, with the inputs first."""
+    shutdown = state.history.shutdown
+    return {"last": np.roll(shutdown.last, len(state.pending_inputs)), "still": shutdown.counts.copy()}
+
+
+def restore_former_shutdown(state: StreamState, last: np.ndarray, counts: np.ndarray) -> None:
+    """From those keys, unless the snapshot has had its own."""
+    if not np.isnan(state.history.shutdown.last).all():
+        return
+    inputs = len(state.pending_inputs)
+    _fill_fields(_SHUTDOWN, state, {"shutdown_last": np.roll(last, -inputs), "shutdown_counts": counts})
+    if state.history.shutdown.counts[WAS_OFF]:  # They were stored as missing, but tell whether it is still off.
+        state.pending_inputs[:] = last[:inputs]
 
 
 def _table_for(model: Fitted) -> dict[str, str]:

@@ -8,10 +8,12 @@ from kmhe.arrays import Array
 from kmhe.mhe.bank import bank_state
 from kmhe.online.bias.results import LabFlag, LabResults
 from kmhe.online.context import CALM_NEEDED, History
+from kmhe.online.faults.levels import level_state
 from kmhe.online.faults.monitor import monitor_state
 from kmhe.online.faults.parity import parity_state
 from kmhe.online.fitted import Fitted
 from kmhe.online.settings import STEP_SETTINGS
+from kmhe.online.shutdown import shutdown_state
 
 
 @dataclass(slots=True)
@@ -38,6 +40,8 @@ def initial_state(model: Fitted) -> StreamState:
         missing_share=np.zeros(layout.y),
         outage_shares=np.zeros(2),
         counts=np.zeros(5, np.int64),
+        shutdown=shutdown_state(layout.y + layout.u),
+        levels=level_state(constants.levels),
         monitor=monitor_state(layout.y, layout.u),
         parity=parity_state(constants.parity),
         bank=bank_state(constants.readout.bank),

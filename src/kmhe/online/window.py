@@ -11,9 +11,10 @@ from kmhe.mhe.network import forward
 from kmhe.mhe.readout import evaluate_readout
 from kmhe.mhe.tiles import multiply
 from kmhe.online.context import SINCE_START, STEP, Context, History
-from kmhe.online.faults import isolation, monitor
+from kmhe.online.faults import isolation, levels, monitor
 from kmhe.online.faults.flags import OK, SPIKE, Flags
 from kmhe.online.faults.settings import FAULTS
+from kmhe.online.lost_sensors import fill_lost_sensors
 from kmhe.online.uncertainty.inflation import RECENT
 
 
@@ -108,16 +109,22 @@ def _apply_readout(context: Context, sensors: int, inputs: int) -> None:
 
     The bank starts at the second row, when the first input is known, and then takes the first row too.
     """
-    readout = context.constants.readout
+    constants = context.constants
+    readout = constants.readout
     history = context.history
     row = history.bank.row
     oldest = 1 if history.counts[SINCE_START] == 2 else 0
     for age in range(oldest, -1, -1):
         copy(history.y[len(history.y) - (age + 1) * sensors :][:sensors], row)
         copy(history.u[len(history.u) - inputs :], row[sensors:])
+        if len(constants.lost_precision) and not age:
+            y_before = history.y[len(history.y) - 2 * sensors :][:sensors]
+            fill_lost_sensors(
+                readout.bank, constants.lost_precision, constants.cycles, y_before, history.bank, context.scratch.lost
+            )
         advance(readout.bank, history.bank, age == 1)
     outputs = history.v[len(history.v) - len(readout.bias) :]
-    evaluate_readout(readout, context.constants.readout_weights, history.bank.filters, context.scratch.readout, outputs)
+    evaluate_readout(readout, constants.readout_weights, history.bank.filters, context.scratch.readout, outputs)
 
 
 @compiled_in_place
@@ -128,6 +135,10 @@ def take_row(context: Context, sensors: Array, u_prev: Array, flags: Flags) -> i
     n_y = len(sensors)
     history.counts[STEP] += 1
     history.counts[SINCE_START] += 1
+    if len(constants.levels.low):
+        levels.drop_implausible(
+            constants.levels, history.levels, sensors, u_prev[: len(u_prev) if context.length else 0]
+        )
     if context.length:
         _take_inputs(context, u_prev, flags)
     else:  # The first row of a window has no inputs.

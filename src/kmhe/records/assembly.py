@@ -3,7 +3,8 @@
 1. Read the tables, and give each column its role (roles.py).
 2. Put the readings on the grid of one sampling period (combining.py).
 3. Join the lab values of other tables by time (lab_joining.py).
-4. Leave out what the user excludes (exclusions.py), and shutdowns (shutdowns.py).
+4. Convert the declared angles and counters (declared.py). Leave out what the user excludes (exclusions.py), and
+   shutdowns (shutdowns.py).
 5. Drop the composite samples that lack rows, and impute the values past a limit (censoring.py).
 6. Cut the samples into episodes.
 """
@@ -16,6 +17,7 @@ import numpy as np
 from kmhe.arrays import true_runs
 from kmhe.errors import KmheError
 from kmhe.records.combining import combine_sheets
+from kmhe.records.declared import convert_declared
 from kmhe.records.exclusions import Exclusions, find_excluded_rows, format_time
 from kmhe.records.lab_joining import complete_lab_values, join_lab_sheets
 from kmhe.records.labs import composite_rows
@@ -80,6 +82,7 @@ def make_record(
     reference = combined.reference
     _check_no_empty_column(samples, columns, source)
 
+    samples, columns, options = convert_declared(samples, columns, options, notes)
     samples = samples.drop(find_excluded_rows(samples.times, reference, exclude, options.zone, notes))
     _check_no_empty_column(samples, columns, f"{source}, without what --exclude names")
     samples = _drop_shutdowns(samples, len(columns.inputs), reference, notes)
@@ -127,11 +130,13 @@ def _note_missing_times(plants: list[Sheet], notes: list[str]) -> None:
 
 
 def _resolve_names(options: ReadingOptions, columns: Columns) -> ReadingOptions:
-    """Expand the globs in --on-change, and refuse a name in any option that matches no column of its role."""
+    """Expand the globs in lists of signals, and refuse a name in any option that matches no column of its role."""
     on_change = select(options.on_change, columns.measured, "The inputs and sensors")
+    angle = select(options.angle, columns.measured, "The inputs and sensors, for --angle")
+    counter = select(options.counter, columns.measured, "The inputs and sensors, for --counter")
     named_states = [name for name in (*options.composite, *options.lab_values) if name != "*"]
     select(named_states, columns.states, "The states")
-    return replace(options, on_change=on_change)
+    return replace(options, on_change=on_change, angle=angle, counter=counter)
 
 
 def _check_no_empty_column(samples: Samples, columns: Columns, source: str) -> None:

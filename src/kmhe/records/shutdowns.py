@@ -1,15 +1,13 @@
 """Stretches in which the plant stands still: its readings drop to zero together, or freeze together.
 
 `readings` is (rows, signals), and its first `inputs` columns are the inputs. The others are the sensors.
+This is for a whole record. In service, `online/shutdown.py` finds shutdowns row by row.
 """
-
-from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array, Mask, true_runs
-from kmhe.records.record import Scale
 from kmhe.records.settings import SHUTDOWNS
 
 
@@ -26,43 +24,6 @@ def shutdown_rows(readings: Array, states: Array, inputs: int) -> Mask:
 def still_lengths(readings: Array, inputs: int) -> list[int]:
     """The lengths of the stretches in which no reading changes."""
     return [_length(rows) for rows in true_runs(_unchanged_rows(readings, inputs))]
-
-
-@dataclass
-class ShutdownDetector:
-    """Finds shutdowns row by row, from the past and from what the training record looked like."""
-
-    usual: Scale  # of the inputs, then the sensors, in training
-    inputs: int
-    longest_still: int | None  # the most rows without a change in training; if None, no row counts as frozen
-    last: Array = field(init=False)  # each signal's latest reading
-    still: int = 0  # rows since a reading last changed
-    was_off: bool = False
-
-    def __post_init__(self) -> None:
-        self.last = np.full(len(self.usual.mean), np.nan)
-
-    def check(self, readings: Array) -> tuple[Mask, Mask, Mask]:
-        """For each row: whether the plant is off, whether it is frozen, and whether it has just started again."""
-        size = np.abs(self.usual.mean)
-        avoids_zero = size > SHUTDOWNS.min_mean_over_std * self.usual.std
-        near_zero, all_zero = _zero_rows(readings, size, avoids_zero, self.inputs)
-        is_off = near_zero | all_zero
-        has_started = ~is_off & np.append(self.was_off, is_off)[:-1]
-
-        rows = np.arange(len(readings))
-        is_still = _unchanged_rows(readings, self.inputs, self.last)
-        last_change = np.maximum.accumulate(np.where(is_still, -1 - self.still, rows))
-        still_for = rows - last_change
-        limit = np.inf
-        if self.longest_still is not None:
-            limit = max(SHUTDOWNS.min_frozen_rows, SHUTDOWNS.frozen_factor * self.longest_still)
-
-        if len(readings):
-            self.last = pd.DataFrame(np.vstack([self.last, readings])).ffill().to_numpy()[-1].copy()
-            self.still = int(still_for[-1])
-            self.was_off = bool(is_off[-1])
-        return is_off, still_for >= limit, has_started
 
 
 def _length(rows: slice) -> int:
@@ -107,11 +68,9 @@ def _avoids_zero(readings: Array, size: Array) -> Mask:
     return (size > 0) & ~(is_often_low | changes_sign).to_numpy()
 
 
-def _unchanged_rows(readings: Array, inputs: int, before: Array | None = None) -> Mask:
+def _unchanged_rows(readings: Array, inputs: int) -> Mask:
     """The rows in which a sensor is read and no reading differs from its signal's last one."""
-    if before is None:
-        before = np.full(readings.shape[1], np.nan)
-    previous = pd.DataFrame(np.vstack([before, readings])).ffill().to_numpy()[:-1]
+    previous = pd.DataFrame(readings).ffill().shift().to_numpy()
     is_missing = np.isnan(readings)
     has_sensor = ~is_missing[:, inputs:].all(axis=1)
     return np.asarray(((readings == previous) | is_missing).all(axis=1) & has_sensor)

@@ -36,7 +36,7 @@ class Findings:
     starts: np.ndarray  # (T,) whether a row is the first of a batch, or the first after a gap
     blocks: np.ndarray  # (T,) the number of the row's held-out block, FITTED_ON or NOT_KNOWN
     scored: np.ndarray  # (T,) whether a row counts towards `errors`
-    readings: Array  # (T, n_u + n_y), the inputs first
+    readings: Array  # (T, n_u + n_y), the inputs first, with angles and counters converted
     labs: Array  # (T, n_x)
     estimates: Array  # (T, n_x)
     std: Array  # (T, n_x)
@@ -57,6 +57,11 @@ class Findings:
     @property
     def channels(self) -> tuple[str, ...]:
         """The names of the columns of `readings`."""
+        return self.model.columns.measured
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        """The user's names for them, in which the sine and the cosine of an angle are one."""
         return signal_names(self.model)
 
 

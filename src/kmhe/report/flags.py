@@ -16,6 +16,7 @@ MEANINGS = {
     "stuck": "A sensor gave the same value for too long.",
     "drift": "A signal has disagreed with the others for a while. Check it; of several named at once, one may be off.",
     "distrusted": "A drifting sensor was corrected for its offset, or left out, until it agreed with the others again.",
+    "implausible": "A signal stayed at a level that the plant cannot have, and was not used. Check its unit.",
     "outside": "A value lay outside the range that the model was fitted on, so the estimate is less sure.",
     "unsampled": "The plant ran in conditions in which the lab never sampled, so the estimate is less sure.",
     "lost": "The estimator started afresh, after an upset or an implausible estimate.",

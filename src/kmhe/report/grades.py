@@ -32,6 +32,6 @@ def grade_errors(errors: Errors, lab_count: int) -> Grade:
         return Grade.BEHIND_LAST
     if lab_count < SETTINGS.min_lab_values:
         return Grade.FEW_VALUES
-    if errors.of_mean == 0 or errors.of_last == 0:
+    if errors.is_constant:
         return Grade.CONSTANT
     return Grade.GOOD if errors.rmse <= SETTINGS.good_error_ratio * errors.of_mean else Grade.USEFUL

@@ -33,8 +33,7 @@ class _Outputs(NamedTuple):
 def fit_findings(fit: Fit, record: Record, notes: Sequence[str] = ()) -> Findings:
     """`record` is what was fitted, and `notes` are those from reading it."""
     model = fit.model
-    assert model.details.validation is not None
-    errors = errors_by_state(model.details.validation)
+    errors = errors_by_state(model)
     whole = join_episodes(fit.data.episodes)
     tests = [(fold_model, fold.held) for fold, fold_model in fit.by_fold] or [(model, np.ones(whole.rows, bool))]
     scored = np.logical_or.reduce([rows for _, rows in tests])

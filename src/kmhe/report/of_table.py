@@ -14,9 +14,10 @@ from kmhe.live.labs.source import Labs
 from kmhe.live.planning import NO_TIME, Plan, make_plan
 from kmhe.live.stream import Stream
 from kmhe.online.fitted import Fitted
+from kmhe.records.conversions import Converter
 from kmhe.records.origin import sources_of
 from kmhe.records.record import Episode
-from kmhe.records.sampling import MAX_BRIDGED_PERIODS
+from kmhe.records.sampling import MAX_BRIDGED_PERIODS, Sampler
 from kmhe.report.findings import Findings, Replayer
 from kmhe.report.independence import check_independence
 from kmhe.scoring import last_lab_values, state_errors
@@ -33,7 +34,8 @@ def table_findings(
     stamps = comparison.stamps
     model = intake.model
     rows = comparison.plan.rows
-    readings = np.vstack([to_floats(sheet.frame, intake.names) for sheet in output.sheets])[rows]
+    signals = np.vstack([to_floats(sheet.frame, intake.names) for sheet in output.sheets])[rows]
+    readings = _as_channels(comparison, signals)
     truth = comparison.truth[rows]
     inputs, sensors = np.hsplit(readings, [len(model.columns.inputs)])
     independence = check_independence(model, Episode(inputs, sensors, truth))
@@ -54,12 +56,25 @@ def table_findings(
         estimates=comparison.estimates[rows],
         std=comparison.std[rows],
         status=output.frame["status"].to_numpy(object)[rows],
-        replay=_make_replayer(comparison),
+        replay=_make_replayer(comparison, signals),
         reading=intake.options,
         sources=sources_of(intake.sheets or output.sheets),
         notes=[*notes, *(f"From the fit: {note}" for note in model.details.notes)],
         corrections=scores.get("lab_results"),
     )
+
+
+def _as_channels(comparison: Comparison, signals: Array) -> Array:
+    """The rows as the model weighs them. A counter needs the period's grid, so a row between samples has no value."""
+    intake = comparison.intake
+    if not intake.model.conversions:
+        return signals
+    moved, _, grid, slots = Sampler(intake.on_change).take(signals, comparison.plan.steps)
+    follows_gap = np.isin(np.arange(len(grid)), slots[moved[moved > 0] > MAX_BRIDGED_PERIODS])
+    converted = Converter(intake.model.conversions, intake.names).convert(grid, follows_gap)
+    channels = np.full((len(signals), converted.shape[1]), np.nan)
+    channels[moved > 0] = converted[slots]
+    return channels
 
 
 def _collect_errors(model: Fitted, scores: Mapping[str, Any], truth: Array) -> list[Errors]:
@@ -92,8 +107,11 @@ def _find_starts(steps: Array) -> np.ndarray:
     return np.append(True, steps[1:] > (MAX_BRIDGED_PERIODS + 0.5) * max(usual_step, 1.0))
 
 
-def _make_replayer(comparison: Comparison) -> Replayer:
-    """It feeds a `Stream`, so that gaps, batches and lab results act as they did the first time."""
+def _make_replayer(comparison: Comparison, signals: Array) -> Replayer:
+    """It feeds a `Stream`, so that gaps, batches and lab results act as they did the first time.
+
+    A stream takes the table's own `signals`. So the readings that it is given tell it only which ones to leave empty.
+    """
     intake = comparison.intake
     output = comparison.output
     model = intake.model
@@ -105,6 +123,8 @@ def _make_replayer(comparison: Comparison) -> Replayer:
             plan = unstarted.ensure_lab_scheduler().add_rows(plan, output.stamps, output.batches)
             unstarted.ensure_lab_scheduler().add_results(intake.labs, output.stamps, len(output.frame))
     plan = plan.cut(plan.marks < NO_TIME)
+    signal_of_channel = model.conversions.signal_of_each(model.columns.measured)
+    first_channels = [signal_of_channel.index(name) for name in intake.names]
 
     def replay(fed: np.ndarray, readings: Array) -> Array:
         rows = np.flatnonzero(fed)
@@ -113,7 +133,8 @@ def _make_replayer(comparison: Comparison) -> Replayer:
         stream.lab_scheduler = copy.deepcopy(
             unstarted.lab_scheduler, {id(model): model}
         )  # The model is shared, not copied.
-        estimates_and_std, _ = stream.feed(readings[rows], fed_plan)
+        is_empty = np.isnan(readings[:, first_channels]).all(axis=0)
+        estimates_and_std, _ = stream.feed(np.where(is_empty, np.nan, signals[rows]), fed_plan)
         estimates = np.full((len(fed), n_states), np.nan)
         estimates[rows] = composite_means(estimates_and_std[:, :n_states], fed_plan.steps, comparison.spans)
         return estimates

@@ -24,7 +24,7 @@ def write_report(findings: Findings, title: str, path: str | os.PathLike[str], *
     worth = sensor_worth(findings, progress)
     states = [summarise_state(findings, axis, worth, state) for state in range(len(state_names))]
     grade_counts = Counter(state.grade for state in states)
-    raised = flags.parse_flags(findings.status, (*findings.channels, *state_names))
+    raised = flags.parse_flags(findings.status, (*findings.signals, *state_names))
     lanes = flags.group_into_lanes(raised)
     page = render(
         "model.html.jinja",

@@ -1,6 +1,6 @@
 """What each sensor and input is worth: the error when the same model runs again with that column empty.
 
-This is an ablation without refitting, so it tells what a failure costs. A channel is an input or a sensor.
+This is an ablation without refitting, so it tells what a failure costs. A signal is an input or a sensor.
 """
 
 from typing import NamedTuple
@@ -18,24 +18,26 @@ class Worth(NamedTuple):
     """RMSEs in plant units, all on the same lab values."""
 
     with_all: Array  # (n_x,)
-    without: Array  # (channels, n_x)
+    without: Array  # (signals, n_x)
     lab_counts: np.ndarray  # (n_x,) the number of those lab values
 
 
 def sensor_worth(findings: Findings, progress: bool = False) -> Worth:
     readings = findings.readings.copy()
-    n_channels = readings.shape[1]
-    affordable_rows = int(SETTINGS.replay_microseconds / (n_channels * _microseconds_per_row(findings)))
+    signal_of_channel = np.array(findings.model.conversions.signal_of_each(findings.channels), object)
+    signals = findings.signals
+    affordable_rows = int(SETTINGS.replay_microseconds / (len(signals) * _microseconds_per_row(findings)))
     fed, compared = choose_windows(~np.isnan(findings.scored_labs), max(affordable_rows, SETTINGS.min_replay_rows))
     with_all = findings.estimates if fed.all() else findings.replay(fed, readings)
     with_all = with_all[compared]
     labs = np.where(np.isnan(with_all), np.nan, findings.scored_labs[compared])
 
     rmse_without = []
-    for channel in tqdm(range(n_channels), "report: each sensor's worth", disable=not progress, leave=False, delay=2):
-        readings[:, channel] = np.nan
+    for signal in tqdm(signals, "report: each sensor's worth", disable=not progress, leave=False, delay=2):
+        channels = signal_of_channel == signal
+        readings[:, channels] = np.nan
         rmse_without.append(state_errors(findings.replay(fed, readings)[compared], labs))
-        readings[:, channel] = findings.readings[:, channel]
+        readings[:, channels] = findings.readings[:, channels]
     return Worth(state_errors(with_all, labs), np.array(rmse_without), (~np.isnan(labs)).sum(axis=0))
 
 

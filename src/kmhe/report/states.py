@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.evaluation.verdicts import Errors
+from kmhe.evaluation.verdicts import Errors, what_it_reads
 from kmhe.report.findings import FITTED_ON, Findings
 from kmhe.report.grades import Grade, grade_errors
 from kmhe.report.sensor_worth import Worth
@@ -54,15 +54,15 @@ def summarise_state(findings: Findings, axis: TimeAxis, worth: Worth, state: int
             remarks += _remark_on_bias(residuals)
             remarks += _remark_on_coverage(findings, name, coverage)
     losses = [
-        Loss(channel, channel in findings.model.columns.inputs, rmse)
-        for channel, rmse in zip(findings.channels, worth.without[:, state].tolist(), strict=True)
+        Loss(channel, channel in findings.model.signals.inputs, rmse)
+        for channel, rmse in zip(findings.signals, worth.without[:, state].tolist(), strict=True)
         if np.isfinite(rmse)
     ]
     return StateSummary(
         name=name,
         unit=findings.reading.units.get(name, ""),
         grade=grade,
-        verdict=word_verdict(grade, errors, len(rows), bool(findings.corrections)),
+        verdict=word_verdict(grade, errors, len(rows), bool(findings.corrections), what_it_reads(findings.model)),
         remarks=remarks,
         errors=errors,
         lab_count=len(rows),

@@ -22,8 +22,11 @@ def format_change(value: float, before: float) -> str:
     return f"× {ratio:,.1f}" if ratio >= 2 else f"{ratio - 1:+.0%}"
 
 
-def word_verdict(grade: Grade, errors: Errors, lab_count: int, is_corrected: bool) -> str:
-    """The sentences that explain a grade. `is_corrected` tells whether lab results corrected the estimates."""
+def word_verdict(grade: Grade, errors: Errors, lab_count: int, is_corrected: bool, signals: str = "sensors") -> str:
+    """The sentences that explain a grade.
+
+    `is_corrected` tells whether lab results corrected the estimates, and `signals` what the model reads.
+    """
     if errors.rmse is None or grade is Grade.UNTESTED:
         return "There is no lab value to compare the estimates with."
     if grade is Grade.CONSTANT:
@@ -34,9 +37,11 @@ def word_verdict(grade: Grade, errors: Errors, lab_count: int, is_corrected: boo
     opening = f"The typical error is {format_figure(errors.rmse)}"
     sentences = [f"{opening}: {', and '.join(comparisons)}." if comparisons else f"{opening}."]
     if grade is Grade.POOR:
-        sentences.append("The sensors add next to nothing.")
+        if not errors._replace(spread=None).is_poor:
+            sentences.append(f"But the state itself varies by only {format_figure(errors.spread)}.")
+        sentences.append(f"The {signals} add next to nothing.")
     elif grade is Grade.BEHIND_LAST and is_corrected:
-        sentences.append("Even with the lab's results, the sensors do not help here.")
+        sentences.append(f"Even with the lab's results, the {signals} do not help here.")
     elif grade is Grade.BEHIND_LAST:
         sentences.append("Give the lab's results when estimating, with --labs, to use both.")
     if lab_count < SETTINGS.min_lab_values:

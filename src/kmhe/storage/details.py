@@ -6,13 +6,14 @@ from typing import Any
 
 from kmhe.mhe.tuning import NoiseVariances, PaperWeights, Tuning
 from kmhe.online.details import Details, Detectability, Mode, Validation
+from kmhe.online.faults.levels import Level
 from kmhe.online.provenance import LabMarks, Provenance
 from kmhe.records.record import Columns, Period
 from kmhe.storage.keys import JsonCodec
 from kmhe.storage.lab_keys import LAB_SCHEMA_KEYS
 from kmhe.tables.lab_schema import LabSchema
 from kmhe.tables.options import ReadingOptions
-from kmhe.tables.schema import Schema
+from kmhe.tables.schema import Angle, Counter, Schema
 
 HEADER = JsonCodec(
     {
@@ -27,7 +28,10 @@ HEADER = JsonCodec(
             "notes": "notes",
             "provenance": "provenance",
             "reading": "reading",
+            "levels": "levels",
+            "tracks_lost_sensors": "tracks_lost_sensors",
         },
+        Level: {"low": "low", "high": "high", "largest_step": "largest_step", "patience": "patience"},
         PaperWeights: {
             "horizon": "horizon",
             "lambda_z": "lambda_z",
@@ -96,10 +100,13 @@ HEADER = JsonCodec(
             "units": "units",
             "schema": "schema",
         },
-        Schema: {"labs": "labs"},
+        Schema: {"labs": "labs", "angles": "angles", "counters": "counters"},
+        Angle: {"turn": "turn", "lowest": "lowest"},
+        Counter: {"restarts_from_zero": "restarts_from_zero"},
         LabSchema: LAB_SCHEMA_KEYS,
     }
 )
+_ONLY_IF_SET = ("levels", "tracks_lost_sensors")  # so that a model of an earlier release is saved as it was
 _TUNING_FORMS: dict[str, type] = {"PaperWeights": PaperWeights, "Slacks": NoiseVariances}
 
 
@@ -109,7 +116,8 @@ def tuning_to_json(tuning: Tuning) -> dict[str, Any]:
 
 
 def details_to_json(details: Details) -> dict[str, Any]:
-    return HEADER.encode(details) | {"tuning": tuning_to_json(details.tuning)}
+    stored = HEADER.encode(details) | {"tuning": tuning_to_json(details.tuning)}
+    return {key: value for key, value in stored.items() if value or key not in _ONLY_IF_SET}
 
 
 def details_from_json(stored: Mapping[str, Any]) -> Details:

@@ -56,7 +56,10 @@ def replace_code(client: MlflowClient, model: Fitted, run_id: str) -> None:
 @contextmanager
 def _pyfunc_arguments(model: Fitted) -> Iterator[dict[str, Any]]:
     """The arguments of MLflow's `save_model`. They name a temporary file, which lasts as long as the block."""
-    mean_row = np.concatenate([model.scaling.inputs.mean, model.scaling.sensors.mean])
+    means = dict(
+        zip(model.columns.measured, np.append(model.scaling.inputs.mean, model.scaling.sensors.mean), strict=True)
+    )
+    mean_row = [means.get(name, 0.0) for name in signal_names(model)]  # An angle that goes round has no mean.
     no_warnings = warnings.catch_warnings(action="ignore", category=UserWarning)  # MLflow warns about type hints
     with TemporaryDirectory() as scratch, no_warnings, notes_hidden():
         file = Path(scratch, Path(MODEL_FILE).name)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from kmhe.arrays import Array, Mask
 from kmhe.fitting.data import Fold, TrainingData
+from kmhe.fitting.faults.feedback import has_feedback
 from kmhe.fitting.faults.relations import learn_relations
 from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.replay import Replay
@@ -36,6 +37,7 @@ def learn_drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], err
     loss_cost = np.mean(error_of_loss / error**2, axis=1)
 
     may_distrust = has_redundancy | (loss_cost < SETTINGS.negligible_loss)
+    may_distrust &= not has_feedback(learning)
     break_even_offset = np.sqrt(loss_cost / np.maximum(offset_cost, 1e-12))
     exclusion_threshold = break_even_offset / parities[learning].residual_scale[:sensors]
     # On a transformed scale an offset is not known well enough to subtract, so the sensor is always left out.

@@ -18,6 +18,10 @@ class FaultFitSettings:
     range_probe_rows: int = 64  # on which a channel's effect on the estimates is measured for that
     upset_threshold: float = 36.0  # the residual mean square that is an upset: six times the usual residuals
 
+    # Slipped readings, where a channel's own range reaches down to them
+    slip_patience_factor: int = 3  # so many times the most in a row in training are still believed,
+    min_slip_patience: int = 2  # and so many more
+
     # The parity relations
     min_ridge: float = 1e-6  # added to the diagonal of the features' second moments,
     ridge: float = 0.003  # with this times the number of features over the number of rows
@@ -27,6 +31,11 @@ class FaultFitSettings:
     undetectable_offset: float = 4.0  # standard deviations; a larger detectable offset counts as this one
     max_unexplained: float = 0.25  # of a sensor's variance, if the other sensors are to stand in for it
     max_unexplained_after_inputs: float = 0.5  # of what the inputs leave, where it takes their help too
+
+    # Inputs under feedback
+    max_loop_remainder: float = 0.2  # of what an input's own past leaves open; the sensors explain the rest
+    loop_rows: int = 20_000  # the most on which that is judged
+    loop_rows_per_regressor: int = 3  # with fewer, the sensors would explain any input
 
     # The power transform
     straight_curvature: float = 1e-4  # stands for no transform, so that one formula serves all channels

@@ -72,7 +72,7 @@ class Koopman(Method):
         for episode in fold.in_units(scaling).training(filled=False):
             inputs = scaling.inputs.undo(episode.inputs)
             sensors = scaling.sensors.undo(episode.sensors)
-            trajectories.append(Engine(model).run(inputs, sensors, traced=True).lifted)
+            trajectories.append(Engine(model, in_record=True).run(inputs, sensors, traced=True).lifted)
         return super().reuse(model, fold)._replace(trajectories=trajectories)
 
 

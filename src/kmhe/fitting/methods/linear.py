@@ -5,10 +5,14 @@ Without bounds, the estimator is a linear recursion over the window w_k = [y_{k�
     x̂_k = F·w_k + A·x̂_{k−N},        [F A] (n_x, len(w) + n_x) from `final_gain`
 
 So a point of the grid is scored by a few matrix products, and no model is built for it.
+
+Under feedback an input follows the sensors, so some directions of w hold nothing but rounding noise. With tiny
+variances the fit gives that noise a huge gain. Held-out rows cannot show this, but the first row run by hand does. So
+a variance below `safe_variance` is kept only where it is clearly better.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -49,6 +53,7 @@ class _Grid:
     prior_variances: tuple[float, ...] = (1e6, 1.0, 0.1, 1e-2, 1e-3, 1e-4, 1e-7)  # the first gives ridge regression
     guess_variance: float = 10.0
     state_variance: float = 1e-6
+    safe_variance: float = 1e-3  # of the readings; a direction that varies less than this gets next to no gain
     folds: int = 2  # that score each point
     most_scored_rows: int = 20_000  # of each, to save time
     # A horizon is tried only with:
@@ -78,7 +83,8 @@ class Linear(Method):
         # Among equals the longest wins: it rides out missing readings better, which filled episodes cannot show.
         good_enough = (1 + tie) * min(errors.values())
         equals = [point for point, error in errors.items() if error <= good_enough]
-        return min(equals, key=lambda point: (-point.horizon, errors[point]))
+        best = min(equals, key=lambda point: (-point.horizon, errors[point]))
+        return best if self.section in cv.settings else _regularised(best, views[: _GRID.folds])
 
     def build(self, fold: Fold, tuning: NoiseVariances, learned: Learned) -> Fitted:
         """The problem has no constant, so it is always centred on its own Hankel record."""
@@ -105,6 +111,25 @@ def _suits(horizon: int, layout: Layout, fold: Fold) -> bool:
     windows = np.maximum(lengths - horizon, 0).sum()
     needed = max(_GRID.least_full_windows * lengths.sum(), _GRID.least_windows_per_row * horizon)
     return horizon == 1 or (layout.height(horizon) <= _GRID.most_hankel_rows and windows >= needed)
+
+
+def _regularised(best: NoiseVariances, views: Sequence[View]) -> NoiseVariances:
+    """Raise the variances to the safe one, or else that of the inputs alone, unless that costs more than a tie."""
+    if best.input >= _GRID.safe_variance:
+        return best
+    loops = [_ClosedLoop(view, best.horizon) for view in views]
+
+    def error(point: NoiseVariances) -> float:
+        return sum(loop.error(point) for loop in loops)
+
+    for sensor in (_GRID.safe_variance, best.sensor):
+        points = [
+            replace(best, prior=prior, sensor=sensor, input=_GRID.safe_variance) for prior in _GRID.prior_variances
+        ]
+        safer = min(points, key=error)
+        if error(safer) <= (1 + ROUTE.tie) * error(best):
+            return safer
+    return best
 
 
 def _grid_errors(views: Sequence[View], horizons: Sequence[int]) -> dict[NoiseVariances, float]:

@@ -120,6 +120,14 @@ def record_estimate(
 
 
 @compiled_in_place
+def forget_estimate(past: PastEstimates, step: int) -> None:
+    """Undo `record_estimate`, so that a lab result for this step is not used."""
+    past.steps[FULL_RING, step % BIAS.kept_rows] = 0
+    if step % past.stride == 0:
+        past.steps[THINNED_RING, step // past.stride % BIAS.kept_rows] = 0
+
+
+@compiled_in_place
 def correct(
     model: BiasModel, past: PastEstimates, correction: Correction, step: int, x: Array, variance: Array
 ) -> None:

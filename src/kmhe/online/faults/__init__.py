@@ -1,6 +1,7 @@
 """Fault detection and isolation: which readings to use, and which to flag. docs/faults.md is the user's view of it.
 
-*Channels* are the sensors, then the inputs. All values are standardised. Two kinds of residual are tested.
+*Channels* are the sensors, then the inputs. Readings that the plant cannot have are dropped first (`levels.py`). From
+there on all values are standardised, and two kinds of residual are tested.
 
 Sudden faults (`monitor.py`) show in a reading's leave-one-out residual: its distance, in standard deviations, from
 what all else in the window predicts. With Λ the precision of the window's data θ,

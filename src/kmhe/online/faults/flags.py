@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 Flags = NDArray[np.uint8]
 
-OK, MISSING, SPIKE, STUCK, DRIFT, OUTSIDE, DISTRUSTED = range(7)
+OK, MISSING, SPIKE, STUCK, DRIFT, OUTSIDE, DISTRUSTED, IMPLAUSIBLE = range(8)
 _TEXTS = {
     MISSING: "missing:{0}",
     SPIKE: "spike:{0}",
@@ -13,9 +13,10 @@ _TEXTS = {
     DRIFT: "drift:{0}",
     OUTSIDE: "outside:{0}",
     DISTRUSTED: "drift:{0};distrusted:{0}",
+    IMPLAUSIBLE: "implausible:{0}",
 }
 
 
 def flag_texts(flags: Flags, channels: tuple[str, ...]) -> list[str]:
-    """One for each channel that is not OK."""
-    return [_TEXTS[flags.item(i)].format(channels[i]) for i in flags.nonzero()[0].tolist()]
+    """One for each channel that is not OK. The two channels of an angle have its name, and may share a text."""
+    return list({_TEXTS[flags.item(i)].format(channels[i]): None for i in flags.nonzero()[0].tolist()})

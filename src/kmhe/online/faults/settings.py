@@ -14,6 +14,15 @@ class FaultSettings(NamedTuple):
     outside_margin: float = 0.1  # widths beyond the range from which a value is flagged as `outside`
     absurd_margin: float = 10.0  # widths beyond the range from which a value is never used
 
+    # Implausible levels
+    far_margin: float = 1.0  # widths beyond the range that a jump must end at; it is also the smallest jump
+    jump_factor: float = 3.0  # times a sensor's largest step in training, which a jump exceeds
+    unseen_jump: float = 3.0  # widths that the plant may move in blank rows, one in each, or lie beyond at the start
+    vouching_margin: float = 0.5  # widths beyond its range from which another channel shows that the plant has moved
+    slip_factors: tuple[float, float] = (100.0, 1000.0)  # stored models have a number for each, so these cannot change
+    slip_fall: float = 30.0  # the factor by which a reading is smaller than the one before, for a slip to begin
+    slip_margin: float = 0.5  # widths beyond the range, from which a reading times the factor ends the slip
+
     # Leave-one-out residuals
     max_spike_rows: int = 4  # rows running in which a sensor is rejected as a spike; then it counts as drifting
     sensors_per_spike: int = 8  # at most one in so many is rejected in a row; if more are off, the plant has moved
