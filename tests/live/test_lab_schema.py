@@ -201,7 +201,8 @@ def troubled(seed, *, words):
 @pytest.mark.parametrize("seed", range(3))
 def test_every_result_is_used_or_counted(seed, caplog):
     readings, tables, options = troubled(seed, words=False)
-    found = labs.record(readings, *tables, exclude="2024-05-17 03:00..2024-05-17 09:00", **options)
+    exclude = "2024-05-17 03:00..2024-05-17 09:00"
+    found = labs.record(readings, *tables, exclude=exclude, **options)
     assert labs.result_count(found) + labs.counted(found.notes) == sum(map(len, tables))
 
     readings, tables, options = troubled(seed, words=True)
@@ -210,7 +211,7 @@ def test_every_result_is_used_or_counted(seed, caplog):
     assert len(results.drop_duplicates(["step", "state"])) + labs.counted(caplog.messages) == sum(map(len, tables))
 
     caplog.clear()
-    truth = compare(labs.model("real"), [readings, *tables], options=reading_options(**options)).truth
+    truth = compare(labs.model("real"), [readings, *tables], options=reading_options(**options), exclude=exclude).truth
     assert np.isfinite(truth).sum() + labs.counted(caplog.messages) == sum(map(len, tables))
 
 

@@ -72,7 +72,10 @@ def compare(
     std = output.frame[[f"{name}_std" for name in states]].to_numpy(float, copy=True)
     for values in (estimates, std):
         values[plan.rows] = composite_means(values[plan.rows], plan.steps, spans)
-    truth[np.isnan(estimates)] = np.nan  # as in a row with no time
+    lacks_estimate = np.isnan(estimates) & ~np.isnan(truth)  # as where a composite begins before the first row
+    if lacks_estimate.any():
+        log.warning("%s: %d value(s) have no estimate, and were not scored.", intake.source, lacks_estimate.sum())
+    truth[lacks_estimate] = np.nan
     if np.isnan(truth).all():
         raise KmheError(f"{intake.source}: has no value of {quote_names(states)} to compare the estimates with.")
     return Comparison(intake, output, plan, stamps, estimates, std, truth, spans, seconds)

@@ -45,9 +45,10 @@ def read_truth(
         results = _latest_results(output.lab_scheduler.result_log.table, lacks_values, intake.labs.source)
         notes += attach(results, times, output.runs, batches, period, truth, sides)
 
-    truth[find_excluded_rows(times, stamps, exclude, intake.options.zone, notes)] = np.nan
+    is_excluded = find_excluded_rows(times, stamps, exclude, intake.options.zone, notes)[:, None]
     in_shutdown = output.frame["status"].str.contains(r"(?:^|;)shutdown(?:;|$)").to_numpy()[:, None]
-    for is_unfit, reason in ((sides != 0, "lie past a limit"), (in_shutdown, "fall in a shutdown")):
+    reasons = {"are excluded": is_excluded, "lie past a limit": sides != 0, "fall in a shutdown": in_shutdown}
+    for reason, is_unfit in reasons.items():
         is_dropped = is_unfit & ~np.isnan(truth)
         if is_dropped.any():
             notes.append(f"{intake.source}: {is_dropped.sum()} value(s) {reason}, and were not scored.")

@@ -196,7 +196,7 @@ class Intake:
         resampled = gather_signals(
             sheets,
             self.names,
-            len(self.model.columns.inputs),
+            len(self.model.signals.inputs),
             self.model.period,
             self.options,
             self.reader.notes,

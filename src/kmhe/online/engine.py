@@ -176,11 +176,12 @@ class Engine:
         watch_rows(packed(self._constants.shutdown), packed(state), y, self._previous_inputs(inputs), outcomes)
         return outcomes > 0
 
-    def add_lab(self, values: Values, age: int = 0, span: int = 1, sides: Array | None = None) -> None:
+    def add_lab(self, values: Values, age: int = 0, span: int = 1, sides: Array | None = None) -> int:
         """Take results in plant units, sampled `age` steps before the latest. They act from the next step on.
 
         With `span`, each is the mean over that many steps, ending then. `sides` is −1 for a value that the truth lies
         below, as in <0.1, and +1 for one that it lies above. A value for the same time and state replaces the earlier.
+        Returns how many were set aside as outliers.
         """
         age = _whole_steps("age", age, least=0)
         span = _whole_steps("span", span, least=1)
@@ -188,7 +189,9 @@ class Engine:
         scaled = self._model.scaling.states.apply(given)
         scaled = np.where(np.isfinite(scaled), np.clip(scaled, -_MAX_LAB_VALUE, _MAX_LAB_VALUE), np.nan)
         sides = np.zeros(len(scaled)) if sides is None else np.asarray(sides, float)
-        self._state.lab_flags.update(self._state.labs.add(self.steps, scaled, sides, age, span))
+        flags = self._state.labs.add(self.steps, scaled, sides, age, span)
+        self._state.lab_flags.update(flags)
+        return sum(word != UNMATCHED for word, _ in flags)
 
     def uncorrected_estimate(self, age: int, span: int = 1) -> Array | None:
         """What was estimated for such a sample before lab results corrected it. None if no result for it is in use."""

@@ -85,6 +85,10 @@ class HeldOut:
         for role, block in zip(_ROLES, join_episodes(self.record.episodes), strict=True):
             order = [getattr(self.record.columns, role).index(name) for name in getattr(model.columns, role)]
             blocks.append(np.ascontiguousarray(block[:, order]))
+            for values, name in zip(blocks[-1].T, getattr(model.columns, role), strict=True):
+                angle = model.conversions.angles.get(name)
+                if angle and angle.lowest is not None:  # Its wrap may lie elsewhere than this record's.
+                    values -= angle.turn * np.floor((values - angle.lowest) / angle.turn)
         return Episode(*blocks)
 
 

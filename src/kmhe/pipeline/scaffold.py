@@ -18,6 +18,7 @@ from kmhe.files import atomic_path, write_text
 from kmhe.fitting.data import training_data
 from kmhe.fitting.methods import get_method
 from kmhe.records.assembly import make_record
+from kmhe.records.conversions import Conversions
 from kmhe.sources import PACKAGE
 from kmhe.tables.options import ReadingOptions
 
@@ -106,7 +107,8 @@ def _own_plant_values(
 ) -> dict[str, object]:
     """The values for params.yaml. Reading the tables checks them, and turns patterns into the columns' names."""
     record = make_record(list(tables), **roles, period=period, exclude=exclude, options=options)
-    values: dict[str, object] = {role: getattr(record.columns, role) for role in roles if roles[role] is not None}
+    signals = Conversions.of(record.reading.schema).as_signals(record.columns)
+    values: dict[str, object] = {role: getattr(signals, role) for role in roles if roles[role] is not None}
     given = {"source": "tables", "period": period, "exclude": exclude, **vars(options or ReadingOptions())}
     values |= {key: value for key, value in given.items() if value}
     # The network that `kmhe fit` would train. That of the simulated plant would overfit most records.

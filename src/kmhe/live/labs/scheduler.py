@@ -75,6 +75,7 @@ class LabScheduler:
         self._labs: LabSource | None = None
         self._notes: list[str] = []
         self._unused: Counter[str] = Counter()
+        self._outlier_count = 0
         self._columns: dict[str, np.ndarray] = {}  # the result log's table as arrays, which are quicker to update
         self._sample_times = np.empty(0)  # by result, in stream time; −inf outside its run, NaN with no run yet
         self._queue = np.empty(0, int)  # the pending results
@@ -200,6 +201,10 @@ class LabScheduler:
             if count:
                 level = logging.INFO if reason == _IN_DELAY else logging.WARNING
                 log.log(level, "%s: %d result(s) %s.", self._source, count, reason)
+        if self._outlier_count:
+            message = "%s: set aside %d result(s) far from the estimate. See lab-outlier in the status."
+            log.warning(message, self._source, self._outlier_count)
+        self._outlier_count = 0
         self._notes = []
         self._unused = Counter()
         self._labs = None
@@ -351,7 +356,7 @@ class LabScheduler:
         sides = np.zeros(len(values))
         sides[states] = columns["side"][results]
         age = engine.steps - step
-        engine.add_lab(values, age, span, sides)
+        self._outlier_count += engine.add_lab(values, age, span, sides)
 
         uncorrected = engine.uncorrected_estimate(age, span)
         if uncorrected is None:
