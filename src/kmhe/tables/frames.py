@@ -36,8 +36,13 @@ class Table(NamedTuple):
         return chain([self.head], self.rest)
 
 
-def open_tables(given: Tables, missing: Sequence[str] = (), *, growing: bool = False) -> list[Table]:
-    """Read the first chunk of each table. A folder or a zip archive gives a table for each of its files."""
+def open_tables(
+    given: Tables, missing: Sequence[str] = (), *, growing: bool = False, decimal_mark: str | None = None
+) -> list[Table]:
+    """Read the first chunk of each table. A folder or a zip archive gives a table for each of its files.
+
+    `growing` and `decimal_mark` are those of `read_chunks`.
+    """
     named = _name_items(given)
     if not named:
         raise KmheError("No table is given. Give a pandas DataFrame, or a list of them.")
@@ -46,7 +51,7 @@ def open_tables(given: Tables, missing: Sequence[str] = (), *, growing: bool = F
         if isinstance(item, str | os.PathLike):
             with translate_os_errors(item):
                 files = find_files(Path(item))
-            tables += [_open_file(file, missing, growing) for file in files]
+            tables += [_open_file(file, missing, growing, decimal_mark) for file in files]
         else:
             tables.append(_open_frame(item, name, missing))
     return tables
@@ -62,8 +67,8 @@ def _name_items(given: Tables) -> list[tuple[object, Any]]:
     return [(f"Table {number}", item) for number, item in enumerate(items, 1)]
 
 
-def _open_file(file: File, missing: Sequence[str], growing: bool) -> Table:
-    chunks = read_chunks(file, missing=missing, growing=growing)
+def _open_file(file: File, missing: Sequence[str], growing: bool, decimal_mark: str | None) -> Table:
+    chunks = read_chunks(file, missing=missing, growing=growing, decimal_mark=decimal_mark)
     empty = pd.DataFrame()
     empty.attrs = {"source": str(file), "units": Units()}
     return Table(next(chunks, empty), chunks)

@@ -5,6 +5,7 @@ A frame that was read from a file has its data rows numbered from 0 in the index
     source      the file's name
     lines       'row:line ' for each run of rows on consecutive lines; empty for Parquet, which has no lines
     mark        the decimal mark, unless it is Parquet
+    shows_mark  whether the table's own cells have shown that mark, which is otherwise a default
     units       by column name, from a row of units or from the cells; a caller's frame has this one too
     unfinished  True on a last line that may be half-written
 

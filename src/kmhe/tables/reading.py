@@ -33,20 +33,23 @@ def read_table(path: str | os.PathLike[str], *, missing: Sequence[str] = ()) -> 
     return concat_chunks(read_chunks(files[0], missing=missing), str(path))
 
 
-def read_chunks(packed: File, *, missing: Sequence[str] = (), growing: bool = False) -> Iterator[pd.DataFrame]:
+def read_chunks(
+    packed: File, *, missing: Sequence[str] = (), growing: bool = False, decimal_mark: str | None = None
+) -> Iterator[pd.DataFrame]:
     """The table in frames of bounded size. The content decides the format, not the suffix.
 
     With `growing`, a last line with no line end may be half-written. If it has all its cells it comes as a last
-    chunk of its own, with `attrs["unfinished"]` set; otherwise it is left out.
+    chunk of its own, with `attrs["unfinished"]` set; otherwise it is left out. `decimal_mark` is the one to assume
+    for cells such as 1,234, unless the first row with a mark shows the other.
     """
     with translate_os_errors(packed), unpack(packed, MAX_BYTES) as file:
         start = file.first_bytes()
         if start.startswith(PARQUET_SIGNATURE):
-            yield from parquet_chunks(file, missing, CHUNK_CELLS)
+            yield from parquet_chunks(file, missing, CHUNK_CELLS, decimal_mark)
         elif start.startswith(ZIP_SIGNATURE):
-            yield from workbook_chunks(file, missing, CHUNK_CELLS)
+            yield from workbook_chunks(file, missing, CHUNK_CELLS, growing, decimal_mark)
         else:
-            yield from text_chunks(file, missing, CHUNK_CELLS, growing and not file.unpacked)
+            yield from text_chunks(file, missing, CHUNK_CELLS, growing, decimal_mark)
 
 
 def concat_chunks(chunks: Iterable[pd.DataFrame], source: str) -> pd.DataFrame:
@@ -65,5 +68,5 @@ def concat_chunks(chunks: Iterable[pd.DataFrame], source: str) -> pd.DataFrame:
     whole = pd.concat(frames)
     lines = "".join(frame.attrs["lines"] for frame in frames)
     units = Units(item for frame in frames for item in frame.attrs.get("units", {}).items())
-    whole.attrs = {**frames[0].attrs, "lines": lines, "units": units}
+    whole.attrs = {**frames[-1].attrs, "lines": lines, "units": units}
     return whole

@@ -13,6 +13,14 @@ class TableSettings:
     max_line_characters: int = 2**20
     max_columns: int = 5_000
     max_cells: int = 200_000_000  # of a table that is held in memory as a whole
+    max_cell_characters: int = 500  # a longer cell is cut short, since no number, time or name is so long
+    max_packing_ratio: float = 250.0  # of the unpacked size to the packed one; tables of readings stay far below it
+    freely_unpacked_bytes: int = 2**26  # up to this size any ratio will do
+    freely_read_text_bytes: int = 2**24  # up to this size, a Parquet column of long cells is read
+    max_worksheet_rows: int = 2**20  # Excel's own limit
+    max_empty_lines: int = 2**21  # twice the empty rows that a spreadsheet can export
+    max_remark_lines: int = 2**16  # likewise for comments, remarks and repeated headers
+    max_filler_share: float = 0.9  # of all lines: up to this share, there may be any number of either kind
     chunk_cells: int = 400_000  # read or written at once: more is faster and takes more memory
 
     # How much of a file or column a guess looks at. More is safer and slower.
@@ -40,7 +48,17 @@ class TableSettings:
     surplus_tiebreak_cells: float = 0.05  # added once, so that a row with surplus names loses to one that fits
     header_value_penalty: float = 0.5  # for each number or time
     header_unit_penalty: float = 0.25  # for each name that is also a unit, as V and rpm are
+    header_setting_penalty: float = 0.6  # if the row starts like 'Serial number: 12'
+    header_distance_penalty: float = 1.0  # if a setting lies between the row and a later candidate
+    header_gap_penalty: float = 0.1  # if an empty line does
     header_comment_penalty: float = 0.75  # if the row is a comment
+
+    # Damaged rows.
+    damaged_share: float = 0.2  # of the rows: with so many the file is taken to be misread, and refused
+    damaged_rows_in_service: int = 5  # a growing file needs at least so many for that
+    damaged_rows_to_stop: int = 1_000  # from this many on, the share is checked without waiting for the file's end
+    full_rows_before_cut: int = 20  # a short row after so many full ones is damaged; an earlier one is padded
+    decimal_mark_votes: int = 3  # so many cells must contradict a decimal mark that is in use, to refuse the file
 
     # A row of units.
     unit_row_share: float = 1 / 3  # of its filled cells over columns of numbers: so many must be known units

@@ -18,9 +18,8 @@ MISSING_WORDS = frozenset(
     |bad|bad input|bad data|bad value|bad quality|bad total|i/o timeout|timeout|no data|nodata|no value|no sample
     |no result|no good data|calc failed|calc off|comm fail|comm failure|not connect|not connected|configure|pt created
     |scan off|shutdown|intf shut|arc off-line|out of serv|out of service|over range|under range|overrange|underrange
-    |error|err|fail|failed|fault|invalid|offline|unit down|equip fail|uncertain|questionable|unknown""".replace(
-        "\n    ", ""
-    ).split("|")
+    |error|err|fail|failed|fault|invalid|offline|unit down|equip fail|uncertain|questionable|unknown
+    |unavailable|undefined|undef|not available""".replace("\n    ", "").split("|")
 )
 # In a state's column these say that the value lies below a limit. Anywhere else they are missing values.
 NOT_DETECTED = frozenset(
@@ -40,6 +39,12 @@ _STAMP = re.compile(
     rf"(?:(?<=[ \d])[\[(]?(?:{ZONE_ABBREVIATION}|{ZONE_NAME})[\])]?)?",
     re.IGNORECASE,
 )
+# A switch's two positions, in English, German, French and Spanish. A word always has the same value.
+_ON = """on open opened running run started yes active enabled
+    ein an auf offen läuft ja marche ouvert oui encendido abierto sí"""
+_OFF = """off closed close shut stopped stop no inactive disabled
+    aus zu geschlossen steht nein arrêt fermé non apagado cerrado"""
+_SWITCH_VALUES = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
 _BOOLEANS = {"true": 1.0, "false": 0.0}
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _QUANTITY = re.compile(r"([-+−]?[.,]?\d(?:[\d.,]|[ '’\u00a0\u202f]\d{3})*+(?:[eE][-+]?\d+)?+)(\s*)([^-+/:\s].*)")
@@ -78,6 +83,15 @@ def is_value(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in (_PLAIN, *_GROUPED.values())) or is_stamp(cell)
 
 
+def switch_value(cell: object) -> float | None:
+    """1 for a word such as On or Open, 0 for one such as Off or Closed, and None for any other cell.
+
+    A frame keeps these as text, since they may as well be labels or marks of quality. They become numbers only where
+    their column is used as a signal.
+    """
+    return _SWITCH_VALUES.get(cell.strip().casefold()) if isinstance(cell, str) else None
+
+
 def split_quantity(cell: str) -> Quantity | None:
     match = _QUANTITY.fullmatch(cell.strip())
     if match is None or match[3] == "U":  # undetected, even where U is the column's unit
@@ -100,6 +114,12 @@ def is_ambiguous(cell: str) -> bool:
 
 def detect_decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that most of the unambiguous cells use. None if no cell shows it."""
+    votes = count_decimal_marks(cells)
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def count_decimal_marks(cells: Iterable[str]) -> dict[str, int]:
+    """For the point and the comma, how many cells show it to be the decimal mark."""
     votes = {".": 0, ",": 0}
     for cell in map(_number_in, cells):
         if _AMBIGUOUS.fullmatch(cell):
@@ -107,7 +127,7 @@ def detect_decimal_mark(cells: Iterable[str]) -> str | None:
         for mark in votes:
             if mark in cell and (_PLAIN.fullmatch(cell) or _GROUPED[mark].fullmatch(cell)):
                 votes[mark] += 1
-    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+    return votes
 
 
 def _number_in(cell: str) -> str:
@@ -130,15 +150,17 @@ def _float(cell: str) -> float:
 class Spelling:
     """How one table writes its numbers and its missing values.
 
-    `missing` adds the user's markers, which may be numbers or words. `commas_group` says that a comma inside a number
-    is known to group thousands, as it is in a file whose separator is the comma.
+    `missing` adds the user's markers, which may be numbers or words. `other_mark_groups` says that the mark which is
+    not the decimal one is known to group thousands, as a comma does in a file whose separator is the comma.
     """
 
-    def __init__(self, decimal_mark: str = ".", missing: Sequence[str] = (), *, commas_group: bool = False) -> None:
+    def __init__(
+        self, decimal_mark: str = ".", missing: Sequence[str] = (), *, other_mark_groups: bool = False
+    ) -> None:
         given = [missing] if isinstance(missing, str) else missing
         markers = [_tidy(str(marker)) for marker in given]
         self.decimal_mark = decimal_mark
-        self.commas_group = commas_group
+        self.other_mark_groups = other_mark_groups
         self.missing_codes = [_float(marker) for marker in markers if _PLAIN.fullmatch(marker)]
         self.missing_words = MISSING_WORDS | {marker.casefold() for marker in markers if not _PLAIN.fullmatch(marker)}
 
@@ -180,7 +202,7 @@ class Spelling:
     def _parse_one_by_one(self, cells: list[str]) -> list[Any]:
         other_mark = "," if self.decimal_mark == "." else "."
         grouped = _GROUPED[self.decimal_mark]
-        other_groups_thousands = self.commas_group and other_mark == ","
+        other_groups_thousands = self.other_mark_groups
         other_starts_decimals = False
         ambiguous: list[int] = []
         values: list[Any] = []

@@ -15,6 +15,7 @@ from typing import Any
 
 from kmhe.errors import KmheError
 from kmhe.tables.parsing.formats import ZIP_SIGNATURE, refuse_other_formats, refuse_other_zip_formats
+from kmhe.tables.settings import SETTINGS
 
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _DECOMPRESSORS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
@@ -107,6 +108,13 @@ def unpack(file: File, max_bytes: int) -> Iterator[File]:
         yield file
 
 
+def check_packing(file: File, packed_bytes: int, unpacked_bytes: int, advice: str) -> None:
+    """Refuse a small file that unpacks to a huge one, which would take minutes to read and hold next to nothing."""
+    ratio = SETTINGS.max_packing_ratio
+    if unpacked_bytes > max(ratio * packed_bytes, SETTINGS.freely_unpacked_bytes):
+        raise KmheError(f"{file}: unpacks to over {ratio:g} times its size, unlike a table of readings. {advice}.")
+
+
 def _decompressor(file: File) -> Callable[..., Any] | None:
     start = file.first_bytes()
     return next((opener for signature, opener in _DECOMPRESSORS.items() if start.startswith(signature)), None)
@@ -119,13 +127,16 @@ def _extract(file: File, target: Path, max_bytes: int) -> None:
         with ExitStack() as stack:
             if decompressor:
                 packed = stack.enter_context(decompressor(file.path))
+                packed_bytes = file.path.stat().st_size
             else:
                 archive = stack.enter_context(zipfile.ZipFile(file.path))
                 packed = stack.enter_context(archive.open(str(file.member)))
+                packed_bytes = min(archive.getinfo(str(file.member)).compress_size, file.path.stat().st_size)
             handle = stack.enter_context(target.open("wb"))
             while block := packed.read(2**20):
                 if handle.tell() > max_bytes:
                     break
                 handle.write(block)
+                check_packing(file, packed_bytes, handle.tell(), "If it is one, unpack it first")
     except (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise KmheError(f"{file}: cannot be unpacked ({error}). Copy or pack it again.") from None

@@ -26,13 +26,16 @@ def detect_encoding(file: File) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if sample.startswith(mark):
             return encoding
+    sample = re.sub(rb"\0{4,}", b"", sample)  # a power cut leaves blocks of zeros
     if utf16 := _unmarked_utf16(sample):
         return utf16
     control_characters = re.findall(rb"[\x00-\x08\x0e-\x19]", sample.rstrip(b"\0"))
     if len(control_characters) > SETTINGS.binary_control_share * len(sample):
         raise KmheError(f"{file}: is not a table. Save it as CSV, TSV, xlsx or Parquet.")
+    # The first line that is not ASCII decides, so that a bad byte further down does not garble the names.
+    foreign = next((line for line in sample.splitlines(keepends=True) if not line.isascii()), b"")
     try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample)  # the sample may end inside a character
+        codecs.getincrementaldecoder("utf-8")().decode(foreign)  # the sample may end inside a character
     except UnicodeDecodeError:
         return _code_page(file, sample)
     return "utf-8"

@@ -75,12 +75,17 @@ class Head(NamedTuple):
 
 
 def classify_rows(rows: list[Row], spelling: Spelling) -> Head:
-    later_rows = [cells for _, cells in rows[len(rows) // 2 :]]
+    # The later half is the likelier to be past the titles, and so are dated rows if the last one is dated.
+    later = range(len(rows) // 2, len(rows))
+    if rows and starts_with_stamp(rows[-1][1]):
+        later_at = [index for index in later if starts_with_stamp(rows[index][1])]
+    else:
+        later_at = list(later)
+    later_rows = [rows[index][1] for index in later_at]
     # Only in these columns does a number with a unit count as a value, since '254 nm' may as well be a name.
     with_units = _columns_of(is_quantity, later_rows)
     kinds_by_row = [_classify_cells(cells, spelling, with_units) for _, cells in rows]
-    # The later half is the likelier to be past the titles.
-    body = _rows_with_values(kinds_by_row[len(rows) // 2 :]) or _rows_with_values(kinds_by_row)
+    body = _rows_with_values([kinds_by_row[index] for index in later_at]) or _rows_with_values(kinds_by_row)
     width = max(map(len, body), default=0)
     value_columns = [column for column in range(width) if _holds_values(body, column)]
     classified = []
@@ -127,6 +132,10 @@ def _holds_values(body: list[list[Kind]], column: int) -> bool:
 
 def _kind_at(kinds: list[Kind], column: int) -> Kind:
     return kinds[column] if column < len(kinds) else Kind.BLANK
+
+
+def starts_with_stamp(cells: list[str]) -> bool:
+    return is_stamp(next((cell for cell in cells if not is_blank(cell)), ""))
 
 
 def filled_width(cells: list[str]) -> int:

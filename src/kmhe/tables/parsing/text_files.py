@@ -8,12 +8,14 @@ from itertools import chain, islice
 
 from kmhe.errors import KmheError
 from kmhe.tables.parsing.containers import File
+from kmhe.tables.parsing.damage import GARBLE, Suspicion
 from kmhe.tables.parsing.encodings import detect_encoding
 from kmhe.tables.parsing.row_kinds import Row
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import is_quantity, is_value
 
 SPACES = " "  # as a separator: any run of spaces and tabs
+_ZEROS = re.compile("\0+")
 _SEPARATORS = ("\t", ";", ",", "|", SPACES)  # the first wins a tie
 
 log = logging.getLogger(__name__)
@@ -26,23 +28,43 @@ class TextRows:
         self.file = file
         self.growing = growing
         self.unended_line = 0  # the number of the last line, once it has been seen to have no line end
+        self.suspect_lines: dict[int, Suspicion] = {}
         self._held_back = ""
         self._lines = self._read_lines()
-        self._first_lines = list(islice(self._lines, SETTINGS.head_rows))
-        self.separator = _detect_separator(self._first_lines)
+        self._first_lines = self._read_first_lines()
+        self.separator = _detect_separator([line for line in self._first_lines if line != "\n"])
+
+    def _read_first_lines(self) -> list[str]:
+        lines = []
+        filled_count = 0
+        for line in islice(self._lines, SETTINGS.max_empty_lines):
+            is_empty = line.isspace()
+            lines.append("\n" if is_empty else line)
+            filled_count += not is_empty
+            if filled_count == SETTINGS.head_rows:
+                break
+        return lines
 
     def _read_lines(self) -> Iterator[str]:
         limit = SETTINGS.max_line_characters
         with self.file.content.open(encoding=detect_encoding(self.file), errors="replace") as handle:
             for number, line in enumerate(iter(lambda: handle.readline(limit), ""), 1):
+                while len(line) == limit and line.endswith("\0" * (limit // 2)):  # a power cut leaves blocks of zeros
+                    line = line.rstrip("\0") + "\0"
+                    line += handle.readline(limit - len(line))
                 if line.endswith("\n"):
-                    yield line.lstrip("\ufeff")
+                    if not line.isascii() or "\0" in line:
+                        line = _ZEROS.sub("\0", line.lstrip("\ufeff"))
+                        if GARBLE.search(line):
+                            self.suspect_lines[number] = Suspicion.GARBLED
+                    yield line
                     continue
                 if len(line) == limit:
                     raise KmheError(f"{self.file}, line {number}: is over the limit of {limit:,} characters.")
                 line = line.rstrip("\0\x1a")  # padding, and DOS's mark for the end of a file
                 self.unended_line = number
                 if not self.growing:
+                    self.suspect_lines[number] = Suspicion.GARBLED if GARBLE.search(line) else Suspicion.UNENDED
                     yield line
                 elif line.strip():
                     self._held_back = line
@@ -50,15 +72,43 @@ class TextRows:
                 return
 
     def __iter__(self) -> Iterator[Row]:
+        limit = SETTINGS.max_cell_characters
         line = 0
         try:
-            for line, cells in _split(chain(self._first_lines, self._lines), self.separator):
+            for line, cells in _split(self._without_stray_quotes(), self.separator):
                 text = "".join(cells)
                 if "\n" in text and '"' not in text and _contains_data_rows(cells, self.separator):
-                    raise KmheError(f"{self.file}, line {line}: a quote is opened and not closed. Remove it.")
+                    raise KmheError(f"{self.file}, line {line}: {Suspicion.OPEN_QUOTE.value}.")
+                if len(text) > limit and max(map(len, cells)) > limit:
+                    cells = [cell[:limit] for cell in cells]
                 yield line, cells
         except csv.Error as error:
             raise KmheError(f"{self.file}, after line {line}: {error}. Look for a quote that is not closed.") from None
+
+    def _without_stray_quotes(self) -> Iterator[str]:
+        """The lines. A quote that is left open before a row of data is removed, or it would swallow that row."""
+        lines = enumerate(chain(self._first_lines, self._lines), 1)
+        for number, line in lines:
+            while '"' in line and line.count('"') % 2 and self._leaves_quote_open(line):
+                _, following = next(lines, (0, ""))
+                if _is_data_line(following, self.separator):
+                    self.suspect_lines[number] = Suspicion.OPEN_QUOTE
+                    yield line.replace('"', "")
+                    number += 1
+                    line = following
+                    continue
+                # A cell of several lines, which ends with the next odd quote.
+                yield line
+                while following and not following.count('"') % 2:
+                    yield following
+                    _, following = next(lines, (0, ""))
+                line = following
+                break
+            yield line
+
+    def _leaves_quote_open(self, line: str) -> bool:
+        """An inch mark inside a cell does not."""
+        return len(list(_split([line, "next"], self.separator))) == 1
 
     def held_back_cells(self) -> list[str]:
         """The cells of the line that `growing` held back. Call it after the other rows have been read."""
@@ -74,11 +124,14 @@ class TextRows:
 
 def _contains_data_rows(cells: list[str], separator: str) -> bool:
     """Whether a cell of several lines holds rows of the table, as it does after a stray quote."""
-    for cell in cells:
-        for line in cell.split("\n")[1:]:
-            if sum(map(is_value, line.split(separator))) >= 2:
-                return True
-    return False
+    return any(_is_data_line(line, separator) for cell in cells for line in cell.split("\n")[1:])
+
+
+def _is_data_line(line: str, separator: str) -> bool:
+    if line.count('"') % 2:
+        return False
+    cells = line.replace('"', "").split(separator)
+    return sum(is_value(cell) or is_quantity(cell) for cell in cells) >= 2
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
@@ -94,6 +147,7 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
 def _detect_separator(lines: list[str]) -> str:
     """The separator that leaves the most text in cells that are numbers or times."""
     sample = [line[: SETTINGS.separator_sample_characters] for line in lines]
+    sample = [line.replace('"', "") if line.count('"') % 2 else line for line in sample]  # or it swallows the rest
     return max(_SEPARATORS, key=lambda separator: _separator_score(sample, separator))
 
 

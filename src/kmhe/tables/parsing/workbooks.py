@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from kmhe.errors import KmheError
-from kmhe.tables.parsing.containers import File
+from kmhe.tables.parsing.containers import File, check_packing
 from kmhe.tables.parsing.row_kinds import Row
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import escape_formula, is_value
@@ -28,6 +28,8 @@ def workbook_rows(file: File) -> Iterator[Row]:
                 workbook = openpyxl.load_workbook(handle, read_only=True, data_only=True)
             worksheet = _choose_worksheet(file, workbook)
             for number, row in enumerate(worksheet.iter_rows(values_only=True), 1):
+                if number > SETTINGS.max_worksheet_rows:
+                    raise ValueError(f"it has more than the {SETTINGS.max_worksheet_rows:,} rows that a sheet can hold")
                 yield number, [_as_text(cell) for cell in row]
     except (KmheError, MemoryError):
         raise
@@ -37,10 +39,12 @@ def workbook_rows(file: File) -> Iterator[Row]:
 
 def _check_unpacked_size(file: File) -> None:
     with zipfile.ZipFile(file.content) as archive:
-        size = sum(member.file_size for member in archive.infolist())
+        members = archive.infolist()
+    size = sum(member.file_size for member in members)
     limit = SETTINGS.max_workbook_bytes
     if size > limit:
         raise KmheError(f"{file}: unpacks to more than the limit of {limit / 2**30:g} GiB. Save it as CSV or Parquet.")
+    check_packing(file, file.content.stat().st_size, size, "If it is one, save it as CSV")
 
 
 def _choose_worksheet(file: File, workbook: Any) -> Any:
@@ -69,6 +73,8 @@ def _as_text(cell: object) -> str:
         return digits if "e" in digits else digits + FLOAT_SUFFIX
     if isinstance(cell, dt.timedelta):
         return repr(cell.total_seconds())
+    if isinstance(cell, str):
+        cell = cell[: SETTINGS.max_cell_characters]
     if isinstance(cell, str) and cell.startswith("'"):
         return escape_formula(cell)  # in a workbook the apostrophe is part of the text
     return "" if cell is None else str(cell)
