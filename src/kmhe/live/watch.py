@@ -17,12 +17,13 @@ import numpy as np
 import pandas as pd
 
 from kmhe.live.labs.scheduler import LabScheduler
+from kmhe.live.resume.checkpoint import KIND as STATE_KIND
 from kmhe.live.resume.checkpoint import Checkpoint
 from kmhe.live.resume.transaction import lock_checkpoint
 from kmhe.live.settings import LIVE
 from kmhe.online.fitted import Fitted
 from kmhe.scoring import Z_95
-from kmhe.storage.archive import damaged, read_archive, write_archive
+from kmhe.storage.archive import NONSENSE, damaged, read_archive, write_archive
 from kmhe.storage.keys import JsonCodec
 from kmhe.storage.model_file import fingerprint
 
@@ -183,7 +184,11 @@ def open_alarm(model: Fitted, state_path: Path) -> Iterator[ErrorAlarm | None]:
             yield None
             return
         state = _load_state(path, checkpoint)
-        yield ErrorAlarm(model, checkpoint, state)
+        try:
+            alarm = ErrorAlarm(model, checkpoint, state)
+        except NONSENSE as error:
+            raise damaged(state_path, STATE_KIND, error) from None
+        yield alarm
         write_archive(path, KIND, VERSION, {"memory": _HEADER.encode(state)}, {})
 
 
@@ -192,8 +197,8 @@ def _load_state(path: Path, checkpoint: Checkpoint) -> _AlarmState:
         return _AlarmState(checkpoint.model)
     header, _ = read_archive(path, KIND, VERSION)
     try:
-        stored = _HEADER.decode(_AlarmState, header["memory"])
-    except (KeyError, TypeError) as error:
+        stored = _HEADER.decode(_AlarmState, header["memory"], "memory")
+    except NONSENSE as error:
         raise damaged(path, KIND, error) from None
     if stored.logged_rows > checkpoint.progress.row_count:  # the stream was started anew
         return _AlarmState(checkpoint.model)

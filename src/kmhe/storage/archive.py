@@ -2,10 +2,11 @@
 
 import io
 import json
+import math
 import os
 import zipfile
-import zlib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,13 @@ from kmhe.files import atomic_path
 
 _HEADER = "header.json"
 _MAX_UNPACKED_BYTES = 4 * 2**30
-# What zipfile, json and numpy raise for a file that is cut short, damaged or of another format.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError, MemoryError)
+# kmhe packs nothing. These leave room for a file that another program has packed anew.
+_FREELY_UNPACKED_BYTES = 2**24
+_MAX_PACKING_RATIO = 20
+_LONGEST_EMPTY_AXIS = 2**16  # an array with no entries takes no room in the file, however long its other axes are
+
+# What making sense of a header and its arrays raises, if they make none.
+NONSENSE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
 
 
 def write_archive(
@@ -38,22 +44,35 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> tuple
     """The header and the arrays of a file of this kind, of `version` or an earlier one."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
-                raise ValueError("it unpacks to more than 4 GiB")
-            header = json.loads(archive.read(_HEADER))
+            _check_unpacked_size(archive, Path(path).stat().st_size)
+            header = json.loads(_read_member(archive, _HEADER))
             _check_format(path, header, kind, version)
             return header, _read_arrays(archive)
     except KmheError:
         raise
     except OSError as error:
         raise KmheError(f"{path}: cannot be read ({error.strerror or error}). Check the {kind} file's path.") from None
-    except _DAMAGE as error:
+    except Exception as error:  # zipfile, its decompressors, json and numpy raise almost any type for a damaged file
         raise damaged(path, kind, error) from None
+
+
+def _check_unpacked_size(archive: zipfile.ZipFile, file_bytes: int) -> None:
+    size = sum(member.file_size for member in archive.infolist())
+    if size > min(max(_MAX_PACKING_RATIO * file_bytes, _FREELY_UNPACKED_BYTES), _MAX_UNPACKED_BYTES):
+        raise ValueError(f"it unpacks to {size:,} bytes")
+
+
+def _read_member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more is unpacked than the member is said to hold."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size + 1)
 
 
 def _check_format(path: str | os.PathLike[str], header: Mapping[str, Any], kind: str, version: int) -> None:
     if header["kind"] != kind:
         raise KmheError(f"{path}: this is a kmhe {header['kind']} file, where a {kind} file is needed.")
+    if type(header["version"]) is not int or header["version"] < 1:
+        raise ValueError("it has no version")
     if header["version"] > version:
         raise KmheError(
             f"{path}: this {kind} file has format version {header['version']}, newer than the {version} "
@@ -65,9 +84,22 @@ def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
     arrays = {}
     for name in archive.namelist():
         if name.endswith(".npy"):
-            content = io.BytesIO(archive.read(name))
-            arrays[name.removesuffix(".npy")] = np.lib.format.read_array(content, allow_pickle=False)
+            arrays[name.removesuffix(".npy")] = _read_array(_read_member(archive, name), name)
     return arrays
+
+
+def _read_array(content: bytes, name: str) -> np.ndarray:
+    """numpy allocates what an array's header asks for, so that is compared with the bytes at hand first."""
+    stream = io.BytesIO(content)
+    is_first_version = np.lib.format.read_magic(stream) == (1, 0)
+    read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    count = math.prod(shape)
+    has_sound_axes = all(0 <= length <= max(count, _LONGEST_EMPTY_AXIS) for length in shape)
+    if not has_sound_axes or not dtype.itemsize or count * dtype.itemsize != len(content) - stream.tell():
+        raise ValueError(f"its array {name} does not have the size that it states")
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)
 
 
 def damaged(path: str | os.PathLike[str], kind: str, cause: Exception) -> KmheError:

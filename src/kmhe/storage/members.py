@@ -27,7 +27,7 @@ def to_arrays(table: Table, owner: object) -> dict[str, np.ndarray]:
 
 
 class ArrayReader:
-    """Raises KeyError for a missing array, and ValueError for one of the wrong shape or with NaN in it."""
+    """Raises KeyError for a missing array, and ValueError for one of the wrong shape or type, or with NaN in it."""
 
     def __init__(self, arrays: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> None:
         self._arrays = arrays
@@ -49,6 +49,8 @@ class ArrayReader:
     def read(self, member: Member) -> Any:
         """An array in C order, or a number if the shape is ()."""
         stored = self._arrays[member.key]
+        if stored.dtype.kind not in ("iu" if np.issubdtype(member.dtype, np.integer) else "fiub"):
+            raise ValueError(f"its array {member.key} has the wrong type")
         if member.shape is not None and (not self._fits(stored, member.shape) or np.isnan(stored).any()):
             raise ValueError(f"its array {member.key} has the wrong shape or holds NaN")
         array: np.ndarray = np.array(stored, member.dtype, order="C")

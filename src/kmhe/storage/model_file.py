@@ -26,9 +26,10 @@ from kmhe.online.fitted import Calibration, Fitted
 from kmhe.online.uncertainty.inflation import VarianceInflation
 from kmhe.online.uncertainty.outage import Outage
 from kmhe.records.record import Columns, Period, Scale, Scaling
-from kmhe.storage.archive import damaged, read_archive, write_archive
+from kmhe.storage.archive import NONSENSE, damaged, read_archive, write_archive
 from kmhe.storage.details import HEADER, details_from_json, details_to_json
 from kmhe.storage.members import ANY, ArrayReader, Member, Table, to_arrays
+from kmhe.storage.model_checks import check_model
 
 KIND = "model"
 VERSION = 2
@@ -132,9 +133,12 @@ def write_model(model: Fitted, path: str | os.PathLike[str]) -> None:
 def read_model(path: str | os.PathLike[str]) -> Fitted:
     header, arrays = read_archive(path, KIND, VERSION)
     try:
-        return _model_of(header, arrays)
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        with np.errstate(all="ignore"):
+            model = _model_of(header, arrays)
+            check_model(model)
+    except NONSENSE as error:
         raise damaged(path, KIND, error) from None
+    return model
 
 
 def fingerprint(model: Fitted) -> str:
@@ -196,15 +200,16 @@ def lift_of(header: Header, arrays: Arrays, columns: Columns) -> Lift:
     reader = ArrayReader(arrays, _sizes(columns))
     lifter = Network(**reader.fields(_LIFTER))
     lifter.check(len(columns.states))
-    lifted = lifter.outputs + (len(columns.states) if header["holds_state"] else 0)
+    holds_state = _entry(header, "holds_state", bool)
+    lifted = lifter.outputs + (len(columns.states) if holds_state else 0)
     scheduler = Network(**reader.fields(_SCHEDULER))
     scheduler.check(lifted + len(columns.inputs))
     return Lift(
         lifter=lifter,
         scheduler=scheduler,
         reconstruction=reader.with_sizes(lifted=lifted).read(_RECONSTRUCTION),
-        holds_state=bool(header["holds_state"]),
-        kronecker=bool(header["kronecker"]),
+        holds_state=holds_state,
+        kronecker=_entry(header, "kronecker", bool),
     )
 
 
@@ -226,6 +231,10 @@ def _model_of(header: Header, arrays: Arrays) -> Fitted:
         calibration=_read_calibration(reader),
         details=details_from_json(header["details"]),
     )
+
+
+def _entry(header: Header, key: str, kind: Any) -> Any:
+    return HEADER.decode(kind, header[key], key)
 
 
 def _sizes(columns: Columns) -> dict[str, int]:
@@ -254,16 +263,19 @@ def _read_problem(header: Header, reader: ArrayReader, lift: Lift, standardised_
     sizes = reader.sizes
     scheduled = lift.scheduler.outputs * (sizes["inputs"] if lift.kronecker else 1)
     layout = Layout(y=sizes["sensors"], z=sizes["lifted"], u=sizes["inputs"], v=scheduled + lift.readout.outputs)
-    horizon = int(header["horizon"])
+    horizon = _entry(header, "horizon", int)
     check_horizon(horizon, layout)
 
     height = layout.height(horizon)
+    entries = reader.with_sizes(triangle=height * (height + 1) // 2).read(_GRAM)  # checked before any allocation
     triangle = np.zeros((height, height))
-    triangle[np.tri(height, dtype=bool)] = reader.with_sizes(triangle=height * (height + 1) // 2).read(_GRAM)
+    triangle[np.tri(height, dtype=bool)] = entries
     symmetric = triangle + np.tril(triangle, -1).T
-    gram = Gram(matrix=symmetric, columns=int(header["hankel_columns"]), layout=layout, horizon=horizon)
+    gram = Gram(matrix=symmetric, columns=_entry(header, "hankel_columns", int), layout=layout, horizon=horizon)
     weights = Weights(
-        **reader.fields(_WEIGHTS), input=float(header["input_weight"]), alpha=float(header["alpha_weight"])
+        **reader.fields(_WEIGHTS),
+        input=float(_entry(header, "input_weight", float)),
+        alpha=float(_entry(header, "alpha_weight", float)),
     )
     lower, upper = standardised_bounds
     return Problem(

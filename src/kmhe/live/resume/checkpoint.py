@@ -1,5 +1,7 @@
 """The state file of `kmhe estimate --resume`: its content and its stored keys."""
 
+import hashlib
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,8 +11,9 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.live.progress import Progress
+from kmhe.live.resume.state_checks import check_arrays, check_labs, check_progress
 from kmhe.records.gathering import Tail
-from kmhe.storage.archive import damaged, read_archive, write_archive
+from kmhe.storage.archive import NONSENSE, damaged, read_archive, write_archive
 from kmhe.storage.keys import JsonCodec
 
 KIND = "state"
@@ -87,31 +90,48 @@ class Checkpoint:
             **_add_prefix("stream.", self.stream),
             **_add_prefix("desk.", self.lab_arrays),
         }
-        write_archive(path, KIND, VERSION, header, arrays)
+        write_archive(path, KIND, VERSION, header | {"digest": _digest(header, arrays)}, arrays)
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
         header, arrays = read_archive(path, KIND, VERSION)
         try:
-            progress = _HEADER.decode(Progress, header["seen"])
+            if "digest" in header and header["digest"] != _digest(header, arrays):
+                raise ValueError("it has been changed since kmhe wrote it")
+            progress = _HEADER.decode(Progress, header["seen"], "seen")
             if header["version"] == 1 and progress.row_count:
                 progress.ignores_time = progress.newest_time is None
                 progress.ignores_zones = progress.time_kind == "local"
-            return cls(
-                model=header["model"],
-                states=header["states"],
-                sample_clock=header["pacer"],
+            checkpoint = cls(
+                model=_HEADER.decode(str, header["model"], "model"),
+                states=_HEADER.decode(list[str], header["states"], "states"),
+                sample_clock=_HEADER.decode(list[float], header["pacer"], "pacer"),
                 progress=progress,
-                output=_HEADER.decode(Output, header["output"]),
+                output=_HEADER.decode(Output, header["output"], "output"),
                 latest=arrays["latest"],
                 engine=_select_prefix("estimator.", arrays),
                 stream=_select_prefix("stream.", arrays),
-                lab_header=header.get("labs", {}),
+                lab_header=_HEADER.decode(dict[str, Any], header.get("labs", {}), "labs"),
                 lab_arrays=_select_prefix("desk.", arrays),
-                flagged_count=header.get("flagged", 0),
+                flagged_count=_HEADER.decode(int, header.get("flagged", 0), "flagged"),
             )
-        except (KeyError, TypeError, ValueError) as error:
+            check_progress(progress, checkpoint.sample_clock)
+            check_arrays(checkpoint.latest, checkpoint.engine, checkpoint.stream, len(checkpoint.states))
+            check_labs(checkpoint.lab_header, checkpoint.lab_arrays, len(checkpoint.states))
+        except NONSENSE as error:
             raise damaged(path, KIND, error) from None
+        return checkpoint
+
+
+def _digest(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
+    """Of the whole content. A zip archive's own checksums pass a file that another program has edited."""
+    content = {key: value for key, value in header.items() if key not in ("kind", "version", "digest")}
+    digest = hashlib.sha256(json.dumps(content).encode())
+    for name in sorted(arrays):
+        array = np.asarray(arrays[name])
+        digest.update(repr((name, array.shape, array.dtype.str)).encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
 
 
 def _add_prefix(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
