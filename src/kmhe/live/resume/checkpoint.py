@@ -115,9 +115,10 @@ class Checkpoint:
                 lab_arrays=_select_prefix("desk.", arrays),
                 flagged_count=_HEADER.decode(int, header.get("flagged", 0), "flagged"),
             )
-            check_progress(progress, checkpoint.sample_clock)
-            check_arrays(checkpoint.latest, checkpoint.engine, checkpoint.stream, len(checkpoint.states))
-            check_labs(checkpoint.lab_header, checkpoint.lab_arrays, len(checkpoint.states))
+            if "digest" not in header:
+                check_progress(progress, checkpoint.sample_clock)
+                check_arrays(checkpoint.latest, checkpoint.engine, checkpoint.stream, len(checkpoint.states))
+                check_labs(checkpoint.lab_header, checkpoint.lab_arrays, len(checkpoint.states))
         except NONSENSE as error:
             raise damaged(path, KIND, error) from None
         return checkpoint

@@ -1,7 +1,6 @@
-"""Check the parts of a state file that have no dataclass, and how its sizes and indices fit together.
+"""Check a state file of release 0.2.0 or earlier, which has no digest to show that it is whole.
 
-Each function raises ValueError. A state that has a digest is whole if that matches, so these checks matter for the
-states of earlier releases. They ask only for what those hold.
+These are the parts that have no dataclass, and how sizes and indices fit together. Each function raises ValueError.
 """
 
 import math
@@ -47,12 +46,19 @@ def check_arrays(latest: np.ndarray, engine: Arrays, stream: Arrays, state_count
         _require(array.dtype.kind in "fiub", key)
         if key in _COUNT_KEYS:
             _require(bool((np.abs(array.astype(float)) < _MAX_COUNT).all()), key)
+    samples = engine.get("samples", np.empty(0))
+    if samples.size:  # each starts with its span and its step
+        _require(samples.ndim == 2 and bool((np.abs(samples[:, :2].astype(float)) < _MAX_COUNT).all()), "samples")
 
 
 def check_labs(header: Mapping[str, Any], arrays: Arrays, state_count: int) -> None:
     if not header:  # a state of version 1
         return
     batches = _TYPES.decode(list[str], header["batches"], "batches")
+    for number, _, *times in _TYPES.decode(list[tuple[int, str, float, float, float]], header["runs"], "runs"):
+        _require(abs(number) < _MAX_COUNT and not np.isnan(times).any(), "runs")
+    if clock := _TYPES.decode(tuple[str, int | None, str] | None, header["clock"], "clock"):
+        _require(clock[0] in _TIME_KINDS and clock[1] in (None, *range(len(ORDERS))), "clock")
     period = _TYPES.decode(float, header["period"], "period")
     _require(0 < period < math.inf, "period")
     _require(0 <= _TYPES.decode(int, header["since"], "since") < _MAX_COUNT, "since")
