@@ -143,6 +143,12 @@ def test_labels_and_lab_cells_stay_text(read, name, cells):
     assert frame.attrs["units"] == {}
 
 
+def test_the_values_of_a_long_table_have_no_one_unit(read):
+    frame = read("Time,Metric,Value\n2025-06-13 00:00,probe,950 mV\n2025-06-13 00:00,supply,23.9 V\n")
+    assert frame["Value"].tolist() == ["950 mV", "23.9 V"]
+    assert frame.attrs["units"] == {}
+
+
 def test_frames_workbooks_and_parquet(tmp_path):
     given = pd.DataFrame({"x": [1.5, 2.5, 3.5], "probe": ["950 mV", None, "1.5 V"]})
     given.to_parquet(tmp_path / "t.parquet")

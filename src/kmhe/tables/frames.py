@@ -12,7 +12,7 @@ import pandas as pd
 from kmhe.errors import KmheError
 from kmhe.tables.locations import Units, source_of
 from kmhe.tables.names import is_time_name, normalize
-from kmhe.tables.parsing.cell_units import ColumnUnit
+from kmhe.tables.parsing.cell_units import column_units
 from kmhe.tables.parsing.containers import File, find_files, translate_os_errors
 from kmhe.tables.parsing.unit_rows import units_by_name
 from kmhe.tables.reading import read_chunks
@@ -82,7 +82,7 @@ def _open_frame(item: Any, name: object, missing: Sequence[str]) -> Table:
     _use_plain_types(frame)
     if missing:
         frame = _mask_missing(frame, missing)
-    _read_units(frame, missing)
+    read_cell_units(frame, missing)
     if name is not None:
         frame.attrs = {"source": str(name), **frame.attrs}
     return Table(frame, iter(()))
@@ -135,13 +135,13 @@ def _use_plain_types(frame: pd.DataFrame) -> None:
             frame.isetitem(position, pd.Series(cells, frame.index).array)
 
 
-def _read_units(frame: pd.DataFrame, missing: Sequence[str]) -> None:
-    """Read cells that carry a unit as a file's are read. Units that the frame's `attrs` already give stand."""
+def read_cell_units(frame: pd.DataFrame, missing: Sequence[str]) -> None:
+    """Turn cells that carry a unit into numbers, in place and as in a file. Units that the frame's `attrs` already give stand."""
     stated = frame.attrs.get("units")
     stated = stated if isinstance(stated, Mapping) else {}
-    units = []
-    for position, (name, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
-        unit = ColumnUnit(name, stated[name] if isinstance(stated.get(name), str) else None)
+    names = list(frame.columns)
+    units = column_units(names, [stated[name] if isinstance(stated.get(name), str) else None for name in names])
+    for position, (unit, dtype) in enumerate(zip(units, frame.dtypes, strict=True)):
         if dtype.kind == "O":
             column = frame.iloc[:, position]
             sample = [cell for cell in column.dropna().iloc[: SETTINGS.column_sample_cells] if isinstance(cell, str)]
@@ -150,8 +150,7 @@ def _read_units(frame: pd.DataFrame, missing: Sequence[str]) -> None:
                 values = unit.read(column.to_numpy(dtype=object, na_value=np.nan), spelling)
                 if unit.unit:
                     frame.isetitem(position, values)
-        units.append(unit.unit)
-    frame.attrs = {**frame.attrs, "units": Units(units_by_name(list(frame.columns), units))}
+    frame.attrs = {**frame.attrs, "units": Units(units_by_name(names, [unit.unit for unit in units]))}
 
 
 def _mask_missing(frame: pd.DataFrame, missing: Sequence[str]) -> pd.DataFrame:

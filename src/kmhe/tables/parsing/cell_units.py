@@ -6,11 +6,13 @@ text if it cannot be.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 
+from kmhe.tables.long_tables import TAG, named_values
 from kmhe.tables.names import is_time_name, words
 from kmhe.tables.spelling import Quantity, Spelling, is_quantity, is_value, split_quantity
 from kmhe.tables.unit_conversion import conversion
@@ -25,12 +27,15 @@ _CURRENT_NAME = re.compile(r".*(current|strom|\bamp).*")
 
 
 class ColumnUnit:
-    """The unit of one column, over all its chunks. `unit` is None as long as it has none."""
+    """The unit of one column, over all its chunks. `unit` is None as long as it has none.
 
-    def __init__(self, name: object, stated: str | None = None) -> None:
+    A column that `holds_signals`, as a long table's values do, has no one unit. Its cells are left as they are.
+    """
+
+    def __init__(self, name: str, stated: str | None, holds_signals: bool) -> None:
         self.unit = stated
         self._name = words(name)
-        self._is_settled = stated is not None or is_time_name(name)
+        self._is_settled = stated is not None or holds_signals or is_time_name(name)
 
     def read(self, values: np.ndarray, spelling: Spelling) -> np.ndarray:
         """The column with numbers for its cells that carry a unit. `values` holds numbers, NaN and text."""
@@ -74,6 +79,13 @@ class ColumnUnit:
             return True
         is_letter = quantity.unit in ("A", "C", "F") and len(quantity.number) <= 2
         return quantity.number.isdigit() and (is_letter or not quantity.is_spaced)
+
+
+def column_units(names: Sequence[str], stated: Sequence[str | None] = ()) -> list[ColumnUnit]:
+    """One for each of a table's columns. `stated` are their units as far as they are known."""
+    has_tags = any(TAG.fullmatch(words(name)) and words(name) not in ("", "id", "index") for name in names)
+    shared = named_values(pd.DataFrame(columns=list(names))) if has_tags else []
+    return [ColumnUnit(name, unit or None, name in shared) for name, unit in zip_longest(names, stated)]
 
 
 def _convert(cells: np.ndarray, unit: str, spelling: Spelling) -> np.ndarray:

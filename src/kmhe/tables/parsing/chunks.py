@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice, zip_longest
+from itertools import chain, islice
 
 import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.tables.locations import Units, encode_lines
-from kmhe.tables.parsing.cell_units import ColumnUnit
+from kmhe.tables.parsing.cell_units import column_units
 from kmhe.tables.parsing.columns import check_width, parse_column
 from kmhe.tables.parsing.containers import File
 from kmhe.tables.parsing.damage import DamagedRows, ShortRows
@@ -116,7 +116,7 @@ class _ChunkBuilder:
         self.width = len(names)
         self._file = file
         self._names = names
-        self._units = [ColumnUnit(name, unit or None) for name, unit in zip_longest(names, heading.units)]
+        self._units = column_units(names, heading.units)
         self._spelling = spelling
         self._mark = mark
         self._rows_so_far = 0

@@ -12,7 +12,7 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.tables.locations import Units
-from kmhe.tables.parsing.cell_units import ColumnUnit
+from kmhe.tables.parsing.cell_units import ColumnUnit, column_units
 from kmhe.tables.parsing.columns import check_width, mask_missing_codes, parse_column
 from kmhe.tables.parsing.containers import File
 from kmhe.tables.parsing.unit_rows import units_by_name
@@ -34,7 +34,7 @@ def parquet_chunks(
         for frame in _read_frames(file, chunk_cells):
             frame.index = pd.RangeIndex(start, start + len(frame))
             _keep_index_of_times(frame)
-            units = units or [ColumnUnit(name) for name in frame.columns]
+            units = units or column_units(list(frame.columns))
             _parse_columns(frame, Spelling(missing=missing), units, decimal_mark or ".")
             by_name = units_by_name(list(frame.columns), [column.unit for column in units])
             frame.attrs = {"source": str(file), "lines": "", "units": Units(by_name)}

@@ -27,14 +27,27 @@ def workbook_rows(file: File) -> Iterator[Row]:
             with warnings.catch_warnings(action="ignore"):
                 workbook = openpyxl.load_workbook(handle, read_only=True, data_only=True)
             worksheet = _choose_worksheet(file, workbook)
-            for number, row in enumerate(worksheet.iter_rows(values_only=True), 1):
-                if number > SETTINGS.max_worksheet_rows:
-                    raise ValueError(f"it has more than the {SETTINGS.max_worksheet_rows:,} rows that a sheet can hold")
-                yield number, [_as_text(cell) for cell in row]
+            yield from _worksheet_rows(file, worksheet)
     except (KmheError, MemoryError):
         raise
     except Exception as error:  # a damaged workbook surfaces as almost any type of error
         raise KmheError(f"{file}: is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.") from None
+
+
+def _worksheet_rows(file: File, worksheet: Any) -> Iterator[Row]:
+    cell_count = 0
+    for number, row in enumerate(worksheet.iter_rows(values_only=True), 1):
+        cell_count += len(row)
+        if number > SETTINGS.max_worksheet_rows or cell_count > SETTINGS.max_cells:
+            raise KmheError(
+                f"{file}: its sheet has more than {SETTINGS.max_worksheet_rows:,} rows or {SETTINGS.max_cells:,} "
+                "cells, empty ones included. Save it as CSV."
+            )
+        if len(row) > SETTINGS.max_columns:  # one formatted cell at the far right makes a row that long
+            filled_count = len(row) - row.count(None)
+            if None not in row[:filled_count]:
+                row = row[:filled_count]
+        yield number, [_as_text(cell) for cell in row]
 
 
 def _check_unpacked_size(file: File) -> None:
