@@ -70,10 +70,11 @@ def test_a_preamble_is_not_the_header(read, preamble):
 
 
 @pytest.mark.parametrize("first", ["7 s since boot,32.5,60.1", "2025-06-12 23:30,CAL,WARMUP", "0,CAL,WARMUP"])
-def test_odd_first_rows_are_data(read, first):
-    frame = read(text(PLANT, first))
-    assert list(frame) == list(PLANT)
-    assert len(frame) == 61
+@pytest.mark.parametrize("width", [2, 3])
+def test_odd_first_rows_are_data(read, first, width):
+    frame = read(text(PLANT.iloc[:, :width], "\n".join([",".join(first.split(",")[:width])] * 5)))
+    assert list(frame) == list(PLANT)[:width]
+    assert len(frame) == 65
 
 
 def test_words_for_missing_readings_and_for_switches(read):

@@ -136,7 +136,7 @@ def _use_plain_types(frame: pd.DataFrame) -> None:
 
 
 def read_cell_units(frame: pd.DataFrame, missing: Sequence[str]) -> None:
-    """Turn cells that carry a unit into numbers, in place and as in a file. Units that the frame's `attrs` already give stand."""
+    """Turn cells that carry a unit into numbers, in place. Units that the frame's `attrs` give stand."""
     stated = frame.attrs.get("units")
     stated = stated if isinstance(stated, Mapping) else {}
     names = list(frame.columns)

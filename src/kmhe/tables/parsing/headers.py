@@ -182,15 +182,20 @@ def _header_row(head: Head, data_at: int, spelling: Spelling) -> int | None:
         return None
     if rows[0].cells[0] in _CAMPBELL_HEADER_ROWS and len(rows) > 1:
         return 1
+    # A dated row under a header is data, even if its other cells are words such as CAL or On.
+    candidates[1:] = [index for index in candidates[1:] if not starts_with_stamp(rows[index].cells)]
+    last_of_words = max((index for index in candidates if not rows[index].value_count), default=0)
     scores = [
-        _header_score(rows[index], head.width, spelling) - _distance_penalty(rows[index : candidates[-1] + 1])
+        _header_score(rows[index], head.width, spelling) - _distance_penalty(rows[index : last_of_words + 1])
         for index in candidates
     ]
     return candidates[scores.index(max(scores))]
 
 
 def _distance_penalty(rows: list[HeadRow]) -> float:
-    """`rows` run from a candidate for the header to the last one. Nothing parts a header from its data."""
+    """`rows` run from a candidate for the header to the last one of words. Nothing parts a header from its data."""
+    if not rows:
+        return 0.0
     if any(row.value_count and not _describes_columns(row) for row in rows[1:-1]):
         return SETTINGS.header_distance_penalty
     has_empty_line = rows[-1].line - rows[0].line >= len(rows)
