@@ -206,8 +206,9 @@ class Spelling:
         other_starts_decimals = False
         ambiguous: list[int] = []
         values: list[Any] = []
+        colons_mark_missing = any(":" in word for word in self.missing_words)
         for cell in cells:
-            if ":" in cell and not self.is_missing(cell):  # a time: spare it the patterns of numbers
+            if ":" in cell and not (colons_mark_missing and self.is_missing(cell)):  # a time: spare it the patterns
                 values.append(cell.strip())
                 continue
             number = _tidy(cell)

@@ -126,7 +126,9 @@ class _ChunkBuilder:
         size = max(1, chunk_cells // self.width)
         while block := list(islice(rows, size)):
             self._mark.update(block)
-            yield self.build_chunk(block)
+            chunk = self.build_chunk(block)
+            block.clear()  # the cells take far more memory than the frame
+            yield chunk
         if not self._rows_so_far:
             yield self.build_chunk([])
 

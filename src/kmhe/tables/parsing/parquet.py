@@ -5,6 +5,7 @@ column is not read. Its cells all say so, in case it is asked for.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,8 @@ def _read_frames(file: File, chunk_cells: int) -> Iterator[pd.DataFrame]:
             yield schema.empty_table().to_pandas(ignore_metadata=True)
             return
         metadata = parquet.metadata
-        skipped, shared = _plan_columns(parquet)
+        skipped, texts = _plan_columns(parquet)
+    shared = _with_long_entries(file, metadata, texts)
     if skipped.issuperset(schema.names):
         raise KmheError(f"{file}: no table found in it. It needs columns of numbers.")
     size = max(1, chunk_cells // max(1, len(schema)))
@@ -73,13 +75,13 @@ def _read_frames(file: File, chunk_cells: int) -> Iterator[pd.DataFrame]:
 
 
 def _plan_columns(parquet: Any) -> tuple[set[str], list[str]]:
-    """The columns that are not to be read, and those of text whose rows may share long cells through a dictionary."""
+    """The columns that are not to be read, and the other columns of text."""
     import pyarrow as pa
 
     metadata = parquet.metadata
     names = set(parquet.schema_arrow.names)
     skipped = {field.name for field in parquet.schema_arrow if pa.types.is_nested(field.type)}
-    shared = []
+    texts = []
     for position in range(metadata.num_columns):
         column = parquet.schema.column(position)
         if column.path not in names or not column.physical_type.endswith("BYTE_ARRAY"):
@@ -93,8 +95,24 @@ def _plan_columns(parquet: Any) -> tuple[set[str], list[str]]:
             if _starts_with_long_cells(parquet, column.path):  # stored as differences, so their size says nothing
                 skipped.add(column.path)
         elif column.physical_type == "BYTE_ARRAY" and column.logical_type.type in ("STRING", "NONE", "JSON"):
-            shared.append(column.path)
-    return skipped, shared
+            texts.append(column.path)
+    return skipped, texts
+
+
+def _with_long_entries(file: File, metadata: Any, names: list[str]) -> list[str]:
+    """The columns whose rows share long cells through a dictionary. A row group's first row brings all of that."""
+    import pyarrow.compute as pc
+    import pyarrow.parquet as pq
+
+    found = set()
+    with pq.ParquetFile(file.content, metadata=metadata, read_dictionary=names) as parquet:
+        for group in range(metadata.num_row_groups if names else 0):
+            for batch in islice(parquet.iter_batches(1, [group], names, use_threads=False), 1):
+                for name, column in zip(batch.schema.names, batch.columns, strict=True):
+                    entries = getattr(column, "dictionary", None)
+                    if entries and pc.max(pc.binary_length(entries)).as_py() > SETTINGS.max_cell_characters:
+                        found.add(name)
+    return sorted(found)
 
 
 def _starts_with_long_cells(parquet: Any, name: str) -> bool:
