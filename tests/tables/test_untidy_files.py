@@ -159,6 +159,11 @@ def test_many_damaged_lines_are_refused_but_not_one_new_row(read):
     assert read("time,temp\n2025-06-13 00:00,1.5\n2025-06-13 00:30,1,5\n", growing=True)["temp"].count() == 1
 
 
+@pytest.mark.parametrize("cell", ["９０.５", "90±1", "90.5кг"])
+def test_foreign_signs_are_no_damage(read, cell):
+    assert_same(read(text(PLANT).replace(",90.5,", f",{cell},"))[["time", "cond"]], PLANT[["time", "cond"]])
+
+
 def test_remarks_may_hold_anything(read, caplog):
     remarks = ['two\nlines, "quoted"', 'a 6" pipe', "pad\0\0", "é1", *["x"] * 56]
     assert_same(read(text(PLANT.assign(remark=remarks)))[list(PLANT)], PLANT)

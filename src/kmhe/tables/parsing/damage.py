@@ -18,9 +18,10 @@ from kmhe.tables.spelling import is_blank, is_stamp, is_value
 
 ShortRows = Literal["set aside", "pad if usual", "pad"]  # what to do with a row that ends early
 
-# Control characters, a byte that could not be decoded, or beside a digit a foreign sign that no number or unit has.
-_FOREIGN = r"[^\x00-\x7f°º˚℃℉µμΩΩ²³‰−≤≥’\u00a0\u202f\u2009]"
-GARBLE = re.compile(rf"[\x00-\x08\x0e-\x1f\ufffd]|{_FOREIGN}(?:(?=[.,]?\d)|(?<=\d.)|(?<=\d[.,].))")
+NO_TEXT = re.compile(r"[\x00-\x08\x0e-\x1f\ufffd]")  # a control character, or a byte that could not be decoded
+# In a Windows code page nearly any byte is a character. There, a bad byte shows as an odd sign beside a digit.
+_ODD_SIGN = r"[^\x00-\x7f\d°º℃µμ²³‰±×–−≤≥’€£\u00a0]"
+GARBLE = re.compile(rf"{NO_TEXT.pattern}|{_ODD_SIGN}(?:(?=[.,]?\d)|(?<=\d.)|(?<=\d[.,].))")
 
 log = logging.getLogger(__name__)
 

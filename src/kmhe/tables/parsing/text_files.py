@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 from kmhe.errors import KmheError
 from kmhe.tables.parsing.containers import File
-from kmhe.tables.parsing.damage import GARBLE, Suspicion
+from kmhe.tables.parsing.damage import GARBLE, NO_TEXT, Suspicion
 from kmhe.tables.parsing.encodings import detect_encoding
 from kmhe.tables.parsing.row_kinds import Row
 from kmhe.tables.settings import SETTINGS
@@ -47,7 +47,9 @@ class TextRows:
 
     def _read_lines(self) -> Iterator[str]:
         limit = SETTINGS.max_line_characters
-        with self.file.content.open(encoding=detect_encoding(self.file), errors="replace") as handle:
+        encoding = detect_encoding(self.file)
+        garble = NO_TEXT if encoding.startswith("utf") else GARBLE
+        with self.file.content.open(encoding=encoding, errors="replace") as handle:
             for number, line in enumerate(iter(lambda: handle.readline(limit), ""), 1):
                 while len(line) == limit and line.endswith("\0" * (limit // 2)):  # a power cut leaves blocks of zeros
                     line = line.rstrip("\0") + "\0"
@@ -55,7 +57,7 @@ class TextRows:
                 if line.endswith("\n"):
                     if not line.isascii() or "\0" in line:
                         line = _ZEROS.sub("\0", line.lstrip("\ufeff"))
-                        if GARBLE.search(line):
+                        if garble.search(line):
                             self.suspect_lines[number] = Suspicion.GARBLED
                     yield line
                     continue
@@ -64,7 +66,7 @@ class TextRows:
                 line = line.rstrip("\0\x1a")  # padding, and DOS's mark for the end of a file
                 self.unended_line = number
                 if not self.growing:
-                    self.suspect_lines[number] = Suspicion.GARBLED if GARBLE.search(line) else Suspicion.UNENDED
+                    self.suspect_lines[number] = Suspicion.GARBLED if garble.search(line) else Suspicion.UNENDED
                     yield line
                 elif line.strip():
                     self._held_back = line

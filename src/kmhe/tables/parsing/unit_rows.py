@@ -27,7 +27,7 @@ def is_unit_row(cells: Sequence[str], columns: Sequence[int]) -> bool:
 
 def unit_in(cell: str) -> str:
     """A cell of a row of units, without its brackets. Empty if it gives no unit."""
-    text = cell.strip()
+    text = cell.rstrip("\0").strip()
     if match := _BRACKETED.fullmatch(text):
         text = (match[1] or match[2] or "").strip()
     is_empty = is_blank(text) or text.casefold() in MISSING_WORDS or UNITS_LABEL.fullmatch(text)
