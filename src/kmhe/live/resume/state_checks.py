@@ -67,6 +67,7 @@ def check_labs(header: Mapping[str, Any], arrays: Arrays, state_count: int) -> N
     result_count = len(arrays["sampled"])
     for key in _RESULT_KEYS:
         _require(arrays[key].shape == (result_count,), key)
+    _require(arrays["forgotten"].shape == (2,) and 0 <= arrays["forgotten"][0] < _MAX_COUNT, "forgotten")
     _require(_are_below(arrays["state"], state_count), "state")
     _require(_are_below(arrays["batch"], len(batches)), "batch")
     _require(_are_below(arrays["span"], _MAX_COUNT), "span")
