@@ -12,7 +12,7 @@ import pandas as pd
 from kmhe.errors import KmheError
 from kmhe.tables.locations import Units, source_of
 from kmhe.tables.names import is_time_name, normalize
-from kmhe.tables.parsing.cell_units import ColumnUnit
+from kmhe.tables.parsing.cell_units import column_units
 from kmhe.tables.parsing.containers import File, find_files, translate_os_errors
 from kmhe.tables.parsing.unit_rows import units_by_name
 from kmhe.tables.reading import read_chunks
@@ -36,8 +36,13 @@ class Table(NamedTuple):
         return chain([self.head], self.rest)
 
 
-def open_tables(given: Tables, missing: Sequence[str] = (), *, growing: bool = False) -> list[Table]:
-    """Read the first chunk of each table. A folder or a zip archive gives a table for each of its files."""
+def open_tables(
+    given: Tables, missing: Sequence[str] = (), *, growing: bool = False, decimal_mark: str | None = None
+) -> list[Table]:
+    """Read the first chunk of each table. A folder or a zip archive gives a table for each of its files.
+
+    `growing` and `decimal_mark` are those of `read_chunks`.
+    """
     named = _name_items(given)
     if not named:
         raise KmheError("No table is given. Give a pandas DataFrame, or a list of them.")
@@ -46,7 +51,7 @@ def open_tables(given: Tables, missing: Sequence[str] = (), *, growing: bool = F
         if isinstance(item, str | os.PathLike):
             with translate_os_errors(item):
                 files = find_files(Path(item))
-            tables += [_open_file(file, missing, growing) for file in files]
+            tables += [_open_file(file, missing, growing, decimal_mark) for file in files]
         else:
             tables.append(_open_frame(item, name, missing))
     return tables
@@ -62,8 +67,8 @@ def _name_items(given: Tables) -> list[tuple[object, Any]]:
     return [(f"Table {number}", item) for number, item in enumerate(items, 1)]
 
 
-def _open_file(file: File, missing: Sequence[str], growing: bool) -> Table:
-    chunks = read_chunks(file, missing=missing, growing=growing)
+def _open_file(file: File, missing: Sequence[str], growing: bool, decimal_mark: str | None) -> Table:
+    chunks = read_chunks(file, missing=missing, growing=growing, decimal_mark=decimal_mark)
     empty = pd.DataFrame()
     empty.attrs = {"source": str(file), "units": Units()}
     return Table(next(chunks, empty), chunks)
@@ -77,7 +82,7 @@ def _open_frame(item: Any, name: object, missing: Sequence[str]) -> Table:
     _use_plain_types(frame)
     if missing:
         frame = _mask_missing(frame, missing)
-    _read_units(frame, missing)
+    read_cell_units(frame, missing)
     if name is not None:
         frame.attrs = {"source": str(name), **frame.attrs}
     return Table(frame, iter(()))
@@ -130,13 +135,13 @@ def _use_plain_types(frame: pd.DataFrame) -> None:
             frame.isetitem(position, pd.Series(cells, frame.index).array)
 
 
-def _read_units(frame: pd.DataFrame, missing: Sequence[str]) -> None:
-    """Read cells that carry a unit as a file's are read. Units that the frame's `attrs` already give stand."""
+def read_cell_units(frame: pd.DataFrame, missing: Sequence[str]) -> None:
+    """Turn cells that carry a unit into numbers, in place. Units that the frame's `attrs` give stand."""
     stated = frame.attrs.get("units")
     stated = stated if isinstance(stated, Mapping) else {}
-    units = []
-    for position, (name, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
-        unit = ColumnUnit(name, stated[name] if isinstance(stated.get(name), str) else None)
+    names = list(frame.columns)
+    units = column_units(names, [stated[name] if isinstance(stated.get(name), str) else None for name in names])
+    for position, (unit, dtype) in enumerate(zip(units, frame.dtypes, strict=True)):
         if dtype.kind == "O":
             column = frame.iloc[:, position]
             sample = [cell for cell in column.dropna().iloc[: SETTINGS.column_sample_cells] if isinstance(cell, str)]
@@ -145,8 +150,7 @@ def _read_units(frame: pd.DataFrame, missing: Sequence[str]) -> None:
                 values = unit.read(column.to_numpy(dtype=object, na_value=np.nan), spelling)
                 if unit.unit:
                     frame.isetitem(position, values)
-        units.append(unit.unit)
-    frame.attrs = {**frame.attrs, "units": Units(units_by_name(list(frame.columns), units))}
+    frame.attrs = {**frame.attrs, "units": Units(units_by_name(names, [unit.unit for unit in units]))}
 
 
 def _mask_missing(frame: pd.DataFrame, missing: Sequence[str]) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from kmhe.errors import KmheError
-from kmhe.tables.parsing.containers import File
+from kmhe.tables.parsing.containers import File, check_packing
 from kmhe.tables.parsing.row_kinds import Row
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.spelling import escape_formula, is_value
@@ -27,20 +27,37 @@ def workbook_rows(file: File) -> Iterator[Row]:
             with warnings.catch_warnings(action="ignore"):
                 workbook = openpyxl.load_workbook(handle, read_only=True, data_only=True)
             worksheet = _choose_worksheet(file, workbook)
-            for number, row in enumerate(worksheet.iter_rows(values_only=True), 1):
-                yield number, [_as_text(cell) for cell in row]
+            yield from _worksheet_rows(file, worksheet)
     except (KmheError, MemoryError):
         raise
     except Exception as error:  # a damaged workbook surfaces as almost any type of error
         raise KmheError(f"{file}: is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.") from None
 
 
+def _worksheet_rows(file: File, worksheet: Any) -> Iterator[Row]:
+    cell_count = 0
+    for number, row in enumerate(worksheet.iter_rows(values_only=True), 1):
+        cell_count += len(row)
+        if number > SETTINGS.max_worksheet_rows or cell_count > SETTINGS.max_cells:
+            raise KmheError(
+                f"{file}: its sheet has more than {SETTINGS.max_worksheet_rows:,} rows or {SETTINGS.max_cells:,} "
+                "cells, empty ones included. Save it as CSV."
+            )
+        if len(row) > SETTINGS.max_columns:  # one formatted cell at the far right makes a row that long
+            filled_count = len(row) - row.count(None)
+            if None not in row[:filled_count]:
+                row = row[:filled_count]
+        yield number, [_as_text(cell) for cell in row]
+
+
 def _check_unpacked_size(file: File) -> None:
     with zipfile.ZipFile(file.content) as archive:
-        size = sum(member.file_size for member in archive.infolist())
+        members = archive.infolist()
+    size = sum(member.file_size for member in members)
     limit = SETTINGS.max_workbook_bytes
     if size > limit:
         raise KmheError(f"{file}: unpacks to more than the limit of {limit / 2**30:g} GiB. Save it as CSV or Parquet.")
+    check_packing(file, file.content.stat().st_size, size, "If it is one, save it as CSV")
 
 
 def _choose_worksheet(file: File, workbook: Any) -> Any:
@@ -69,6 +86,8 @@ def _as_text(cell: object) -> str:
         return digits if "e" in digits else digits + FLOAT_SUFFIX
     if isinstance(cell, dt.timedelta):
         return repr(cell.total_seconds())
+    if isinstance(cell, str):
+        cell = cell[: SETTINGS.max_cell_characters]
     if isinstance(cell, str) and cell.startswith("'"):
         return escape_formula(cell)  # in a workbook the apostrophe is part of the text
     return "" if cell is None else str(cell)
