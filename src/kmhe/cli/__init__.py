@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from kmhe.cli.arguments import parse
 from kmhe.cli.notes import print_notes
 from kmhe.errors import KmheError
-from kmhe.startup import collect_garbage_rarely
+from kmhe.startup import collect_garbage_rarely, spare_address_space
 
 # As a shell reports them: 128 plus the signal's number.
 _INTERRUPTED = 130
@@ -22,6 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else argv)
     if argv is None:  # a process of its own, and not a call from a program
         collect_garbage_rarely()
+        spare_address_space()
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # a column name must not crash a console with a narrow encoding
     try:

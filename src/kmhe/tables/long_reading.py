@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from kmhe.errors import KmheError
+from kmhe.tables.frames import read_cell_units
 from kmhe.tables.locations import UNNAMED_SOURCE, source_of
 from kmhe.tables.long_tables import LongColumns, find_long_columns
 from kmhe.tables.names import drop_repeated_columns, labels, match_names, normalize, positions_of, words
@@ -121,7 +123,7 @@ class TagRows:
         self._frames: dict[str, list[pd.DataFrame]] = {}
         self._times: dict[str, list[ParsedTimes]] = {}
         self._lines: list[str] = []
-        self._attrs: dict[str, str] = {}
+        self._attrs: dict[str, Any] = {}
 
     def add(self, rows: pd.DataFrame, tags: pd.Series, states: Sequence[str], batch_columns: Sequence[str]) -> None:
         """The rows of `states` keep every column. To save memory, the others keep only those that hold labels."""
@@ -166,7 +168,8 @@ class TagRows:
         sheets = []
         for tag in list(self._frames):
             frame = pd.concat(self._frames.pop(tag))
-            frame.attrs = attrs
+            frame.attrs = attrs | {"units": {tag: attrs.get("units", {}).get(self.columns.values[0])}}
+            read_cell_units(frame, ())
             times = concat_times(self._times.pop(tag), source_of(frame))
             sheets.append(Sheet(frame, (tag,), self.columns.clock, times, apart=True))
         frames = {sheet.signals[0]: sheet.frame for sheet in sheets}

@@ -14,7 +14,7 @@ from kmhe.tables.names import drop_repeated_columns, labels, normalize, position
 from kmhe.tables.quality import quality_columns
 from kmhe.tables.settings import SETTINGS
 from kmhe.tables.sheets import RUN
-from kmhe.tables.spelling import NOT_DETECTED
+from kmhe.tables.spelling import NOT_DETECTED, switch_value
 from kmhe.tables.time_candidates import Clock
 from kmhe.tables.time_text import holds_times
 
@@ -45,6 +45,12 @@ def numbers_share(column: pd.Series) -> float:
     return float(np.mean([_is_number_or_limit(cell) for cell in cells])) if cells else 0.0
 
 
+def holds_switches(column: pd.Series) -> bool:
+    """Whether most of the first cells that are filled are words such as On and Off."""
+    cells = column.dropna().iloc[: SETTINGS.type_sample_rows].tolist()
+    return 2 * sum(switch_value(cell) is not None for cell in cells) > len(cells)
+
+
 def _is_number_or_limit(cell: object) -> bool:
     return (
         isinstance(cell, Real) or bool(_NUMBER_OR_LIMIT.fullmatch(normalize(cell))) or normalize(cell) in NOT_DETECTED
@@ -65,7 +71,7 @@ def value_columns(frame: pd.DataFrame, taken: Sequence[str], tags: pd.Series | N
     quality = quality_columns(frame, taken)
     found = _with_numbers(frame, [name for name in free if name not in quality])
     if len(found) < 2:
-        return found
+        return found or [name for name in free if holds_switches(frame[name])]
     return [name for name in found if not _is_identifier(frame[name], tags)] or found
 
 

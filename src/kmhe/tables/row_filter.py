@@ -8,6 +8,7 @@ from kmhe.errors import KmheError
 from kmhe.tables.frames import Table
 from kmhe.tables.names import labels, normalize, position_of, positions_of, quote_names
 from kmhe.tables.settings import SETTINGS
+from kmhe.tables.spelling import split_quantity
 
 
 def filter_rows(
@@ -29,6 +30,9 @@ def filter_rows(
             cells = labels(chunk.iloc[:, position])
             distinct = cells.unique()
             seen[position].update(distinct[: SETTINGS.max_remembered_labels])
+            quantity = split_quantity(value)
+            if quantity and quantity.unit == chunk.attrs.get("units", {}).get(names[position]):
+                value = quantity.number.replace(",", ".")  # the cells have lost their unit
             matches = [cell for cell in distinct if _is_chosen(cell, value)]
             chunk = chunk[cells.isin(matches).to_numpy()]
         rows_kept += len(chunk)

@@ -38,6 +38,8 @@ def _is_signal(name: str, cells: pd.Series, batch: str | None) -> bool:
         return False
     if batch and positions_of(batch, [name]):
         return False
+    if long_tables.holds_switches(cells):
+        return not quality.QUALITY_NAME.fullmatch(words(name))
     return not cells.count() or long_tables.numbers_share(cells) > SETTINGS.min_numeric_share
 
 
