@@ -7,12 +7,13 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
+from kmhe.evaluation.survey.faults import find_faults
 from kmhe.evaluation.survey.oddities import find_oddities, read_signal
 from kmhe.evaluation.survey.settings import SETTINGS
 from kmhe.evaluation.survey.shape import read_all_signals
 from kmhe.evaluation.survey.timing import Timing, describe_times
 from kmhe.tables.frames import Table, Tables, open_tables
-from kmhe.tables.names import Wanted, labels, quote_names
+from kmhe.tables.names import Wanted, labels, quote_names, select
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.stamps import resolve_times
@@ -25,7 +26,8 @@ _HEADINGS = ("column", "values", "missing", "lowest", "highest", "oddities")
 class _Signal(NamedTuple):
     name: str
     values: Array
-    remarks: list[str]
+    remarks: list[str]  # short, for the table
+    notes: list[str]
 
 
 def survey(given: Tables, options: ReadingOptions, time: Wanted | None = None) -> str:
@@ -39,8 +41,9 @@ def _survey_table(table: Table, options: ReadingOptions, time: Wanted | None) ->
     reader.finish()
     if not sheets:
         raise KmheError(f"{table.source}: has no column of numbers.")
+    select(options.keep, [name for sheet in sheets for name in sheet.signals], f"--keep: {table.source}")
 
-    surveys = [_survey_sheet(sheet, options.batch) for sheet in sheets]
+    surveys = [_survey_sheet(sheet, options) for sheet in sheets]
     first_timing, _ = surveys[0]
     rows: list[Sequence[str]] = [_HEADINGS]
     for timing, signals in surveys:
@@ -55,21 +58,27 @@ def _survey_table(table: Table, options: ReadingOptions, time: Wanted | None) ->
     else:
         opening = f"For {sheets[0].signals[0]!r}, and for the others unless noted:"
     overview = [table.source, f"Shape: {shape}", opening, *first_timing.lines]
-    notes = [f"Note: {note}" for note in reader.notes]
+    faults = [note for _, signals in surveys for signal in signals for note in signal.notes]
+    notes = [f"Note: {note}" for note in (*reader.notes, *faults)]
     return "\n\n".join("\n".join(lines) for lines in (overview, _align(rows), notes) if lines)
 
 
-def _survey_sheet(sheet: Sheet, batch: str | None) -> tuple[Timing, list[_Signal]]:
+def _survey_sheet(sheet: Sheet, options: ReadingOptions) -> tuple[Timing, list[_Signal]]:
     stamps = resolve_times([sheet.times], sheet.source) if sheet.times else None
-    signals = [_Signal(name, *read_signal(sheet, name)) for name in sheet.signals]
+    signals = [_Signal(name, *read_signal(sheet, name), []) for name in sheet.signals]
     values = np.column_stack([signal.values for signal in signals])
-    timing = describe_times(sheet, stamps, values, batch)
+    timing = describe_times(sheet, stamps, values, options.batch)
     times = stamps.values if stamps else np.arange(len(values), dtype=float)
     sorted_times = times[timing.order]
     sorted_values = values[timing.order]
     for column, signal in enumerate(signals):
         others = np.delete(sorted_values, column, axis=1)[:, : SETTINGS.max_other_columns]
         signal.remarks.extend(find_oddities(sorted_values[:, column], sorted_times, others, timing.is_scattered))
+    sorted_stamps = stamps._replace(values=sorted_times) if stamps and np.isfinite(sorted_times).all() else None
+    for finding in find_faults(sheet.signals, sorted_values, sorted_stamps, options):
+        signal = signals[sheet.signals.index(finding.name)]
+        signal.remarks.append(finding.kind)
+        signal.notes.append(finding.forecast)
     return timing, signals
 
 

@@ -53,12 +53,13 @@ def fit_record(
     if method is not None:
         require_packages(get_method(method).lift_method)
     _check_numbers(horizon, seed, record.columns)
-    record = screen(record)
-    data = training_data(record, bounds, int(seed))
+    screened = screen(record)
+    data = training_data(screened, bounds, int(seed))
     # The matrices are too small to gain from a second thread, and one makes the result the same on every machine.
     with threadpool_limits(1), progress_bar(shown=progress) as bar:
         cv = CrossValidation(blocked_folds(data), data.everything, horizon and int(horizon), progress=bar)
-        return fit_model(cv, method, record)
+        # The model's marks are of the rows as they were read, since a table that is scored later is not screened.
+        return fit_model(cv, method, replace(screened, episodes=record.episodes))
 
 
 def fit_model(cv: CrossValidation, method: str | None, record: Record, fallbacks: Sequence[str] = FALLBACKS) -> Fit:

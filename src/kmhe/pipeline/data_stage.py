@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import make_trials
+from kmhe.fitting.cleaning.screening import examine
 from kmhe.fitting.folds import split
 from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mbr.simulation import simulate
@@ -76,13 +77,16 @@ def _split_tables(tables: Tables) -> _Records:
         exclude=tables.exclude,
         options=tables.reading,
     )
-    for note in record.notes:
-        print(f"Note: {note}")
     earlier, test = split(record.episodes, tables.test_share)
-    offline, validation = split(earlier, tables.validation_share / (1 - tables.test_share))
+    # The test rows have no say in what is learned. They only lose the error codes that the earlier rows have shown.
+    screened = examine(replace(record, episodes=tuple(earlier)))
+    test = [screened.without_codes(episode) for episode in test]
+    for note in screened.record.notes:
+        print(f"Note: {note}")
+    offline, validation = split(screened.record.episodes, tables.validation_share / (1 - tables.test_share))
     parts = {"offline": offline, "validation": validation, "test": test}
     parts |= {"hankel_training": offline, "hankel_estimation": offline}
-    records = {name: replace(record, episodes=tuple(episodes)) for name, episodes in parts.items()}
+    records = {name: replace(screened.record, episodes=tuple(episodes)) for name, episodes in parts.items()}
     # A split inside an episode makes two of it.
     continues = {
         "validation": len(offline) + len(validation) > len(earlier),

@@ -1,11 +1,10 @@
-"""What is worth a remark in one column: its unit and limits, sparse or held values, error codes and outliers."""
+"""What is worth a remark in one column: its unit and limits, and sparse or held values."""
 
 import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
-from kmhe.evaluation.survey.settings import SETTINGS
 from kmhe.records.held_values import real_values
 from kmhe.records.sampling import looks_stored_on_change
 from kmhe.tables.limits import values_and_sides
@@ -53,27 +52,4 @@ def find_oddities(values: Array, times: Array, others: Array, is_scattered: bool
         remarks.append("mostly repeats")
     elif kind != "real":
         remarks.append(f"looks {kind} between {is_real.sum():,} values")
-    extreme = _missing_value_marker(known) or _outliers(known)
-    if extreme:
-        remarks.append(extreme)
     return remarks
-
-
-def _missing_value_marker(known: Array) -> str | None:
-    """A remark if the lowest value looks like a code such as −999: negative, repeated, and far below the rest."""
-    lowest = known.min()
-    rest = known[known > lowest]
-    count = len(known) - len(rest)
-    stands_apart = rest.min() - lowest > SETTINGS.marker_distance * np.ptp(rest) and rest.min() > lowest / 2
-    if count >= SETTINGS.min_marker_count and lowest < 0 and stands_apart:
-        return f"{count:,} times {lowest:g}, which may mark a missing value"
-    return None
-
-
-def _outliers(known: Array) -> str | None:
-    low, high = np.quantile(known, [0.1, 0.9])
-    margin = SETTINGS.outlier_distance * (high - low)
-    outliers = known[(known < low - margin) | (known > high + margin)]
-    if high > low and len(outliers):
-        return f"{len(outliers):,} far out, such as {outliers[0]:g}"
-    return None

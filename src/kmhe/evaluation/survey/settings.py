@@ -22,14 +22,8 @@ class SurveySettings:
     max_other_columns: int = 20
     """The number of other columns that a column is compared with, to tell whether it holds its values. Bounds time."""
 
-    min_marker_count: int = 3
-    """A negative lowest value may mark missing values if it comes at least this many times."""
-
-    marker_distance: float = 0.1
-    """It must also lie below all other values by this share of their range."""
-
-    outlier_distance: float = 10.0
-    """A value is far out if it lies beyond the 10% or the 90% quantile by this many times the distance between them."""
+    max_lab_share: float = 0.5
+    """A column with a value in less than this share of the fullest one's rows is screened as a lab's."""
 
 
 SETTINGS = SurveySettings()

@@ -2,8 +2,7 @@
 
 A record has inputs u (rows, n_u), sensors y (rows, n_y) and states x (rows, n_x), with NaN where a value is missing.
 
-- `screening` blanks each value outside [q_low − m·w, q_high + m·w], where q are quantiles of its column,
-  w = q_high − q_low and m is the estimator's `ABSURD_MARGIN`. These are Tukey's fences, set far wider.
+- `screening/` looks for faults: it leaves out or converts what is clearly bad, and names what is doubtful.
 - `slow_sensors` finds the sensors that read only every few rows, and blanks the values that are held in between.
 - `completion` holds each missing input, and fills each missing reading by regression imputation (Little and Rubin,
   "Statistical Analysis with Missing Data", chapter 4):

@@ -1,4 +1,4 @@
-"""The tuning of screening, slow sensors and completion."""
+"""The tuning of slow sensors and completion."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,6 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class CleaningSettings:
     """Every value was chosen; none is derived."""
-
-    # Screening
-    max_columns: int = 1000  # a record with more inputs, sensors and states together is refused
-    range_quantiles: tuple[float, float] = (0.005, 0.995)  # a column's usual range, by which absurd values are judged
-    duplicate_correlation: float = 1 - 1e-10  # columns that correlate more strongly get a note
 
     # Slow sensors
     min_cycles: int = 10  # intervals between readings; with fewer, a sensor is not taken to be slow
