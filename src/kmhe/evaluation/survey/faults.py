@@ -16,6 +16,8 @@ from kmhe.tables.names import match_names
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.stamps import Stamps
 
+_NOT_SHOWN = ("constant", "long outage")  # The table has the first already, and the second depends on the roles.
+
 
 def find_faults(names: Sequence[str], values: Array, stamps: Stamps | None, options: ReadingOptions) -> list[Finding]:
     """`values` is (rows, signals), in the order of `stamps`. A table with too many columns for a fit is not screened.
@@ -38,9 +40,7 @@ def find_faults(names: Sequence[str], values: Array, stamps: Stamps | None, opti
         reading=replace(options, keep=tuple(match_names(options.keep, names))),
         origin=Origin(stamps, ()),
     )
-    return [
-        finding for finding in examine(record).findings if finding.kind != "constant"
-    ]  # The table says that already.
+    return [finding for finding in examine(record).findings if finding.kind not in _NOT_SHOWN]
 
 
 def _are_sparse(values: Array) -> np.ndarray:

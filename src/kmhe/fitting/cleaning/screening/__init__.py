@@ -18,6 +18,7 @@ or converts is applied at once, so the order in `checks.CHECKS` matters. Most ch
 | `lab_clock` | results that fit the readings of another time |
 | `copies` | constants, duplicates, renamed tags, and copies of a lab value |
 | `feedback` | inputs that follow a sensor |
+| `outages` | rows that are of no use once a reading is left out |
 
 The rules are kmhe's own. Each takes time linear in the rows, apart from sorting.
 """

@@ -15,6 +15,7 @@ from kmhe.fitting.cleaning.screening import (
     jumps,
     lab_clock,
     lab_errors,
+    outages,
     shapes,
     stray_values,
     units,
@@ -40,6 +41,7 @@ CHECKS = (
     copies.find_renamed,
     feedback.find_feedback,
     lab_clock.find_lab_shift,
+    outages.find_outages,
 )
 
 

@@ -13,6 +13,7 @@ class Finding:
     seen: str  # a sentence that follows the column's name, without its full stop
     advice: str = ""  # whole sentences, for a finding that changes nothing
     left_out: Indices | None = None  # rows
+    whole_rows: Indices | None = None  # in which all sensors and states are left out
     converted: Array | None = None  # for each value that the column has: the same, on the scale that it ends with
     code: float | None = None  # a value that stands for no reading
     is_misleading: bool = False  # whether later checks must pass the column over, also as a witness

@@ -129,6 +129,11 @@ class ScreeningSettings:
     copy_rounding: float = 0.6  # of the copy's resolution, by which it may miss
     min_copied_share: float = 0.85  # of the pairs, which must match so
 
+    # Outages
+    min_outage_rows: int = 24  # shorter ones are filled in
+    max_results_lost: float = 0.4  # of a state's results, which may be left out with such rows
+    min_error_without_it: float = 1.5  # the factor on a state's error, from which a reading cannot be filled in
+
     # Feedback
     min_feedback_rows: int = 50  # with fewer, none is sought
     max_controlled_sensors: int = 3  # the likeliest, which are tried for each input

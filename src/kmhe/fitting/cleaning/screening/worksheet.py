@@ -36,6 +36,7 @@ class Worksheet:
         self.all = range(len(self.names))
         self.values = np.asfortranarray(np.hstack(join_episodes(record.episodes)), float)  # (rows, columns)
         self.values[np.isinf(self.values)] = np.nan
+        self.is_left_out = np.zeros(self.values.shape, bool, order="F")
         self.lengths = [episode.rows for episode in record.episodes]
         self.episode = np.repeat(np.arange(len(self.lengths)), self.lengths)  # (rows,)
         reading = record.reading
@@ -79,6 +80,9 @@ class Worksheet:
             self.values[self.column(number).rows, number] = finding.converted
         if finding.left_out is not None:
             self.values[finding.left_out, number] = np.nan
+            self.is_left_out[finding.left_out, number] = True
+        if finding.whole_rows is not None:
+            self.values[finding.whole_rows, self.sensors.start :] = np.nan
         if finding.is_misleading:
             self._misleading.add(finding.name)
 
