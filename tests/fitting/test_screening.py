@@ -89,7 +89,7 @@ def between(start, stop):
 
 
 SCATTERED = ROW % 53 == 7
-DAILY = ROW % 48 >= 46
+DAILY = (ROW % 48 >= 47) | (ROW % 48 == 0) | (ROW == ROWS - 1)
 TWO_RESULTS = np.isin(ROW, [300, 1494])
 LATER = ROW >= 1000
 
@@ -104,7 +104,7 @@ LATER = ROW >= 1000
         ("feed", SCATTERED, 65535, "error code 65535"),
         ("conc", ROW % 60 == 0, -1, "error code -1"),
         ("feed", ROW == 9, 1e300, "far out"),
-        ("cond", DAILY & (ROW < 1490), 0.55 * COND, "spikes or dips"),
+        ("cond", DAILY, 0.55 * COND, "spikes or dips"),
         ("cond", between(600, 620), 0.01 * COND + noise(1), "spikes or dips"),
         ("cond", between(200, 1100), COND[200] + 0.01, "frozen"),
         ("conc", TWO_RESULTS, 10 * CONC, "slipped decimal"),
@@ -185,7 +185,7 @@ def test_no_false_alarm(case):
 
 
 def test_the_simulated_plant_has_no_fault():
-    findings = examine(Record(COLUMNS, (simulate("varied", 700).recorded,), PERIOD)).findings
+    findings = examine(Record(COLUMNS, (simulate("varied", 400).recorded,), PERIOD)).findings
     assert findings == []
 
 

@@ -50,32 +50,43 @@ def _excursions(column: Column) -> list[slice]:
     # A leap that is spread over some rows, or a slow recovery, counts once.
     is_peak = (sizes >= np.roll(sizes, 1)) & (sizes >= np.roll(sizes, -1))
     threshold = detachment(sizes[is_peak], SETTINGS.min_leap * usual)
-    middle = np.median(values)
+    leaps = np.flatnonzero(sizes > SETTINGS.leap_slack * threshold)
+    distances = np.abs(values - np.median(values))
+    is_outward = distances[leaps] >= distances[leaps - 1]
     found: list[slice] = []
     lasting = 0
-    for leap in np.flatnonzero(sizes >= threshold).tolist():
-        is_return = abs(values[leap] - middle) < abs(values[leap - 1] - middle)
-        if is_return or (found and leap <= found[-1].stop):
+    for leap in leaps[is_outward].tolist():
+        if found and leap <= found[-1].stop:
             continue
         if event := _follow(values, leap, usual):
             found.append(event)
         else:
             lasting += 1
-    if not found:
+    events = _unlike_set_points(values, found) if found else []
+    if len(events) < lasting + len(found) - len(events):
         return []
-    rest = np.delete(values, np.r_[tuple(found)])
+    if len(events) >= SETTINGS.min_routine_events:  # The record may begin or end within one.
+        longest = max(event.stop - event.start for event in events)
+        if not is_outward[0] and leaps[0] <= longest:
+            events.insert(0, slice(0, leaps[0]))
+        if is_outward[-1] and leaps[-1] >= max(len(values) - longest, events[-1].stop):
+            events.append(slice(leaps[-1], len(values)))
+    return events
+
+
+def _unlike_set_points(values: Array, events: list[slice]) -> list[slice]:
+    """The events that are short, or go where the sensor otherwise never does. None, if they fill many rows."""
+    rest = np.delete(values, np.r_[tuple(events)])
     if len(rest) < (1 - SETTINGS.max_excursion_share) * len(values):
         return []
-    # A long one may be a set point's, unless it goes where the sensor otherwise never does.
     low, high = np.quantile(rest, [SETTINGS.range_quantile, 1 - SETTINGS.range_quantile])
     margin = SETTINGS.clear_code_gap * (high - low)
-    events = [
+    return [
         event
-        for event in found
+        for event in events
         if event.stop - event.start <= SETTINGS.short_excursion_rows
         or not low - margin <= np.median(values[event]) <= high + margin
     ]
-    return events if len(events) >= lasting + len(found) - len(events) else []
 
 
 def _follow(values: Array, leap: int, usual: float) -> slice | None:

@@ -144,7 +144,8 @@ def _shows_in_column(column: Column, conversion: Conversion) -> bool:
     values = column.values
     level = np.median(values[:position][-SETTINGS.level_window :])
     size = gain * level + offset - level
-    in_level = abs(_shift(values, position, SETTINGS.level_window) - size) < SETTINGS.max_remaining_step * abs(size)
+    shifts = [_shift(values, position, window) for window in (SETTINGS.level_window, len(values))]
+    in_level = min(abs(shift - size) for shift in shifts) < SETTINGS.max_remaining_step * abs(size)
     in_level &= abs(size) > SETTINGS.min_hidden_jump * values.std()
     intervals = np.diff(column.rows)
     if intervals[position - 1] > SETTINGS.max_leap_intervals * np.median(intervals):

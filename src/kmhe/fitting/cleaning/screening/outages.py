@@ -23,6 +23,8 @@ def find_outages(sheet: Worksheet) -> Iterator[Finding]:
     relations = None
     for number in sheet.witnesses(sheet.measured):
         in_outage = _in_long_runs(sheet.is_left_out[:, number]) & ~is_out
+        if not in_outage.any():
+            continue
         if sheet.sensors:  # Rows with no reading at all are of no use to a fit as it is.
             in_outage[in_outage] = ~np.isnan(sheet.values[in_outage][:, sheet.sensors]).all(axis=1)
         lost = has_result[is_out | in_outage].sum(axis=0)

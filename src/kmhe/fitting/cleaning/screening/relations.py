@@ -8,6 +8,12 @@ from kmhe.fitting.cleaning.screening.settings import SETTINGS
 from kmhe.fitting.cleaning.screening.worksheet import Column, Worksheet
 
 
+def _has_outages(column: Column, rows: int) -> bool:
+    intervals = np.diff(column.rows, prepend=0, append=rows)
+    is_long = intervals > max(SETTINGS.min_outage_rows, SETTINGS.max_leap_intervals * np.median(intervals))
+    return len(column.rows) < SETTINGS.min_values or bool(intervals[is_long].sum() > SETTINGS.max_absent_share * rows)
+
+
 class Relations:
     """They are learned in the rows with a lab value, or in any rows if there are no states."""
 
@@ -16,6 +22,8 @@ class Relations:
         self._filled = statistics.interpolate(sheet.values)
         has_lab = ~np.isnan(sheet.values[:, sheet.states]).all(axis=1)
         self._rows = statistics.spread_evenly(np.flatnonzero(has_lab) if sheet.states else np.arange(len(has_lab)))
+        # A reading that is absent for long would seem to part from those that it speaks for.
+        self._with_outages = {number for number in sheet.measured if _has_outages(sheet.column(number), len(has_lab))}
         # Changes from one row to the next choose the witnesses, since a jump hardly affects them.
         changes = statistics.standardise(np.diff(self._filled[self._rows], axis=0))
         self._likeness = changes.T @ changes
@@ -30,7 +38,8 @@ class Relations:
     def regressors(self, column: Column, among: range) -> Array:
         """(positions, regressors) the likeliest witnesses, and as far as the rows allow, their earlier readings."""
         rows = column.rows[self.positions(column)]
-        others = np.array(self._sheet.witnesses(among, but=column.number), int)
+        witnesses = self._sheet.witnesses(among, but=column.number)
+        others = np.array([number for number in witnesses if number not in self._with_outages], int)
         is_state = others >= self._sheet.states.start
         likeness = self._likeness[column.number, others]
         likeliest = others[statistics.strongest(likeness, statistics.regressor_count(len(rows) // 2))]

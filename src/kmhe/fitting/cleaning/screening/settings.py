@@ -61,6 +61,7 @@ class ScreeningSettings:
 
     # Spikes and dips
     min_leap: float = 7.0  # usual steps
+    leap_slack: float = 0.7  # of the least leap that stands apart, since the way out and the way back differ
     max_leap_intervals: int = 3  # between readings; a change across a longer gap is no leap
     max_excursion_rows: int = 1000  # readings within which the sensor must be back
     short_excursion_rows: int = 8  # a longer one must also leave the usual range, by `clear_code_gap`
@@ -79,6 +80,7 @@ class ScreeningSettings:
     jump_window: int = 5  # values on each side, over which a step must hold
     level_window: int = 200  # values on each side, whose medians give the change of level
     min_relation_rows: int = 20  # with fewer lab rows, no conversion is sought
+    max_absent_share: float = 0.1  # of the rows; a reading with more in long gaps is no witness
     witness_lags: tuple[int, ...] = (1, 2, 4, 8)  # rows back, at which the other readings are witnesses too
     min_labs_on_side: int = 5  # with fewer, no conversion is found
     min_witness_correlation: float = 0.75  # with the sensor, on each side of the jump
