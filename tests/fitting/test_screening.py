@@ -247,6 +247,7 @@ def test_inspect_finds_the_same_without_roles():
     assert lines["temp"].endswith("error code -127") and lines["lims"].endswith("copy of 'conc'")
     assert "'temp' is exactly -127 in 29 rows between 2025-03-01 03:30" in text
     assert "Note:" not in survey(table(), ReadingOptions())
+    assert "clipped" not in survey(table(cond=COND.astype(str).mask(COND < 770, "<770")), ReadingOptions())
 
 
 def test_the_pipeline_screens_without_a_look_at_its_test_rows(tmp_path, capsys):

@@ -8,7 +8,7 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.evaluation.survey.faults import find_faults
-from kmhe.evaluation.survey.oddities import find_oddities, read_signal
+from kmhe.evaluation.survey.oddities import PAST_A_LIMIT, find_oddities, read_signal
 from kmhe.evaluation.survey.settings import SETTINGS
 from kmhe.evaluation.survey.shape import read_all_signals
 from kmhe.evaluation.survey.timing import Timing, describe_times
@@ -77,6 +77,8 @@ def _survey_sheet(sheet: Sheet, options: ReadingOptions) -> tuple[Timing, list[_
     sorted_stamps = stamps._replace(values=sorted_times) if stamps and np.isfinite(sorted_times).all() else None
     for finding in find_faults(sheet.signals, sorted_values, sorted_stamps, options):
         signal = signals[sheet.signals.index(finding.name)]
+        if finding.kind.startswith("clipped") and any(remark.endswith(PAST_A_LIMIT) for remark in signal.remarks):
+            continue  # The cells say so themselves.
         signal.remarks.append(finding.kind)
         signal.notes.append(finding.forecast)
     return timing, signals

@@ -11,6 +11,8 @@ from kmhe.tables.limits import values_and_sides
 from kmhe.tables.sheets import Sheet
 from kmhe.tables.units import unit_of
 
+PAST_A_LIMIT = "past a limit"
+
 
 def read_signal(sheet: Sheet, name: str) -> tuple[Array, list[str]]:
     """A column's values, and remarks on its cells. What would stop a fit becomes a remark here."""
@@ -26,7 +28,7 @@ def read_signal(sheet: Sheet, name: str) -> tuple[Array, list[str]]:
     if unit:
         remarks.append(f"in {unit}")
     if sides.any():
-        remarks.append(f"{np.count_nonzero(sides):,} past a limit")
+        remarks.append(f"{np.count_nonzero(sides):,} {PAST_A_LIMIT}")
     return values, remarks
 
 
