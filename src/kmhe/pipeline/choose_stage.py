@@ -12,7 +12,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kmhe.errors import warn
-from kmhe.fitting.cleaning.screening import screen
 from kmhe.fitting.cross_validation import CrossValidation, Pretrained
 from kmhe.fitting.data import Fold, training_data
 from kmhe.fitting.folds import blocked_folds
@@ -51,7 +50,7 @@ def _trained_model(folders: Folders, offline_hash: str) -> Fitted | None:
 
 
 def _select(params: Params, folders: Folders, network: Fitted | None) -> Fitted:
-    history = screen(read_history(folders))
+    history = read_history(folders)
     # A blend feeds the network and the regressions with the same standardised readings.
     data = training_data(history, params.build.bounds, scaling=network.scaling if network else None)
     with threadpool_limits(1), progress_bar(shown=True) as bar:

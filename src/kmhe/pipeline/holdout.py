@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from kmhe.fitting.cleaning.bounds import Bounds
-from kmhe.fitting.cleaning.screening import screen
 from kmhe.fitting.cross_validation import CrossValidation, Learned, Pretrained
 from kmhe.fitting.data import Fold, training_data
 from kmhe.fitting.folds import holdout_fold
@@ -50,14 +49,7 @@ def state_bounds(params: Params) -> Bounds | None:
 
 def _fold(params: Params, plant: Record, records: Records, learning: str) -> Fold:
     """It learns from the record of that name, standardised as the offline record is."""
-
-    def screened(name: str) -> Sequence[Episode]:
-        """Together with the validation record, which is too short to tell what is usual."""
-        return screen(replace(plant, episodes=(*records[name], *records["validation"]))).episodes
-
-    episodes = screened("offline")
-    offline = len(records["offline"])
-    data = training_data(replace(plant, episodes=tuple(episodes[:offline])), state_bounds(params))
+    data = training_data(replace(plant, episodes=tuple(records["offline"])), state_bounds(params))
     if learning != "offline":
-        data = replace(data, episodes=screened(learning)[: len(records[learning])])
-    return holdout_fold(data, episodes[offline:])
+        data = replace(data, episodes=records[learning])
+    return holdout_fold(data, records["validation"])

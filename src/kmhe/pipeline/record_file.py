@@ -36,6 +36,8 @@ def write_record(path: Path, record: Record, *, continues: bool = False) -> None
         "reading": HEADER.encode(record.reading),
         "composite_rows": [int(rows) for rows in record.composite_rows],
     }
+    if record.notes:
+        table.attrs["kmhe"]["notes"] = list(record.notes)
     with atomic_path(path) as scratch:
         table.to_parquet(scratch, index=False)
 
@@ -79,6 +81,7 @@ def _read(path: Path) -> tuple[Record, bool]:
         columns=columns,
         episodes=tuple(split_episodes(whole, about["episodes"])),
         period=HEADER.decode(Period | None, about["period"]),
+        notes=tuple(about.get("notes", ())),
         reading=HEADER.decode(ReadingOptions, about.get("reading", {})),
         composite_rows=tuple(about.get("composite_rows", ())),
     )
