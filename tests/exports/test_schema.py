@@ -205,3 +205,37 @@ def test_the_grid_can_be_chosen():
     late = export(TODAY.assign(time=TODAY["time"] + pd.Timedelta("2min")))
     assert model().estimate(late)["time"][0] == pd.Timestamp("2025-11-08 00:02")
     assert model().estimate(late, grid="clock")["time"][0] == pd.Timestamp("2025-11-08 00:15")
+
+
+def test_off_is_a_reading_of_a_switch_and_a_missing_one_of_any_other_signal():
+    def with_pump(frame):
+        return frame.assign(pump=np.where(frame["air"] > 50, "On", "Off"))
+
+    fitted = kmhe.fit(with_pump(HISTORY), **tank.ROLES | {"inputs": ["air", "pump"]}, method="linear", horizon=3)
+    found = fitted.estimate(with_pump(TODAY).assign(DO=TODAY["DO"].astype(object).mask(TODAY.index == 20, "Off")))
+    in_numbers = TODAY.assign(pump=1.0 * (TODAY["air"] > 50), DO=TODAY["DO"].mask(TODAY.index == 20))
+    assert_same(found, fitted.estimate(in_numbers))
+
+
+def test_an_error_code_of_the_record_is_missing_in_service_too():
+    fitted = kmhe.fit(HISTORY.assign(DO=HISTORY["DO"].mask(HISTORY.index % 41 == 7, -9)), **tank.ROLES, method="linear")
+    is_code = TODAY.index.isin(range(20, 30))
+    found = fitted.estimate(TODAY.assign(DO=TODAY["DO"].mask(is_code, -9)))
+    assert_same(found, fitted.estimate(TODAY.assign(DO=TODAY["DO"].mask(is_code))))
+    assert fitted.estimator().step({"DO": -9, "pH": 7}).status == "missing:DO"
+
+
+def test_the_decimal_mark_is_that_of_the_fit_where_a_table_does_not_show_it():
+    HISTORY.round(dict.fromkeys(SIGNALS, 2)).to_csv("history.tsv", sep="\t", decimal=",", index=False)
+    fitted = kmhe.fit("history.tsv", **tank.ROLES, method="linear", horizon=3)
+    today = TODAY[["time", *SIGNALS]].round(dict.fromkeys(SIGNALS, 3))
+    today.to_csv("today.tsv", sep="\t", decimal=",", float_format="%.3f", index=False)
+    assert_same(fitted.estimate("today.tsv"), fitted.estimate(today))
+
+
+def test_inspect_shows_the_schema_and_python_gets_the_notes(run, caplog):
+    model().save("m.kmhe")
+    text = " ".join(run("inspect m.kmhe")[1].split())
+    assert "month-first (--dates)" in text and "in 'validity', 1 (--good)" in text and "NH4 in mg/L as N" in text
+    fitted = kmhe.fit(HISTORY.assign(pH=7.0), **tank.ROLES, method="linear", horizon=3)
+    assert any("'pH' is constant" in note for note in fitted.notes) and set(fitted.notes) <= set(caplog.messages)

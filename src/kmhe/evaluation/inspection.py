@@ -9,6 +9,7 @@ import numpy as np
 
 from kmhe.errors import KmheError
 from kmhe.evaluation.diagnostics import error_decay, excitation
+from kmhe.evaluation.schema_text import describe_schema
 from kmhe.evaluation.settings import SETTINGS
 from kmhe.evaluation.verdicts import errors_by_state, what_it_reads
 from kmhe.mhe.problem import Problem
@@ -38,6 +39,8 @@ def describe(model: Fitted) -> str:
         *_conversions(model),
         _item("sampling period", format_period(model.period) if model.period else "one row"),
         _item("bounds", _bounds(model)),
+        "\nHow tables are read (and the option that overrides it)",
+        *_schema(model),
         "\nProvenance",
         *_provenance(model),
         "",
@@ -62,6 +65,13 @@ def _title(model: Fitted) -> str:
     layout = model.layout
     sizes = f"horizon {model.problem.horizon}, {layout.z} lifted states, {layout.v} scheduled inputs"
     return f"Method {model.details.method}: {sizes}"
+
+
+def _schema(model: Fitted) -> list[str]:
+    decisions = describe_schema(model.details.reading)
+    if not decisions:
+        return ["  This model has no schema, and guesses from each table. Fit it again to give it one."]
+    return [_item(f"{each.subject} ", f"{each.choice} ({each.option})") for each in decisions]
 
 
 def _notes(model: Fitted) -> list[str]:

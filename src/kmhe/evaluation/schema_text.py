@@ -22,10 +22,12 @@ def describe_schema(options: ReadingOptions) -> list[Decision]:
     if schema is None:
         return []
     units = ", ".join(f"{name} in {unit}" for name, unit in options.units.items())
+    codes = "; ".join(f"{', '.join(f'{code:g}' for code in own)} in {name}" for name, own in schema.error_codes.items())
     return [
         Decision("dates", options.dates or _dates(schema.readings, schema.for_labs), "--dates"),
         Decision("good quality", ", ".join(options.good) or _quality(schema.readings, schema.lab_tables), "--good"),
         Decision("units", units or "the record gave none, so none is checked", "--unit"),
+        Decision("error codes", codes or "none found", "--missing, or --keep in the fit"),
         Decision("long table's rows", _grid(options.grid or schema.grid.kind, schema.grid), "--grid"),
         Decision("stored on change", ", ".join((*options.on_change, *options.compressed)) or "none", "--on-change"),
         *(Decision(*line) for line in describe_labs(schema.labs)),

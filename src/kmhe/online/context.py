@@ -36,6 +36,7 @@ class ModelConstants(NamedTuple):
     state_scale: Scale
     bounds: Array  # (2, n_x) in plant units
     variance_unit: float  # turns the problem's covariance into the record's
+    error_codes: Array  # as `code_table` gives them
     shutdown: ShutdownLimits
     levels: LevelLimits
     # `Calibration` describes the rest.

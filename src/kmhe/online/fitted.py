@@ -15,6 +15,7 @@ from kmhe.mhe.tiles import to_tiles
 from kmhe.online.bias.correction import BiasModel, default_bias_model
 from kmhe.online.context import ModelConstants
 from kmhe.online.details import Details
+from kmhe.online.faults.error_codes import code_table
 from kmhe.online.faults.levels import LevelLimits, level_limits, no_level_limits
 from kmhe.online.faults.monitor import Limits
 from kmhe.online.faults.parity import Parity, no_parity
@@ -100,6 +101,7 @@ class Fitted:
         variance = np.maximum(calibration.variance, _MIN_VARIANCE)
         low, high = calibration.lifted_range
         start_range = STEP_SETTINGS.start_range
+        schema = self.details.reading.schema
         bank = self.lift.readout.bank
         channel_scale = Scale(*np.hstack([self.scaling.sensors, self.scaling.inputs]))
         return ModelConstants(
@@ -112,6 +114,7 @@ class Fitted:
             state_scale=Scale(*np.array(self.scaling.states, float)),
             bounds=np.array(self.bounds, float),
             variance_unit=self.problem.weights.alpha / self.problem.gram.columns,
+            error_codes=code_table(schema.error_codes if schema else {}, (*self.columns.sensors, *self.columns.inputs)),
             shutdown=shutdown_limits(channel_scale, self.details.reading.longest_still),
             levels=self._level_limits(channel_scale),
             usual_variance=variance,

@@ -10,6 +10,7 @@ from kmhe.mhe.algebra import any_nonzero, clamp, copy, dot
 from kmhe.mhe.imputation import missing_effect
 from kmhe.online.bias.correction import correct, forget_estimate, record_estimate
 from kmhe.online.context import SINCE_START, STEP, Context, Rows
+from kmhe.online.faults.error_codes import blank_error_codes
 from kmhe.online.faults.flags import Flags
 from kmhe.online.faults.isolation import add_offset_variance
 from kmhe.online.faults.levels import flag_implausible
@@ -97,6 +98,7 @@ def step_through(context: Context, rows: Rows) -> int:
     """Take the rows until they end or the window must start again. Returns how many were taken."""
     history = context.history
     for k in range(len(rows.sensors)):
+        blank_error_codes(context.constants.error_codes, rows.sensors[k], rows.u_prev[k])
         shutdown = watch_plant(context.constants.shutdown, history.shutdown, rows.sensors[k], rows.u_prev[k])
         if shutdown == STARTING:
             rows.outcomes[k] = STARTING

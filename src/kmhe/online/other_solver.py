@@ -7,6 +7,7 @@ from kmhe.jit import compiled
 from kmhe.mhe.algebra import copy
 from kmhe.mhe.problem import Problem, Solver, Window
 from kmhe.online.context import Context, Rows
+from kmhe.online.faults.error_codes import blank_error_codes
 from kmhe.online.kernel import finish_estimate
 from kmhe.online.shutdown import watch_plant
 from kmhe.online.state import StreamState
@@ -33,6 +34,7 @@ def step_with_solver(solver: Solver, problem: Problem, state: StreamState, conte
 @compiled
 def _before_solving(context: Context, row: Rows, theta: Array) -> int:
     """Returns how many entries of θ are missing, or −1 if the row was not taken."""
+    blank_error_codes(context.constants.error_codes, row.sensors[0], row.u_prev[0])
     row.outcomes[0] = watch_plant(context.constants.shutdown, context.history.shutdown, row.sensors[0], row.u_prev[0])
     if row.outcomes[0] == STARTING:
         return -1

@@ -17,6 +17,8 @@ from kmhe.pipeline.params import Data, Params, Tables
 from kmhe.pipeline.record_file import read_test, write_record
 from kmhe.records.assembly import make_record
 from kmhe.records.record import Record
+from kmhe.tables.options import ReadingOptions
+from kmhe.tables.schema import Schema
 from kmhe.tracking.experiments import is_experiment_copy, project_folder
 
 
@@ -45,7 +47,7 @@ def _simulate(data: Data) -> _Records:
     records = {}
     for name, size in data.runs.items():
         run = simulate(data.influent, size.steps, size.seed, data.noise, disturbance=data.disturbance)
-        records[name] = Record(COLUMNS, (run.recorded,), PERIOD)
+        records[name] = Record(COLUMNS, (run.recorded,), PERIOD, reading=ReadingOptions(schema=Schema()))
     trials = {}
     plan = data.evaluation
     for influent in plan.influents:

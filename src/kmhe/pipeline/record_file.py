@@ -13,7 +13,7 @@ from kmhe.records.record import Columns, Episode, Period, Record, join_episodes,
 from kmhe.storage.details import HEADER
 from kmhe.tables.options import ReadingOptions
 
-VERSION = 1
+VERSION = 2
 _ROWS_BETWEEN_EPISODES = 96  # in a numeric time column, so that a reader of the table sees a gap
 _LEAD_IN_ROWS = 1000  # that warm an estimator up before the test record
 
@@ -35,9 +35,8 @@ def write_record(path: Path, record: Record, *, continues: bool = False) -> None
         "continues": continues,
         "reading": HEADER.encode(record.reading),
         "composite_rows": [int(rows) for rows in record.composite_rows],
+        "notes": list(record.notes),
     }
-    if record.notes:
-        table.attrs["kmhe"]["notes"] = list(record.notes)
     with atomic_path(path) as scratch:
         table.to_parquet(scratch, index=False)
 

@@ -162,8 +162,8 @@ def _drop_shutdowns(samples: Samples, inputs: int, reference: Stamps | None, not
         first = format_time(times[0], reference)
         last = format_time(times[-1], reference)
         notes.append(
-            f"{samples.sources[rows.start]}: left out {len(times):,} row(s) from {first} to {last} as a shutdown, "
-            "in which the plant stands still."
+            f"{samples.sources[rows.start]}: left out {len(times):,} row(s) from {first} to {last} as a shutdown "
+            "of the plant or its instruments, since the readings stand still or lie near zero."
         )
     if len(shutdowns) > _MAX_NAMED:
         notes.append(f"In all, {len(shutdowns)} shutdowns with {is_down.sum():,} rows were left out.")

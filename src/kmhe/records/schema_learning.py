@@ -6,6 +6,7 @@ from dataclasses import replace
 from kmhe.errors import KmheError
 from kmhe.records.record import Columns
 from kmhe.tables.names import positions_of, quote_names
+from kmhe.tables.numeric import is_switch, to_floats
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.schema import DATE_ORDERS, Conventions, Schema
 from kmhe.tables.sheets import Sheet, sheets_with
@@ -26,6 +27,7 @@ def learn_conventions(
         readings=_conventions(of_readings, reader),
         lab_tables=_conventions(of_labs, reader),
         overruled_units=reader.converter.overruled,
+        switches=tuple(name for name in columns.measured if _is_switch_in(sheets_with(sheets, [name]), name)),
     )
     # --unit speaks of the tables at hand. If it were remembered, a later change of their unit would go unseen.
     return replace(options, unit={}, units=reader.converter.units, schema=schema)
@@ -33,7 +35,13 @@ def learn_conventions(
 
 def _conventions(sheets: Sequence[Sheet], reader: TableReader) -> Conventions:
     sources = {sheet.source for sheet in sheets}
-    return Conventions(dates=_date_order(sheets), quality=reader.quality.schemes_in(sources))
+    marks = [sheet.frame.attrs["mark"] for sheet in sheets if sheet.frame.attrs.get("shows_mark")]
+    decimal_mark = marks[0] if len(set(marks)) == 1 else None
+    return Conventions(_date_order(sheets), reader.quality.schemes_in(sources), decimal_mark)
+
+
+def _is_switch_in(sheets: Sequence[Sheet], name: str) -> bool:
+    return all(is_switch(to_floats(sheet.frame, [name])) for sheet in sheets)
 
 
 def _date_order(sheets: Sequence[Sheet]) -> str | None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kmhe.evaluation.schema_text import describe_schema
 from kmhe.online.fitted import Fitted
 from kmhe.records.periods import format_period
 from kmhe.report.findings import Findings
@@ -48,13 +49,18 @@ def record_facts(findings: Findings, axis: TimeAxis) -> dict[str, str]:
         "Column of batches": reading.batch,
         "Time zone": reading.zone,
         "Columns of tag and value": reading.long,
-        "Marks of good quality": reading.good,
-        "Stored on change": reading.on_change,
         "Lab's sampling time": reading.lab_time,
         "Between lab samples": reading.lab_values,
         "Composite samples": reading.composite,
+        "Added to the lab's times": reading.lab_shift,
+        "Read under another name": reading.rename,
     }
-    return facts | {label: _format_option(value) for label, value in options.items() if value}
+    if reading.schema is None:  # which would show these
+        options |= {"Marks of good quality": reading.good, "Stored on change": reading.on_change}
+    facts |= {label: _format_option(value) for label, value in options.items() if value}
+    for subject, choice, option in describe_schema(reading):
+        facts[subject[0].upper() + subject[1:]] = f"{choice} ({option})"
+    return facts
 
 
 def _format_option(value: str | Sequence[str] | Mapping[str, object]) -> str:

@@ -109,15 +109,19 @@ HEADER = JsonCodec(
             "labs": "labs",
             "angles": "angles",
             "counters": "counters",
+            "error_codes": "error_codes",
+            "switches": "switches",
         },
-        Conventions: {"dates": "dates", "quality": "quality"},
+        Conventions: {"dates": "dates", "quality": "quality", "decimal_mark": "decimal_mark"},
         Grid: {"kind": "kind", "comes_apart": "comes_apart", "scattered": "is_scattered"},
         Angle: {"turn": "turn", "lowest": "lowest"},
         Counter: {"restarts_from_zero": "restarts_from_zero"},
         LabSchema: LAB_SCHEMA_KEYS,
     }
 )
-_ONLY_IF_SET = ("levels", "tracks_lost_sensors")  # so that a model of an earlier release is saved as it was
+# The keys that version 3 of the model file adds. A model that sets none of them is saved as version 2, as it was read.
+_NEW_DETAILS = ("levels", "tracks_lost_sensors")
+_NEW_READING = ("dates", "grid", "unit", "rename", "angle", "counter", "keep", "lab_shift", "not_detected", "schema")
 _TUNING_FORMS: dict[str, type] = {"PaperWeights": PaperWeights, "Slacks": NoiseVariances}
 
 
@@ -128,7 +132,17 @@ def tuning_to_json(tuning: Tuning) -> dict[str, Any]:
 
 def details_to_json(details: Details) -> dict[str, Any]:
     stored = HEADER.encode(details) | {"tuning": tuning_to_json(details.tuning)}
-    return {key: value for key, value in stored.items() if value or key not in _ONLY_IF_SET}
+    stored["reading"] = _without_unset(stored["reading"], _NEW_READING)
+    return _without_unset(stored, _NEW_DETAILS)
+
+
+def needs_version_3(stored: Mapping[str, Any]) -> bool:
+    """Of what `details_to_json` gives."""
+    return any(key in stored for key in _NEW_DETAILS) or any(key in stored["reading"] for key in _NEW_READING)
+
+
+def _without_unset(stored: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: value for key, value in stored.items() if value or key not in keys}
 
 
 def details_from_json(stored: Mapping[str, Any]) -> Details:

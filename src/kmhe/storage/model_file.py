@@ -1,4 +1,4 @@
-"""The model file, format version 2. docs/formats.md describes it.
+"""The model file, format version 3. docs/formats.md describes it.
 
 The tables give each array's stored key, the field that it fills, and its shape. Reading checks every shape, since
 compiled code checks none. The fingerprint depends on the order of the arrays and of the header: add only at the end.
@@ -27,12 +27,12 @@ from kmhe.online.uncertainty.inflation import VarianceInflation
 from kmhe.online.uncertainty.outage import Outage
 from kmhe.records.record import Columns, Period, Scale, Scaling
 from kmhe.storage.archive import NONSENSE, damaged, read_archive, write_archive
-from kmhe.storage.details import HEADER, details_from_json, details_to_json
+from kmhe.storage.details import HEADER, details_from_json, details_to_json, needs_version_3
 from kmhe.storage.members import ANY, ArrayReader, Member, Table, to_arrays
 from kmhe.storage.model_checks import check_model
 
 KIND = "model"
-VERSION = 2
+VERSION = 3
 
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -127,7 +127,8 @@ _OUTAGE = (
 
 
 def write_model(model: Fitted, path: str | os.PathLike[str]) -> None:
-    write_archive(path, KIND, VERSION, *_model_contents(model))
+    header, arrays = _model_contents(model)
+    write_archive(path, KIND, VERSION if needs_version_3(header["details"]) else 2, header, arrays)
 
 
 def read_model(path: str | os.PathLike[str]) -> Fitted:

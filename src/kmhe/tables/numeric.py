@@ -1,7 +1,7 @@
 """Turn the columns that are used into floats, or say which cell is no number."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from numbers import Real
 
 import numpy as np
@@ -12,15 +12,21 @@ from kmhe.errors import KmheError
 from kmhe.tables.locations import locate_row, source_of
 from kmhe.tables.names import no_column_error, position_of, positions_of, quote
 from kmhe.tables.settings import SETTINGS
-from kmhe.tables.spelling import Spelling, detect_decimal_mark, is_ambiguous
+from kmhe.tables.spelling import Spelling, detect_decimal_mark, is_ambiguous, switch_value
 from kmhe.tables.unreadable import UnreadableCells
 
 _NUMBER_START = re.compile(r"[-+]?[.,]?\d")
 
 
-def to_floats(frame: pd.DataFrame, names: Sequence[str], unreadable: UnreadableCells | None = None) -> Array:
+def to_floats(
+    frame: pd.DataFrame,
+    names: Sequence[str],
+    unreadable: UnreadableCells | None = None,
+    switches: Collection[str] | None = None,
+) -> Array:
     """The named columns as an array (rows, names), with NaN where a value is missing.
 
+    Words such as On and Off are 1 and 0 in the `switches`, by default in the columns that hold no other number.
     Any other text is refused, or if `unreadable` is given, counted there and taken as missing.
     """
     available = list(frame.columns)
@@ -32,6 +38,8 @@ def to_floats(frame: pd.DataFrame, names: Sequence[str], unreadable: UnreadableC
     for index, name in enumerate(names):
         position = position_of(name, available, source)
         values[:, index], words_by_row = split_numbers(frame, position)
+        if words_by_row and (is_switch(values[:, index]) if switches is None else name in switches):
+            words_by_row = _read_switch_words(values[:, index], words_by_row)
         if unreadable:
             unreadable.count(source, name, len(frame))
         if not words_by_row:
@@ -71,6 +79,23 @@ def split_numbers(frame: pd.DataFrame, position: int) -> tuple[Array, dict[int, 
         if not (isinstance(cell, str) and spelling.is_missing_or_undetected(cell)):
             words_by_row[row] = str(cell)
     return _finite(cells.astype(float)), words_by_row
+
+
+def is_switch(values: Array) -> bool:
+    """Whether all numbers are 0 or 1. Among others, Off would mean that the instrument is off."""
+    return bool((np.isnan(values) | (values == 0) | (values == 1)).all())
+
+
+def _read_switch_words(values: Array, words_by_row: dict[int, str]) -> dict[int, str]:
+    """Write the words that are positions of a switch into `values`, and return the others."""
+    positions = {word: switch_value(word) for word in set(words_by_row.values())}
+    others = {}
+    for row, word in words_by_row.items():
+        if positions[word] is None:
+            others[row] = word
+        else:
+            values[row] = positions[word]
+    return others
 
 
 def _finite(values: Array) -> Array:

@@ -20,6 +20,11 @@ class Conventions:
 
     dates: str | None = None  # one of DATE_ORDERS, if the record's dates showed it
     quality: Mapping[str, str] = field(default_factory=dict)  # by column, a scheme of quality_codes.py
+    decimal_mark: str | None = None  # for cells such as 1,234 that do not show it
+
+    def __post_init__(self) -> None:
+        if self.dates not in (None, *DATE_ORDERS) or self.decimal_mark not in (None, ".", ","):
+            raise ValueError("its order of dates or its decimal mark is unknown")
 
 
 @dataclass(frozen=True)
@@ -55,9 +60,11 @@ class Schema:
     labs: LabSchema = field(default_factory=LabSchema)
     angles: Mapping[str, Angle] = field(default_factory=dict)  # by signal, as are the next
     counters: Mapping[str, Counter] = field(default_factory=dict)
+    error_codes: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    switches: tuple[str, ...] = ()  # the signals that were only ever 0 or 1, so that On and Off are readings of them
 
     @property
     def for_labs(self) -> Conventions:
-        """Where the lab's tables did not show a convention, that of the readings stands in."""
+        """Where the lab's tables did not show their dates or codes, those of the readings stand in."""
         dates = self.lab_tables.dates or self.readings.dates
-        return Conventions(dates, {**self.readings.quality, **self.lab_tables.quality})
+        return Conventions(dates, {**self.readings.quality, **self.lab_tables.quality}, self.lab_tables.decimal_mark)

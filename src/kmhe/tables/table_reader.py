@@ -85,6 +85,8 @@ class TableReader:
         self.quality = QualityFilter(self.options.good, learned.quality if schema else None)
         self.times = TimeReader(self.options.dates, learned.dates, is_lab=is_lab)
         self.converter = UnitConverter(self.options, self.note)
+        self._decimal_mark = learned.decimal_mark
+        self._switches = schema.switches if schema else None
         self._renamer = Renamer(self.options.rename)
         self._unreadable = UnreadableCells("count as missing")
         self._columns_by_source: dict[str, list[str]] = {}
@@ -102,7 +104,7 @@ class TableReader:
     # Step 1: load each table by its shape.
 
     def open(self, given: Tables) -> list[Table]:
-        tables = open_tables(given, self.options.missing, growing=self._growing)
+        tables = open_tables(given, self.options.missing, growing=self._growing, decimal_mark=self._decimal_mark)
         return [self._renamer.apply(table) for table in tables]
 
     def load(self, table: Table) -> LoadedTable:
@@ -189,13 +191,14 @@ class TableReader:
         if sheet.frame.attrs.get("unfinished"):
             return self._conform_quietly(sheet, measured)
         if not self._is_fit:
-            sheet = _readings_as_numbers(sheet, measured, self._unreadable)
+            sheet = _readings_as_numbers(sheet, measured, self._unreadable, self._switches)
         return self.converter.convert(sheet, self.never_time)
 
     def _conform_quietly(self, sheet: Sheet, measured: Sequence[str]) -> Sheet:
         """For a line that may be half-written, and will be read again."""
         converter = UnitConverter(replace(self.options, units=self.converter.units), lambda _: None)
-        return converter.convert(_readings_as_numbers(sheet, measured, UnreadableCells("")), self.never_time)
+        sheet = _readings_as_numbers(sheet, measured, UnreadableCells(""), self._switches)
+        return converter.convert(sheet, self.never_time)
 
     def _sheets_of(self, table: LoadedTable, measured: Sequence[str], states: Sequence[str]) -> list[Sheet]:
         if table.frame is not None:
@@ -273,13 +276,16 @@ class TableReader:
             self.note(text)
 
 
-def _readings_as_numbers(sheet: Sheet, measured: Sequence[str], unreadable: UnreadableCells) -> Sheet:
+def _readings_as_numbers(
+    sheet: Sheet, measured: Sequence[str], unreadable: UnreadableCells, switches: Sequence[str] | None
+) -> Sheet:
     frame = sheet.frame.copy(deep=False)
     for name in filter(sheet.holds, measured):
         if sheet.column(name).dtype.kind in "fiub":
             unreadable.count(sheet.source, name, len(frame))
         else:
-            frame.isetitem(column_position(frame, name), to_floats(sheet.frame, [name], unreadable)[:, 0])
+            numbers = to_floats(sheet.frame, [name], unreadable, switches)
+            frame.isetitem(column_position(frame, name), numbers[:, 0])
     return replace(sheet, frame=frame)
 
 

@@ -17,7 +17,7 @@ from kmhe.storage.archive import NONSENSE, damaged, read_archive, write_archive
 from kmhe.storage.keys import JsonCodec
 
 KIND = "state"
-VERSION = 2
+VERSION = 3
 
 
 @dataclass

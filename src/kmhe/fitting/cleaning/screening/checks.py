@@ -88,4 +88,14 @@ def examine(record: Record) -> Screened:
                 sheet.apply(finding)
                 findings.append(finding)
     notes = (*record.notes, *(finding.note for finding in findings))
-    return Screened(replace(record, episodes=sheet.episodes(), notes=notes), findings)
+    screened = Screened(replace(record, episodes=sheet.episodes(), notes=notes), findings)
+    return screened._replace(record=_with_error_codes(screened.record, screened.error_codes))
+
+
+def _with_error_codes(record: Record, codes: dict[str, tuple[float, ...]]) -> Record:
+    """The instruments will send them again, so the schema keeps those of the inputs and sensors."""
+    schema = record.reading.schema
+    if schema is None:
+        return record
+    of_readings = {name: own for name, own in codes.items() if name in record.columns.measured}
+    return replace(record, reading=replace(record.reading, schema=replace(schema, error_codes=of_readings)))
