@@ -239,3 +239,13 @@ def test_inspect_shows_the_schema_and_python_gets_the_notes(run, caplog):
     assert "month-first (--dates)" in text and "in 'validity', 1 (--good)" in text and "NH4 in mg/L as N" in text
     fitted = kmhe.fit(HISTORY.assign(pH=7.0), **tank.ROLES, method="linear", horizon=3)
     assert any("'pH' is constant" in note for note in fitted.notes) and set(fitted.notes) <= set(caplog.messages)
+
+
+def test_a_model_of_two_nearly_equal_sensors_loads_again():
+    def with_twin(frame):
+        return frame.assign(twin=frame["DO"] + 0.05 * np.random.default_rng(0).normal(size=len(frame)))
+
+    fitted = kmhe.fit(with_twin(HISTORY), **tank.ROLES | {"sensors": "DO,pH,twin"}, method="linear", horizon=3)
+    assert np.abs(parts_of(fitted).calibration.bias.directions).max() > 1  # which is no sign of damage
+    fitted.save("twin.kmhe")
+    assert_same(kmhe.load("twin.kmhe").estimate(with_twin(TODAY)), fitted.estimate(with_twin(TODAY)))

@@ -276,3 +276,10 @@ def test_a_version_1_state_goes_on_without_what_was_not_read_then(monkeypatch, u
         call(frame[:10].to_csv(index=False), time="" if unread == "time" else None)
     assert [call(frame[:stop].assign(tz="CDT").to_csv(index=False)) for stop in (20, 30)] == [10, 10]
     np.testing.assert_array_equal(read_table("out.csv")["NH4"], tank.model().estimate(frame)["NH4"])
+
+
+def test_a_model_and_a_state_of_version_3_carry_on(tmp_path):
+    """The model has a schema with dates, units and quality. The state holds a reading that waits to be confirmed."""
+    os.chdir(shutil.copytree(FIXTURE.with_name("state_v3"), tmp_path / "moved"))
+    estimate_file(read_model("tank.kmhe"), "in.csv", "out.csv", resume="state")
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), pd.read_csv("expected.csv"), rtol=1e-6)

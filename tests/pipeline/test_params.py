@@ -22,6 +22,12 @@ def test_version_1_files_still_open():
     assert [episode.rows for episode in record.episodes] == [3, 2] and record.columns.states == ("x1", "x2", "x3")
 
 
+def test_a_record_of_version_2_keeps_its_schema_and_notes():
+    record = read_record(HERE / "record_v2.parquet")
+    assert record.reading.schema.readings.quality == {"validity": "1"} and record.reading.units["DO"] == "mg/L"
+    assert record.episodes[0].rows == 12 and "was read as long" in record.notes[0]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_as_editors_save_it(tmp_path, encoding):
     (tmp_path / "p.yaml").write_bytes("# µ\r\ndata:\r\n  noise: 1e-3\r\n".encode(encoding))

@@ -50,8 +50,8 @@ def _check_bias(bias: BiasModel) -> None:
     _require(_are_positive(bias.time_constants) and (bias.noise >= smallest).all(), fault)
     for variances in (bias.variances, bias.noise, bias.estimate_noise):
         _require(((variances >= 0) & (variances <= largest)).all(), fault)
-    for cosines in (bias.directions, bias.correlation):
-        _require((np.abs(cosines) <= 1 + _ROUNDING).all(), fault)
+    _require((np.abs(bias.directions) <= largest).all(), fault)  # they are scaled by the readings' variances
+    _require((np.abs(bias.correlation) <= 1 + _ROUNDING).all(), fault)
     _require(np.allclose(bias.correlation, bias.correlation.T), fault)
     _require((np.linalg.eigvalsh(bias.correlation) >= -_ROUNDING).all(), fault)
 

@@ -6,6 +6,7 @@ chance gives. A direction is stored with a constant, (channels + 1,), so that it
 from the lab's rows, in their standard deviations.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from kmhe.fitting.data import KERNELS, Fold
 from kmhe.fitting.gp.features import readings_of
 from kmhe.fitting.gp.posterior import probe_rows
 from kmhe.fitting.gp.regression import covered_rows
+from kmhe.fitting.settings import ROUTE
 from kmhe.fitting.uncertainty.settings import SETTINGS
 from kmhe.records.record import Columns, Scale
 from kmhe.tables.names import quote_names
@@ -113,10 +115,14 @@ def _variance_slopes(fold: Fold, readings: Array, directions: Array, states: Mas
     distances = _distances(readings[probe_rows(len(readings))], directions)
     excess = np.maximum((distances**2 - 1).sum(axis=1), 0)
     centred = excess - excess.mean()
+    affected = np.flatnonzero(states)
+    # Each takes a Gaussian process. Of many states a few are probed, and the others get the steepest slope.
+    probed = affected[:: math.ceil(len(affected) / ROUTE.many_states)]
+    variances = [fold.regression(KERNELS[0], state).posterior_variance for state in probed.tolist()]
+    probed_slopes = np.array(variances) @ centred / max(centred @ centred, 1e-9)
     slopes = np.zeros(len(states))
-    for state in np.flatnonzero(states).tolist():
-        posterior_variance = fold.regression(KERNELS[0], state).posterior_variance
-        slopes[state] = posterior_variance @ centred / max(centred @ centred, 1e-9)
+    slopes[affected] = probed_slopes.max()
+    slopes[probed] = probed_slopes
     return SETTINGS.slope_safety * slopes
 
 
