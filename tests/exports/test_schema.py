@@ -243,7 +243,7 @@ def test_inspect_shows_the_schema_and_python_gets_the_notes(run, caplog):
 
 def test_a_model_of_two_nearly_equal_sensors_loads_again():
     def with_twin(frame):
-        return frame.assign(twin=frame["DO"] + 0.05 * np.random.default_rng(0).normal(size=len(frame)))
+        return frame.assign(twin=frame["DO"] + 0.15 * np.random.default_rng(0).normal(size=len(frame)))
 
     fitted = kmhe.fit(with_twin(HISTORY), **tank.ROLES | {"sensors": "DO,pH,twin"}, method="linear", horizon=3)
     assert np.abs(parts_of(fitted).calibration.bias.directions).max() > 1  # which is no sign of damage
