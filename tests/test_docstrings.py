@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import logging
 import subprocess
 import sys
 from dataclasses import fields
@@ -27,6 +28,7 @@ READING_OPTIONS = {field.name for field in fields(ReadingOptions)} - LEARNED_BY_
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__qualname__)
 def test_each_argument_is_described_and_the_example_runs(function, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(logging.getLogger("kmhe"), "propagate", False)  # a handler of another test might print notes
     tank.model().save("plant.kmhe")
     text = inspect.getdoc(function)
     assert all(f"    {name}: " in text for name in inspect.signature(function).parameters if name != "self")

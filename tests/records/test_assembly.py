@@ -50,7 +50,7 @@ def test_a_name_with_brackets_or_a_comma_is_no_glob_or_list():
         (
             plant().assign(time=["2024-05-01 10:00"] * 3 + ["noon"] * 9),
             {},
-            "row 1, column 'time': 'noon' is not a time",
+            "row 4, column 'time': 'noon' is not a time",
         ),
         (plant().assign(time="2024-05-01"), {}, "most rows share their time"),
         (plant(2).assign(time=["13/01/2024", "01/14/2024"]), {}, "is not day/month/year, and .* not month/day/year"),

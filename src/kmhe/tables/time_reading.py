@@ -12,9 +12,10 @@ from kmhe.errors import KmheError
 from kmhe.tables.locations import locate_row, source_of
 from kmhe.tables.names import column_position, labels, normalize, quote, words
 from kmhe.tables.numeric import split_numbers
+from kmhe.tables.spelling import is_stamp
 from kmhe.tables.stamps import DAY, SPREADSHEET_1970, ParsedTimes, is_zone_name, mostly_between, on_calendar
 from kmhe.tables.time_parts import join_time_columns
-from kmhe.tables.time_text import as_time_text, holds_times, is_compact_date, parse_time_text
+from kmhe.tables.time_text import as_time_text, holds_times, is_compact_date, parse_time_text, sample_cells
 from kmhe.tables.unreadable import UnreadableCells
 from kmhe.tables.zones import mixed_zones_to_utc, parse_zone, zone_in_header
 
@@ -72,12 +73,18 @@ def _read_columns(frame: pd.DataFrame, names: Sequence[str], unreadable: Unreada
     column = frame.iloc[:, column_position(frame, name)]
     if column.dtype.kind in "Mm":
         return _read_typed(column)
-    if holds_times(column):
+    if holds_times(column) or _has_times_and_no_numbers(column):
         return parse_time_text(as_time_text(column), frame, name, unreadable)
     values = _plain_numbers(frame, name, unreadable)
     if is_compact_date(values, needs_time="dat" not in normalize(name)):
         return parse_time_text(as_time_text(values), frame, name)
     return _read_numbers(values, name)
+
+
+def _has_times_and_no_numbers(column: pd.Series) -> bool:
+    """Then the times are what the column is for, however many of its cells are spoilt."""
+    cells = sample_cells(column) if column.dtype.kind == "O" else []
+    return any(map(is_stamp, cells)) and bool(pd.to_numeric(pd.Series(cells), errors="coerce").isna().all())
 
 
 def _plain_numbers(frame: pd.DataFrame, name: str, unreadable: UnreadableCells | None) -> Array:
