@@ -217,8 +217,13 @@ def test_off_is_a_reading_of_a_switch_and_a_missing_one_of_any_other_signal():
     assert_same(found, fitted.estimate(in_numbers))
 
 
-def test_an_error_code_of_the_record_is_missing_in_service_too():
-    fitted = kmhe.fit(HISTORY.assign(DO=HISTORY["DO"].mask(HISTORY.index % 41 == 7, -9)), **tank.ROLES, method="linear")
+def test_an_error_code_of_the_record_is_missing_in_service_too(caplog):
+    spoilt = HISTORY.copy()
+    spoilt.loc[7::41, ["DO", "NH4"]] = -9
+    fitted = kmhe.fit(spoilt, **tank.ROLES, method="linear", horizon=3)
+    labs = LABS.assign(NH4=LABS["NH4"].mask(LABS.index < 18, -9))
+    assert_same(fitted.estimate(TODAY, labs=labs), fitted.estimate(TODAY, labs=LABS[3:]))
+    assert "3 result(s) of 'NH4' that were an error code" in caplog.text
     is_code = TODAY.index.isin(range(20, 30))
     found = fitted.estimate(TODAY.assign(DO=TODAY["DO"].mask(is_code, -9)))
     assert_same(found, fitted.estimate(TODAY.assign(DO=TODAY["DO"].mask(is_code))))
@@ -249,3 +254,11 @@ def test_a_model_of_two_nearly_equal_sensors_loads_again():
     assert np.abs(parts_of(fitted).calibration.bias.directions).max() > 1  # which is no sign of damage
     fitted.save("twin.kmhe")
     assert_same(kmhe.load("twin.kmhe").estimate(with_twin(TODAY)), fitted.estimate(with_twin(TODAY)))
+
+
+def test_semicolons_mean_decimal_commas_though_the_fit_had_points():
+    HISTORY.to_csv("history.csv", index=False)
+    fitted = kmhe.fit("history.csv", **tank.ROLES, method="linear", horizon=3)
+    today = TODAY[["time", *SIGNALS]].round(dict.fromkeys(SIGNALS, 3))
+    today.to_csv("today.csv", sep=";", decimal=",", float_format="%.3f", index=False)
+    assert_same(fitted.estimate("today.csv"), fitted.estimate(today))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
+from systems import shared_file
 
 import kmhe
 from kmhe.evaluation.table_survey import survey
@@ -262,3 +263,10 @@ def test_the_pipeline_screens_without_a_look_at_its_test_rows(tmp_path, capsys):
     np.testing.assert_array_equal(column(written, "temp"), TEMP.mask(SCATTERED))
     np.testing.assert_array_equal(column(written, "cond"), faulty["cond"])
     assert "'temp' is exactly -127" in capsys.readouterr().out
+
+
+def test_the_air_record_loses_its_error_code_and_keeps_its_summer():
+    path = shared_file("real/AirQualityUCI.csv")
+    found = examine(make_record(path, sensors="PT08*,T,RH", states="CO(GT)"))
+    assert set(found.error_codes.values()) == {(-200,)} and len(found.error_codes) == 8
+    assert {finding.kind for finding in found.findings} == {"error code"}

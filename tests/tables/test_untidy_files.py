@@ -174,7 +174,7 @@ def test_remarks_may_hold_anything(read, caplog):
     ("cells", "usual", "expected"),
     [
         ("1,234", ",", 1.234),
-        ("1,234", ".", 1234),
+        ("1,234", ".", 1.234),  # semicolons speak for a decimal comma
         ("1.234", ",", 1234),
         ("2.5 1.234", ",", 1.234),
         ("1,234", None, 1.234),

@@ -151,6 +151,11 @@ class ColumnReader:
             cell = quote(sheet.column(name).iloc[row])
             self._count(sheet, name, is_unreadable, f"that are no number, such as {cell} in {place}")
 
+        codes = self.options.schema.error_codes.get(name, ()) if self.options.schema else ()
+        is_code = np.isin(values, codes) & (sides == 0)
+        self._count(sheet, name, is_code, "that were an error code in the model's record")
+        values = np.where(is_code, np.nan, values)
+
         is_unstated = np.isnan(values) & (sides != 0)
         values = fill_limits(values, sides, *limits)
         reason = "that say ND or the like, with no limit. If they lie below one, give it with --not-detected"

@@ -63,7 +63,7 @@ def fit_findings(fit: Fit, record: Record, notes: Sequence[str] = ()) -> Finding
         std=outputs.std,
         status=outputs.status,
         replay=replay,
-        reading=record.reading,
+        reading=model.details.reading,
         sources=record.origin.sources if record.origin else (),
         notes=[*notes, *model.details.notes],
     )

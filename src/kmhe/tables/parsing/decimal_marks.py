@@ -23,7 +23,8 @@ class DecimalMark:
         self._source = source
         self._spelling = spelling
         self._separator = separator  # None for a workbook
-        self._usual = usual
+        # A table with semicolons mostly has decimal commas, whatever the model's record had.
+        self._usual = None if usual == "." and separator == ";" else usual
         self._doubtful_cell = ""  # the first that was read before the mark was shown
         self._is_first = True
 

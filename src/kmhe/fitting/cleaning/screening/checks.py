@@ -93,9 +93,8 @@ def examine(record: Record) -> Screened:
 
 
 def _with_error_codes(record: Record, codes: dict[str, tuple[float, ...]]) -> Record:
-    """The instruments will send them again, so the schema keeps those of the inputs and sensors."""
+    """The instruments will send them again, so the schema keeps them."""
     schema = record.reading.schema
     if schema is None:
         return record
-    of_readings = {name: own for name, own in codes.items() if name in record.columns.measured}
-    return replace(record, reading=replace(record.reading, schema=replace(schema, error_codes=of_readings)))
+    return replace(record, reading=replace(record.reading, schema=replace(schema, error_codes=codes)))

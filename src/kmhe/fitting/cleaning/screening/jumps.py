@@ -81,7 +81,10 @@ def _explain(
         conversions = []
         for step, ((first, cut), (_, stop)) in zip(tried, pairwise(pairwise(cuts)), strict=True):
             line = _line_across(regressors[first:stop], target[first:stop], cut - first)
-            if line and _shows_in_column(column, Conversion(step, *line)):
+            if line is None:
+                continue
+            wander = _wander(regressors[first:stop], target[first:stop], cut - first)
+            if _shows_in_column(column, Conversion(step, *line), wander):
                 conversions.append(Conversion(step, *line))
         if not conversions:
             continue
@@ -138,8 +141,27 @@ def _line_across(regressors: Array, target: Array, cut: int) -> tuple[float, flo
     return float(gain), float(level - gain * target[before].mean())
 
 
-def _shows_in_column(column: Column, conversion: Conversion) -> bool:
-    """Whether the column has the jump that its witnesses ask for: in its level, and but for a gap at once."""
+def _wander(regressors: Array, target: Array, cut: int) -> float:
+    """The range over which the relation's offset moves by itself, on the longer side of `cut`.
+
+    Each block of rows is predicted from the others, as the other side is.
+    """
+    longer = slice(None, cut) if 2 * cut > len(target) else slice(cut, None)
+    regressors = regressors[longer]
+    target = target[longer]
+    blocks = np.arange(len(target)) * SETTINGS.wander_blocks // len(target)
+    offsets = []
+    for block in np.unique(blocks):
+        residuals = target - statistics.predict(regressors, target, blocks != block)
+        offsets.append(np.median(residuals[blocks == block]))
+    return float(np.ptp(offsets))
+
+
+def _shows_in_column(column: Column, conversion: Conversion, wander: float) -> bool:
+    """Whether the column has the jump that its witnesses ask for: in its level, and but for a gap at once.
+
+    A jump that is no leap must also be far larger than the `wander` that a season or wear gives the relation.
+    """
     position, gain, offset = conversion
     values = column.values
     level = np.median(values[:position][-SETTINGS.level_window :])
@@ -147,6 +169,7 @@ def _shows_in_column(column: Column, conversion: Conversion) -> bool:
     shifts = [_shift(values, position, window) for window in (SETTINGS.level_window, len(values))]
     in_level = min(abs(shift - size) for shift in shifts) < SETTINGS.max_remaining_step * abs(size)
     in_level &= abs(size) > SETTINGS.min_hidden_jump * values.std()
+    in_level &= abs(size) > SETTINGS.min_jump_over_wander * wander
     intervals = np.diff(column.rows)
     if intervals[position - 1] > SETTINGS.max_leap_intervals * np.median(intervals):
         return bool(in_level)

@@ -89,6 +89,8 @@ class ScreeningSettings:
     max_error_after_conversion: float = 0.7  # of the witnesses' error before it, over the whole record
     jump_chance: float = 6.0  # as `witness_chance`, for a level that may as well have drifted
     min_hidden_jump: float = 0.7  # standard deviations of the column, for a jump that is no leap
+    wander_blocks: int = 6  # of one side of a jump, whose offsets show how far the relation moves by itself
+    min_jump_over_wander: float = 2.5  # for a jump that is no leap; seasons in the air record reach 1.8
     max_harm_to_lab_fit: float = 1.1  # a conversion that raises a state's error by this factor undoes a real step
     max_error_with_offset: float = 0.5  # of the states' error; if an offset from the step on gives less, it is named
 
