@@ -269,4 +269,4 @@ def test_the_air_record_loses_its_error_code_and_keeps_its_summer():
     path = shared_file("real/AirQualityUCI.csv")
     found = examine(make_record(path, sensors="PT08*,T,RH", states="CO(GT)"))
     assert set(found.error_codes.values()) == {(-200,)} and len(found.error_codes) == 8
-    assert {finding.kind for finding in found.findings} == {"error code"}
+    assert {finding.kind for finding in found.findings} == {"error code -200"}
