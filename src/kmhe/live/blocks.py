@@ -9,6 +9,7 @@ import pandas as pd
 from kmhe.arrays import Array
 from kmhe.live.columns import output_frame, prepend_status
 from kmhe.live.disk_matrix import DiskMatrix
+from kmhe.live.memory import release_free_memory
 from kmhe.live.planning import Plan
 from kmhe.live.settings import LIVE
 from kmhe.live.spool import SpooledTable
@@ -23,6 +24,7 @@ def estimate_blocks(
     block_rows = max(1, LIVE.block_cells // cells_per_row)
     blocks = [slice(start, start + block_rows) for start in range(0, max(1, len(rows)), block_rows)]
     labels = table.labels()
+    release_free_memory(table.row_count)
 
     def estimate(block: slice) -> tuple[Array, np.ndarray]:
         part = plan.cut(block)

@@ -9,6 +9,7 @@ class LiveSettings:
 
     Attributes:
         block_cells: Cells of input and output that are estimated at a time. More is quicker and takes more memory.
+        many_rows: Rows from which a call gives back the memory that reading and planning have freed.
         gap_periods: Periods of the table between two rows, beyond which a note says that it has gaps.
         period_tolerance: Relative difference between the table's period and the model's, beyond which a note says so.
         min_period_rows: Rows that a table needs for that note.
@@ -35,6 +36,7 @@ class LiveSettings:
     """
 
     block_cells: int = 200_000
+    many_rows: int = 100_000
     gap_periods: float = 1.5
     period_tolerance: float = 0.05
     min_period_rows: int = 4

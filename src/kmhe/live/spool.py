@@ -12,6 +12,7 @@ from kmhe.errors import KmheError
 from kmhe.live.disk_matrix import DiskMatrix
 from kmhe.live.intake import Intake
 from kmhe.live.labs.source import Labs
+from kmhe.live.memory import release_free_memory
 from kmhe.live.progress import Progress
 from kmhe.online.fitted import Fitted
 from kmhe.records.resampling import MAX_ROWS
@@ -74,6 +75,7 @@ class SpooledTable:
             elif len(sheet.frame):
                 self.append(sheet)
         self.own_row_count = self.row_count
+        release_free_memory(self.row_count)
 
     def append(self, sheet: Sheet) -> None:
         readings = to_floats(sheet.frame, self.intake.names)

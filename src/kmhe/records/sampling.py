@@ -32,6 +32,9 @@ class SampleClock:
         Returns the periods moved (0 for a row that comes too soon, over 1 after a gap, inf for the very first)
         and whether the rows have been keeping to another period.
         """
+        is_on_time = self.since_sample == self.since_reading == self.drift == 0
+        if is_on_time and (steps == 1).all() and not blank.any():  # as most rows are, which need no loop
+            return np.ones(len(steps)), np.zeros(len(steps), dtype=bool)
         moved = []
         off_period = []
         smoothing = TIMING.drift_smoothing

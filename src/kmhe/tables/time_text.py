@@ -163,8 +163,9 @@ def _split_cells(text: pd.Series) -> tuple[Any, Any]:
     import pyarrow.compute as pc
 
     cells = pa.array(text.tolist(), pa.string())
-    for compact, usual in _COMPACT_FORMS.items():
-        cells = pc.replace_substring_regex(cells, compact, usual)
+    if not pc.all(pc.match_substring(cells, ":")).as_py():
+        for compact, usual in _COMPACT_FORMS.items():
+            cells = pc.replace_substring_regex(cells, compact, usual)
     fields = pc.extract_regex(cells, _FIELDS)
     date, digits, am_pm, offset, zone = (pc.struct_field(fields, index) for index in range(5))
     zone = pc.if_else(pc.equal(offset, ""), zone, offset)
