@@ -134,7 +134,7 @@ def _resolve_names(options: ReadingOptions, columns: Columns) -> ReadingOptions:
     on_change = select(options.on_change, columns.measured, "The inputs and sensors")
     angle = select(options.angle, columns.measured, "The inputs and sensors, for --angle")
     counter = select(options.counter, columns.measured, "The inputs and sensors, for --counter")
-    named_states = [name for name in (*options.composite, *options.lab_values) if name != "*"]
+    named_states = [name for name in (*options.composite, *options.lab_values, *options.not_detected) if name != "*"]
     select(named_states, columns.states, "The states")
     return replace(options, on_change=on_change, angle=angle, counter=counter)
 

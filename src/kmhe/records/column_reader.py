@@ -236,10 +236,10 @@ class ColumnReader:
     def _drop_filled(self, column: LabColumn, readings: Array | None) -> tuple[LabColumn, str]:
         """The measured values, and with no schema the kind that the column was taken for."""
         declared = option_by_state(self.options.lab_values, self.states)[column.name]
-        beside = np.empty((len(column), 0)) if readings is None else readings[column.rows]
         if self.schema:
             beside = _readings_beside(column, self.states)
             return (column if declared == "real" else self._follow_schema(column, self.schema, declared, beside)), ""
+        beside = np.empty((len(column), 0)) if readings is None else readings[column.rows]
         is_real, kind = real_values(column.values, column.times, beside, declared)
         if kind == "coarse" and not column.sides.any():  # a limit repeats by nature
             self.notes.append(

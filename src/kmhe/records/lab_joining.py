@@ -21,7 +21,7 @@ from kmhe.records.placing import Samples
 from kmhe.records.settings import HELD_VALUES
 from kmhe.tables.lab_schema import Labels, LabSchema
 from kmhe.tables.limits import fill_limits, measured_range
-from kmhe.tables.names import quote_names, select
+from kmhe.tables.names import quote_names
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.schema import Schema
 
@@ -29,7 +29,6 @@ from kmhe.tables.schema import Schema
 def join_lab_sheets(combined: Combined, states: Sequence[str], notes: list[str]) -> ReadingOptions:
     """Write the results of the lab sheets into the samples. Returns the options, with what was learned."""
     samples = combined.samples
-    select([name for name in combined.options.not_detected if name != "*"], states, "The states")  # refuses others
     findings = [finding for of_table in pd.unique(samples.lab_findings) for finding in of_table.by_state]
     if combined.lab_sheets:
         findings += _attach_lab_sheets(combined, states, notes)

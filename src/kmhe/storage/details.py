@@ -10,7 +10,6 @@ from kmhe.online.faults.levels import Level
 from kmhe.online.provenance import LabMarks, Provenance
 from kmhe.records.record import Columns, Period
 from kmhe.storage.keys import JsonCodec
-from kmhe.storage.lab_keys import LAB_SCHEMA_KEYS
 from kmhe.tables.lab_schema import LabSchema
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.schema import Angle, Conventions, Counter, Grid, Schema
@@ -116,7 +115,19 @@ HEADER = JsonCodec(
         Grid: {"kind": "kind", "comes_apart": "comes_apart", "scattered": "is_scattered"},
         Angle: {"turn": "turn", "lowest": "lowest"},
         Counter: {"restarts_from_zero": "restarts_from_zero"},
-        LabSchema: LAB_SCHEMA_KEYS,
+        LabSchema: {
+            "counts": "counts",
+            "kinds": "kinds",
+            "beside_readings": "beside_readings",
+            "fill_distance": "fill_distance",
+            "longest_repeat": "longest_repeat",
+            "not_detected": "not_detected",
+            "lowest": "lowest",
+            "highest": "highest",
+            "replicate_range": "replicate_range",
+            "required_labels": "required_labels",
+            "usual_labels": "usual_labels",
+        },
     }
 )
 # The keys that version 3 of the model file adds. A model that sets none of them is saved as version 2, as it was read.

@@ -4,7 +4,6 @@ The sign and the limit may be in the value's own cell, or in columns of their ow
 """
 
 import re
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,7 @@ import pandas as pd
 
 from kmhe.arrays import Array, Mask
 from kmhe.tables.names import column_position, labels, normalize, words
-from kmhe.tables.numeric import to_floats
-from kmhe.tables.settings import SETTINGS
+from kmhe.tables.numeric import split_numbers, to_floats
 from kmhe.tables.spelling import NOT_DETECTED, Spelling, detect_decimal_mark
 
 BELOW = -1.0
@@ -22,7 +20,7 @@ _TOO_MANY = "tntc"  # too numerous to count
 _SIGN_AND_LIMIT = re.compile(r"(?:nd ?\(?)?(?P<sign>[<≤>≥]|less than|greater than)=? ?(?P<limit>.*?)\)?")
 _UNDETECTED_AT_LIMIT = re.compile(r"(?P<limit>[\d.,]+) ?u")  # U is a lab's qualifier for undetected
 _SIGNS = ("", "<", ">", "=", "<=", ">=", "≤", "≥")
-_LIMIT_NAME = re.compile(r".*\b([mr]?dl|m?rl|lo[dqr]|pql|(detection|reporting|quantitation) limit|nwg|bg)\b.*")
+LIMIT_NAME = re.compile(r".*\b([mr]?dl|m?rl|lo[dqr]|pql|(detection|reporting|quantitation) limit|nwg|bg)\b.*")
 _SIGN_NAME = re.compile(r".*\b(qual\w*|flag|remark|cd|sign|prefix|operator|condition)\b.*")
 
 
@@ -47,7 +45,7 @@ def read_lab_cells(frame: pd.DataFrame, name: str, *, alone: bool, lenient: bool
     for signs in _sign_columns(frame, names, position, own):
         sides = np.where((sides == 0) & ~is_unreadable, signs, sides)
     for other in own:
-        if _LIMIT_NAME.fullmatch(names[other]):
+        if LIMIT_NAME.fullmatch(names[other]):
             limits = pd.to_numeric(frame.iloc[:, other], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
             lacks_limit = (sides == BELOW) & ~(values > 0)  # missing, or written as 0
             values = np.where(lacks_limit, limits, values)
@@ -129,22 +127,12 @@ def _read_cells(frame: pd.DataFrame, position: int, lenient: bool) -> LabCells:
                 rows = cells == text
                 cells[rows], sides[rows] = censored
                 says_nd[rows] = words(text).replace(" ", "") == "nd"
-        if lenient:
-            is_unreadable = _find_unreadable(cells, is_parsed=bool(frame.attrs.get("lines")))
-            cells[is_unreadable] = np.nan
         part.isetitem(0, pd.Series(cells, index=frame.index, dtype=object).array)
-    return LabCells(to_floats(part, list(part.columns))[:, 0], sides, is_unreadable, says_nd)
-
-
-def _find_unreadable(cells: np.ndarray, is_parsed: bool) -> Mask:
-    """The cells that `to_floats` would refuse. Those of a text file have been parsed already."""
-    is_text = np.array([not isinstance(cell, Real) for cell in cells], dtype=bool)
-    texts = [str(cell) for cell in cells[is_text]]
-    spelling = Spelling(detect_decimal_mark(texts[: SETTINGS.column_sample_cells]) or ".")
-    parsed = texts if is_parsed else spelling.parse(texts).tolist()
-    is_unreadable = is_text.copy()
-    is_unreadable[is_text] = [isinstance(cell, str) and not spelling.is_missing(cell) for cell in parsed]
-    return is_unreadable
+    if not lenient:
+        return LabCells(to_floats(part, list(part.columns))[:, 0], sides, is_unreadable, says_nd)
+    values, words_by_row = split_numbers(part, 0)
+    is_unreadable[list(words_by_row)] = True
+    return LabCells(values, sides, is_unreadable, says_nd)
 
 
 def _parse_censored(text: str, usual_mark: str) -> tuple[float, float] | None:

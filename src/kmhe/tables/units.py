@@ -12,6 +12,7 @@ import pandas as pd
 
 from kmhe.arrays import Mask
 from kmhe.errors import KmheError
+from kmhe.tables.limits import LIMIT_NAME
 from kmhe.tables.names import column_position, labels, normalize, positions_of, quote_names, words
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.settings import SETTINGS
@@ -20,7 +21,6 @@ from kmhe.tables.spelling import Spelling, detect_decimal_mark
 from kmhe.tables.unit_conversion import conversion
 
 _UNIT_NAME = re.compile(r"(.* )?(units?|uom|einheit|unité)( code| of measure| abbreviation)?")
-_LIMIT_NAME = re.compile(r".*\b([mr]?dl|m?rl|lo[dqr]|pql|(detection|reporting|quantitation) limit|nwg|bg)\b.*")
 _NUMBER_IN_TEXT = re.compile(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?")
 _NO_CHANGE = (1.0, 0.0)
 
@@ -152,7 +152,7 @@ def _rescale(sheet: Sheet, name: str, rows: Mask, factor: float, offset: float) 
     positions = [column_position(frame, name)]
     for position, column in enumerate(frame.columns):
         is_about_signal = len(sheet.signals) == 1 or words(column).startswith(words(name) + " ")
-        if is_about_signal and _LIMIT_NAME.fullmatch(words(column)) and position not in positions:
+        if is_about_signal and LIMIT_NAME.fullmatch(words(column)) and position not in positions:
             positions.append(position)
     for position in positions:
         cells = frame.iloc[:, position]

@@ -122,12 +122,13 @@ def _regularised(best: NoiseVariances, views: Sequence[View]) -> NoiseVariances:
     def error(point: NoiseVariances) -> float:
         return sum(loop.error(point) for loop in loops)
 
+    good_enough = (1 + ROUTE.tie) * error(best)
     for sensor in (_GRID.safe_variance, best.sensor):
         points = [
             replace(best, prior=prior, sensor=sensor, input=_GRID.safe_variance) for prior in _GRID.prior_variances
         ]
         safer = min(points, key=error)
-        if error(safer) <= (1 + ROUTE.tie) * error(best):
+        if error(safer) <= good_enough:
             return safer
     return best
 
