@@ -262,3 +262,13 @@ def test_semicolons_mean_decimal_commas_though_the_fit_had_points():
     today = TODAY[["time", *SIGNALS]].round(dict.fromkeys(SIGNALS, 3))
     today.to_csv("today.csv", sep=";", decimal=",", float_format="%.3f", index=False)
     assert_same(fitted.estimate("today.csv"), fitted.estimate(today))
+
+
+def test_a_long_stretch_of_error_codes_is_no_shutdown_to_the_lab_results():
+    spoilt = HISTORY.copy()
+    spoilt.loc[7::41, SIGNALS] = -9
+    fitted = kmhe.fit(spoilt, **tank.ROLES, method="linear", horizon=3)
+    with_codes, blank = TODAY.copy(), TODAY.copy()
+    with_codes.loc[10:45, SIGNALS] = -9
+    blank.loc[10:45, SIGNALS] = np.nan
+    assert_same(fitted.estimate(with_codes, labs=LABS), fitted.estimate(blank, labs=LABS))

@@ -173,7 +173,8 @@ class Engine:
         state = deepcopy(self._state.history.shutdown)
         outcomes = np.zeros(len(sensors), np.uint8)
         y = np.array(sensors, float, order="C")
-        watch_rows(packed(self._constants.shutdown), packed(state), y, self._previous_inputs(inputs), outcomes)
+        u_prev = self._previous_inputs(inputs)
+        watch_rows(packed(self._constants.shutdown), packed(state), self._constants.error_codes, y, u_prev, outcomes)
         return outcomes > 0
 
     def add_lab(self, values: Values, age: int = 0, span: int = 1, sides: Array | None = None) -> int:

@@ -15,6 +15,7 @@ import numpy as np
 
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled, compiled_in_place
+from kmhe.online.faults.error_codes import blank_error_codes
 from kmhe.online.faults.flags import Flags
 from kmhe.online.status import FROZEN, OFF, STARTING
 from kmhe.records.record import Scale
@@ -118,9 +119,12 @@ def watch_plant(limits: ShutdownLimits, state: ShutdownState, y: Array, u_prev: 
 
 
 @compiled
-def watch_rows(limits: ShutdownLimits, state: ShutdownState, y: Array, u_prev: Array, outcomes: Flags) -> None:
-    """`watch_plant` for many rows, with no estimate."""
+def watch_rows(
+    limits: ShutdownLimits, state: ShutdownState, error_codes: Array, y: Array, u_prev: Array, outcomes: Flags
+) -> None:
+    """`watch_plant` for many rows as a step sees them, with no estimate."""
     k = 0
     while k < len(outcomes):
+        blank_error_codes(error_codes, y[k], u_prev[k])
         outcomes[k] = watch_plant(limits, state, y[k], u_prev[k])
         k += outcomes[k] != STARTING
