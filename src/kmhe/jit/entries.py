@@ -8,7 +8,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from kmhe.jit.arithmetic import ARITHMETIC
+from kmhe.jit.arithmetic import ARITHMETIC, EXACT_ARITHMETIC
+from kmhe.jit.cache import guard_cache
 from kmhe.jit.notice import announce_compiling
 from kmhe.jit.selection import backend
 
@@ -19,12 +20,17 @@ _SHARED_FOLDERS = (Path(__file__).parent, Path(__file__).parent.with_name("mhe")
 
 def compiled(function: Function) -> Function:
     """Compile a function that Python calls, on its first call. Other threads can run during a call."""
-    return _entry(function, nogil=True)
+    return _entry(function, ARITHMETIC, nogil=True)
 
 
 def compiled_holding_gil(function: Function) -> Function:
     """The same, for calls so short that releasing Python's global interpreter lock would slow them."""
-    return _entry(function, nogil=False)
+    return _entry(function, ARITHMETIC, nogil=False)
+
+
+def compiled_exactly(function: Function) -> Function:
+    """Like `compiled`, for results that are hashed: they are the same to the last bit, however they were compiled."""
+    return _entry(function, EXACT_ARITHMETIC, nogil=True)
 
 
 def compiled_in_place(function: Function) -> Function:
@@ -41,14 +47,15 @@ def unchecked(entry: Any, *arguments: object) -> Callable[..., Any]:
     return backend.unchecked(entry, arguments)
 
 
-def _entry(function: Function, *, nogil: bool) -> Function:
+def _entry(function: Function, arithmetic: dict[str, Any], *, nogil: bool) -> Function:
     # Numba names the cached file after the function. It would miss a change of backend, or of a helper in another file.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
-    options: dict[str, Any] = ARITHMETIC | backend.ENTRY_OPTIONS | {"nogil": nogil}
+    options: dict[str, Any] = arithmetic | backend.ENTRY_OPTIONS | {"nogil": nogil}
     is_cached = True
     try:
         entry = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # A read-only install with no home folder.
+        guard_cache(entry)
+    except (RuntimeError, OSError):  # A read-only install with no home folder, or another user's damaged cache.
         entry = numba.njit(**options)(function)
         is_cached = False
     announce_compiling(entry, is_cached=is_cached)

@@ -24,7 +24,7 @@ The compiler may reorder their arithmetic, so even moving a line can change the 
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.jit import compiled
+from kmhe.jit import compiled_exactly
 from kmhe.mbr.columns import COMPONENT_COUNT, COMPONENTS, TANKS
 
 # Positions in a tank's row. An influent row has the flow after them.
@@ -114,7 +114,7 @@ SATURATION = _oxygen_saturation(TEMPERATURE)
 TRANSFER_AT_TEMPERATURE = 1.024 ** (TEMPERATURE - 20) / _oxygen_saturation(20.0)
 
 
-@compiled
+@compiled_exactly
 def process_rates(c: Array) -> tuple[float, ...]:
     """ρ: the eight ASM1 rates of one tank, in g/(m³·d)."""
     aerobic = c[S_O] / (K_OH + c[S_O])
@@ -134,7 +134,7 @@ def process_rates(c: Array) -> tuple[float, ...]:
     )
 
 
-@compiled
+@compiled_exactly
 def oxygen_transfer(c: Array, airflow: float, diffuser: int) -> float:
     """OTR in g/(m³·d), for an airflow Q_a in Nm³/h. With e the share of the air's oxygen that dissolves (AOTE),
 
@@ -159,7 +159,7 @@ def oxygen_transfer(c: Array, airflow: float, diffuser: int) -> float:
     return 24 * airflow * AIR_DENSITY * OXYGEN_BY_MASS * dissolved_share / VOLUME
 
 
-@compiled
+@compiled_exactly
 def derivative(tanks: Array, controls: Array, influent: Array, out: Array) -> None:
     """Write d(tanks)/dt into `out`: tanks and out (5, 13), controls (4,), influent (14,)."""
     feed = influent[FLOW]

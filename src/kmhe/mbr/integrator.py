@@ -13,7 +13,7 @@ Source: Dormand and Prince (1980), "A family of embedded Runge–Kutta formulae"
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.jit import compiled
+from kmhe.jit import compiled_exactly
 from kmhe.mbr.columns import COMPONENT_COUNT, SAMPLE_DAYS, TANKS
 from kmhe.mbr.equations import derivative
 from kmhe.mbr.settings import SIMULATION
@@ -41,7 +41,7 @@ _MIN_FACTOR, _MAX_FACTOR = SIMULATION.step_factor_range
 _MAX_STEPS = SIMULATION.max_steps_per_sample
 
 
-@compiled
+@compiled_exactly
 def advance(tanks: Array, controls: Array, influent: Array) -> Array:
     """The (5, 13) concentrations one sample later; NaN if the inputs are too violent to integrate."""
     current = tanks.copy()
@@ -84,7 +84,7 @@ def advance(tanks: Array, controls: Array, influent: Array) -> Array:
     return np.full_like(tanks, np.nan)
 
 
-@compiled
+@compiled_exactly
 def trajectory(start: Array, controls: Array, influent: Array, disturbances: Array) -> Array:
     """(T, 5, 13) concentrations from `start`; row k of the other arguments acts between samples k and k+1."""
     tanks = np.empty((len(controls), TANKS, COMPONENT_COUNT))

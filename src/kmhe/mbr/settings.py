@@ -64,6 +64,8 @@ class SimulationSettings:
     # Input checks
     max_samples: int = 5_000_000
     """The longest run, which needs gigabytes of memory."""
+    samples_per_call: int = 5000
+    """So many are integrated at once, which takes about half a second."""
     time_tolerance: float = 0.1
     """How far the spacing of an influent file's rows may be off, as a share of a sample."""
 

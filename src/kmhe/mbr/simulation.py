@@ -67,7 +67,7 @@ def drive(
     reference = columns.REFERENCE_TANKS
     disturbances = disturbance_rng.standard_normal((len(controls), *reference.shape)) * disturbance * reference
     disturbances[:, :, S_I] = 0  # it is not a state
-    tanks = trajectory(start, controls, influent, disturbances)
+    tanks = _integrate_in_pieces(start, controls, influent, disturbances)
     if not np.isfinite(tanks).all():
         row = int(np.argmin(np.isfinite(tanks).all(axis=(1, 2))))
         raise KmheError(f"The plant cannot be integrated at row {row}. Check the controls and influent there.")
@@ -79,6 +79,16 @@ def drive(
         states=truth + state_rng.standard_normal(truth.shape) * noise * columns.states_of(reference),
     )
     return Run(recorded, truth)
+
+
+def _integrate_in_pieces(start: Array, controls: Array, influent: Array, disturbances: Array) -> Array:
+    """As `trajectory`. Compiled code does not notice Ctrl-C, so Python gets a turn between the pieces."""
+    tanks = np.empty(disturbances.shape)
+    tanks[0] = start
+    for first in range(0, len(controls), SIMULATION.samples_per_call):
+        rows = slice(first, first + SIMULATION.samples_per_call + 1)
+        tanks[rows] = trajectory(tanks[first], controls[rows], influent[rows], disturbances[rows])
+    return tanks
 
 
 def simulate(
