@@ -53,6 +53,4 @@ def exit_status(work: Callable[[], None], purpose: str) -> int:
     except (KmheError, OSError) as error:
         print(f"kmhe: error: {error}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        return 130
     return 0

@@ -5,16 +5,16 @@ Nothing heavy is imported before the arguments are parsed, so that `kmhe --help`
 
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 
 from kmhe.cli.arguments import parse
 from kmhe.cli.notes import print_notes
 from kmhe.errors import KmheError
 from kmhe.startup import collect_garbage_rarely, spare_address_space
+from kmhe.stopping import report_stop, run_until_stopped
 
-# As a shell reports them: 128 plus the signal's number.
-_INTERRUPTED = 130
-_BROKEN_PIPE = 141
+_BROKEN_PIPE = 141  # as a shell reports SIGPIPE
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,6 +23,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # a process of its own, and not a call from a program
         collect_garbage_rarely()
         spare_address_space()
+        return run_until_stopped(lambda: _run(arguments))
+    try:
+        return _run(arguments)
+    except KeyboardInterrupt:
+        return report_stop()
+
+
+def _run(arguments: Namespace) -> int:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # a column name must not crash a console with a narrow encoding
     try:
@@ -41,8 +49,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
     except MemoryError:
         return _fail("out of memory. Use fewer rows or columns, or a shorter horizon.")
-    except KeyboardInterrupt:
-        return _fail("interrupted.", _INTERRUPTED)
     return 0
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from kmhe.errors import KmheError, exit_status
 from kmhe.startup import collect_garbage_rarely
+from kmhe.stopping import run_until_stopped
 
 _COMMANDS = {
     "campaigns": "run both campaigns",
@@ -29,7 +30,7 @@ def main() -> int:
     collect_garbage_rarely()
     arguments = vars(_parser().parse_args())
     command = arguments.pop("command")
-    return exit_status(lambda: _run_command(command, arguments), "The flows")
+    return run_until_stopped(lambda: exit_status(lambda: _run_command(command, arguments), "The flows"))
 
 
 def _parser() -> argparse.ArgumentParser:

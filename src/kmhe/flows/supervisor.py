@@ -3,7 +3,6 @@
 The parent holds the other end of that pipe, so even a parent killed with SIGKILL leaves no server behind.
 """
 
-import ctypes
 import os
 import signal
 import subprocess
@@ -13,18 +12,12 @@ import time
 from contextlib import suppress
 
 from kmhe.flows.settings import SERVING
-
-_PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
-
-
-def _end_with_parent() -> None:
-    """Ask for SIGTERM when the supervisor dies, so that no server stays on the port that the next start needs."""
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+from kmhe.stopping import end_with_parent
 
 
 def main(command: list[str]) -> int:
-    child = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True, preexec_fn=_end_with_parent)
+    # If the supervisor is killed, no server may stay on the port that the next start needs.
+    child = subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True, preexec_fn=end_with_parent)
 
     def kill_group() -> None:
         with suppress(ProcessLookupError, PermissionError):

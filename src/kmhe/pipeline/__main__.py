@@ -1,6 +1,7 @@
 """`python -m kmhe.pipeline STAGE`: what dvc.yaml runs."""
 
 import argparse
+import os
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from kmhe.errors import exit_status
 from kmhe.fitting.methods import get_method, method_names
 from kmhe.pipeline.own_code import switch_to_tracked_code
 from kmhe.startup import collect_garbage_rarely
+from kmhe.stopping import end_with_parent, run_until_stopped
 
 _STAGES = ["check", "data", "train", "build", "choose", "evaluate", "register", "results"]
 
@@ -69,7 +71,10 @@ def main() -> int:
     parser.add_argument("--work", type=Path, default=Path("data"), help="folder for records, lifts and checkpoints")
     parser.add_argument("--reports", type=Path, default=Path("reports"))
     parser.add_argument("--no-timings", action="store_true", help="keep step times out of metrics.json")
-    return exit_status(lambda: _run(parser.parse_args()), "The pipeline")
+    arguments = parser.parse_args()
+    if "DVC_STAGE" in os.environ:  # DVC dies of SIGTERM without telling its stage
+        end_with_parent()
+    return run_until_stopped(lambda: exit_status(lambda: _run(arguments), "The pipeline"))
 
 
 if __name__ == "__main__":

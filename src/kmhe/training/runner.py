@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import signal
 import sys
 import time
 import warnings
@@ -15,7 +16,9 @@ import lightning
 import numpy as np
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
@@ -100,6 +103,21 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
+@contextmanager
+def _usual_signals() -> Iterator[None]:
+    """Lightning exits with status 0 on SIGTERM. On Ctrl-C it exits with 1, and ignores every later Ctrl-C."""
+    usual_handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as ending:
+        if not isinstance(ending.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, usual_handler)
+        raise KeyboardInterrupt from None
+
+
 def run(
     module: Any,
     training: list[Episode],
@@ -117,12 +135,13 @@ def run(
     checkpoint = folder / f"{run_key(settings, training + validation)}.ckpt" if folder else None
     bar = tqdm(total=settings.epochs, desc="training", unit="epoch", disable=not supervision.progress, file=sys.stderr)
     recorder = _Recorder(supervision, settings.seed, bar)
-    with _quiet(), bar:
+    with _quiet(), _usual_signals(), bar:
         trainer = lightning.Trainer(
             accelerator="cpu",
+            devices=1,
             max_epochs=settings.epochs,
             callbacks=[recorder, _saving_each_epoch(checkpoint)] if checkpoint else [recorder],
-            plugins=[_AtomicCheckpoints()],
+            plugins=[_AtomicCheckpoints(), LightningEnvironment()],  # one process, also inside a job of SLURM
             logger=False,
             enable_checkpointing=checkpoint is not None,
             enable_progress_bar=False,
