@@ -61,7 +61,7 @@ evaluate:
 campaigns:
   methods: [koopman, linear, paper, wolff]  # the last two once `make paper` has made them
   influent: dry
-  workers: null  # one for each core
+  workers: null  # one for each core, as far as the free memory goes
   estimation:
     horizons: [3, 4, 5, 6, 7]
     solver: condensed  # or reference, to time cvxpy with SCS

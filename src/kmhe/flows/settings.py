@@ -1,4 +1,4 @@
-"""How long to wait for servers and runs."""
+"""How long to wait for servers, runs and workers."""
 
 from dataclasses import dataclass
 
@@ -29,4 +29,25 @@ class ServingSettings:
     """How long a server has between SIGTERM and SIGKILL."""
 
 
+@dataclass(frozen=True)
+class WorkerSettings:
+    """For the Dask workers of a campaign. Times are in seconds. All but the first were chosen."""
+
+    gigabytes_per_cell: float = 4
+    """What the largest cell, one of the default sensitivity campaign, was measured to need."""
+
+    most_replacements: int = 10
+    """So many local workers are replaced in one campaign. Dask gives a cell up once it has killed four."""
+
+    longest_wait: float = 600
+    """A campaign that has had no worker for this long fails, unless Dask's `no-workers-timeout` says otherwise."""
+
+    check_interval: float = 0.5
+    """How often the workers are counted."""
+
+    exit_allowance: float = 10
+    """How long a local worker has at the end to send its last logs to Prefect."""
+
+
 SERVING = ServingSettings()
+WORKERS = WorkerSettings()

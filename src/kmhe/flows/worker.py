@@ -1,0 +1,26 @@
+"""`python -m kmhe.flows.worker ADDRESS`: one local Dask worker, which ends with the flow that started it."""
+
+import asyncio
+import logging
+import sys
+
+from kmhe.stopping import end_with_parent
+
+HOST = "127.0.0.1"
+
+
+async def _work(scheduler_address: str) -> None:
+    from distributed import Worker
+
+    # Before connecting: a worker answers nobody while it imports, and on a busy machine would be given up for dead.
+    import kmhe.flows.campaign_steps  # noqa: F401
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # The flow reports what goes wrong.
+    # Even with no dashboard it opens a web port, by default on every interface.
+    async with Worker(scheduler_address, nthreads=1, memory_limit=0, host=HOST, dashboard_address=f"{HOST}:0") as worker:
+        await worker.finished()
+
+
+if __name__ == "__main__":
+    end_with_parent()
+    asyncio.run(_work(sys.argv[1]))
