@@ -69,6 +69,29 @@ def test_compiling_is_announced_once_and_each_backend_has_its_own_cache(tmp_path
         assert second.stderr == b""
 
 
+def test_a_damaged_cache_is_rebuilt(tmp_path):
+    def zeros_in_the_middle(data):
+        third = len(data) // 3
+        return data[:third] + bytes(third) + data[2 * third :]
+
+    program = tmp_path / "program.py"
+    program.write_text(DOUBLE)
+    cache = tmp_path / "cache"
+    run_python(program, NUMBA_CACHE_DIR=cache)
+    for pattern, damage in (("*.*", lambda _: b""), ("*.nbc", zeros_in_the_middle)):
+        for path in cache.glob(f"*/{pattern}"):
+            path.write_bytes(damage(path.read_bytes()))
+        again = run_python(program, NUMBA_CACHE_DIR=cache)
+        assert again.stdout == b"4 5.0 True\n" and again.stderr.startswith(b"kmhe: compiling")
+    assert run_python(program, NUMBA_CACHE_DIR=cache).stderr == b""
+
+
+def test_the_first_simulation_after_an_install_equals_later_ones_to_the_bit(tmp_path):
+    script = "from kmhe.mbr.simulation import simulate; print(simulate(steps=50).truth.tobytes().hex())"
+    first, second = (run_python("-c", script, NUMBA_CACHE_DIR=tmp_path) for _ in range(2))
+    assert first.stderr and not second.stderr and first.stdout == second.stdout
+
+
 @pytest.mark.parametrize(
     ("version", "overrides", "expected"),
     [

@@ -62,6 +62,8 @@ class _Stop:
         signal.set_wakeup_fd(self._writer.fileno(), warn_on_full_buffer=False)
         threading.Thread(target=self._enforce, daemon=True).start()
         sys.unraisablehook = self._raise_again
+        if sys.platform != "win32":
+            signal.signal(signal.SIGURG, lambda *_: None)
         for number in _MESSAGES:
             if signal.getsignal(number) is not signal.SIG_IGN:  # as for a job in the background of a script
                 signal.signal(number, self._interrupt)
@@ -95,7 +97,13 @@ class _Stop:
         while number not in _MESSAGES:
             number = self._reader.recv(1)[0]
         self.number = self.number or number
-        time.sleep(_SECONDS_TO_TIDY_UP)
+        deadline = time.monotonic() + _SECONDS_TO_TIDY_UP
+        while time.monotonic() < deadline:
+            time.sleep(_SECONDS_TO_REPEAT)
+            if not self._is_raised and sys.platform != "win32":
+                # A main thread that waits for a lock sleeps on if another thread got the signal, or if a library has
+                # asked for waits to be resumed. Any other signal wakes it, and it then runs the handler.
+                signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGURG)
         os._exit(report_stop(self.number))
 
 

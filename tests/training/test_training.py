@@ -1,3 +1,4 @@
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,17 @@ def test_an_exported_network_computes_what_torch_does():
     torch.manual_seed(0)
     network, rows = Dense(5, [(9, GLU), (7, RELU), (6, SILU), (3, LINEAR)], limit=30), 40 * torch.randn(200, 5)
     np.testing.assert_allclose(network.export()(rows.numpy()), network(rows).detach(), atol=1e-5)
+
+
+def test_ctrl_c_reaches_the_caller_and_works_again():
+    def press_ctrl_c(*_):
+        raise KeyboardInterrupt
+
+    usual_handler = signal.getsignal(signal.SIGINT)
+    episode = linear_run(200, 0, 0.1)[0]
+    with pytest.raises(KeyboardInterrupt):
+        run(PaperModule(PAPER, episode), [episode], [], [], Supervision(on_epoch=press_ctrl_c))
+    assert signal.getsignal(signal.SIGINT) == usual_handler
 
 
 def test_large_products_and_their_gradients():
