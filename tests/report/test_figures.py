@@ -149,6 +149,16 @@ def test_flags_and_notes_are_all_there(run):
     assert "left out 96 row(s)" in report.text
 
 
+@pytest.mark.parametrize(("first", "said"), [(0, "no usable reading at any lab value"), (150, "from the 30 lab value")])
+def test_an_error_from_missing_sensors_is_not_blamed_on_the_model(run, first, said):
+    frame = sparse(300)
+    frame.loc[first:, ["air", "DO", "pH"]] = np.nan
+    frame.to_csv("plant.csv", index=False)
+    run(f"{EVALUATE} --report r.html")
+    text = Path("r.html").read_text()
+    assert text.count(said) == 2 and "add next to nothing" not in text
+
+
 def test_a_slipped_decimal_point_is_named(run):
     frame = sparse(200)
     frame.loc[100, "NH4"] = 104

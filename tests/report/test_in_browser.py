@@ -117,6 +117,25 @@ def test_zooming_shows_more_rows_and_the_overview_keeps_spikes_gaps_and_flags(ru
     pd.testing.assert_series_equal(trace(browser, "Estimate"), overview)
 
 
+def test_on_a_phone_nothing_overflows_and_the_band_keeps_to_the_bounds(run, browser):
+    frame = tank.record(300)
+    frame["NH4"] = np.maximum(frame["NH4"] - 10, 0)
+    frame.loc[100:104, ["DO", "pH"]] = np.nan
+    frame.rename(columns=lambda name: name + "_of_the_second_line" * 3).to_csv("plant.csv", index=False)
+    roles = "--inputs 2 --sensors 3,4 --states 5,6 --bounds NH4*=0:"
+    run(f"fit plant.csv {roles} --method linear --horizon 1 --out m.kmhe --report r.html")
+    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    try:
+        open_report(browser, Path("r.html"))
+        boxes = "[...document.querySelectorAll('html, .card')]"
+        too_wide = f"{boxes}.filter(e => e.scrollWidth > Math.min(e.clientWidth, 360))"
+        assert browser.execute_script(f"return {too_wide}.map(e => e.textContent.slice(0, 80))") == []
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert trace(browser, "band").min() == 0 and trace(browser, "band").max() > trace(browser, "Estimate").max()
+
+
 def test_of_many_states_only_those_that_are_opened_are_drawn(run, browser):
     frame = tank.record(200).assign(time=np.arange(200) / 96)
     frame.assign(**{f"N{k}": frame["NH4"] + k * frame["NO3"] for k in range(1, 5)}).to_csv("plant.csv", index=False)

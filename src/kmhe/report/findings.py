@@ -54,6 +54,12 @@ class Findings:
         """The lab values that count towards `errors`."""
         return np.where(self.scored[:, None] & ~np.isnan(self.estimates), self.labs, np.nan)
 
+    @cached_property
+    def absent_signals(self) -> set[str]:
+        """Those that have no reading in any row."""
+        signal_of_channel = np.array(self.model.conversions.signal_of_each(self.channels))
+        return set(signal_of_channel[np.isnan(self.readings).all(axis=0)].tolist())
+
     @property
     def channels(self) -> tuple[str, ...]:
         """The names of the columns of `readings`."""

@@ -11,7 +11,7 @@ import pandas as pd
 from kmhe.report.settings import SETTINGS
 
 MEANINGS = {
-    "missing": "No reading came. The estimate rests on the other signals.",
+    "missing": "No reading came. The estimate rests on the signals that are left, if any, and on earlier rows.",
     "spike": "A reading disagreed sharply with the other signals, and was not used.",
     "stuck": "A sensor gave the same value for too long.",
     "drift": "A signal has disagreed with the others for a while. Check it; of several named at once, one may be off.",
@@ -31,6 +31,7 @@ MEANINGS = {
     "repeated": "A row has the time of the one before it, and keeps its estimate.",
     "between-samples": "A row came before the next sample was due, and keeps the latest estimate.",
 }
+_UNUSABLE = ("missing", "implausible", "stuck")
 _ROUTINE = ("new-run", "clock-change", "repeated", "between-samples")
 
 
@@ -63,6 +64,15 @@ def parse_flags(status: np.ndarray, names: Sequence[str]) -> list[Flag]:
         for (word, subject), codes in codes_by_flag.items()
     ]
     return sorted(flags, key=lambda flag: (flag.is_routine, -len(flag.rows), flag.word, flag.subject))
+
+
+def find_blind_rows(flags: Sequence[Flag], sensors: Sequence[str], row_count: int) -> np.ndarray:
+    """(T,) whether none of the sensors gave a reading that could be used."""
+    is_lost = {name: np.zeros(row_count, bool) for name in sensors}
+    for flag in flags:
+        if flag.word in _UNUSABLE and flag.subject in is_lost:
+            is_lost[flag.subject][flag.rows] = True
+    return np.logical_and.reduce(list(is_lost.values()))
 
 
 def group_into_lanes(flags: Sequence[Flag]) -> list[Flag]:

@@ -22,9 +22,11 @@ def write_report(findings: Findings, title: str, path: str | os.PathLike[str], *
     state_names = findings.model.columns.states
     axis = make_time_axis(findings.stamps, findings.starts, findings.reading.zone)
     worth = sensor_worth(findings, progress)
-    states = [summarise_state(findings, axis, worth, state) for state in range(len(state_names))]
-    grade_counts = Counter(state.grade for state in states)
     raised = flags.parse_flags(findings.status, (*findings.signals, *state_names))
+    signals = findings.model.signals
+    is_blind = flags.find_blind_rows(raised, signals.sensors or signals.inputs, len(findings.status))
+    states = [summarise_state(findings, axis, worth, state, is_blind) for state in range(len(state_names))]
+    grade_counts = Counter(state.grade for state in states)
     lanes = flags.group_into_lanes(raised)
     page = render(
         "model.html.jinja",

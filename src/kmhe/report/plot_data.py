@@ -27,6 +27,7 @@ def plot_data(findings: Findings, axis: TimeAxis, lanes: Sequence[Flag]) -> dict
         firsts, lasts = find_spells(is_flagged, times, SETTINGS.max_flag_spells)
         return {"first": pack(times[firsts], time_resolution), "last": pack(times[lasts], time_resolution)}
 
+    bounds = findings.model.bounds.T
     stretch_numbers = np.cumsum(findings.starts).astype(float)  # a line breaks where this changes
     rows_by_state = [_rows_to_draw(findings, state) for state in range(findings.labs.shape[1])]
     states = [
@@ -46,6 +47,7 @@ def plot_data(findings: Findings, axis: TimeAxis, lanes: Sequence[Flag]) -> dict
         "flagged": pack_spells([flag for flag in lanes if not flag.is_routine]),
         "lanes": [pack_spells([flag]) | {"isRoutine": flag.is_routine} for flag in lanes],
         "states": states,
+        "bounds": np.where(np.isfinite(bounds), bounds, np.array(None)).tolist(),  # JSON has no infinity
     }
 
 

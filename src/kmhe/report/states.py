@@ -21,6 +21,7 @@ class Loss(NamedTuple):
     name: str
     is_input: bool
     rmse: float
+    has_readings: bool
 
 
 class StateSummary(NamedTuple):
@@ -37,24 +38,27 @@ class StateSummary(NamedTuple):
     replayed_lab_count: int  # the number of those
 
 
-def summarise_state(findings: Findings, axis: TimeAxis, worth: Worth, state: int) -> StateSummary:
+def summarise_state(findings: Findings, axis: TimeAxis, worth: Worth, state: int, is_blind: np.ndarray) -> StateSummary:
+    """`is_blind` marks the rows in which no sensor could be used."""
     name = findings.model.columns.states[state]
     errors = findings.errors[state]
     rows = np.flatnonzero(~np.isnan(findings.scored_labs[:, state]))
     grade = grade_errors(errors, len(rows))
     coverage = None
+    cause = None
     remarks = []
     if len(rows):
         residuals = findings.estimates[rows, state] - findings.labs[rows, state]
         coverage = float(np.mean(np.abs(residuals) <= Z_95 * findings.std[rows, state]))
+        cause = _blame_outage(residuals, is_blind[rows], what_it_reads(findings.model))
         remarks += _remark_on_unseen_rows(residuals, findings.blocks[rows] != FITTED_ON)
         if len(rows) >= SETTINGS.min_lab_values:
             remarks += _remark_on_outlier(residuals, findings.labs[rows, state], rows, axis)
             remarks += _remark_on_dense_labs(findings, errors, rows)
             remarks += _remark_on_bias(residuals)
-            remarks += _remark_on_coverage(findings, name, coverage)
+            remarks += _remark_on_coverage(findings, name, coverage, has_cause=cause is not None)
     losses = [
-        Loss(channel, channel in findings.model.signals.inputs, rmse)
+        Loss(channel, channel in findings.model.signals.inputs, rmse, channel not in findings.absent_signals)
         for channel, rmse in zip(findings.signals, worth.without[:, state].tolist(), strict=True)
         if np.isfinite(rmse)
     ]
@@ -62,7 +66,9 @@ def summarise_state(findings: Findings, axis: TimeAxis, worth: Worth, state: int
         name=name,
         unit=findings.reading.units.get(name, ""),
         grade=grade,
-        verdict=word_verdict(grade, errors, len(rows), bool(findings.corrections), what_it_reads(findings.model)),
+        verdict=word_verdict(
+            grade, errors, len(rows), bool(findings.corrections), what_it_reads(findings.model), cause
+        ),
         remarks=remarks,
         errors=errors,
         lab_count=len(rows),
@@ -70,6 +76,19 @@ def summarise_state(findings: Findings, axis: TimeAxis, worth: Worth, state: int
         losses=sorted(losses, key=lambda loss: -loss.rmse),
         rmse_with_all=float(worth.with_all[state]),
         replayed_lab_count=int(worth.lab_counts[state]),
+    )
+
+
+def _blame_outage(residuals: Array, is_blind: np.ndarray, signals: str) -> str | None:
+    """The cause of the error, if most of it arose while no sensor could be used."""
+    squares = residuals**2
+    if is_blind.all():
+        return f"But the {signals} gave no usable reading at any lab value, so this does not test the model."
+    if squares[is_blind].sum() <= SETTINGS.dominant_error_share * squares.sum():
+        return None
+    return (
+        f"Most of the error comes from the {is_blind.sum():,} lab value(s) at which the {signals} gave no usable "
+        f"reading. At the others it is {format_figure(_root_mean_square(residuals[~is_blind]))}."
     )
 
 
@@ -109,12 +128,13 @@ def _remark_on_bias(residuals: Array) -> list[str]:
     return []
 
 
-def _remark_on_coverage(findings: Findings, name: str, coverage: float) -> list[str]:
+def _remark_on_coverage(findings: Findings, name: str, coverage: float, *, has_cause: bool) -> list[str]:
     if coverage >= SETTINGS.low_coverage:
         return []
     validation = findings.model.details.validation
     omits_lab_noise = validation and name not in validation.std_includes_lab_noise and not findings.is_simulated
-    reason = "It may leave out the lab's own noise." if omits_lab_noise else "It is too narrow for these rows."
+    blames_noise = omits_lab_noise and not has_cause
+    reason = "It may leave out the lab's own noise." if blames_noise else "It is too narrow for these rows."
     return [f"The 95% band holds only {coverage:.0%} of the lab values. {reason}"]
 
 

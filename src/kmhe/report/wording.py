@@ -22,10 +22,13 @@ def format_change(value: float, before: float) -> str:
     return f"× {ratio:,.1f}" if ratio >= 2 else f"{ratio - 1:+.0%}"
 
 
-def word_verdict(grade: Grade, errors: Errors, lab_count: int, is_corrected: bool, signals: str = "sensors") -> str:
+def word_verdict(
+    grade: Grade, errors: Errors, lab_count: int, is_corrected: bool, signals: str = "sensors", cause: str | None = None
+) -> str:
     """The sentences that explain a grade.
 
     `is_corrected` tells whether lab results corrected the estimates, and `signals` what the model reads.
+    A `cause` of the error that is known takes the place of the usual explanation.
     """
     if errors.rmse is None or grade is Grade.UNTESTED:
         return "There is no lab value to compare the estimates with."
@@ -36,7 +39,9 @@ def word_verdict(grade: Grade, errors: Errors, lab_count: int, is_corrected: boo
     comparisons = [f"{_word_ratio(errors.rmse / rmse)} by {name}" for name, rmse in baselines.items() if rmse]
     opening = f"The typical error is {format_figure(errors.rmse)}"
     sentences = [f"{opening}: {', and '.join(comparisons)}." if comparisons else f"{opening}."]
-    if grade is Grade.POOR:
+    if cause:
+        sentences.append(cause)
+    elif grade is Grade.POOR:
         if not errors._replace(spread=None).is_poor:
             sentences.append(f"But the state itself varies by only {format_figure(errors.spread)}.")
         sentences.append(f"The {signals} add next to nothing.")

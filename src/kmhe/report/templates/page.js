@@ -140,14 +140,15 @@ function polygons(x, y, colourName, more = {}) {
   return { x, y, mode: "lines", ...fill, line: { width: 0 }, hoverinfo: "skip", ...more };
 }
 
-/** A polygon for each stretch: forward along its upper edge, and back along its lower. */
-function band(stretches, times, centreAt, halfWidth, yaxis) {
+/** A polygon for each stretch: forward along its upper edge, and back along its lower. A bound of null is none. */
+function band(stretches, times, centreAt, halfWidth, yaxis, [low, high] = [null, null]) {
+  const clip = (value) => Math.min(Math.max(value, low ?? -Infinity), high ?? Infinity);
   const x = [];
   const y = [];
   function addEdge(rows, side) {
     for (const row of rows) {
       x.push(toAxis(times[row]));
-      y.push(centreAt(row) + side * halfWidth[row]);
+      y.push(clip(centreAt(row) + side * halfWidth[row]));
     }
   }
   for (const rows of stretches) {
@@ -254,7 +255,7 @@ function blockMarks() {
 // The three kinds of plot, each as [traces, layout]
 
 /** Three panels: the estimate with the lab values (y), the error (y2), and the flags (y3). */
-function historyPlot(state, flagged) {
+function historyPlot(state, flagged, bounds) {
   const { time, estimate, halfWidth, lab } = state;
   const buckets = bucketsInView(time);
   const errorAt = (row) => estimate[row] - lab[row];
@@ -275,7 +276,7 @@ function historyPlot(state, flagged) {
     name: "Estimate",
     hovertemplate: "%{x}<br>Estimate %{y:.5~g} ± %{customdata:.3~g}<extra></extra>",
   };
-  const estimateBand = band(stretches, time, (row) => estimate[row], halfWidth, "y");
+  const estimateBand = band(stretches, time, (row) => estimate[row], halfWidth, "y", bounds);
   const labRows = decimate(buckets, (row) => lab[row]);
   const labs = dots(timesOf(labRows), pick(lab, labRows), "lab", hover("Lab value"));
   const valuesInView = [...inView(estimates.y, lineRows), ...inView(labs.y, labRows)];
@@ -329,7 +330,7 @@ function flagsPlot(lanes) {
     lanes.flatMap((lane, place) => flagBoxes(lane, place + 0.2, place + 0.8, "y")),
     layout({
       margin: { l: 0, r: 0, t: 0, b: BOTTOM_MARGIN },
-      xaxis: timeAxis("y"),
+      xaxis: { ...timeAxis("y"), tickangle: 0 },
       yaxis: axis("", { range: [lanes.length, 0], dtick: 1, showticklabels: false }),
     }),
   ];
@@ -339,10 +340,10 @@ function flagsPlot(lanes) {
 
 /** For each kind of plot: unpack its numbers once, and return a function that makes it for the current view. */
 const LOADERS = {
-  async history(packedState) {
+  async history(packedState, bounds) {
     const state = await unpackAll(packedState);
     const flagged = await unpackAll(data.flagged);
-    return () => historyPlot(state, flagged);
+    return () => historyPlot(state, flagged, bounds);
   },
   async scatter({ pairedLab, pairedEstimate }) {
     const pairs = await unpackAll({ pairedLab, pairedEstimate });
@@ -359,7 +360,7 @@ let isDrawing = false;
 async function draw(plot) {
   const { element, kind } = plot;
   const isFirstTime = !plot.drawnView;
-  plot.make ??= await LOADERS[kind](data.states[element.dataset.state]);
+  plot.make ??= await LOADERS[kind](data.states[element.dataset.state], data.bounds[element.dataset.state]);
   plot.drawnView = view;
   await Plotly.react(element, ...plot.make(), CONFIG);
   if (isFirstTime && kind !== "scatter") {
