@@ -186,8 +186,24 @@ def test_the_served_model_equals_the_library_and_requests_share_no_state():
         assert post(frames[0], labs=True).status_code == 400
         example = web.post("/invocations", json=json.loads((stored / "serving_input_example.json").read_text()))
         assert len(example.json()["predictions"]) == 3
-        for faulty, named in ((frames[0].drop(columns="pH"), "pH"), (frames[0].assign(time="soon"), "time")):
-            assert post(faulty).status_code == 400 and named in post(faulty).text
+        with_a_word = frames[0].astype({"DO": object}).fillna("Bad").rename(columns=str.lower)
+        assert post(with_a_word).json() == responses[0].json()
+        assert post(plant.rename(columns=str.lower), lab_delay="1h").json() == asked[2].json()
+        as_in_germany = frames[1].to_csv(index=False, sep=";", decimal=",")
+        from_csv = web.post("/invocations", content=as_in_germany, headers={"content-type": "text/csv"}).json()
+        assert from_csv["predictions"][-1] == pytest.approx(responses[1].json()["predictions"][-1])
+        refusals = {
+            "'pH'": post(frames[0].drop(columns="pH")),
+            "time": post(frames[0].assign(time="soon")),
+            "no parameter 'lab_dealy'": post(plant, lab_dealy="1h"),
+            "unknown key 'param'": web.post("/invocations", json={"inputs": {"DO": [1]}, "param": {}}),
+            "not valid JSON": web.post(
+                "/invocations", content="[1" * 999, headers={"content-type": "application/json"}
+            ),
+        }
+        for named, response in refusals.items():
+            message = response.json()["message"]
+            assert response.status_code == 400 and named in message and "\n" not in message and len(message) < 300
 
     for frame, response in zip(frames * 3, responses, strict=True):
         served, expected = pd.DataFrame(response.json()["predictions"]), model.estimate(frame).reset_index(drop=True)

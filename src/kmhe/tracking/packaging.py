@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from mlflow import MlflowClient
 from mlflow.models import ModelSignature
-from mlflow.types.schema import AnyType, ColSpec, ParamSchema, ParamSpec, Schema
+from mlflow.types.schema import AnyType, ColSpec, Schema
 
 from kmhe import sources
 from kmhe.errors import notes_hidden
@@ -23,12 +23,11 @@ from kmhe.live.columns import output_names, signal_names
 from kmhe.live.requests import lab_columns
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import write_model
+from kmhe.tracking.serving_hooks import PARAMETERS
 from kmhe.tracking.store import as_global_store, experiment_id, run_files
 
 MODEL_FILE = "artifacts/model.kmhe"  # its place in the folder
 _SERVED_MODULE = "kmhe.tracking.served"
-# `mlflow gc` removes the files of deleted runs, so models belong to no run, nor to an experiment that has any.
-_EXPERIMENT = "kmhe registered models"
 
 
 def served_code() -> str:
@@ -38,7 +37,9 @@ def served_code() -> str:
 
 def log_model(client: MlflowClient, model: Fitted, name: str) -> str:
     """Store the model with today's code, and return its id."""
-    model_id = client.create_logged_model(experiment_id(client, _EXPERIMENT), name).model_id
+    # `mlflow gc` removes the files of deleted runs, so models belong to no run, nor to an experiment that has any.
+    experiment = experiment_id(client, f"{name} registered models")
+    model_id = client.create_logged_model(experiment, name).model_id
     with _pyfunc_arguments(model) as arguments, as_global_store():
         mlflow.pyfunc.log_model(name=name, model_id=model_id, **arguments)
     return model_id
@@ -75,8 +76,8 @@ def _pyfunc_arguments(model: Fitted) -> Iterator[dict[str, Any]]:
 
 
 def _signature(model: Fitted) -> ModelSignature:
+    """It describes the usual request. `serving_hooks.py` keeps MLflow from enforcing it."""
     times = [ColSpec(AnyType(), name, required=False) for name in model.columns.time]
-    # Of any type, so that "<0.1" can be sent, and so that no request fails on a column that it does not ask to be read.
     labs = [ColSpec(AnyType(), name, required=False) for name in lab_columns(model)]
     readings = [ColSpec("double", name) for name in signal_names(model)]
     *number_names, status_name = output_names(model, ())
@@ -84,7 +85,7 @@ def _signature(model: Fitted) -> ModelSignature:
     return ModelSignature(
         inputs=Schema([*readings, *times, *labs]),
         outputs=Schema([*estimates, ColSpec("string", status_name), *times]),
-        params=ParamSchema([ParamSpec("labs", "boolean", False), ParamSpec("lab_delay", "string", "")]),
+        params=PARAMETERS,
     )
 
 
