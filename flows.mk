@@ -1,8 +1,8 @@
-.PHONY: campaigns serve rollback
+.PHONY: campaigns serve ui use rollback
 
-campaigns serve: $(READY)
+campaigns serve ui: $(READY)
 	@$(BIN)/python -m flows $@
 
-# To the version that the champion replaced, or: make rollback VERSION=3
-rollback: $(READY)
-	@$(BIN)/python -m flows rollback $(if $(filter command line,$(origin VERSION)),"$$VERSION")
+# `make use VERSION=3` chooses the champion by hand. `make rollback` goes back to the one before it.
+use rollback: $(READY)
+	@$(BIN)/python -m flows $@ $(if $(filter command line,$(origin VERSION)),"$$VERSION")

@@ -1,5 +1,6 @@
 # Every size, seed and weight of `dvc repro`. docs/pipeline.md explains them.
 version: 1
+name: kmhe  # of the registered model, the experiments and the deployments; give each project its own
 
 data:
   source: simulated  # or tables, for your own records

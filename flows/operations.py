@@ -24,16 +24,16 @@ from kmhe.flows.operation_steps import (
 
 @flow(log_prints=True)
 @fail_without_traceback
-def promote(candidate: str | None = None) -> None:
-    """Make the candidate, by default the pipeline's model, the champion if it is better on the test record."""
-    promote_model(candidate)
+def promote(candidate: str | None = None, params: str | None = None) -> None:
+    """Make the candidate, by default the pipeline's model, the champion if it is better on the newest lab rows."""
+    promote_model(candidate, params)
 
 
 @flow(log_prints=True)
 @fail_without_traceback
 @track_liveness
 def retrain(params: str = "params.yaml") -> None:
-    """Train on the data as they are now, and promote the model if it is better."""
+    """If the tables or the live side have new lab results, train on them. Promote the model if it is better."""
     settings = load_params(params)
     with retraining_lock():
         candidate = train_candidate(settings)
@@ -66,9 +66,8 @@ def check_alarm(champion: Champion, settings: Params, params: str) -> None:
         if not (settings.live.retrain_on_alarm and alarm.wants_retraining and champion.is_from_registry):
             return
         if is_served:  # a run of its own, so that the next live run is not held up
-            run_deployment(
-                "retrain/kmhe", parameters={"params": params}, timeout=0, as_subflow=False, idempotency_key=alarm.key
-            )
+            name = f"retrain/{deployment.name}"
+            run_deployment(name, parameters={"params": params}, timeout=0, as_subflow=False, idempotency_key=alarm.key)
         alarm.mark_retrained()
         print("Retraining was started, once for this alarm.")
 

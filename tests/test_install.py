@@ -114,4 +114,4 @@ def test_a_project_of_the_users_own_runs_from_the_wheel(installed):
     assert re.findall(r"Running stage '(\w+)'", run("dvc", "repro")) == ["check", "register"]
     (project / "mlflow.db").unlink()
     assert re.findall(r"Running stage '(\w+)'", run("dvc", "repro")) == ["check", "evaluate", "register"]
-    run("kmhe", "inspect", "models:/kmhe@champion")
+    run("kmhe", "inspect", "models:/my-plant@champion")

@@ -7,13 +7,14 @@ import socket
 import subprocess
 import sys
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from unittest import mock
 
 import httpx
 import project_flows
+import psutil
 import pytest
 import tank
 from distributed import Client
@@ -98,10 +99,24 @@ def stored_cells():
     return {path: path.stat().st_mtime_ns for path in Path("data/campaigns").glob("[!.]*.cell")}
 
 
-def test_campaigns_need_no_server_and_leave_no_process(project, serial):
+def local_workers(project):
+    found = []
+    for process in project.processes():
+        with suppress(psutil.Error):
+            if "kmhe.flows.worker" in process.cmdline():
+                found.append(process)
+    return found
+
+
+def test_campaigns_need_no_server_replace_lost_workers_and_leave_no_process(project, serial):
     project_flows.write_as_of_0_2_0()
     project.configure(campaigns={"workers": 2})
-    output = project.run("campaigns")
+    process = project.start("campaigns")
+    project.until(lambda: len(local_workers(project)) == 2, process)
+    for worker in local_workers(project):
+        worker.kill()
+    output = project.finish(process)
+    assert output.count("Another takes its place") == 2
     assert output.count("/#/compare-runs?") == 2 and "Skipped paper" in output and "Error" not in output
     project.until(lambda: not project.processes())
     assert armses(project) == pytest.approx(serial, rel=1e-9)
@@ -115,6 +130,31 @@ def test_campaigns_need_no_server_and_leave_no_process(project, serial):
             assert data.params == {"method": cell.pop("method"), axis: str(cell.pop(axis))}
             assert data.metrics == cell
         assert f"{name}.html" in [file.path for file in connect().list_artifacts(runs[name].info.run_id)]
+
+
+def test_a_campaign_whose_workers_keep_dying_fails_and_says_so(project, prefect):
+    project.configure(campaigns={"workers": 2, "estimation": {"horizons": [1]}})
+    process = project.start("estimation", **prefect)
+
+    def kill_workers():
+        for worker in local_workers(project):
+            with suppress(psutil.Error):
+                worker.kill()
+        return process.poll() is not None
+
+    project.until(kill_workers)
+    assert "kmhe: error: The workers keep dying: the last was killed" in project.finish(process, 1)
+
+
+def test_a_campaign_whose_workers_hang_stops_on_sigterm(project, prefect):
+    project.configure(campaigns={"workers": 2, "estimation": {"horizons": [1]}})
+    process = project.start("estimation", **prefect)
+    project.until(lambda: len(local_workers(project)) == 2, process)
+    for worker in local_workers(project):
+        worker.suspend()
+    process.terminate()
+    assert project.finish(process, 143).endswith("kmhe: error: stopped by SIGTERM.\n")
+    assert not project.processes()
 
 
 def test_a_killed_campaign_resumes(project, prefect, serial):
@@ -203,7 +243,7 @@ def test_results_outlive_a_tracking_server_that_goes_away(project, prefect):
     assert len(project.runs(EXPERIMENT)) == 3
 
 
-def test_retraining_ends_in_a_decision_and_rollback_is_one_command(project, prefect):
+def test_retraining_ends_in_a_decision_and_choosing_by_hand_is_one_command(project, prefect):
     output = project.run("retrain", **prefect)
     trained = read_model("data/retrain/models/koopman.kmhe")
     (reported,) = (run for run in project.runs("kmhe") if run.info.run_name == "report chosen")
@@ -216,7 +256,7 @@ def test_retraining_ends_in_a_decision_and_rollback_is_one_command(project, pref
     errors = {version: score_model(model, [test], test.states.std(0), guess=False) for version, model in models.items()}
     winner, loser = sorted(errors, key=lambda version: errors[version].armse.mean())
     assert registry.champion_version() == winner
-    assert project.run("rollback", loser) == f"The champion is version {loser}.\n"
+    assert project.run("use", loser) == f"The champion is version {loser}.\n"
     assert registry.champion_version() == loser
 
 
@@ -245,11 +285,12 @@ def test_a_drift_raises_the_alarm_and_retraining_cures_it(empty_project, prefect
     plant.loc[360, "NH4"] *= 10  # one wild result
     plant.loc[420:, "NH4"] += 0.3  # the drift, which no sensor shows
     live = {"table": "plant.csv", "labs": "plant.csv", "lab_delay": "1h", "retrain_on_alarm": True}
-    project.configure(data={"source": "tables", "tables": {"path": "recent.csv", **tank.ROLES}}, live=live)
+    plant[:280].to_csv("old.csv", index=False)
+    tables = {"path": "old.csv", "exclude": [f"..{plant['time'][420]}"], **tank.ROLES}
+    project.configure(data={"source": "tables", "tables": tables}, live=live)
 
     def run_until(stop):
         plant[280:stop].to_csv("plant.csv", index=False)
-        plant[stop - 280 : stop].to_csv("recent.csv", index=False)
         output = project.run("live", **prefect)
         return output, project.runs("kmhe live")[0].data.metrics
 
@@ -270,3 +311,6 @@ def test_a_drift_raises_the_alarm_and_retraining_cures_it(empty_project, prefect
     assert "Alarm" not in output and "Retraining" not in output and "made its own lab correction" in output
     assert cured["alarm"] == 0 and cured["error_ratio/NH4"] < 1.5 and cured["rmse_uncorrected/NH4"] < 0.03
     assert len(project.runs("kmhe live")) == 2
+
+    output = project.run("promote", "models:/kmhe/1", **prefect)
+    assert "Version 1 does not replace" in output and f"to {plant['time'][849]:%Y-%m-%d %H:%M}." in output

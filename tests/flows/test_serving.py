@@ -1,5 +1,6 @@
 """`python -m flows serve`, and the supervisor that ends its servers."""
 
+import json
 import os
 import signal
 import socket
@@ -7,6 +8,7 @@ import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
+from urllib.parse import parse_qs
 
 import httpx
 import pandas as pd
@@ -17,6 +19,8 @@ from filelock import FileLock
 
 import kmhe
 from kmhe.mbr.simulation import simulate
+from kmhe.pipeline.evaluate_stage import evaluate
+from kmhe.pipeline.outputs import Folders
 from kmhe.storage.model_file import read_model
 from kmhe.tracking import registry
 
@@ -87,6 +91,26 @@ def test_a_schedule_outlives_a_kill_and_follows_a_growing_file_a_new_champion_an
     project.until(lambda: not project.processes())
 
 
+def test_one_command_opens_mlflow_on_the_comparison(project):
+    assert "Run `dvc repro` first" in project.run("ui", status=1)
+    evaluate(project.configure(), Folders(), ["koopman", "linear"])
+    browser = Path("browser").resolve()
+    browser.write_text('#!/bin/sh\necho "$1" > link.tmp && mv link.tmp link\n')
+    browser.chmod(0o755)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        project.configure(schedules={"mlflow_port": taken.getsockname()[1]})
+        process = project.start("ui", BROWSER="./browser")
+        project.until(Path("link").exists, process)
+    address, _, query = Path("link").read_text().strip().partition("/#/compare-runs?")
+    with httpx.Client(base_url=address, trust_env=False, timeout=60) as web:
+        ids = json.loads(parse_qs(query)["runs"][0])
+        runs = [web.get("/api/2.0/mlflow/runs/get", params={"run_id": each}).json()["run"] for each in ids]
+    assert [run["info"]["run_name"] for run in runs] == ["evaluate koopman", "evaluate linear"]
+    process.terminate()
+    project.finish(process, 143)
+    assert not project.processes()
+
+
 def connections(process):
     try:
         return process.net_connections()
@@ -108,6 +132,16 @@ def test_a_bad_schedule_names_its_key(project, monkeypatch, key, value):
     project.configure(schedules={key: value})
     with pytest.raises(kmhe.KmheError, match=f"schedules.{key} is '{value}'"):
         make_deployments("params.yaml")
+
+
+def test_deployments_have_the_projects_name(project, monkeypatch):
+    monkeypatch.setenv("PREFECT_HOME", str(project.folder / "home"))
+    monkeypatch.setattr("kmhe.tracking.naming._chosen_name", None)
+    from kmhe.flows.deployments import make_deployments
+
+    for text, name in (("version: 1", "kmhe"), ("name: line-2", "line-2")):
+        Path("params.yaml").write_text(text)
+        assert {deployment.name for deployment in make_deployments("params.yaml").values()} == {name}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a process of its parent's death")

@@ -1,5 +1,6 @@
 """`kmhe init`. tests/test_install.py runs such a project."""
 
+import re
 import shutil
 import tomllib
 from pathlib import Path
@@ -38,7 +39,7 @@ def test_the_simulated_project_is_this_one_without_its_source():
     params = load_params("plant/params.yaml")
     own = load_params(ROOT / "params.yaml")
     ours, theirs = (YAML(typ="safe").load(folder / "dvc.yaml") for folder in (ROOT, Path("plant")))
-    assert params.model_copy(update={"campaigns": own.campaigns}) == own
+    assert params.model_copy(update={"campaigns": own.campaigns, "name": own.name}) == own and params.name == "plant"
     check = theirs["stages"].pop("check")
     assert check["always_changed"] and "deps" not in check and ours["stages"].pop("check") and ours == theirs
 
@@ -50,10 +51,31 @@ def test_any_column_name_reaches_params_yaml_and_no_git_is_needed(monkeypatch):
     assert main(["init", ".", "tank.parquet", "--sensors", "1e3", "--states", "N*,no", "--missing", "-200"]) == 0
     data = load_params().data
     network = load_params().train.koopman
-    assert (network.latent_size, network.patience, network.cold_starts, data.evaluation.seed) == (12, 3, 0.05, 1000)
+    assert (network.latent_size, network.patience, network.cold_starts) == (12, 3, 0.05)
     assert (data.source, data.tables.sensors, data.tables.missing) == ("tables", ("1e3",), ("-200",))
     assert set(data.tables.states) == {names["NH4"], "no"} and "no_scm" in Path(".dvc/config.local").read_text()
     assert Path("data/tables/tank.parquet").read_bytes() == Path("tank.parquet").read_bytes()
+
+
+def test_a_project_for_tables_has_its_name_a_readme_and_nothing_of_the_simulator():
+    tank.record(50).to_csv("tank.csv", index=False)
+    assert main(["init", "Line 2 (east)", "tank.csv", "--sensors", "DO", "--states", "NH4", "--bounds", "NH4=0:"]) == 0
+    path = Path("Line 2 (east)/params.yaml")
+    written = YAML(typ="safe").load(path)
+    assert list(written["data"]) == ["source", "tables"] and not re.search(
+        "simulat|influent|sensitiv", path.read_text()
+    )
+    params = load_params(path)
+    own = load_params(ROOT / "params.yaml")
+    assert (params.name, params.build.bounds) == ("Line-2-east", {"NH4": (0, None)})
+    assert (params.build.koopman, params.schedules, params.live) == (own.build.koopman, own.schedules, own.live)
+    assert "models:/Line-2-east@champion" in path.with_name("README.md").read_text()
+
+
+def test_a_readme_that_is_there_stays_and_a_name_can_be_given():
+    Path("README.md").write_text("mine")
+    assert main(["init", ".", "--name", "007"]) == 0
+    assert Path("README.md").read_text() == "mine" and load_params().name == "007"
 
 
 def test_the_reading_options_reach_the_records(monkeypatch):
@@ -83,6 +105,7 @@ def test_the_reading_options_reach_the_records(monkeypatch):
     [
         ("used", "params.yaml: is there already"),
         ("tank.csv", "tank.csv: is there already"),
+        ("new --name a/b", "cannot name a project"),
         ("new tank.csv", "name their columns"),
         ("new --sensors DO --states NH4", "give its tables"),
         ("new tank.csv --sensors DO --states NH5", "NH5"),

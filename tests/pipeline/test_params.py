@@ -15,6 +15,11 @@ def test_the_projects_files_hold_the_defaults_and_the_papers_settings():
     assert (paper.train.paper.epochs, paper.train.paper.learning_rate, paper.build.paper.lambda_z) == (400, 1e-4, 600)
 
 
+def test_a_record_that_gives_only_its_steps_keeps_its_seed():
+    offline = Params.model_validate({"data": {"offline": {"steps": 50}}}).data.offline
+    assert (offline.steps, offline.seed) == (50, 1)
+
+
 def test_version_1_files_still_open():
     params, record = load_params(HERE / "params_v1.yaml"), read_record(HERE / "record_v1.parquet")
     assert (params.data, params.train) == (Params().data, Params().train), "a key left out keeps its meaning"

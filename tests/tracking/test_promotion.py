@@ -20,7 +20,7 @@ from kmhe.pipeline.register_stage import register
 from kmhe.pipeline.vetting import objection
 from kmhe.storage.model_file import fingerprint, write_model
 from kmhe.tracking import registry
-from kmhe.tracking.registry import CHAMPION, champion_version, roll_back
+from kmhe.tracking.registry import CHAMPION, champion_version, roll_back, use_version
 from kmhe.tracking.store import connect
 
 TABLE = tank.record(600, 0)  # the test record is its last 90 rows
@@ -74,6 +74,15 @@ def test_only_a_better_model_is_promoted_and_rollback_walks_back():
     assert roll_back("3") == "3" and is_champion(good)
 
 
+def test_a_version_that_is_chosen_by_hand_stays_and_rollback_undoes_it():
+    good, poor = fitted(), fitted(0.2)
+    promote(good)
+    promote(poor)
+    assert use_version("2") == champion_version() == "2"
+    assert "by hand" in promote(good) and champion_version() == "2"
+    assert roll_back() == "1" and is_champion(good)
+
+
 def test_models_of_different_states_are_not_compared():
     other = fitted(states=["NO3"])
     with pytest.raises(kmhe.KmheError, match="other columns than the candidate"):
@@ -81,7 +90,7 @@ def test_models_of_different_states_are_not_compared():
     with pytest.raises(kmhe.KmheError, match="another period"):
         promote(parts_of(kmhe.fit(TABLE[::2], **tank.ROLES, method="linear", horizon=2)))
     assert roll_back(registry.register_model(other)) == "1"
-    assert "flows rollback 2" in promote(fitted()) and champion_version() == "1"
+    assert "flows use 2" in promote(fitted()) and champion_version() == "1"
 
 
 def test_only_rows_that_neither_model_saw_decide():

@@ -2,6 +2,7 @@ import shutil
 import socket
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -85,6 +86,20 @@ def test_a_run_outlives_an_outage_and_catches_up(monkeypatch, capsys):
     assert status(run) == "FINISHED" and run.is_stored and not lost.is_stored
     said = capsys.readouterr().err
     assert said.count("cannot be reached") == 2 and "The run 'lost' is not in MLflow" in said
+
+
+@pytest.mark.parametrize("outlives_outage", [False, True])
+def test_a_failed_upload_ends_the_run_as_failed(outlives_outage, capsys):
+    Path("plot.txt").write_text("plot")
+    Path("blocked").write_text("a file, where the artifacts need a folder")
+    connect().create_experiment("kmhe", artifact_location=str(Path("blocked/artifacts").resolve()))
+    expectation = nullcontext() if outlives_outage else pytest.raises(KmheError, match="MLflow at")
+    with expectation, started(outlives_outage=outlives_outage) as run:
+        run.log_artifact("plot.txt")
+        run.log_metrics({"loss": 1})
+    assert status(run) == "FAILED" and not run.is_stored
+    if outlives_outage:
+        assert connect().get_run(run.id).data.metrics == {"loss": 1} and "is incomplete" in capsys.readouterr().err
 
 
 def test_artifacts_follow_a_move_of_the_project(folder, monkeypatch):

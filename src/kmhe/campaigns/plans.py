@@ -14,10 +14,10 @@ from kmhe.evaluation.trials import make_trials
 from kmhe.fitting.methods import get_method
 from kmhe.mbr.simulation import simulate
 from kmhe.online.fitted import Fitted
-from kmhe.pipeline.error_scale import error_scale
+from kmhe.pipeline.error_scale import error_scale, read_error_scale
 from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import Params, RunSize, load_params
-from kmhe.pipeline.record_file import read_record
+from kmhe.pipeline.record_file import read_record, read_test
 from kmhe.pipeline.scored_models import lift_source
 from kmhe.records.record import Episode
 from kmhe.storage.model_file import read_model
@@ -50,10 +50,8 @@ def estimation_campaign(params: Params) -> Campaign:
     plan = params.campaigns.estimation
     simulated = params.data.source == "simulated"
     sources, notes = _sources(params)
-    if simulated:
-        trials = _trials(params, params.data.noise, params.data.disturbance)
-    else:
-        trials = read_record(Folders().record("test")).episodes
+    data = params.data
+    trials = _trials(params, data.noise, data.disturbance) if simulated else read_test(Folders()).episodes
     if plan.solver == "reference":
         notes.append(
             f"SCS ran {plan.reference_steps} steps past the first full window of one trial: read its times only."
@@ -131,7 +129,8 @@ def _error_scale(sources: dict[str, _Source]) -> Array:
 def _settings(params: Params, sources: dict[str, _Source]) -> dict[str, Any]:
     first_method = next(iter(sources))
     if params.data.source != "simulated":
-        return {"trials": "test record", "scaled_as": first_method}
+        has_scale = bool(read_error_scale(Folders()))
+        return {"trials": "test record", "scaled_as": "the offline record" if has_scale else first_method}
     plan = params.data.evaluation
     trials = {"influent": params.campaigns.influent, "trials": plan.trials, "steps": plan.steps, "seed": plan.seed}
     return trials | {"scaled_as": f"a {plan.scale.influent} run" if plan.scale else first_method}

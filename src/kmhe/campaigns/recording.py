@@ -11,6 +11,7 @@ from kmhe.errors import KmheError
 from kmhe.evaluation.trials import Scores
 from kmhe.storage.model_file import fingerprint
 from kmhe.tracking.links import comparison_link, how_to_open
+from kmhe.tracking.naming import project_name
 from kmhe.tracking.runs import finished_run, is_finished, tracked_run
 
 
@@ -53,4 +54,4 @@ def comparison(campaign: Campaign, port: int) -> str:
 
 
 def _experiment(campaign: Campaign) -> str:
-    return f"kmhe {campaign.name}"
+    return f"{project_name()} {campaign.name}"

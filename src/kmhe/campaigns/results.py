@@ -16,6 +16,7 @@ _ARRAYS = {  # stored key -> field of `Scores`
     "state_rmse": "state_rmse",
     "step_seconds": "step_seconds",
     "first_estimates": "first_estimates",
+    "row_errors": "row_errors",
 }
 
 
@@ -30,7 +31,7 @@ def load_scores(cell: Cell) -> Scores | None:
         _, arrays = read_archive(_path(cell), _KIND, _VERSION)
     except KmheError:
         return None
-    return Scores(**{field: arrays[key] for key, field in _ARRAYS.items()})
+    return Scores(**{field: arrays[key] for key, field in _ARRAYS.items() if key in arrays})
 
 
 def _path(cell: Cell) -> Path:

@@ -93,6 +93,17 @@ def _lab_options(parser: argparse.ArgumentParser) -> None:
     known.add_argument("--lab-reported", metavar="COL[,COL]", help="the time at which each result was known")
 
 
+def _bounds_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bounds",
+        action="append",
+        default=[],
+        type=_bound,
+        metavar="NAME=LOW:HIGH",
+        help="limits of a state, or of all that match a pattern; either side may be empty; can be repeated",
+    )
+
+
 def _report_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="FILE.html", help="also write a page with verdicts and plots, to send on")
 
@@ -144,14 +155,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--states", action="append", required=True, metavar="E,F", help="what is to be estimated")
     fit.add_argument("--period", metavar="LENGTH", help="the model's period, such as 15min (default: the tables')")
     _reading_options(fit, states=True, fits=True)
-    fit.add_argument(
-        "--bounds",
-        action="append",
-        default=[],
-        type=_bound,
-        metavar="NAME=LOW:HIGH",
-        help="limits of a state, or of all that match a pattern; either side may be empty; can be repeated",
-    )
+    _bounds_option(fit)
     fit.add_argument("--method", choices=method_names(), help="default: chosen on held-out rows")
     fit.add_argument("--horizon", type=_whole(1), metavar="N", help="rows that an estimate looks at (default: chosen)")
     fit.add_argument("--seed", type=_whole(0), default=0, metavar="S", help="random seed (default: 0)")
@@ -179,6 +183,8 @@ def _parser() -> argparse.ArgumentParser:
     for role in ("inputs", "sensors", "states"):
         init.add_argument(f"--{role}", action="append", default=[], metavar="A,B", help="as for fit")
     init.add_argument("--period", metavar="LENGTH", help="as for fit")
+    _bounds_option(init)
+    init.add_argument("--name", help="the project's name in MLflow and Prefect (default: the folder's)")
     _reading_options(init, states=True, fits=True)
     return parser
 

@@ -134,6 +134,8 @@ def init(arguments: Namespace) -> None:
         period=arguments.period,
         exclude=arguments.exclude,
         options=_reading_options(arguments),
+        bounds=dict(arguments.bounds) or None,
+        name=arguments.name,
     )
     print(summary)
 

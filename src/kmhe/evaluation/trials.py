@@ -5,21 +5,22 @@ loop and scored by the same code. The error measures are defined in `kmhe.scorin
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from kmhe.arrays import Array
+from kmhe.evaluation.bootstrap import block_bootstrap_interval
 from kmhe.evaluation.settings import SETTINGS
 from kmhe.mbr.influent import NAMED, read_influent
 from kmhe.mbr.simulation import simulate
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.labs import composite_rows
-from kmhe.records.record import Episode
-from kmhe.scoring import armse, span_means, state_errors
+from kmhe.records.record import Episode, join_episodes
+from kmhe.scoring import armse, span_means, state_errors, step_errors
 
 SolverName = Literal["condensed", "reference"]
 _Output = TypeVar("_Output")
@@ -44,25 +45,35 @@ class Scores:
     state_rmse: Array  # (n_x,) in plant units
     step_seconds: Array  # of every step with a full window
     first_estimates: Array  # (T, n_x) of the first trial
+    # The error of each row with a lab value, where there are no independent trials to compare. Otherwise empty.
+    row_errors: Array = field(default_factory=lambda: np.empty(0))
 
     def summary(self) -> dict[str, float]:
-        """The mean ARMSE with its 95% Student's t interval, cut off at zero, and the step times in µs."""
-        from scipy import stats
-
-        count = len(self.armse)
-        mean = float(self.armse.mean())
-        half_width = 0.0
-        if count > 1:
-            half_width = float(stats.t.ppf(0.975, count - 1) * self.armse.std(ddof=1) / count**0.5)
+        """The ARMSE with its 95% interval, cut off at zero, and the step times in µs."""
+        if len(self.row_errors):
+            mean = float(self.row_errors.mean())
+            low, high = block_bootstrap_interval(self.row_errors)
+        else:
+            mean = float(self.armse.mean())
+            low, high = _student_interval(self.armse)
         microseconds = 1e6 * self.step_seconds
         return {
             "armse": mean,
-            "armse_low": max(mean - half_width, 0.0),
-            "armse_high": mean + half_width,
+            "armse_low": max(low, 0.0),
+            "armse_high": high,
             "step_mean_us": float(microseconds.mean()),
             "step_median_us": float(np.median(microseconds)),
             "step_p99_us": float(np.percentile(microseconds, 99)),
         }
+
+
+def _student_interval(values: Array) -> tuple[float, float]:
+    from scipy import stats
+
+    count = len(values)
+    mean = float(values.mean())
+    half_width = float(stats.t.ppf(0.975, count - 1) * values.std(ddof=1) / count**0.5) if count > 1 else 0.0
+    return mean - half_width, mean + half_width
 
 
 def make_trials(
@@ -111,10 +122,21 @@ def run_trial(model: Fitted, trial: Episode, solver: SolverName = "condensed", *
     return TrialRun(span_means(x, spans), span_means(std, spans), status, seconds)
 
 
-def score_runs(model: Fitted, runs: Sequence[TrialRun], trials: Sequence[Episode], std: Array) -> Scores:
-    """Score what `run_trial` gave. For the ARMSE, each state's error is divided by its entry of `std`, (n_x,)."""
+def score_runs(
+    model: Fitted, runs: Sequence[TrialRun], trials: Sequence[Episode], std: Array, *, is_simulated: bool = True
+) -> Scores:
+    """Score what `run_trial` gave. For the ARMSE, each state's error is divided by its entry of `std`, (n_x,).
+
+    The episodes of a real record are no independent trials, and differ in length. So there every lab row counts alike.
+    """
     growing_window = model.problem.horizon + 1
-    return make_scores([run.x for run in runs], [run.step_seconds for run in runs], trials, std, growing_window)
+    estimates = [run.x for run in runs]
+    scores = make_scores(estimates, [run.step_seconds for run in runs], trials, std, growing_window)
+    if is_simulated and len(trials) > 1:
+        return scores
+    whole = join_episodes(trials)
+    row_errors = step_errors(np.concatenate(estimates), whole.states, std)
+    return replace(scores, row_errors=row_errors[whole.labelled])
 
 
 def score_model(
@@ -125,9 +147,12 @@ def score_model(
     *,
     guess: bool = True,
 ) -> Scores:
-    """Run and score the trials. To compare models that were scaled on different records, pass one `std` for all."""
+    """Run and score the trials. To compare models that were scaled on different records, pass one `std` for all.
+
+    Only simulated trials have a true first state to `guess` from.
+    """
     runs = [run_trial(model, trial, solver, guess=guess) for trial in trials]
-    return score_runs(model, runs, trials, model.scaling.states.std if std is None else std)
+    return score_runs(model, runs, trials, model.scaling.states.std if std is None else std, is_simulated=guess)
 
 
 def timed_steps(step: Callable[[Array, Array | None], _Output], trial: Episode, seconds: Array) -> Iterator[_Output]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from kmhe.online.provenance import LabMarks, Provenance
 from kmhe.records.record import Episode, Record, join_episodes
+from kmhe.records.zoning import DATE_KINDS
 
 _MOST_MARKS = 256
 _MARK_BYTES = 6  # part of the model file's format
@@ -30,7 +31,17 @@ def with_record(provenance: Provenance, record: Record) -> Provenance:
         episodes=len(record.episodes),
         data_sha256=hashlib.sha256(np.hstack(whole).tobytes()).hexdigest()[:16],
         lab_marks=LabMarks(stride, base64.b64encode(b"".join(marks)).decode()),
+        last_lab_time=last_lab_time(record),
     )
+
+
+def last_lab_time(record: Record) -> float | None:
+    """The date of the newest row with a lab value. None where times are plain numbers, which may start again."""
+    stamps = record.stamps
+    if stamps is None or stamps.kind not in DATE_KINDS:
+        return None
+    times = stamps.values[join_episodes(record.episodes).labelled]
+    return float(times.max()) if len(times) else None
 
 
 def rows_seen(marks: LabMarks, whole: Episode) -> np.ndarray:

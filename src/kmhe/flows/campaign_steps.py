@@ -20,7 +20,8 @@ from kmhe.evaluation.trials import Scores
 from kmhe.flows.failures import fail_without_traceback
 from kmhe.flows.recovery import track_liveness
 from kmhe.flows.runners import task_runner
-from kmhe.pipeline.params import Params, load_params
+from kmhe.pipeline.params import Params
+from kmhe.pipeline.params import open_project as load_params
 
 if TYPE_CHECKING:
     from kmhe.campaigns.report import Report

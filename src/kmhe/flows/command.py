@@ -16,13 +16,16 @@ _COMMANDS = {
     "campaigns": "run both campaigns",
     "estimation": "score every method at every horizon",
     "sensitivity": "score every method at every level of noise",
-    "retrain": "train on the data as they are now, and promote the model if it is better",
-    "promote": "make a model the champion if it is better",
-    "rollback": "go back to an earlier champion",
+    "retrain": "train on new lab results, also the live side's, and promote the model if it is better",
+    "promote": "make a model the champion if it is better on the newest lab results",
+    "use": "make a version the champion, with no comparison",
+    "rollback": "go back to the champion before this one",
     "live": "estimate the new rows of live.table with the champion",
     "serve": "run the flows on their schedules, with Prefect's and MLflow's UIs",
+    "ui": "open MLflow on the comparison of the pipeline's models",
 }
-_RUN_WITHOUT_MLFLOW = ("retrain", "live", "serve")
+_RUN_WITHOUT_MLFLOW = ("retrain", "live", "serve", "ui")
+_RUN_WITHOUT_PARAMS = ("promote", "use", "rollback")
 
 
 def main() -> int:
@@ -39,24 +42,30 @@ def _parser() -> argparse.ArgumentParser:
     for name, purpose in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose)
         if name == "promote":
-            command.add_argument("candidate", nargs="?", help="a model file or models:/kmhe/N; default: the pipeline's")
+            command.add_argument("candidate", nargs="?", help="a model file or models:/NAME/3; default: the pipeline's")
+        elif name == "use":
+            command.add_argument("version", help="its number in MLflow's registry")
         elif name == "rollback":
             command.add_argument("version", nargs="?", help="default: the one that the champion replaced")
-        else:
-            command.add_argument("--params", default="params.yaml", metavar="FILE")
+        default = argparse.SUPPRESS if name in _RUN_WITHOUT_PARAMS else "params.yaml"
+        command.add_argument("--params", default=default, metavar="FILE", help="the settings (default: params.yaml)")
     return parser
 
 
 def _run_command(command: str, arguments: dict[str, Any]) -> None:
-    from kmhe.pipeline.params import load_params
-    from kmhe.tracking.registry import roll_back
+    from kmhe.pipeline.params import open_project
+    from kmhe.tracking.naming import use_name_of
+    from kmhe.tracking.registry import roll_back, use_version
     from kmhe.tracking.store import connect
 
-    if command == "rollback":
-        print(f"The champion is version {roll_back(arguments['version'])}.")
+    if command in ("use", "rollback"):
+        if "params" in arguments:  # Only its name is read, so that no other mistake in it holds up a rollback.
+            use_name_of(arguments["params"])
+        move_alias = use_version if command == "use" else roll_back
+        print(f"The champion is version {move_alias(arguments['version'])}.")
         return
     # Faults in the settings and in MLflow's store show at once, before any server is started.
-    params = load_params(arguments["params"]) if "params" in arguments else None
+    params = open_project(arguments["params"]) if "params" in arguments else None
     if command not in _RUN_WITHOUT_MLFLOW:
         connect()
 
@@ -64,6 +73,10 @@ def _run_command(command: str, arguments: dict[str, Any]) -> None:
         from kmhe.flows.serving import serve
 
         serve(arguments["params"])
+    elif command == "ui":
+        from kmhe.flows.comparing import show_comparison
+
+        show_comparison(arguments["params"])
     elif command == "campaigns":
         is_simulated = params is not None and params.data.source == "simulated"
         _run_flows(["estimation", "sensitivity"] if is_simulated else ["estimation"], arguments)

@@ -11,7 +11,8 @@ from pydantic import ValidationError
 
 from kmhe.errors import KmheError
 from kmhe.flows.loading import entrypoint, load_flow
-from kmhe.pipeline.params import load_params
+from kmhe.pipeline.params import open_project
+from kmhe.tracking.naming import project_name
 
 # A run that is due while the last is still going is dropped, so that they do not pile up.
 _ONE_AT_A_TIME = ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW)
@@ -19,7 +20,7 @@ _ONE_AT_A_TIME = ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyL
 
 def make_deployments(params_file: str) -> dict[str, RunnerDeployment]:
     """One for each flow that these settings allow, by its key in `schedules`."""
-    params = load_params(params_file)
+    params = open_project(params_file)
     names = ["retrain", "estimation"]
     if params.data.source == "simulated":
         names.append("sensitivity")
@@ -32,7 +33,7 @@ def make_deployments(params_file: str) -> dict[str, RunnerDeployment]:
         schedules = [_parse_schedule(name, cron, params.schedules.timezone, params_file)] if cron else []
         deployment = RunnerDeployment.from_flow(
             load_flow(name),
-            "kmhe",
+            project_name(),
             schedules=list(schedules),
             parameters={"params": params_file},
             concurrency_limit=_ONE_AT_A_TIME,

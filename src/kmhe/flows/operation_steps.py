@@ -25,14 +25,17 @@ from kmhe.live.watch import open_alarm
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline import promotion
 from kmhe.pipeline.outputs import CHOSEN, Folders
-from kmhe.pipeline.params import Params, load_params
+from kmhe.pipeline.params import Params
+from kmhe.pipeline.params import open_project as load_params
+from kmhe.pipeline.plant_data import has_tables
 from kmhe.pipeline.promotion import Decision
 from kmhe.pipeline.reports import log_reports
-from kmhe.pipeline.retraining import RETRAINING, make_candidate
+from kmhe.pipeline.retraining import RETRAINING, make_candidate, newest_stored_test
 from kmhe.pipeline.vetting import LINEAR
 from kmhe.storage.model_file import fingerprint
 from kmhe.tracking.experiments import project_folder
 from kmhe.tracking.last_champion import champion_or_last
+from kmhe.tracking.naming import project_name
 from kmhe.tracking.runs import tracked_run
 
 __all__ = [
@@ -51,8 +54,6 @@ __all__ = [
     "train_candidate",
     "watch_error",
 ]
-
-_LIVE_EXPERIMENT = "kmhe live"
 
 
 @dataclass(frozen=True)
@@ -73,11 +74,19 @@ class Alarm:
     mark_retrained: Callable[[], None]
 
 
-def promote_model(candidate: str | None) -> Decision:
+def promote_model(candidate: str | None, params_file: str | None = None) -> Decision:
     """Register a model, and make it the champion if it is better. It is a file, a URI, or None for the pipeline's."""
+    has_params = params_file or Path("params.yaml").exists()
+    params = load_params(params_file or "params.yaml") if has_params else None
     folders = Folders()
-    model = load_fitted(candidate or _pipeline_candidate(folders))
-    decision = promotion.promote(model, folders)
+    source = params.data.source if params else "simulated"
+    model = load_fitted(candidate or folders.model(folders.candidate(source)))
+    if params and (source == "simulated" or has_tables(params.data.tables)):
+        decision = promotion.promote(model, folders, params)
+    else:
+        stored = newest_stored_test(folders)
+        get_run_logger().warning("The project's tables are not here, so %s has to do.", stored.record("test"))
+        decision = promotion.promote(model, stored)
     _log_decision(decision)
     return decision
 
@@ -87,13 +96,18 @@ def retraining_lock() -> AbstractContextManager[object]:
     return FileLock(RETRAINING.work / "lock")
 
 
-def train_candidate(params: Params) -> Path:
-    """Make the records and the models again in data/retrain/, and return the chosen model's file."""
+def train_candidate(params: Params) -> Path | None:
+    """Make the records again in data/retrain/, and the models if they have new rows. Return the chosen model's file.
+
+    None means that the champion has learned from all rows.
+    """
     return make_candidate(params)
 
 
-def promote_retrained(candidate: Path) -> list[Decision]:
+def promote_retrained(candidate: Path | None) -> list[Decision]:
     """Promote the candidate if it is better. If it is unfit, a second decision follows, on the linear model."""
+    if candidate is None:
+        return []
     try:
         decisions = promotion.promote_or_linear(load_fitted(candidate), RETRAINING)
     except KmheError as error:
@@ -105,8 +119,8 @@ def promote_retrained(candidate: Path) -> list[Decision]:
 
 
 def log_retraining_reports(decisions: Sequence[Decision], params: Params) -> None:
-    """Log in MLflow a report on each model that `promote_retrained` decided on."""
-    methods = [CHOSEN] if len(decisions) == 1 else [CHOSEN, LINEAR]
+    """Log in MLflow a report on each model that `promote_retrained` decided on for the first time."""
+    methods = [name for name, decision in zip([CHOSEN, LINEAR], decisions, strict=False) if not decision.is_repeated]
     log_reports(params, RETRAINING, methods)
 
 
@@ -157,11 +171,6 @@ def watch_error(champion: Champion, params: Params) -> Iterator[Alarm]:
         yield Alarm(watch.warnings, watch.wants_retraining, watch.alarm_key, watch.mark_retrained)
 
 
-def _pipeline_candidate(folders: Folders) -> Path:
-    source = load_params("params.yaml").data.source if Path("params.yaml").exists() else "simulated"
-    return folders.model(folders.candidate(source))
-
-
 def _log_decision(decision: Decision) -> None:
     logger = get_run_logger()
     log = logger.warning if decision.is_unfit else logger.info
@@ -172,8 +181,8 @@ def _log_live_metrics(model: Fitted, metrics: dict[str, float], step: int) -> bo
     """Each champion has one run, which every call continues. Return whether MLflow took the metrics."""
     digest = fingerprint(model)
     key = hashlib.sha256(f"live {project_folder()} {digest}".encode()).hexdigest()
-    with tracked_run(
-        "live", params={}, tags={"model": digest}, experiment=_LIVE_EXPERIMENT, key=key, outlives_outage=True
-    ) as run:
+    experiment = f"{project_name()} live"
+    tags = {"model": digest}
+    with tracked_run("live", params={}, tags=tags, experiment=experiment, key=key, outlives_outage=True) as run:
         run.log_metrics(metrics, step)
     return run.is_stored

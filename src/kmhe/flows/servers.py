@@ -31,7 +31,7 @@ def prefect_server(port: int | None = None) -> Iterator[str]:
         return
 
     has_ui = port is not None
-    port = _find_free_port(port, "prefect_port")
+    port = find_free_port(port, "prefect_port")
     url = f"http://{_HOST}:{port}"
     if "PREFECT_HOME" not in os.environ:  # the history stays in the project, and the user's profile still counts
         os.environ.setdefault("PREFECT_PROFILES_PATH", str(Path.home() / ".prefect/profiles.toml"))
@@ -51,7 +51,7 @@ def mlflow_ui(port: int) -> Iterator[None]:
     if server_address():
         yield
         return
-    port = _find_free_port(port, "mlflow_port")
+    port = find_free_port(port, "mlflow_port")
     env = {"MLFLOW_BACKEND_STORE_URI": tracking_uri(), "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     with _local_server("MLflow", ["mlflow", "ui", "--workers", "1"], port, "/health", env):
         yield
@@ -111,7 +111,7 @@ def _is_healthy(port: int, health_path: str) -> bool:
             return False
 
 
-def _find_free_port(wanted: int | None, key: str) -> int:
+def find_free_port(wanted: int | None, key: str) -> int:
     """The wanted port, or any if none is wanted. `key` names its setting in `schedules`."""
     try:
         with socket.create_server((_HOST, wanted or 0)) as probe:

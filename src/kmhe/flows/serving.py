@@ -13,7 +13,7 @@ from kmhe.flows.settings import SERVING
 from kmhe.pipeline.campaign_params import Schedules
 from kmhe.pipeline.params import load_params
 from kmhe.tracking.links import runs_link
-from kmhe.tracking.runs import EXPERIMENT
+from kmhe.tracking.naming import project_name
 
 
 def serve(params_file: str) -> None:
@@ -43,7 +43,7 @@ def serve(params_file: str) -> None:
 def _start_mlflow_ui(stack: ExitStack, port: int) -> str | None:
     """Return the link to kmhe's runs, or None if the store does not answer. The UI ends with `stack`."""
     try:
-        link = runs_link(EXPERIMENT, port)
+        link = runs_link(project_name(), port)
     except KmheError as error:
         warn(f"{error} The schedules run all the same.")
         return None

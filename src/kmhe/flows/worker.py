@@ -10,14 +10,16 @@ HOST = "127.0.0.1"
 
 
 async def _work(scheduler_address: str) -> None:
+    # Before connecting: a worker answers nobody while it imports, and on a busy machine would be given up for dead.
+    import prefect_dask  # noqa: F401
     from distributed import Worker
 
-    # Before connecting: a worker answers nobody while it imports, and on a busy machine would be given up for dead.
-    import kmhe.flows.campaign_steps  # noqa: F401
+    import kmhe.campaigns.cells  # noqa: F401
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # The flow reports what goes wrong.
     # Even with no dashboard it opens a web port, by default on every interface.
-    async with Worker(scheduler_address, nthreads=1, memory_limit=0, host=HOST, dashboard_address=f"{HOST}:0") as worker:
+    worker = Worker(scheduler_address, nthreads=1, memory_limit=0, host=HOST, dashboard_address=f"{HOST}:0")
+    async with worker:
         await worker.finished()
 
 

@@ -26,3 +26,4 @@ class Provenance:
     mlflow_run: str | None = None
     git_commit: str | None = None
     lab_marks: LabMarks | None = field(default=None, repr=False)
+    last_lab_time: float | None = None  # the date of the newest of those rows, in seconds since 1970

@@ -17,9 +17,9 @@ _STAGES = ["check", "data", "train", "build", "choose", "evaluate", "register", 
 def _run(arguments: argparse.Namespace) -> None:
     # Each stage imports its own module: torch and mlflow take seconds.
     from kmhe.pipeline.outputs import CHOSEN, Folders
-    from kmhe.pipeline.params import load_params
+    from kmhe.pipeline.params import open_project
 
-    params = load_params(arguments.params)
+    params = open_project(arguments.params)
     folders = Folders(work=arguments.work, reports=arguments.reports)
     usual = folders.candidate(params.data.source) if arguments.stage in ("register", "results") else "koopman"
     methods = arguments.methods or [usual]

@@ -21,14 +21,20 @@ from kmhe.online.fitted import Fitted
 from kmhe.pipeline.outputs import CHOSEN, Folders, file_hash
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.record_file import read_history, read_record
+from kmhe.pipeline.training_key import mark_trained_on, training_key
 from kmhe.storage.model_file import fingerprint, read_model, write_model
 
 
 def choose(params: Params, folders: Folders) -> None:
-    path = folders.model(CHOSEN)
     if params.data.source == "simulated":
-        write_model(read_model(folders.model(KOOPMAN.name)), path)
-        return
+        write_model(read_model(folders.model(KOOPMAN.name)), folders.model(CHOSEN))
+    else:
+        _choose_on_tables(params, folders)
+    mark_trained_on(folders, training_key(params, folders))
+
+
+def _choose_on_tables(params: Params, folders: Folders) -> None:
+    path = folders.model(CHOSEN)
     hashes = {name: file_hash(folders.record(name)) for name in ("offline", "validation")}
     network = _trained_model(folders, hashes["offline"])
     model = _select(params, folders, network)

@@ -43,7 +43,8 @@ class _Evaluation:
 
     def add(self, trials: TrialSet, runs: Sequence[TrialRun], folders: Folders) -> None:
         """Score the model's runs of these trials, and write their report."""
-        scores = score_runs(self.model, runs, trials.record.episodes, error_scale(folders, self.model))
+        std = error_scale(folders, self.model)
+        scores = score_runs(self.model, runs, trials.record.episodes, std, is_simulated=trials.is_simulated)
         self.metrics[trials.name] = {key: _round(value) for key, value in scores.summary().items()}
         by_state = zip(self.model.columns.states, scores.state_rmse, strict=True)
         self.state_rmse[trials.name] = {name: _round(rmse) for name, rmse in by_state if np.isfinite(rmse)}

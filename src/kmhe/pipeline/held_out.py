@@ -1,5 +1,6 @@
 """Score models on the rows of a test record that none of them was fitted on, with its noisy lab values for truth."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -7,11 +8,16 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.fitting.provenance import rows_seen
+from kmhe.fitting.provenance import last_lab_time, rows_seen
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
+from kmhe.pipeline.error_scale import in_order_of, read_error_scale, spread_by_state
 from kmhe.pipeline.outputs import Folders, file_hash
+from kmhe.pipeline.params import Params
+from kmhe.pipeline.plant_data import live_rows_of_simulated_plant, read_tables, simulate_record
 from kmhe.pipeline.record_file import read_test
+from kmhe.pipeline.splitting import lead_in
+from kmhe.records.exclusions import format_time
 from kmhe.records.record import Episode, Record, Scale, join_episodes, split_episodes
 from kmhe.scoring import armse, span_means
 
@@ -30,14 +36,38 @@ class Score(NamedTuple):
 @dataclass(frozen=True)
 class HeldOut:
     record: Record
-    folders: Folders
+    spreads: dict[str, float]  # that errors are divided by; a state that has none takes the record's own
+    folders: Folders  # of the pipeline whose models are judged
 
     @classmethod
     def of(cls, folders: Folders) -> Self:
-        return cls(read_test(folders), folders)
+        """The test record that is stored there."""
+        return cls(read_test(folders), read_error_scale(folders), folders)
+
+    @classmethod
+    def newest(cls, params: Params, folders: Folders) -> Self:
+        """The test record that retraining would make now."""
+        if params.data.source == "simulated":
+            live = live_rows_of_simulated_plant(params)
+            record = live[1].record if live else simulate_record(params.data, params.data.test)
+            return cls(record, read_error_scale(folders), folders)
+        parts = read_tables(params.data.tables, params.live).parts
+        return cls(lead_in(parts.test, parts.history), spread_by_state(parts.offline.record), folders)
 
     def __str__(self) -> str:
-        return str(self.folders.record("test"))
+        return self.describe(join_episodes(self.record.episodes).labelled)
+
+    def describe(self, rows: np.ndarray) -> str:
+        """These lab rows, with their dates if they have any."""
+        stamps = self.record.stamps
+        if stamps is None or not rows.any():
+            return f"{rows.sum():,} lab rows of the undated test record"
+        first, last = (format_time(time, stamps) for time in stamps.values[rows][[0, -1]])
+        return f"{rows.sum():,} lab rows from {first} to {last}"
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(np.hstack(join_episodes(self.record.episodes)).tobytes()).hexdigest()[:32]
 
     def fits(self, model: Fitted) -> bool:
         """Whether the record holds all that the model reads, and just the states that it estimates, at its period."""
@@ -58,26 +88,41 @@ class HeldOut:
         return provenance.data_files.get("hankel") in [file_hash(path) for path in beside if path.exists()]
 
     def unseen(self, models: Sequence[Fitted]) -> np.ndarray | None:
-        """The lab rows that none of the models is known to have seen. None if too few are left."""
+        """The lab rows that are newer than all that any of the models is known to have seen. None if too few are.
+
+        Older rows would not do, even if no model saw them: the plant may have changed since.
+        """
         labs = join_episodes(self.record.episodes).labelled
         rows = np.array(labs)
         for model in models:
-            if marks := model.details.provenance.lab_marks:
-                rows &= ~rows_seen(marks, self._as_read_by(model))
+            if self.is_older_than(model):
+                return None
+            marks = model.details.provenance.lab_marks
+            seen = np.flatnonzero(rows_seen(marks, self._as_read_by(model))) if marks else np.empty(0, int)
+            if len(seen):
+                rows[: seen[-1] + 1] = False
         return rows if rows.sum() >= max(min(_FEWEST_LAB_ROWS, labs.sum()), 1) else None
 
+    def is_older_than(self, model: Fitted) -> bool:
+        """Whether the model was fitted on a lab value of a later date than any here."""
+        ours = last_lab_time(self.record)
+        theirs = model.details.provenance.last_lab_time
+        return ours is not None and theirs is not None and theirs > ours
+
     def score(self, model: Fitted, rows: np.ndarray) -> Score:
+        """Over all lab rows, the ARMSE is the one that the stage `evaluate` gives."""
         whole = self._as_read_by(model)
         states = model.scaling.states
         episodes = split_episodes(whole, [episode.rows for episode in self.record.episodes])
-        x = np.concatenate([Engine(model).run(episode.inputs, episode.sensors).x for episode in episodes])
-        labelled = ~np.isnan(whole.states[rows]).all(axis=0)
-        truth = whole.states[rows][:, labelled]
-        std = Scale.of(truth).std  # the record's own scale favours no model
-        mean = np.broadcast_to(states.mean[labelled], truth.shape)
-        spans = dict(zip(self.record.columns.states, self.record.composite_rows, strict=False))
-        sampled = span_means(x, [spans.get(name, 1) for name in model.columns.states])[rows][:, labelled]
-        return Score(armse(sampled, truth, std), armse(mean, truth, std), _is_stable(x, whole, states))
+        by_episode = [Engine(model).run(episode.inputs, episode.sensors).x for episode in episodes]
+        span_by_state = dict(zip(self.record.columns.states, self.record.composite_rows, strict=False))
+        spans = [span_by_state.get(name, 1) for name in model.columns.states]
+        sampled = np.concatenate([span_means(x, spans) for x in by_episode])[rows]
+        truth = whole.states[rows]
+        std = in_order_of(model, spread_by_state(self.record) | self.spreads)
+        mean = np.broadcast_to(states.mean, truth.shape)
+        is_stable = _is_stable(np.concatenate(by_episode), whole, states)
+        return Score(armse(sampled, truth, std), armse(mean, truth, std), is_stable)
 
     def _as_read_by(self, model: Fitted) -> Episode:
         """All rows, with the model's columns in its order."""

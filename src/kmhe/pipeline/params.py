@@ -3,14 +3,24 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeInt, PositiveInt, ValidationError, model_validator
-from ruamel.yaml import YAML, YAMLError
+from pydantic import (
+    AfterValidator,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from kmhe.errors import KmheError
 from kmhe.pipeline.campaign_params import Campaigns, Live, Schedules
 from kmhe.pipeline.method_params import Build, Train
 from kmhe.pipeline.section import Section, Share
 from kmhe.tables.options import ReadingOptions, reading_options
+from kmhe.tracking.naming import check_name, use_name_of
+from kmhe.tracking.settings_file import read_settings_file
 
 VERSION = 1
 
@@ -90,6 +100,12 @@ class Data(Section):
     def runs(self) -> dict[str, RunSize]:
         return {name: value for name, value in self if isinstance(value, RunSize)}
 
+    @field_validator("offline", "validation", "test", "hankel_training", "hankel_estimation", mode="before")
+    @classmethod
+    def _with_usual_size(cls, given: Any, about: ValidationInfo) -> Any:
+        usual = cls.model_fields[str(about.field_name)].default
+        return dict(usual) | given if isinstance(given, dict) else given
+
     @model_validator(mode="after")
     def _seeds_are_independent(self) -> "Data":
         first = self.evaluation.seed
@@ -106,6 +122,7 @@ class Evaluate(Section):
 
 class Params(Section):
     version: Literal[1] = 1
+    name: Annotated[str, AfterValidator(check_name)] | None = None  # see `kmhe.tracking.naming`
     data: Data = Data()
     train: Train = Field(default_factory=Train)
     build: Build = Field(default_factory=Build)
@@ -116,18 +133,7 @@ class Params(Section):
 
 
 def load_params(path: str | Path = "params.yaml") -> Params:
-    try:
-        # YAML 1.2, as DVC reads it: to PyYAML, 1e-3 is a string.
-        values = YAML(typ="safe", pure=True).load(Path(path).read_bytes())
-    except OSError as error:
-        raise KmheError(f"{path}: cannot be read ({error.strerror}). Run from the project's top folder.") from None
-    except YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        place = f", line {mark.line + 1}" if mark else ""
-        problem = getattr(error, "problem", "a byte is not UTF-8")
-        raise KmheError(f"{path}{place}: not valid YAML ({problem}). Save it as UTF-8, indented with spaces.") from None
-    if not isinstance(values, dict):
-        raise KmheError(f"{path}: must hold sections such as data and train. Start from the project's params.yaml.")
+    values = read_settings_file(path)
     if isinstance(values.get("version"), int) and values["version"] > VERSION:
         raise KmheError(
             f"{path}: has version {values['version']}, newer than the {VERSION} that this kmhe reads. Upgrade kmhe."
@@ -136,6 +142,13 @@ def load_params(path: str | Path = "params.yaml") -> Params:
         return Params.model_validate(values)
     except ValidationError as error:
         raise KmheError("\n".join(f"{path}: {_explain(fault)}" for fault in error.errors())) from None
+
+
+def open_project(path: str | Path = "params.yaml") -> Params:
+    """As `load_params`, for a command: MLflow and Prefect then go by the name in that file."""
+    params = load_params(path)
+    use_name_of(path)
+    return params
 
 
 def _explain(fault: Any) -> str:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 from kmhe.errors import KmheError
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.held_out import HeldOut
-from kmhe.pipeline.outputs import Folders, file_hash
-from kmhe.pipeline.vetting import LINEAR, objection
+from kmhe.pipeline.outputs import Folders
+from kmhe.pipeline.params import Params
+from kmhe.pipeline.vetting import LINEAR, objection, why_not_judged
 from kmhe.storage.model_file import read_model
 from kmhe.tracking import registry
 from kmhe.tracking.runs import tracked_run
@@ -16,21 +17,30 @@ class Decision(NamedTuple):
     version: str
     text: str
     is_unfit: bool = False  # it was turned down for a fault of its own, which deserves a warning
+    is_repeated: bool = False  # the version had been judged before
 
 
-def promote(candidate: Fitted, folders: Folders) -> Decision:
-    """Move the alias to the candidate if it is fit, and better than the champion on the test record in `folders`."""
-    held_out = HeldOut.of(folders)
+def promote(candidate: Fitted, folders: Folders, params: Params | None = None) -> Decision:
+    """Move the alias to the candidate if it is fit, and better than the champion.
+
+    They are judged on the newest rows of the data that `params` names, or else on the test record in `folders`.
+    """
+    held_out = HeldOut.newest(params, folders) if params else HeldOut.of(folders)
     if not held_out.fits(candidate):
-        raise KmheError(f"{held_out}: has other columns than the candidate, or another period. Fit it on this plant.")
+        raise KmheError("The project's data have other columns than the candidate, or another period. Fit it on them.")
     version = registry.register_model(candidate)
+    is_repeated = registry.was_judged(version)
+    return _judge(candidate, version, held_out)._replace(is_repeated=is_repeated)
+
+
+def _judge(candidate: Fitted, version: str, held_out: HeldOut) -> Decision:
     before = registry.champion_version()
     if before == version:
         return Decision(version, f"Version {version} is the champion already.")
     if registry.was_rolled_back(version):
-        return Decision(version, f"Version {version} was rolled back, so {before} stays. {_by_hand(version)}")
+        return Decision(version, f"Version {version} was rolled back by hand, so {before} stays. {_by_hand(version)}")
     if not held_out.is_known(candidate):
-        return _turn_down(version, f"it does not say whether it was fitted on the rows of {held_out}. Fit it again.")
+        return _turn_down(version, f"it does not say whether it was fitted on the {held_out}. Fit it again.")
     if fault := objection(candidate, held_out):
         return _turn_down(version, fault)
     if before is None:
@@ -64,22 +74,24 @@ def enter(candidate: Fitted, folders: Folders, slack: float = 0.0) -> Decision:
 
 def _contest(candidate: Fitted, version: str, before: str, held_out: HeldOut) -> tuple[bool, str]:
     try:
-        champion = registry.load_registered(f"models:/{registry.NAME}/{before}")
+        champion = registry.load_registered(registry.version_uri(before))
     except registry.LostModel:
         return True, "the files of that version are gone."
     if not held_out.fits(champion):
-        return False, f"the champion has other columns than {held_out}, or another period. {_by_hand(version)}"
+        return False, f"the champion has other columns than the data, or another period. {_by_hand(version)}"
     rows = held_out.unseen([candidate, champion])
     if rows is None:
-        return False, f"the champion was fitted on the rows of {held_out}, so wait for newer ones. {_by_hand(version)}"
+        reason = why_not_judged("the champion", champion, held_out)
+        return False, f"{reason}, so wait for newer ones. {_by_hand(version)}"
     new, old = (held_out.score(model, rows).armse for model in (candidate, champion))
     params = {"candidate": version, "champion": before}
-    tags = {"data_test": file_hash(held_out.folders.record("test"))}
+    judged_on = held_out.describe(rows)
+    tags = {"data_test": held_out.digest, "judged_on": judged_on}
     with tracked_run("promote", params=params, tags=tags) as run:
         run.log_metrics({"candidate_armse": new, "champion_armse": old, "lab_rows": rows.sum()})
-    figures = f"ARMSE {new:.5g} against {old:.5g} on {rows.sum():,} lab rows of {held_out}"
+    figures = f"ARMSE {new:.4g} against {old:.4g} on {judged_on}"
     if held_out.is_known(champion):
-        return new < old, f"{figures} that neither was fitted on."
+        return new < old, f"{figures}. Neither was fitted on them."
     # Having seen the rows could only help the champion, so a win over it stands.
     verdict = f"{figures}. The champion does not say whether it was fitted on them."
     return new < old, verdict if new < old else f"{verdict} {_by_hand(version)}"
@@ -99,4 +111,4 @@ def _turn_down(version: str, fault: str) -> Decision:
 
 
 def _by_hand(version: str) -> str:
-    return f"To choose it all the same: python -m flows rollback {version}"
+    return f"To choose it all the same: python -m flows use {version}"

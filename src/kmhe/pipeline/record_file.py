@@ -1,7 +1,7 @@
 """The pipeline's records: ordinary Parquet tables, with the columns' roles and the episodes in their metadata."""
 
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,15 @@ import pandas as pd
 from kmhe.errors import KmheError
 from kmhe.files import atomic_path
 from kmhe.pipeline.outputs import Folders
+from kmhe.pipeline.splitting import Part, join_records, lead_in
+from kmhe.records.origin import Origin
 from kmhe.records.record import Columns, Episode, Period, Record, join_episodes, split_episodes
 from kmhe.storage.details import HEADER
 from kmhe.tables.options import ReadingOptions
+from kmhe.tables.stamps import Stamps
 
 VERSION = 2
 _ROWS_BETWEEN_EPISODES = 96  # in a numeric time column, so that a reader of the table sees a gap
-_LEAD_IN_ROWS = 1000  # that warm an estimator up before the test record
 
 
 def write_record(path: Path, record: Record, *, continues: bool = False) -> None:
@@ -36,36 +38,28 @@ def write_record(path: Path, record: Record, *, continues: bool = False) -> None
         "reading": HEADER.encode(record.reading),
         "composite_rows": [int(rows) for rows in record.composite_rows],
         "notes": list(record.notes),
+        "times": _times_to_json(record.stamps, lengths),
     }
     with atomic_path(path) as scratch:
         table.to_parquet(scratch, index=False)
 
 
 def read_record(path: Path) -> Record:
-    return _read(path)[0]
+    return _read(path).record
 
 
 def read_history(folders: Folders) -> Record:
     """The offline and validation rows as one record: all that a model may learn from."""
-    offline = read_record(folders.record("offline"))
-    validation, continues = _read(folders.record("validation"))
-    *earlier, last = offline.episodes
-    first, *later = validation.episodes
-    seam = [join_episodes([last, first])] if continues else [last, first]
-    return replace(offline, episodes=(*earlier, *seam, *later))
+    return join_records(read_record(folders.record("offline")), _read(folders.record("validation")))
 
 
 def read_test(folders: Folders) -> Record:
-    """The test record, led in by the rows before it without their lab values, so that an estimator is warm."""
-    test, continues = _read(folders.record("test"))
-    if not continues:
-        return test
-    lead_in = read_history(folders).episodes[-1].cut(-_LEAD_IN_ROWS)
-    first = join_episodes([lead_in._replace(states=np.full_like(lead_in.states, np.nan)), test.episodes[0]])
-    return replace(test, episodes=(first, *test.episodes[1:]))
+    """The test record, with the rows before it that warm an estimator up."""
+    test = _read(folders.record("test"))
+    return lead_in(test, read_history(folders)) if test.continues else test.record
 
 
-def _read(path: Path) -> tuple[Record, bool]:
+def _read(path: Path) -> Part:
     try:
         table = pd.read_parquet(path)
         about = table.attrs["kmhe"]
@@ -83,5 +77,21 @@ def _read(path: Path) -> tuple[Record, bool]:
         notes=tuple(about.get("notes", ())),
         reading=HEADER.decode(ReadingOptions, about.get("reading", {})),
         composite_rows=tuple(about.get("composite_rows", ())),
+        origin=Origin(_times_from_json(about.get("times"), about["episodes"]), ()),
     )
-    return record, about.get("continues", False)
+    return Part(record, about.get("continues", False))
+
+
+def _times_to_json(stamps: Stamps | None, lengths: list[int]) -> dict[str, Any] | None:
+    """An episode is evenly sampled, so its first and last time are enough."""
+    if stamps is None:
+        return None
+    by_episode = np.split(stamps.values, np.cumsum(lengths)[:-1])
+    return {"kind": stamps.kind, "zone": stamps.zone, "spans": [times[[0, -1]].tolist() for times in by_episode]}
+
+
+def _times_from_json(stored: dict[str, Any] | None, lengths: list[int]) -> Stamps | None:
+    if stored is None:
+        return None
+    by_episode = [np.linspace(first, last, rows) for (first, last), rows in zip(stored["spans"], lengths, strict=True)]
+    return Stamps(np.concatenate(by_episode), stored["kind"], zone=stored["zone"])

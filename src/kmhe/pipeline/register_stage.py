@@ -10,7 +10,8 @@ from kmhe.pipeline.receipts import write_receipt
 from kmhe.pipeline.vetting import LINEAR
 from kmhe.storage.model_file import read_model
 from kmhe.tracking.experiments import experiment_name
-from kmhe.tracking.registry import NAME, champion_version
+from kmhe.tracking.naming import project_name
+from kmhe.tracking.registry import champion_version
 from kmhe.tracking.store import connect
 
 # Whoever names a method by hand wants that one, so it may be a little worse than the linear model.
@@ -27,7 +28,8 @@ def register(folders: Folders, method: str) -> None:
     except KmheError as error:
         raise KmheError(f"{error} The models are kept in {folders.models}: run again to register.") from None
     decision = _enter(folders, method)
-    write_text(folders.work / "registered.json", json.dumps({"name": NAME, "version": decision.version}) + "\n")
+    registered = {"name": project_name(), "version": decision.version}
+    write_text(folders.work / "registered.json", json.dumps(registered) + "\n")
     if decision.is_unfit and champion_version() is None:
         if method != LINEAR and folders.model(LINEAR).exists():
             _enter(folders, LINEAR)
@@ -39,5 +41,5 @@ def register(folders: Folders, method: str) -> None:
 def _enter(folders: Folders, method: str) -> Decision:
     path = folders.model(method)
     decision = enter(read_model(path), folders, 0.0 if method == CHOSEN else _SLACK_BY_HAND)
-    (warn if decision.is_unfit else print)(f"{path} is version {decision.version} of {NAME}. {decision.text}")
+    (warn if decision.is_unfit else print)(f"{path} is version {decision.version} of {project_name()}. {decision.text}")
     return decision

@@ -7,8 +7,9 @@ from kmhe.errors import KmheError
 from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.receipts import evaluation_runs
-from kmhe.tracking.links import comparison_link, how_to_open
-from kmhe.tracking.runs import EXPERIMENT
+from kmhe.tracking.links import comparison_link
+from kmhe.tracking.naming import project_name
+from kmhe.tracking.store import server_address
 
 
 def results(params: Params, folders: Folders, method: str) -> str:
@@ -25,10 +26,13 @@ def comparison(params: Params, folders: Folders) -> str | None:
     """How to see the last evaluation in MLflow, if it is there."""
     runs = list(evaluation_runs(folders).values())
     port = params.schedules.mlflow_port
+    if not (runs and all(runs)):
+        return None
     try:
-        return how_to_open(comparison_link(EXPERIMENT, runs, port), port) if runs and all(runs) else None
+        link = comparison_link(project_name(), runs, port)
     except KmheError:
         return None
+    return link if server_address() else f"`python -m flows ui` opens {link}"
 
 
 def _table(folders: Folders) -> str:
@@ -40,7 +44,7 @@ def _table(folders: Folders) -> str:
         for trials, scores in by_trials.items():
             low = scores["armse_low"]
             high = scores["armse_high"]
-            interval = f"{low:.4f} to {high:.4f}" if low < high else "needs 2 trials"
+            interval = f"{low:.4f} to {high:.4f}" if low < high else "too few rows"
             step = timings.get(label, {}).get(trials, scores).get("step_mean_us")
             time = f"{step:7.1f} µs" if step else ""
             lines.append(f"{label:<14}{trials:<16}{scores['armse']:>8.4f}   {interval:<20}{time}")

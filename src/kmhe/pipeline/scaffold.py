@@ -1,26 +1,25 @@
 """`kmhe init`: a project of the user's own, from the files of kmhe's own project."""
 
-import json
 import os
-import re
 import shlex
 import shutil
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from kmhe.errors import KmheError, install_command
 from kmhe.files import atomic_path, write_text
-from kmhe.fitting.data import training_data
-from kmhe.fitting.methods import get_method
+from kmhe.fitting.cleaning.bounds import Bounds
+from kmhe.pipeline.project_texts import params_for_simulator, params_for_tables, readme
 from kmhe.records.assembly import make_record
 from kmhe.records.conversions import Conversions
+from kmhe.records.record import Record
 from kmhe.sources import PACKAGE
 from kmhe.tables.options import ReadingOptions
+from kmhe.tracking.naming import check_name, name_from_folder
 
 # pyproject.toml puts these into the wheel.
 FILES = (
@@ -38,7 +37,6 @@ FILES = (
     "params.yaml",
 )
 _TABLES = Path("data/tables")
-_AFTER_READING_OPTIONS = "\n    validation_share:"
 _SOURCE_IN_PROJECT = "    deps: [src/kmhe]\n"
 _SOURCE_INSTALLED = "    always_changed: true  # DVC cannot see an upgrade of kmhe, or another MLflow store\n"
 
@@ -60,32 +58,40 @@ def init_project(
     period: str | None = None,
     exclude: Sequence[str] = (),
     options: ReadingOptions | None = None,
+    bounds: Bounds | None = None,
+    name: str | None = None,
 ) -> str:
     """Write the project, and return what to do next. With no `tables`, it is for the simulated plant."""
+    name = name_from_folder(folder) if name is None else check_name(name)
     texts = _read_templates()
     files = _list_files(tables)
-    if tables or inputs or sensors or states:
+    if tables or inputs or sensors or states or bounds:
         if not (files and states and (sensors or inputs)):
             raise KmheError("For your own plant, give its tables and name their columns with --sensors and --states.")
         if len({file.name for file in files}) < len(files):
             raise KmheError(f"Two of the tables have one name, and both would go into {_TABLES}. Rename one.")
         roles: dict[str, Any] = {"inputs": inputs, "sensors": sensors, "states": states, "time": time}
-        values = _own_plant_values(tables, roles, period, exclude, options)
-        texts["params.yaml"] = _set_values(texts["params.yaml"], values)
+        record = make_record(list(tables), **roles, period=period, exclude=exclude, options=options)
+        table_keys = _table_keys(record, roles, period, exclude, options)
+        texts["params.yaml"] = params_for_tables(name, record, table_keys, bounds)
+    else:
+        record = None
+        texts["params.yaml"] = params_for_simulator(name, texts["params.yaml"])
+    if not (folder / "README.md").exists():  # A repository that was just made may have one.
+        texts["README.md"] = readme(name, record)
 
     _write_project(folder, texts, files)
     has_git = _put_under_git(folder)
     if not has_git:
         write_text(folder / ".dvc/config.local", "[core]\n    no_scm = true\n")
-    return _next_steps(folder, has_git)
+    return _next_steps(folder, name, has_git)
 
 
 def _read_templates() -> dict[str, str]:
-    """The text of each file, for a project that has neither kmhe's source nor the paper's models."""
+    """The text of each file, for a project that does not hold kmhe's source."""
     template = template_folder()
     texts = {name: (template / name).read_text(encoding="utf-8") for name in FILES}
     texts["dvc.yaml"] = texts["dvc.yaml"].replace(_SOURCE_IN_PROJECT, _SOURCE_INSTALLED)
-    texts["params.yaml"] = _set_values(texts["params.yaml"], {"methods": ["koopman", "linear"]})
     return texts
 
 
@@ -98,35 +104,14 @@ def _list_files(tables: Sequence[Path]) -> list[Path]:
     return files
 
 
-def _own_plant_values(
-    tables: Sequence[Path],
-    roles: dict[str, Any],
-    period: str | None,
-    exclude: Sequence[str],
-    options: ReadingOptions | None,
+def _table_keys(
+    record: Record, roles: Mapping[str, Any], period: str | None, exclude: Sequence[str], options: ReadingOptions | None
 ) -> dict[str, object]:
-    """The values for params.yaml. Reading the tables checks them, and turns patterns into the columns' names."""
-    record = make_record(list(tables), **roles, period=period, exclude=exclude, options=options)
+    """The keys of data.tables that were given. Patterns and positions become the names of the columns."""
     signals = Conversions.of(record.reading.schema).as_signals(record.columns)
-    values: dict[str, object] = {role: getattr(signals, role) for role in roles if roles[role] is not None}
-    given = {"source": "tables", "period": period, "exclude": exclude, **vars(options or ReadingOptions())}
-    values |= {key: value for key, value in given.items() if value}
-    # The network that `kmhe fit` would train. That of the simulated plant would overfit most records.
-    network = asdict(get_method("koopman").training_settings(training_data(record), None))
-    del network["seed"]  # The first key of that name is the trials'.
-    return values | network
-
-
-def _set_values(text: str, values: Mapping[str, object]) -> str:
-    """In params.yaml's text, set the first key of each name, or else add it to data.tables. Other lines stay."""
-    for key, value in values.items():
-        written = json.dumps(value, ensure_ascii=False)  # JSON is YAML too
-        line = re.search(rf"^ +{key}: (.*)$", text, re.MULTILINE)
-        if line:
-            text = f"{text[: line.start(1)]}{written}{text[line.end() :]}"
-        else:
-            text = text.replace(_AFTER_READING_OPTIONS, f"\n    {key}: {written}{_AFTER_READING_OPTIONS}", 1)
-    return text
+    keys: dict[str, object] = {role: getattr(signals, role) for role in roles if roles[role] is not None}
+    given = {"period": period, "exclude": exclude, **vars(options or ReadingOptions())}
+    return keys | {key: value for key, value in given.items() if value}
 
 
 def _write_project(folder: Path, texts: Mapping[str, str], tables: Sequence[Path]) -> None:
@@ -161,7 +146,7 @@ def _put_under_git(folder: Path) -> bool:
     return is_in_repository or git("init")
 
 
-def _next_steps(folder: Path, has_git: bool) -> str:
+def _next_steps(folder: Path, name: str, has_git: bool) -> str:
     tools = Path(sys.executable).parent
     python = shutil.which("python")
     steps = [f"cd {shlex.quote(str(folder))}"]
@@ -170,7 +155,8 @@ def _next_steps(folder: Path, has_git: bool) -> str:
     if not python or Path(python).parent != tools:
         steps.append(f'export PATH={shlex.quote(str(tools))}{os.pathsep}"$PATH"   # DVC runs the python on PATH')
     steps.append("dvc repro                  # make the records, train, evaluate and register")
+    steps.append("python -m flows ui         # compare the models in MLflow")
     if has_git:
         steps.append("git add . && git commit    # `dvc exp run` starts from a commit")
     steps.append("python -m flows --help     # campaigns, retraining, live estimates and schedules")
-    return "\n  ".join([f"Wrote a project in {folder}. Its settings are in params.yaml. Next:", *steps])
+    return "\n  ".join([f"Wrote the project {name} in {folder}. Its settings are in params.yaml. Next:", *steps])

@@ -20,17 +20,23 @@ def objection(model: Fitted, held_out: HeldOut | None, slack: float = 0.0) -> st
     linear = _linear_rival(model, held_out)
     rows = held_out.unseen([model, *filter(None, [linear])])
     if rows is None:
-        return f"it was fitted on the rows of {held_out}, which therefore cannot judge it."
+        return f"{why_not_judged('it', model, held_out)}, which therefore cannot judge it."
+    judged_on = held_out.describe(rows)
     score = held_out.score(model, rows)
     if not score.is_stable:
-        return f"it is unstable: on {held_out} its estimates run far beyond all lab values (ARMSE {score.armse:.5g})."
+        return f"it is unstable: its estimates run far beyond all lab values (ARMSE {score.armse:.4g} on {judged_on})."
     rivals = {"the mean": (score.armse_of_mean, 0.0)}
     if linear:
         rivals["the linear model"] = (held_out.score(linear, rows).armse, slack)
     for rival, (error, share) in rivals.items():
         if not score.armse < (1 + share) * error:
-            return f"it is no better than {rival}: ARMSE {score.armse:.5g} against {error:.5g} on {held_out}."
+            return f"it is no better than {rival}: ARMSE {score.armse:.4g} against {error:.4g} on {judged_on}."
     return None
+
+
+def why_not_judged(who: str, model: Fitted, held_out: HeldOut) -> str:
+    rows = "newer rows than" if held_out.is_older_than(model) else "the rows of"
+    return f"{who} was fitted on {rows} the project's newest test ({held_out})"
 
 
 def _linear_rival(model: Fitted, held_out: HeldOut) -> Fitted | None:

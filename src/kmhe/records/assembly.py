@@ -11,6 +11,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -33,7 +34,7 @@ from kmhe.tables.numeric import to_floats
 from kmhe.tables.options import ReadingOptions, as_strings, parse_duration
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import Stamps
-from kmhe.tables.table_reader import TableReader
+from kmhe.tables.table_reader import LoadedTable, TableReader
 
 _MAX_NAMED = 5  # tables in a message, or shutdowns in the notes
 
@@ -48,11 +49,14 @@ def make_record(
     period: object = None,
     exclude: Exclusions = (),
     options: ReadingOptions | None = None,
+    growing: Sequence[Path] = (),
+    never_time: Wanted = (),
 ) -> Record:
     """Each table that holds all inputs and sensors gives one or more episodes. Other tables are joined by time.
 
     `frames` is paths or frames. Column lists take names, globs and positions from 1. `time` is detected if None; an
     empty list turns it off. `period` is a length such as "15min", or a number in the unit of a numeric time column.
+    `growing` are more tables, which are still being written. `never_time` are columns not to take for the time.
     """
     inputs = _as_tuple(inputs)
     sensors = _as_tuple(sensors)
@@ -63,7 +67,8 @@ def make_record(
     requested_period = None if period is None else Period(*parse_duration(period, "--period"))
 
     reader = TableReader((*inputs, *sensors), states, options, time)
-    tables = [reader.load(table) for table in reader.open(frames)]
+    reader.never_time += _as_tuple(never_time)
+    tables, growing_sources = _load_tables(reader, frames, growing)
     columns = assign_roles(tables, inputs, sensors, states, reader, _name_sources([table.source for table in tables]))
     sheets = reader.sheets(tables, columns.measured, columns.states)
     del tables  # they may be large
@@ -76,7 +81,7 @@ def make_record(
         _note_missing_times(plants, notes)
     options = learn_conventions(_resolve_names(options, columns), reader, sheets, columns)
 
-    combined = combine_sheets(sheets, plants, columns, requested_period, options, notes)
+    combined = combine_sheets(sheets, plants, columns, requested_period, options, notes, growing_sources)
     options = join_lab_sheets(combined, columns.states, notes)
     samples = combined.samples
     reference = combined.reference
@@ -100,6 +105,14 @@ def make_record(
         composite_rows=composite,
         origin=Origin(reference._replace(values=samples.times) if reference else None, sources_of(sheets)),
     )
+
+
+def _load_tables(reader: TableReader, frames: Tables, growing: Sequence[Path]) -> tuple[list[LoadedTable], set[str]]:
+    """All tables, and the sources of those that are growing. These may be the only ones."""
+    still_growing = reader.open_growing(list(growing)) if growing else []
+    has_only_growing = still_growing and isinstance(frames, list) and not frames
+    settled = [] if has_only_growing else reader.open(frames)
+    return [reader.load(table) for table in settled + still_growing], {table.source for table in still_growing}
 
 
 def _as_tuple(names: Wanted | None) -> tuple[str, ...]:

@@ -1,12 +1,13 @@
 """Combine the sheets that hold a record's readings: one clock, one period, and their runs end to end."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kmhe.errors import KmheError
+from kmhe.records.continuing import continue_runs
 from kmhe.records.gathering import gather_signals, needs_gathering, stored_on_change_note
 from kmhe.records.periods import format_period
 from kmhe.records.placing import PlantTable, Samples
@@ -35,8 +36,12 @@ def combine_sheets(
     requested: Period | None,
     options: ReadingOptions,
     notes: list[str],
+    growing: Collection[str] = (),
 ) -> Combined:
-    """The samples of `plants`, which are those of all `sheets` that hold readings."""
+    """The samples of `plants`, which are those of all `sheets` that hold readings.
+
+    The sheets whose source is in `growing` continue the others, and may repeat their rows.
+    """
     measured = columns.measured
     is_gathered = needs_gathering(plants, measured, requested)
     if is_gathered:
@@ -66,6 +71,10 @@ def combine_sheets(
     reference = stamps[0] if all(stamps) else None
     if reference and _can_sort_runs(reference.kind, len(runs), len(tables)):
         runs.sort(key=lambda run: run.times[0])
+    if later := [run for run in runs if run.sources[0] in growing]:
+        settled = [run for run in runs if run.sources[0] not in growing]
+        is_dated = reference is not None and reference.kind in DATE_KINDS
+        runs = continue_runs(settled, later, period.length if period else 1.0, is_dated=is_dated)
     samples = Samples(*map(np.concatenate, zip(*runs, strict=True)))
     run_of_sample = np.repeat(np.arange(len(runs)), [len(run.times) for run in runs])
     return Combined(samples, run_of_sample, period, reference, options, sheets_with(others, columns.states))

@@ -1,4 +1,4 @@
-"""Where a record's rows came from: their times and their files. A report shows it, and no fit depends on it."""
+"""Where a record's rows came from: their times and their files. Reports and messages show it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

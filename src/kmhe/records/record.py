@@ -12,6 +12,7 @@ from kmhe.tables.options import ReadingOptions
 
 if TYPE_CHECKING:
     from kmhe.records.origin import Origin
+    from kmhe.tables.stamps import Stamps
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,11 @@ class Record:
     # For each state, the rows that a value is the mean of, ending at its own. 1, or no entry, is a grab sample.
     composite_rows: tuple[int, ...] = ()
     origin: "Origin | None" = field(default=None, compare=False)
+
+    @property
+    def stamps(self) -> "Stamps | None":
+        """The times of all rows, if they are known."""
+        return self.origin.stamps if self.origin else None
 
 
 def join_episodes(episodes: Sequence[Episode]) -> Episode:

@@ -73,6 +73,7 @@ HEADER = JsonCodec(
             "mlflow_run": "mlflow_run",
             "git_commit": "git_commit",
             "lab_marks": "lab_marks",
+            "last_lab_time": "last_lab_time",
         },
         LabMarks: {"stride": "stride", "hashes": "hashes"},
         ReadingOptions: {
@@ -133,6 +134,7 @@ HEADER = JsonCodec(
 # The keys that version 3 of the model file adds. A model that sets none of them is saved as version 2, as it was read.
 _NEW_DETAILS = ("levels", "tracks_lost_sensors")
 _NEW_READING = ("dates", "grid", "unit", "rename", "angle", "counter", "keep", "lab_shift", "not_detected", "schema")
+_NEW_PROVENANCE = ("last_lab_time",)
 _TUNING_FORMS: dict[str, type] = {"PaperWeights": PaperWeights, "Slacks": NoiseVariances}
 
 
@@ -144,12 +146,14 @@ def tuning_to_json(tuning: Tuning) -> dict[str, Any]:
 def details_to_json(details: Details) -> dict[str, Any]:
     stored = HEADER.encode(details) | {"tuning": tuning_to_json(details.tuning)}
     stored["reading"] = _without_unset(stored["reading"], _NEW_READING)
+    stored["provenance"] = _without_unset(stored["provenance"], _NEW_PROVENANCE)
     return _without_unset(stored, _NEW_DETAILS)
 
 
 def needs_version_3(stored: Mapping[str, Any]) -> bool:
     """Of what `details_to_json` gives."""
-    return any(key in stored for key in _NEW_DETAILS) or any(key in stored["reading"] for key in _NEW_READING)
+    places = [(stored, _NEW_DETAILS), (stored["reading"], _NEW_READING), (stored["provenance"], _NEW_PROVENANCE)]
+    return any(key in place for place, keys in places for key in keys)
 
 
 def _without_unset(stored: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:

@@ -57,6 +57,13 @@ def open_tables(
     return tables
 
 
+def finished_part(table: Table) -> Table | None:
+    """A growing table without a last line that may be half-written. None if that leaves no row."""
+    chunks = (chunk for chunk in table.chunks() if len(chunk) and not chunk.attrs.get("unfinished"))
+    head = next(chunks, None)
+    return None if head is None else Table(head, chunks)
+
+
 def _name_items(given: Tables) -> list[tuple[object, Any]]:
     """Each path or frame, with a name for messages if there is one."""
     if isinstance(given, Mapping):

@@ -19,7 +19,7 @@ import pandas as pd
 from kmhe.errors import KmheError
 from kmhe.tables import shape_detection
 from kmhe.tables.clock_rules import ClockRules
-from kmhe.tables.frames import Table, Tables, open_tables
+from kmhe.tables.frames import Table, Tables, finished_part, open_tables
 from kmhe.tables.locations import source_of
 from kmhe.tables.long_reading import LongTableReader
 from kmhe.tables.names import Wanted, column_position, match_names, no_column_error, positions_of, quote_names, select
@@ -106,6 +106,11 @@ class TableReader:
     def open(self, given: Tables) -> list[Table]:
         tables = open_tables(given, self.options.missing, growing=self._growing, decimal_mark=self._decimal_mark)
         return [self._renamer.apply(table) for table in tables]
+
+    def open_growing(self, given: Tables) -> list[Table]:
+        """The finished rows of tables that are still being written."""
+        tables = open_tables(given, self.options.missing, growing=True, decimal_mark=self._decimal_mark)
+        return [self._renamer.apply(table) for table in map(finished_part, tables) if table]
 
     def load(self, table: Table) -> LoadedTable:
         chunks = self.chunks(table)

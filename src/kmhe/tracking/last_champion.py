@@ -6,7 +6,7 @@ from pathlib import Path
 from kmhe.errors import KmheError
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import fingerprint, read_model, write_model
-from kmhe.tracking.registry import CHAMPION, load_registered
+from kmhe.tracking.registry import champion_uri, load_registered
 
 
 def champion_or_last(copy: Path) -> tuple[Fitted, str | None]:
@@ -15,7 +15,7 @@ def champion_or_last(copy: Path) -> tuple[Fitted, str | None]:
     If the registry cannot give the champion, return the copy and a warning to pass on.
     """
     try:
-        model = load_registered(CHAMPION)
+        model = load_registered(champion_uri())
     except KmheError as error:
         if not copy.exists():
             raise

@@ -18,10 +18,10 @@ from mlflow.exceptions import MlflowException
 from kmhe.errors import KmheError, warn
 from kmhe.tracking import liveness
 from kmhe.tracking.experiments import experiment_name, project_folder
+from kmhe.tracking.naming import project_name
 from kmhe.tracking.settings import TRACKING
 from kmhe.tracking.store import ARTIFACTS, connect, experiment_id, explain_store_errors, run_files
 
-EXPERIMENT = "kmhe"
 _PLAIN_NAME = re.compile(r"\w[\w.\- ]*(/\w[\w.\- ]*)*")
 _LONGEST_NAME = 240  # MLflow takes 250 characters, and `safe_name` may add 9
 
@@ -57,12 +57,33 @@ class Run:
         self._send(lambda client: client.log_batch(self.id, metrics=batch))
 
     def log_artifact(self, path: str | Path) -> None:
-        self._send(lambda client: run_files(client, self.id).log_artifact(str(path)))
+        def upload(client: MlflowClient) -> None:
+            files = run_files(client, self.id)
+            try:
+                files.log_artifact(str(path))
+            except Exception as error:  # Each kind of artifact store has errors of its own.
+                raise OSError(f"{path} cannot be uploaded ({error})") from None
+
+        self._send(upload)
 
     def end(self, status: str) -> None:
+        """A run that lacks something that was logged does not count as finished."""
         self._queue.append(lambda client: client.set_terminated(self.id, status))
-        self._flush()
-        if self._queue:
+        try:
+            self._flush()
+        finally:
+            if self._queue:
+                self._end_incomplete("FAILED" if status == "FINISHED" else status)
+
+    def _end_incomplete(self, status: str) -> None:
+        """A store may refuse one request, such as an upload, and take those behind it. The run must not stay open."""
+        if self._client and self.id:
+            with suppress(KmheError), explain_store_errors():
+                self._client.set_terminated(self.id, status)  # first, since it fails at once if the store is down
+                for request in list(self._queue)[1:-1]:
+                    with suppress(KmheError), explain_store_errors():
+                        request(self._client)
+        if self._outlives_outage:
             warn(f"The run '{self._name}' is {'incomplete' if self.id else 'not'} in MLflow.")
 
     def _send(self, request: Callable[[MlflowClient], object]) -> None:
@@ -111,27 +132,28 @@ def tracked_run(
     *,
     params: Mapping[str, Any],
     tags: Mapping[str, str],
-    experiment: str = EXPERIMENT,
+    experiment: str | None = None,
     key: str | None = None,
     outlives_outage: bool = False,
 ) -> Iterator[Run]:
     """A run that ends as the block does. With `key`, a hash, an earlier run of that key is continued.
 
-    With `outlives_outage`, a store that fails gives a warning in place of an error.
+    The experiment is by default the project's own. With `outlives_outage`, a store that fails gives a warning in place
+    of an error.
     """
     with ExitStack() as stack:
 
         def start(client: MlflowClient) -> str:
             _close_abandoned_runs(client)
-            run_id = _start_or_resume(client, experiment_id(client, experiment), name, key)
+            run_id = _start_or_resume(client, experiment_id(client, experiment or project_name()), name, key)
             stack.enter_context(liveness.mark_alive(_lock_folder(), run_id))
             return run_id
 
         run = Run(name, start, outlives_outage)
         origin = {"mlflow.source.git.commit": run.git_commit, "dvc_experiment": experiment_name()}
         origin_tags = {tag: value for tag, value in origin.items() if value}
-        run.describe(params, {**tags, **origin_tags})
         try:
+            run.describe(params, {**tags, **origin_tags})
             yield run
         except BaseException as error:
             with suppress(KmheError):  # the first error is the one to report

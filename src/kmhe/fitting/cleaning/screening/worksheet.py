@@ -66,7 +66,7 @@ class Worksheet:
         return bool(spans) and spans[state - self.states.start] > 1
 
     def time(self, row: int) -> str:
-        stamps = self.record.origin.stamps if self.record.origin else None
+        stamps = self.record.stamps
         return format_time(stamps.values[row] if stamps else row + 1, stamps)
 
     def when(self, rows: Indices) -> str:
