@@ -19,7 +19,7 @@ from kmhe.pipeline.outputs import Folders
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.plant_data import read_tables
 from kmhe.pipeline.record_file import read_history, read_test
-from kmhe.pipeline.retraining import RETRAINING, make_candidate
+from kmhe.pipeline.retraining import RETRAINING, make_candidate, newest_test
 from kmhe.pipeline.splitting import count_lab_rows, join_records
 from kmhe.records.record import join_episodes
 from kmhe.storage.model_file import write_model
@@ -114,7 +114,7 @@ def test_the_simulated_plant_takes_in_its_live_side_too():
     make_data(params, RETRAINING, with_live=True)
     assert count_lab_rows(read_history(RETRAINING)) == 20 + 20 + 30
     expected = "30 lab rows from time 0.3125 to time 0.6145833333"
-    assert str(HeldOut.of(RETRAINING)) == str(HeldOut.newest(params, Folders())) == expected
+    assert str(HeldOut.of(RETRAINING)) == str(HeldOut.of_data(params, Folders())) == expected
 
 
 def test_the_pipelines_old_model_does_not_unseat_the_one_that_knows_the_change():
@@ -124,12 +124,29 @@ def test_the_pipelines_old_model_does_not_unseat_the_one_that_knows_the_change()
     old = fitted(slice(510))
     crown(fitted(slice(600, 780)))
 
-    text = promotion.promote(old, Folders(), params).text
+    text = promotion.promote(old, Folders(), newest_test(params, Folders())).text
     assert registry.champion_version() == "1"
     assert "40 lab rows from 2024-05-22 03:00 to 2024-05-23 08:15" in text  # rows 780 to 897
     # Once the live file is gone, the rows that are left are older than what the champion knows.
-    assert "fitted on newer rows than" in promotion.promote(old, Folders(), settings()).text
+    assert "fitted on newer rows than" in promotion.promote(old, Folders(), newest_test(settings(), Folders())).text
     assert registry.champion_version() == "1"
+
+
+def test_without_dates_the_rows_of_a_later_retraining_count_as_newer_until_the_tables_change(capsys):
+    def newest():
+        return str(newest_test(settings(), Folders()))
+
+    plant = PLANT.assign(time=np.arange(900))
+    plant[:600].to_csv("old.csv", index=False)
+    plant[600:750].to_csv("other.csv", index=False)
+    make_data(settings(), Folders())
+    assert newest().endswith("to time 597")
+    make_data(settings({"path": "other.csv"}), RETRAINING)
+    assert newest().endswith("to time 747")
+    plant.to_csv("old.csv", index=False)
+    assert newest().endswith("to time 897")
+    Path("old.csv").unlink()
+    assert newest().endswith("to time 747") and "data are not here" in capsys.readouterr().err
 
 
 def test_retraining_learns_what_is_new_and_only_that(capsys):

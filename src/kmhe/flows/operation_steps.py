@@ -27,10 +27,9 @@ from kmhe.pipeline import promotion
 from kmhe.pipeline.outputs import CHOSEN, Folders
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.params import open_project as load_params
-from kmhe.pipeline.plant_data import has_tables
 from kmhe.pipeline.promotion import Decision
 from kmhe.pipeline.reports import log_reports
-from kmhe.pipeline.retraining import RETRAINING, make_candidate, newest_stored_test
+from kmhe.pipeline.retraining import RETRAINING, make_candidate, newest_test
 from kmhe.pipeline.vetting import LINEAR
 from kmhe.storage.model_file import fingerprint
 from kmhe.tracking.experiments import project_folder
@@ -81,12 +80,7 @@ def promote_model(candidate: str | None, params_file: str | None = None) -> Deci
     folders = Folders()
     source = params.data.source if params else "simulated"
     model = load_fitted(candidate or folders.model(folders.candidate(source)))
-    if params and (source == "simulated" or has_tables(params.data.tables)):
-        decision = promotion.promote(model, folders, params)
-    else:
-        stored = newest_stored_test(folders)
-        get_run_logger().warning("The project's tables are not here, so %s has to do.", stored.record("test"))
-        decision = promotion.promote(model, stored)
+    decision = promotion.promote(model, folders, newest_test(params, folders))
     _log_decision(decision)
     return decision
 

@@ -45,7 +45,7 @@ class HeldOut:
         return cls(read_test(folders), read_error_scale(folders), folders)
 
     @classmethod
-    def newest(cls, params: Params, folders: Folders) -> Self:
+    def of_data(cls, params: Params, folders: Folders) -> Self:
         """The test record that retraining would make now."""
         if params.data.source == "simulated":
             live = live_rows_of_simulated_plant(params)

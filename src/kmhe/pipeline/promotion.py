@@ -6,7 +6,6 @@ from kmhe.errors import KmheError
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.held_out import HeldOut
 from kmhe.pipeline.outputs import Folders
-from kmhe.pipeline.params import Params
 from kmhe.pipeline.vetting import LINEAR, objection, why_not_judged
 from kmhe.storage.model_file import read_model
 from kmhe.tracking import registry
@@ -20,12 +19,12 @@ class Decision(NamedTuple):
     is_repeated: bool = False  # the version had been judged before
 
 
-def promote(candidate: Fitted, folders: Folders, params: Params | None = None) -> Decision:
+def promote(candidate: Fitted, folders: Folders, held_out: HeldOut | None = None) -> Decision:
     """Move the alias to the candidate if it is fit, and better than the champion.
 
-    They are judged on the newest rows of the data that `params` names, or else on the test record in `folders`.
+    They are judged on `held_out`, or else on the test record in `folders`.
     """
-    held_out = HeldOut.newest(params, folders) if params else HeldOut.of(folders)
+    held_out = held_out or HeldOut.of(folders)
     if not held_out.fits(candidate):
         raise KmheError("The project's data have other columns than the candidate, or another period. Fit it on them.")
     version = registry.register_model(candidate)

@@ -3,13 +3,15 @@
 from contextlib import suppress
 from pathlib import Path
 
-from kmhe.errors import KmheError
+from kmhe.errors import KmheError, warn
+from kmhe.fitting.provenance import last_lab_time
 from kmhe.pipeline.build_stage import build_model
 from kmhe.pipeline.choose_stage import choose
 from kmhe.pipeline.data_stage import make_data
 from kmhe.pipeline.held_out import HeldOut
 from kmhe.pipeline.outputs import CHOSEN, Folders
 from kmhe.pipeline.params import Params
+from kmhe.pipeline.plant_data import has_tables
 from kmhe.pipeline.train_stage import train
 from kmhe.pipeline.training_key import is_trained_on, mark_trained_on, training_key
 from kmhe.pipeline.vetting import LINEAR
@@ -44,10 +46,24 @@ def make_candidate(params: Params) -> Path | None:
     return RETRAINING.model(CHOSEN)
 
 
-def newest_stored_test(pipeline: Folders) -> Folders:
-    """The pipeline's folders or those of retraining, whichever had its test record written last."""
+def newest_test(params: Params | None, pipeline: Folders) -> HeldOut:
+    """The newest lab rows that the project has. Usually they are those of the data as they are now.
+
+    But if these have not changed since the pipeline ran, a retraining after it has had newer ones, as from other
+    settings or from a live file that is gone.
+    """
     written = [folders for folders in (pipeline, RETRAINING) if folders.record("test").exists()]
-    return max(written, key=lambda folders: folders.record("test").stat().st_mtime, default=pipeline)
+    last_written = max(written, key=lambda folders: folders.record("test").stat().st_mtime, default=pipeline)
+    if params is None or (params.data.source == "tables" and not has_tables(params.data.tables)):
+        warn(f"The project's data are not here, so {last_written.record('test')} has to do.")
+        return HeldOut.of(last_written)
+    current = HeldOut.of_data(params, pipeline)
+    if written != [pipeline, last_written] or HeldOut.of(pipeline).digest != current.digest:
+        return current
+    retrained = HeldOut.of(last_written)
+    is_other_plant = retrained.record.columns != current.record.columns
+    is_older = (last_lab_time(retrained.record) or 0) < (last_lab_time(current.record) or 0)
+    return current if is_other_plant or is_older else retrained
 
 
 def _name_sources(params: Params) -> str:
