@@ -93,7 +93,7 @@ def test_a_failed_upload_ends_the_run_as_failed(outlives_outage, capsys):
     Path("plot.txt").write_text("plot")
     Path("blocked").write_text("a file, where the artifacts need a folder")
     connect().create_experiment("kmhe", artifact_location=str(Path("blocked/artifacts").resolve()))
-    expectation = nullcontext() if outlives_outage else pytest.raises(KmheError, match="MLflow at")
+    expectation = nullcontext() if outlives_outage else pytest.raises(KmheError, match="cannot be uploaded")
     with expectation, started(outlives_outage=outlives_outage) as run:
         run.log_artifact("plot.txt")
         run.log_metrics({"loss": 1})

@@ -20,7 +20,7 @@ from kmhe.tracking import liveness
 from kmhe.tracking.experiments import experiment_name, project_folder
 from kmhe.tracking.naming import project_name
 from kmhe.tracking.settings import TRACKING
-from kmhe.tracking.store import ARTIFACTS, connect, experiment_id, explain_store_errors, run_files
+from kmhe.tracking.store import ARTIFACTS, connect, experiment_id, explain_store_errors, upload
 
 _PLAIN_NAME = re.compile(r"\w[\w.\- ]*(/\w[\w.\- ]*)*")
 _LONGEST_NAME = 240  # MLflow takes 250 characters, and `safe_name` may add 9
@@ -57,14 +57,7 @@ class Run:
         self._send(lambda client: client.log_batch(self.id, metrics=batch))
 
     def log_artifact(self, path: str | Path) -> None:
-        def upload(client: MlflowClient) -> None:
-            files = run_files(client, self.id)
-            try:
-                files.log_artifact(str(path))
-            except Exception as error:  # Each kind of artifact store has errors of its own.
-                raise OSError(f"{path} cannot be uploaded ({error})") from None
-
-        self._send(upload)
+        self._send(lambda client: upload(client, self.id, path))
 
     def end(self, status: str) -> None:
         """A run that lacks something that was logged does not count as finished."""

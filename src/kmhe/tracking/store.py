@@ -134,6 +134,16 @@ def run_files(client: MlflowClient, run_id: str) -> ArtifactRepository:
     return get_artifact_repository(client.get_run(run_id).info.artifact_uri, tracking_uri=client.tracking_uri)
 
 
+def upload(client: MlflowClient, run_id: str, path: str | Path) -> None:
+    files = run_files(client, run_id)
+    try:
+        files.log_artifact(str(path))
+    except Exception as error:  # Each kind of artifact store has errors of its own.
+        cause = str(error).partition("\n")[0]
+        message = f"MLflow at {tracking_uri()}: {path} cannot be uploaded ({cause}). Check where it keeps artifacts."
+        raise KmheError(_without_password(message)) from None
+
+
 def _mend_artifact_paths(default_experiment_location: str) -> None:
     """MLflow stores absolute artifact paths. After a move or copy of the project, point them at its own ./mlruns.
 
