@@ -100,6 +100,18 @@ def test_live_rows_from_before_the_tables_stay_out(write):
     assert added == 100
 
 
+def test_one_date_years_ahead_hides_neither_the_live_side_nor_better_models():
+    slipped = PLANT[:601].copy()
+    slipped.loc[600, "time"] += pd.DateOffset(years=100)
+    slipped.to_csv("old.csv", index=False)
+    PLANT[590:].to_csv("live.csv", index=False)
+    params = settings(table="live.csv", labs="live.csv")
+    assert read_tables(params.data.tables, params.live).live_lab_rows == 100
+
+    model = parts_of(kmhe.fit(slipped, **tank.ROLES, method="linear", horizon=2))
+    assert not HeldOut.of_data(settings({"path": "live.csv"}), Folders()).is_older_than(model)
+
+
 def test_half_of_the_live_sides_results_are_learned_from():
     PLANT[600:750].to_csv("live.csv", index=False)
     make_data(settings(table="live.csv", labs="live.csv"), RETRAINING, with_live=True)

@@ -1,6 +1,7 @@
 """Score models on the rows of a test record that none of them was fitted on, with its noisy lab values for truth."""
 
 import hashlib
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -20,6 +21,7 @@ from kmhe.pipeline.splitting import lead_in
 from kmhe.records.exclusions import format_time
 from kmhe.records.record import Episode, Record, Scale, join_episodes, split_episodes
 from kmhe.scoring import armse, span_means
+from kmhe.tables.stamps import DAY
 
 _ROLES = Episode._fields
 _FEWEST_LAB_ROWS = 10
@@ -62,7 +64,7 @@ class HeldOut:
         stamps = self.record.stamps
         if stamps is None or not rows.any():
             return f"{rows.sum():,} lab rows of the undated test record"
-        first, last = (format_time(time, stamps) for time in stamps.values[rows][[0, -1]])
+        first, last = (format_time(end, stamps) for end in stamps.values[rows][[0, -1]])
         return f"{rows.sum():,} lab rows from {first} to {last}"
 
     @property
@@ -104,10 +106,10 @@ class HeldOut:
         return rows if rows.sum() >= max(min(_FEWEST_LAB_ROWS, labs.sum()), 1) else None
 
     def is_older_than(self, model: Fitted) -> bool:
-        """Whether the model was fitted on a lab value of a later date than any here."""
+        """Whether the model was fitted on a lab value of a later date than any here. One in the future is a slip."""
         ours = last_lab_time(self.record)
         theirs = model.details.provenance.last_lab_time
-        return ours is not None and theirs is not None and theirs > ours
+        return ours is not None and theirs is not None and ours < theirs < time.time() + DAY
 
     def score(self, model: Fitted, rows: np.ndarray) -> Score:
         """Over all lab rows, the ARMSE is the one that the stage `evaluate` gives."""

@@ -89,7 +89,7 @@ def live_rows_of_simulated_plant(params: Params) -> tuple[Record, Part] | None:
 
 
 def _no_earlier_than(record: Record, tables: Record) -> Record:
-    """Rows from before the tables were left out of them on purpose. A long table is resampled with all of its rows."""
+    """Rows from before the tables were left out of them on purpose."""
     if not (record.stamps and tables.stamps and record.stamps.kind == tables.stamps.kind != "number"):
         return record
     first_row = int(np.argmax(record.stamps.values >= tables.stamps.values[0]))
