@@ -7,7 +7,8 @@ until they make a series as long as the real one, and the means of many such ser
     L = max(n^⅓, 2τ)     but short enough for m = n / L ≥ 3 blocks
 
 With few blocks the percentiles lie too close together. So their distances from the mean are multiplied by
-√(m / (m − 1)) · t_{m−1} / z, as Student's interval widens the normal one.
+√(m / (m − 1)) · t_{m−1} / z, as Student's interval widens the normal one. That is done in logarithms, since errors
+are positive.
 """
 
 import math
@@ -23,7 +24,7 @@ _MOST_BLOCKS = 1000  # which bounds the work for a long series
 
 
 def block_bootstrap_interval(values: Array) -> tuple[float, float]:
-    """The 95% interval of the mean of `values`, (n,), in time order. Equal values give equal intervals."""
+    """The 95% interval of the mean of `values`, (n,), which are in time order and not negative. It is seeded."""
     from scipy import stats
 
     count = len(values)
@@ -39,7 +40,7 @@ def block_bootstrap_interval(values: Array) -> tuple[float, float]:
     drawn = np.random.default_rng(0).integers(count, size=(_RESAMPLES, blocks))
     percentiles = np.percentile(block_means[drawn].mean(axis=1), [2.5, 97.5])
     widening = math.sqrt(blocks / (blocks - 1)) * stats.t.ppf(0.975, blocks - 1) / Z_95
-    low, high = mean + widening * (percentiles - mean)
+    low, high = mean * (percentiles / mean) ** widening
     return float(low), float(high)
 
 
