@@ -16,7 +16,9 @@ async def _work(scheduler_address: str) -> None:
 
     import kmhe.campaigns.cells  # noqa: F401
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # The flow reports what goes wrong.
+    logging.getLogger("distributed").setLevel(logging.ERROR)
+    # A heartbeat that finds the scheduler just closed would print a traceback.
+    logging.getLogger("distributed.worker").addFilter(lambda record: "heartbeat" not in str(record.msg))
     # Even with no dashboard it opens a web port, by default on every interface.
     worker = Worker(scheduler_address, nthreads=1, memory_limit=0, host=HOST, dashboard_address=f"{HOST}:0")
     async with worker:
