@@ -31,7 +31,7 @@ def load_scores(cell: Cell) -> Scores | None:
         _, arrays = read_archive(_path(cell), _KIND, _VERSION)
     except KmheError:
         return None
-    return Scores(**{field: arrays[key] for key, field in _ARRAYS.items() if key in arrays})
+    return Scores(**{field: arrays[key] for key, field in _ARRAYS.items()})
 
 
 def _path(cell: Cell) -> Path:

@@ -12,7 +12,7 @@ import numpy as np
 from kmhe.errors import KmheError
 from kmhe.fitting.data import Fold, TrainingData
 from kmhe.fitting.settings import ROUTE
-from kmhe.records.record import Episode, join_episodes
+from kmhe.records.record import Episode, cut_episodes, join_episodes
 
 
 def is_large(data: TrainingData) -> bool:
@@ -49,15 +49,7 @@ def split(episodes: Sequence[Episode], share: float) -> tuple[list[Episode], lis
     _require_lab_rows(len(lab_rows))
     later_labs = max(round(share * len(lab_rows)), 1)
     cut = int(lab_rows[-later_labs - 1]) + 1
-    earlier = []
-    later = []
-    for episode in episodes:
-        if cut > 0:
-            earlier.append(episode.cut(0, cut))
-        if cut < episode.rows:
-            later.append(episode.cut(max(cut, 0)))
-        cut -= episode.rows
-    return earlier, later
+    return cut_episodes(episodes, cut)
 
 
 def _require_lab_rows(count: int) -> None:

@@ -29,10 +29,14 @@ def with_record(provenance: Provenance, record: Record) -> Provenance:
         kmhe=version("kmhe"),
         rows=whole.rows,
         episodes=len(record.episodes),
-        data_sha256=hashlib.sha256(np.hstack(whole).tobytes()).hexdigest()[:16],
+        data_sha256=rows_digest(whole)[:16],
         lab_marks=LabMarks(stride, base64.b64encode(b"".join(marks)).decode()),
         last_lab_time=last_lab_time(record),
     )
+
+
+def rows_digest(whole: Episode) -> str:
+    return hashlib.sha256(np.hstack(whole).tobytes()).hexdigest()
 
 
 def last_lab_time(record: Record) -> float | None:

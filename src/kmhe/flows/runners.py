@@ -18,8 +18,7 @@ from prefect_dask import DaskTaskRunner
 from kmhe.errors import KmheError
 from kmhe.flows.loading import PROJECT_PACKAGE
 from kmhe.flows.local_workers import LocalWorkers, worker_count
-from kmhe.flows.settings import WORKERS
-from kmhe.flows.worker import HOST
+from kmhe.flows.settings import HOST, WORKERS
 
 logging.getLogger("distributed").setLevel(logging.ERROR)
 

@@ -14,10 +14,9 @@ import httpx
 
 from kmhe.errors import KmheError
 from kmhe.flows.processes import supervise
-from kmhe.flows.settings import SERVING
+from kmhe.flows.settings import HOST, SERVING
 
 HOME = Path(".prefect")  # the local Prefect server's history, and both servers' logs
-_HOST = "127.0.0.1"
 _PRINT_API_URL = "from prefect.settings import get_current_settings; print(get_current_settings().api.url or '')"
 
 
@@ -32,7 +31,7 @@ def prefect_server(port: int | None = None) -> Iterator[str]:
 
     has_ui = port is not None
     port = find_free_port(port, "prefect_port")
-    url = f"http://{_HOST}:{port}"
+    url = f"http://{HOST}:{port}"
     if "PREFECT_HOME" not in os.environ:  # the history stays in the project, and the user's profile still counts
         os.environ.setdefault("PREFECT_PROFILES_PATH", str(Path.home() / ".prefect/profiles.toml"))
         os.environ["PREFECT_HOME"] = str(HOME.resolve())
@@ -93,7 +92,7 @@ def _local_server(name: str, command: list[str], port: int, health_path: str, en
     print(f"Starting {name} on this machine.", flush=True)
     with (
         log_file.open("ab") as log,
-        supervise(*command, "--host", _HOST, "--port", str(port), log=log, **env) as process,
+        supervise(*command, "--host", HOST, "--port", str(port), log=log, **env) as process,
     ):
         while not _is_healthy(port, health_path):
             if process.poll() is not None or time.monotonic() > deadline:
@@ -103,7 +102,7 @@ def _local_server(name: str, command: list[str], port: int, health_path: str, en
 
 
 def _is_healthy(port: int, health_path: str) -> bool:
-    with closing(HTTPConnection(_HOST, port, timeout=SERVING.health_timeout)) as connection:
+    with closing(HTTPConnection(HOST, port, timeout=SERVING.health_timeout)) as connection:
         try:
             connection.request("GET", health_path)
             return connection.getresponse().status == 200
@@ -114,7 +113,7 @@ def _is_healthy(port: int, health_path: str) -> bool:
 def find_free_port(wanted: int | None, key: str) -> int:
     """The wanted port, or any if none is wanted. `key` names its setting in `schedules`."""
     try:
-        with socket.create_server((_HOST, wanted or 0)) as probe:
+        with socket.create_server((HOST, wanted or 0)) as probe:
             return probe.getsockname()[1]
     except OSError as error:
         cause = os.strerror(error.errno or 0)

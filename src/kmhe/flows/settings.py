@@ -1,6 +1,8 @@
-"""How long to wait for servers, runs and workers."""
+"""Where local servers and workers listen, and how long to wait for them and for runs."""
 
 from dataclasses import dataclass
+
+HOST = "127.0.0.1"
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,8 @@ import asyncio
 import logging
 import sys
 
+from kmhe.flows.settings import HOST
 from kmhe.stopping import end_with_parent
-
-HOST = "127.0.0.1"
 
 
 async def _work(scheduler_address: str) -> None:

@@ -18,7 +18,7 @@ Sources:
 The numbers were read from a public implementation of the benchmark, not from the articles.
 
 benchmarks/nonlinear_mhe.py also runs the three compiled functions on symbols, so they must not branch on a value.
-The compiler may reorder their arithmetic, so even moving a line can change the last bits of every simulated record.
+Their arithmetic runs as written, so reordering it changes the last bits of every simulated record.
 """
 
 import numpy as np

@@ -21,6 +21,7 @@ from kmhe.online.fitted import Fitted
 from kmhe.pipeline.outputs import CHOSEN, Folders, file_hash
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.record_file import read_history, read_record
+from kmhe.pipeline.splitting import count_rows
 from kmhe.pipeline.training_key import mark_trained_on, training_key
 from kmhe.storage.model_file import fingerprint, read_model, write_model
 
@@ -62,7 +63,7 @@ def _select(params: Params, folders: Folders, network: Fitted | None) -> Fitted:
     with threadpool_limits(1), progress_bar(shown=True) as bar:
         cv = CrossValidation(blocked_folds(data), data.everything, progress=bar, trains_networks=False)
         if network:
-            offline_rows = sum(episode.rows for episode in read_record(folders.record("offline")).episodes)
+            offline_rows = count_rows(read_record(folders.record("offline")).episodes)
             validation = Fold(data, np.arange(sum(data.lengths)) >= offline_rows)
             cv.pretrained = {KOOPMAN.name: Pretrained(partial(KOOPMAN.reuse, network), validation)}
             cv.settings = {KOOPMAN.section: network.details.tuning}

@@ -1,6 +1,5 @@
 """Score models on the rows of a test record that none of them was fitted on, with its noisy lab values for truth."""
 
-import hashlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.fitting.provenance import last_lab_time, rows_seen
+from kmhe.fitting.provenance import last_lab_time, rows_digest, rows_seen
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.error_scale import in_order_of, read_error_scale, spread_by_state
@@ -69,7 +68,7 @@ class HeldOut:
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256(np.hstack(join_episodes(self.record.episodes)).tobytes()).hexdigest()[:32]
+        return rows_digest(join_episodes(self.record.episodes))[:32]
 
     def fits(self, model: Fitted) -> bool:
         """Whether the record holds all that the model reads, and just the states that it estimates, at its period."""

@@ -129,5 +129,5 @@ def _read(tables: Tables, growing: Sequence[Path] = (), lab_reported: str | None
         exclude=tables.exclude,
         options=tables.reading,
         growing=growing,
-        never_time=[name.strip() for name in lab_reported.split(",")] if lab_reported else (),
+        never_time=lab_reported or (),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from kmhe.fitting.cleaning.screening import examine
 from kmhe.fitting.folds import split
 from kmhe.records.origin import Origin
-from kmhe.records.record import Episode, Record, join_episodes
+from kmhe.records.record import Episode, Record, cut_episodes, join_episodes
 
 _LEAD_IN_ROWS = 1000  # that warm an estimator up before the test record
 
@@ -72,12 +72,7 @@ def lead_in(test: Part, history: Record) -> Record:
 
 
 def rows_from(record: Record, first_row: int) -> Record:
-    episodes = []
-    to_skip = first_row
-    for episode in record.episodes:
-        if to_skip < episode.rows:
-            episodes.append(episode.cut(max(to_skip, 0)))
-        to_skip -= episode.rows
+    _, episodes = cut_episodes(record.episodes, first_row)
     return _with_rows(record, episodes, slice(first_row, None))
 
 

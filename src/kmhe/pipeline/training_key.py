@@ -4,22 +4,20 @@ import hashlib
 from importlib.metadata import version
 from pathlib import Path
 
-import numpy as np
-
 from kmhe.files import write_text
+from kmhe.fitting.provenance import rows_digest
 from kmhe.pipeline.outputs import CHOSEN, Folders, file_hash
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.record_file import read_history
+from kmhe.records.record import join_episodes
 
 
 def training_key(params: Params, folders: Folders) -> str:
     """A hash of the rows that are learned from, the settings and kmhe's release."""
     history = read_history(folders)
     settings = (version("kmhe"), params.data.tables, params.train, params.build, history.columns)
-    digest = hashlib.sha256(repr(settings).encode())
-    for episode in history.episodes:
-        digest.update(np.hstack(episode).tobytes())
-    return digest.hexdigest()
+    rows = rows_digest(join_episodes(history.episodes))
+    return hashlib.sha256(f"{settings!r} {rows}".encode()).hexdigest()
 
 
 def mark_trained_on(folders: Folders, key: str) -> None:

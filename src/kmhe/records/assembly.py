@@ -31,7 +31,7 @@ from kmhe.records.shutdowns import shutdown_rows, still_lengths
 from kmhe.tables.frames import Tables
 from kmhe.tables.names import Wanted, quote_names, select
 from kmhe.tables.numeric import to_floats
-from kmhe.tables.options import ReadingOptions, as_strings, parse_duration
+from kmhe.tables.options import ReadingOptions, as_strings, parse_duration, split_at_commas
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import Stamps
 from kmhe.tables.table_reader import LoadedTable, TableReader
@@ -67,7 +67,7 @@ def make_record(
     requested_period = None if period is None else Period(*parse_duration(period, "--period"))
 
     reader = TableReader((*inputs, *sensors), states, options, time)
-    reader.never_time += _as_tuple(never_time)
+    reader.never_time += split_at_commas(never_time)
     tables, growing_sources = _load_tables(reader, frames, growing)
     columns = assign_roles(tables, inputs, sensors, states, reader, _name_sources([table.source for table in tables]))
     sheets = reader.sheets(tables, columns.measured, columns.states)

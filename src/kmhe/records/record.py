@@ -87,6 +87,19 @@ def split_episodes(whole: Episode, lengths: Sequence[int]) -> list[Episode]:
     return [whole.cut(stop - rows, stop) for stop, rows in zip(accumulate(lengths), lengths, strict=True)]
 
 
+def cut_episodes(episodes: Sequence[Episode], row: int) -> tuple[list[Episode], list[Episode]]:
+    """The rows before that one, counted through all episodes, and the rest."""
+    earlier = []
+    later = []
+    for episode in episodes:
+        if row > 0:
+            earlier.append(episode.cut(0, row))
+        if row < episode.rows:
+            later.append(episode.cut(max(row, 0)))
+        row -= episode.rows
+    return earlier, later
+
+
 def join_with_gaps(episodes: Sequence[Episode]) -> Episode:
     """All rows in one block, with a row of NaN after each episode, so that no complete window spans two."""
     gap = Episode(*(np.full((1, block.shape[1]), np.nan) for block in episodes[0]))

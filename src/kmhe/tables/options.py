@@ -74,7 +74,7 @@ def reading_options(**given: Any) -> ReadingOptions:
         if value is None:
             continue
         if name == "long":
-            converted[name] = _split_at_commas(value)
+            converted[name] = split_at_commas(value)
         elif isinstance(default, Mapping):
             converted[name] = _as_mapping(name, value)
         elif isinstance(default, tuple):
@@ -94,7 +94,7 @@ def as_strings(value: Any) -> tuple[str, ...]:
     return (str(value),) if is_single else tuple(map(str, value))
 
 
-def _split_at_commas(value: Any) -> tuple[str, ...]:
+def split_at_commas(value: Any) -> tuple[str, ...]:
     parts = []
     for item in as_strings(value):
         parts += [part.strip() for part in item.split(",")]

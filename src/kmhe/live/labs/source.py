@@ -28,7 +28,7 @@ from kmhe.tables.frames import Table, Tables
 from kmhe.tables.long_tables import TAG
 from kmhe.tables.names import Wanted, no_column_error, positions_of, quote_names, select, words
 from kmhe.tables.numeric import to_floats
-from kmhe.tables.options import ReadingOptions, as_strings
+from kmhe.tables.options import ReadingOptions, split_at_commas
 from kmhe.tables.sheets import Sheet, sheets_with
 from kmhe.tables.stamps import DAY, ParsedTimes, Stamps
 from kmhe.tables.table_reader import LoadedTable, TableReader
@@ -99,8 +99,7 @@ class LabSource:
             self._options = replace(self._options, lab_values=asked.lab_values, not_detected=asked.not_detected)
         self._kind_tests: dict[str, KindTest] = {}  # by state
         self.inner_repeats: Counter[str] = Counter()  # by state, the held values that `results` has passed over
-        reported_columns = ",".join(as_strings(labs.reported or ())).split(",")
-        self.reader.never_time = (*states, *(name.strip() for name in reported_columns))
+        self.reader.never_time = (*states, *split_at_commas(labs.reported or ()))
 
         tables = self.reader.open(labs.tables)
         if not isinstance(labs.tables, dict):
