@@ -28,7 +28,7 @@ def estimate_blocks(
 
     def estimate(block: slice) -> tuple[Array, np.ndarray]:
         part = plan.cut(block)
-        estimates, status = stream.feed(table.readings.read(part.rows), part)
+        estimates, status = stream.feed(table.readings.read(part.rows), part, table.intake.held_in(part.rows))
         if is_new_model and block is blocks[0]:
             status[:1] = prepend_status("new-model", status[:1])
         if block is blocks[-1]:

@@ -73,7 +73,7 @@ def estimate_sheets(intake: Intake, sheets: list[Sheet], initial: Values | None 
         scheduler = stream.ensure_lab_scheduler()
         plan = scheduler.add_rows(plan, stamps, batches)
         scheduler.add_results(intake.labs, stamps, len(readings))
-    estimates, status = stream.feed(readings[plan.rows], plan)
+    estimates, status = stream.feed(readings[plan.rows], plan, intake.held_in(plan.rows))
     stream.finish(head.source)
 
     table_order = np.argsort(plan.rows)

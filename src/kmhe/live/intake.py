@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kmhe.arrays import Mask
 from kmhe.errors import KmheError
 from kmhe.live.columns import signal_names
 from kmhe.live.labs.source import Labs, LabSource
@@ -48,6 +49,7 @@ class Intake:
         options: The model's reading options, updated with `asked`.
         sheets: All that was loaded, before resampling. Empty if the table was streamed.
         tail: What the next call needs to go on resampling. None unless the rows were resampled.
+        is_held: (rows, signals) the readings that a journal marks as held. None if there are none.
         date_order: The order of day and month in the tables that were resampled, if they showed it.
     """
 
@@ -66,6 +68,7 @@ class Intake:
         self.names = signal_names(model)
         self.sheets: list[Sheet] = []
         self.tail: Tail | None = None
+        self.is_held: Mask | None = None
         self.date_order: int | None = None
         self._states = states
         self._is_growing = progress is not None
@@ -85,6 +88,10 @@ class Intake:
         if self.tail is not None:  # resampling has done that
             return np.zeros(len(self.names), dtype=bool)
         return np.isin(self.names, match_names(self.options.on_change, self.names))
+
+    def held_in(self, rows: np.ndarray) -> Mask | None:
+        """For `Stream.feed`, those rows of `is_held`."""
+        return None if self.is_held is None else self.is_held[rows]
 
     def rows(self) -> Iterator[Sheet]:
         """Yield the rows sheet by sheet, then log the notes on the tables. It can be gone through once."""
@@ -204,6 +211,7 @@ class Intake:
             waiting=self.reader.waiting,
         )
         self.tail = resampled.tail
+        self.is_held = resampled.is_held if resampled.is_held.any() else None
         self.date_order = resampled.date_order
         if not self._progress.tail:
             self.reader.note(f"{self.source}: the estimates have one row for every {format_period(resampled.period)}.")

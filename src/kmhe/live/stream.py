@@ -52,8 +52,10 @@ class Stream:
             self.lab_scheduler = LabScheduler(self.model, self.engine.max_lab_age)
         return self.lab_scheduler
 
-    def feed(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
+    def feed(self, readings: Array, plan: Plan, is_held: Mask | None = None) -> tuple[Array, np.ndarray]:
         """Estimate the plan's rows from their `readings`, (rows, n_u + n_y), in the plan's order.
+
+        `is_held` marks the readings that only repeat the value of a tag which reports changes. They are not `stuck`.
 
         Returns:
             The states and their standard deviations side by side, (rows, 2·n_x), and each row's status.
@@ -65,7 +67,8 @@ class Stream:
         for run in plan.split_runs():
             if plan.marks[run[0]] == NEW_RUN:
                 self._start_run(plan.times[run[0]])
-            estimates[run], status[run] = self._feed_run(readings[run], plan.cut(run))
+            run_held = None if is_held is None else is_held[run]
+            estimates[run], status[run] = self._feed_run(readings[run], plan.cut(run), run_held)
         self.flagged_count += int((status != "ok").sum())
         return estimates, status
 
@@ -125,10 +128,11 @@ class Stream:
             self.engine.continue_from(previous)
             self.engine.skip(self.lab_scheduler.periods_skipped_before(time))
 
-    def _feed_run(self, readings: Array, plan: Plan) -> tuple[Array, np.ndarray]:
+    def _feed_run(self, readings: Array, plan: Plan, is_held: Mask | None) -> tuple[Array, np.ndarray]:
         periods, is_off_period, grid, slots = self.sampler.take(readings, plan.steps)
         is_sample = periods > 0
-        fresh, fresh_status = self._estimate_samples(grid, slots, periods[is_sample], plan.times[is_sample])
+        held = {} if is_held is None else self._held_sensors(is_held[is_sample], slots)
+        fresh, fresh_status = self._estimate_samples(grid, slots, periods[is_sample], plan.times[is_sample], held)
 
         # A row that comes before the next sample is due keeps the latest estimate.
         estimates = np.vstack([self.latest, fresh])[np.cumsum(is_sample)]
@@ -146,8 +150,15 @@ class Stream:
             status[applies] = prepend_status(word, status[applies])
         return estimates, status
 
+    def _held_sensors(self, is_held: Mask, slots: np.ndarray) -> dict[int, Mask]:
+        """By row of the grid, the sensors' channels that are held in it. `is_held` is (samples, signals)."""
+        model = self.model
+        column_of = {name: column for column, name in enumerate(signal_names(model))}
+        by_channel = is_held[:, [column_of[name] for name in model.conversions.signal_of_each(model.columns.sensors)]]
+        return {int(slots[sample]): by_channel[sample] for sample in np.flatnonzero(by_channel.any(axis=1))}
+
     def _estimate_samples(
-        self, grid: Array, slots: np.ndarray, periods: Array, times: Array
+        self, grid: Array, slots: np.ndarray, periods: Array, times: Array, held: dict[int, Mask]
     ) -> tuple[Array, np.ndarray]:
         """Estimate the rows that are samples.
 
@@ -156,6 +167,7 @@ class Stream:
             slots: For each sample, its row in the grid.
             periods: For each sample, the periods since the one before.
             times: For each sample, its time.
+            held: From `_held_sensors`.
         """
         skipped = np.zeros(len(grid), np.int64)  # the periods of a long gap, which have no rows in the grid
         follows_long_gap = np.isfinite(periods) & (periods > MAX_BRIDGED_PERIODS)
@@ -166,10 +178,10 @@ class Stream:
         if self.lab_scheduler and len(grid):
             steps = self.engine.steps + np.cumsum(skipped + 1)
             arrivals = self.lab_scheduler.schedule(steps, self.engine.foresee_shutdowns(inputs, sensors), slots, times)
-            estimates, status, is_shutdown = self._run_engine(inputs, sensors, skipped, arrivals)
+            estimates, status, is_shutdown = self._run_engine(inputs, sensors, skipped, arrivals, held)
             self.lab_scheduler.record_estimates(estimates)
         else:
-            estimates, status, is_shutdown = self._run_engine(inputs, sensors, skipped, {})
+            estimates, status, is_shutdown = self._run_engine(inputs, sensors, skipped, {}, held)
 
         is_blank = np.isnan(sensors if self.model.columns.sensors else inputs).all(axis=1)
         self._stale_counts["shutdown"] += int(is_shutdown[slots].sum())
@@ -177,19 +189,21 @@ class Stream:
         return estimates[slots], status[slots]
 
     def _run_engine(
-        self, inputs: Array, sensors: Array, skipped: np.ndarray, arrivals: dict[int, Arrivals]
+        self, inputs: Array, sensors: Array, skipped: np.ndarray, arrivals: dict[int, Arrivals], held: dict[int, Mask]
     ) -> tuple[Array, np.ndarray, Mask]:
         """Each step's estimates and status, and whether it falls in a shutdown."""
         count = len(sensors)
         estimates = np.empty((count, len(self.latest)))
         status = np.empty(count, dtype=object)
         is_shutdown = np.empty(count, bool)
-        boundaries = {0, *np.flatnonzero(skipped).tolist(), *arrivals, count}
+        boundaries = {0, *np.flatnonzero(skipped).tolist(), *arrivals, *held, count}
         for start, stop in pairwise(sorted(boundaries)):
             if skipped[start]:
                 self.engine.restart(skipped[start])
             if self.lab_scheduler and start in arrivals:
                 self.lab_scheduler.deliver(self.engine, arrivals[start])
+            if start in held:
+                self.engine.forget_repeats(held[start])
             batch = self.engine.run(inputs[start:stop], sensors[start:stop])
             estimates[start:stop] = np.hstack([batch.x, batch.std])
             status[start:stop] = batch.status

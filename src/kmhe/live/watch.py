@@ -32,8 +32,8 @@ VERSION = 1
 
 
 @dataclass
-class _AlarmState:
-    """The content of a `.watch` file."""
+class AlarmState:
+    """The content of a `.watch` file, and a part of the state of `kmhe connect`."""
 
     model: str  # its fingerprint
     logged_rows: int = 0  # how many rows had been estimated when metrics were last logged
@@ -44,9 +44,9 @@ class _AlarmState:
     retrained: bool = False  # whether retraining has been started since
 
 
-_HEADER = JsonCodec(
+ALARM_KEYS = JsonCodec(
     {
-        _AlarmState: {
+        AlarmState: {
             "model": "model",
             "rows": "logged_rows",
             "flagged": "logged_flagged",
@@ -60,14 +60,17 @@ _HEADER = JsonCodec(
 
 
 class ErrorAlarm:
-    """For each state, whether its recent errors are far above those of validation. It updates `state` in place."""
+    """For each state, whether its recent errors are far above those of validation. It updates `state` in place.
 
-    def __init__(self, model: Fitted, checkpoint: Checkpoint, state: _AlarmState) -> None:
-        self.rows = checkpoint.progress.row_count
+    `rows` counts the rows estimated so far, and `flagged_count` those of them that were not "ok".
+    """
+
+    def __init__(self, model: Fitted, labs: LabScheduler, rows: int, flagged_count: int, state: AlarmState) -> None:
+        self.rows = rows
         self._model = model
         self._state = state
-        self._flagged_count = checkpoint.flagged_count
-        self._results = _results_to_judge(model, checkpoint)
+        self._flagged_count = flagged_count
+        self._results = _results_to_judge(labs)
         self._ratios = self._error_ratios()
         self._update_alarms()
 
@@ -157,13 +160,11 @@ class ErrorAlarm:
                 yield name, of_state
 
 
-def _results_to_judge(model: Fitted, checkpoint: Checkpoint) -> pd.DataFrame:
+def _results_to_judge(scheduler: LabScheduler) -> pd.DataFrame:
     """The lab results in use, less limits such as <0.1 and samples from before the model took over.
 
     The model may have been fitted on those samples.
     """
-    scheduler = LabScheduler(model, max_age=0)
-    scheduler.restore(checkpoint.lab_header, checkpoint.lab_arrays)
     results = scheduler.used_results().drop_duplicates(["step", "state"], keep="last")
     return results[(results["step"] > scheduler.replayed_steps) & (results["side"] == 0)]
 
@@ -185,23 +186,25 @@ def open_alarm(model: Fitted, state_path: Path) -> Iterator[ErrorAlarm | None]:
             return
         state = _load_state(path, checkpoint)
         try:
-            alarm = ErrorAlarm(model, checkpoint, state)
+            labs = LabScheduler(model, max_age=0)
+            labs.restore(checkpoint.lab_header, checkpoint.lab_arrays)
+            alarm = ErrorAlarm(model, labs, checkpoint.progress.row_count, checkpoint.flagged_count, state)
         except NONSENSE as error:
             raise damaged(state_path, STATE_KIND, error) from None
         yield alarm
-        write_archive(path, KIND, VERSION, {"memory": _HEADER.encode(state)}, {})
+        write_archive(path, KIND, VERSION, {"memory": ALARM_KEYS.encode(state)}, {})
 
 
-def _load_state(path: Path, checkpoint: Checkpoint) -> _AlarmState:
+def _load_state(path: Path, checkpoint: Checkpoint) -> AlarmState:
     if not path.exists():
-        return _AlarmState(checkpoint.model)
+        return AlarmState(checkpoint.model)
     header, _ = read_archive(path, KIND, VERSION)
     try:
-        stored = _HEADER.decode(_AlarmState, header["memory"], "memory")
+        stored = ALARM_KEYS.decode(AlarmState, header["memory"], "memory")
     except NONSENSE as error:
         raise damaged(path, KIND, error) from None
     if stored.logged_rows > checkpoint.progress.row_count:  # the stream was started anew
-        return _AlarmState(checkpoint.model)
+        return AlarmState(checkpoint.model)
     if stored.model != checkpoint.model:  # a new model inherits no alarm
-        return _AlarmState(checkpoint.model, stored.logged_rows, stored.logged_flagged)
+        return AlarmState(checkpoint.model, stored.logged_rows, stored.logged_flagged)
     return stored

@@ -203,6 +203,10 @@ class Engine:
         """Say in the next status that a result for this state found no row."""
         self._state.lab_flags.add((UNMATCHED, int(state)))
 
+    def forget_repeats(self, sensors: Mask) -> None:
+        """Count these sensors' repeated readings anew, so that they are not `stuck`. A slow one keeps its cycle."""
+        self._state.history.monitor.repeats[sensors] %= self._constants.cycles[sensors]
+
     def continue_from(self, earlier: "Engine") -> None:
         """Make this new engine go on with the steps and lab results of the one before, as for the next batch."""
         before = earlier._state  # noqa: SLF001 - of its own class

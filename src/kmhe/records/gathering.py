@@ -12,14 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
+from kmhe.records.common_period import common_period, is_scattered
 from kmhe.records.daylight_saving import shows_clock_changes
 from kmhe.records.grid import judge_grid
+from kmhe.records.holding import HoldRules
 from kmhe.records.periods import format_period
 from kmhe.records.pieces import Piece, read_pieces
 from kmhe.records.record import Period
-from kmhe.records.resampling import HoldRule, common_period, is_scattered, resample
+from kmhe.records.resampling import resample
 from kmhe.records.runs import MAX_BATCHES
 from kmhe.records.series import BatchSignals, TimedPiece
 from kmhe.records.settings import RESAMPLING
@@ -41,6 +43,7 @@ _SAME_ROW = 1e-3  # periods within which a row's time counts as that of a row th
 
 class Gathered(NamedTuple):
     sheet: Sheet
+    is_held: Mask  # (rows, signals) as in Resampled
     period: Period
     held: tuple[str, ...]  # the signals that were held in many rows
     tail: Tail
@@ -54,7 +57,8 @@ class _BatchRows(NamedTuple):
     batch: str
     wall: Array  # (rows,)
     readings: Array  # (rows, signals)
-    skipped: np.ndarray  # as in Resampled
+    is_held: Mask  # this and the next two as in Resampled
+    skipped: np.ndarray
     held: np.ndarray
     done: float  # the unfolded time of the last row given out by this call or an earlier one; −inf if there is none
 
@@ -123,8 +127,13 @@ def gather_signals(
         sorted_out = sort_out_strays(timed_pieces, reference, period.length, source, notes, may_grow=tail is not None)
     batches = _by_batch(sorted_out.kept)
 
-    rules = _hold_rules(names, inputs, options, fitting)
-    grid = _choose_grid(options, batches, names, period, fitting)
+    rules = hold_rules(names, inputs, options, fitting)
+    grid = usual_grid(options)
+    if fitting:
+        judged = judge_grid(_signal_times(batches, names), period.length)
+        grid = replace(judged, kind=options.grid or judged.kind)
+    is_known = fitting or options.schema or options.grid or any(sheet.is_journal for sheet in sheets)
+    known_grid = grid if is_known else None
     earlier = tail or Tail()
     next_tail = Tail(
         waiting=[piece.to_stored() for piece in unfinished],
@@ -136,7 +145,7 @@ def gather_signals(
     for batch, own_pieces in batches.items():
         signals = BatchSignals(own_pieces, names, shows_clock_changes(reference.kind, period.length), notes)
         may_grow = tail is not None and batch == next(reversed(batches))
-        block = _new_rows(batch, signals, period, grid, rules, tail, source, notes, may_grow=may_grow)
+        block = _new_rows(batch, signals, period, known_grid, rules, tail, source, notes, may_grow=may_grow)
         blocks.append(block)
         if may_grow:
             next_tail.pieces = [piece.to_stored() for piece in signals.last_readings(block.done)]
@@ -149,7 +158,8 @@ def gather_signals(
     if held:
         notes.append(stored_on_change_note(source, held))
     sheet = _build_sheet(blocks, reference, names, _time_column(sheets, names), options.batch, source)
-    return Gathered(sheet, period, held, next_tail, grid, reference.order)
+    is_held = np.vstack([np.empty((0, len(names)), bool), *(block.is_held for block in blocks)])
+    return Gathered(sheet, is_held, period, held, next_tail, known_grid, reference.order)
 
 
 def stored_on_change_note(source: str, names: Sequence[str]) -> str:
@@ -197,16 +207,9 @@ def _infer_period(batches: dict[str, list[TimedPiece]], names: Sequence[str], in
     return Period(length, in_seconds)
 
 
-def _choose_grid(
-    options: ReadingOptions, batches: dict[str, list[TimedPiece]], names: Sequence[str], period: Period, fitting: bool
-) -> Grid | None:
-    """The schema's, or in a fit the one that suits the largest batch. --grid goes before both."""
-    if fitting:
-        grid = judge_grid(_signal_times(batches, names), period.length)
-    elif options.schema or options.grid:
-        grid = options.schema.grid if options.schema else Grid()
-    else:
-        return None
+def usual_grid(options: ReadingOptions) -> Grid:
+    """That of the model's schema, or the default. --grid goes before both."""
+    grid = options.schema.grid if options.schema else Grid()
     return replace(grid, kind=options.grid or grid.kind)
 
 
@@ -217,14 +220,8 @@ def _signal_times(batches: dict[str, list[TimedPiece]], names: Sequence[str]) ->
     return [np.unique(np.concatenate([[], *parts])) for parts in parts_by_signal]
 
 
-def _hold_rules(names: Sequence[str], inputs: int, options: ReadingOptions, fitting: bool) -> list[HoldRule]:
-    declared = match_names(options.on_change, names)
-    return [
-        HoldRule(
-            is_input=index < inputs, is_declared=name in declared, is_expected=fitting or name in options.compressed
-        )
-        for index, name in enumerate(names)
-    ]
+def hold_rules(names: Sequence[str], inputs: int, options: ReadingOptions, fitting: bool = False) -> HoldRules:
+    return HoldRules.of(names, inputs, match_names(options.on_change, names), names if fitting else options.compressed)
 
 
 def _new_rows(
@@ -232,7 +229,7 @@ def _new_rows(
     signals: BatchSignals,
     period: Period,
     grid: Grid | None,
-    rules: list[HoldRule],
+    rules: HoldRules,
     tail: Tail | None,
     source: str,
     notes: list[str],
@@ -250,7 +247,8 @@ def _new_rows(
     new = np.flatnonzero(ready > done + _SAME_ROW * period.length)
     if len(new):
         done = rows.times[new[-1]]
-    return _BatchRows(batch, signals.to_wall(rows.times[new]), rows.readings[new], rows.skipped, rows.held, done)
+    wall = signals.to_wall(rows.times[new])
+    return _BatchRows(batch, wall, rows.readings[new], rows.is_held[new], rows.skipped, rows.held, done)
 
 
 def _note_skipped(

@@ -23,6 +23,7 @@ class Piece(NamedTuple):
     batch: str
     written: ParsedTimes  # before the order of day and month is settled
     values: Array
+    is_held: Mask  # as in `Sheet`
     sheet: Sheet | None = None  # None for the readings of an earlier call
     rows: np.ndarray | None = None  # in the sheet
     is_carried: bool = False  # whether an earlier call has resampled them
@@ -31,11 +32,13 @@ class Piece(NamedTuple):
         return self._replace(
             written=self.written._replace(values=self.written.values[:, which]),
             values=self.values[which],
+            is_held=self.is_held[which],
             rows=None if self.rows is None else self.rows[which],
         )
 
     def to_stored(self) -> dict[str, Any]:
         """As JSON. The keys are part of the state file's format."""
+        held = {"held": self.is_held.tolist()} if self.is_held.any() else {}
         return {
             "name": self.name,
             "batch": self.batch,
@@ -43,6 +46,7 @@ class Piece(NamedTuple):
             "zone": self.written.zone,
             "times": self.written.values.tolist(),
             "values": self.values.tolist(),
+            **held,
         }
 
     @classmethod
@@ -51,7 +55,9 @@ class Piece(NamedTuple):
         is_ruled_out = np.broadcast_to(np.isinf(times).any(axis=1), len(ORDERS))
         faults = tuple("an earlier call's rows" if ruled_out else "" for ruled_out in is_ruled_out)
         written = ParsedTimes(times, stored["kind"], faults, stored["zone"])
-        return cls(stored["name"], stored["batch"], written, np.array(stored["values"], dtype=float))
+        values = np.array(stored["values"], dtype=float)
+        is_held = np.array(stored.get("held", np.zeros(len(values))), dtype=bool)
+        return cls(stored["name"], stored["batch"], written, values, is_held)
 
 
 def read_pieces(sheet: Sheet, names: Sequence[str], batch_column: str | None, notes: list[str]) -> list[Piece]:
@@ -76,13 +82,14 @@ def read_pieces(sheet: Sheet, names: Sequence[str], batch_column: str | None, no
 
     # Where a signal has times of its own, an empty cell is a bad reading. Elsewhere it is no reading.
     is_reading = has_time[:, None] & (sheet.apart | ~np.isnan(values))
+    is_held = np.zeros(len(values), bool) if sheet.is_held is None else sheet.is_held
     pieces = []
     for batch, batch_rows in _rows_by_batch(sheet, batch_column).items():
         for index, name in enumerate(present):
             rows = batch_rows[is_reading[batch_rows, index]]
             if len(rows):
                 written = sheet.times._replace(values=sheet.times.values[:, rows])
-                pieces.append(Piece(name, batch, written, values[rows, index], sheet, rows))
+                pieces.append(Piece(name, batch, written, values[rows, index], is_held[rows], sheet, rows))
     return pieces
 
 

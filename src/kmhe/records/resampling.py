@@ -1,187 +1,217 @@
 """Bring signals that have their own times to common rows. A row holds no reading that is later than its time.
 
 grid.py says when the rows fall. Each signal gives a row its latest reading if that is new since the row before, or if
-it still holds (a zero-order hold).
+it still holds (holding.py). A table is resampled at once, and a live stream in pieces, with the same result.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
-from kmhe.records.grid import ROUNDING, find_rows, guess_rows
-from kmhe.records.periods import are_regular, distance_to_whole, sampling_period, usual_step
-from kmhe.records.settings import RESAMPLING, TIMING
+from kmhe.records.grid import ROUNDING, GridMemory, find_rows, judge_grid, scan_ends
+from kmhe.records.holding import HISTORY, HoldRules, expiry_times, is_off_period, was_off_period
+from kmhe.records.readings import Readings, Signal
+from kmhe.records.settings import RESAMPLING
 from kmhe.tables.schema import Grid
 
 MAX_ROWS = 20_000_000
-_ROUND_SECONDS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400)
-
-
-class Signal(NamedTuple):
-    """Readings in time order, one for each time. NaN is a reading that was bad."""
-
-    times: Array
-    values: Array
-
-
-class HoldRule(NamedTuple):
-    """What is known beforehand about whether a signal's value holds until the next."""
-
-    is_input: bool
-    is_declared: bool  # the user says that it does
-    is_expected: bool  # the model is used to long holds of it
+_BLOCK_CELLS = 1_000_000  # that are filled at a time
 
 
 class Resampled(NamedTuple):
     times: Array  # (rows,)
     readings: Array  # (rows, signals)
+    is_new: Mask  # (rows, signals) whether the signal was read since the row before
+    is_held: Mask  # (rows, signals) whether that reading says of itself that it is held
     final_rows: int  # how many of the first rows no later reading can change
     skipped: np.ndarray  # for each signal, the readings that a later one in the same period replaced
-    held: np.ndarray  # for each signal, the rows in which it was held
+    held: np.ndarray  # for each signal, the rows in which an earlier reading was held
 
 
-def is_scattered(times: Array, present: np.ndarray, period: float | None) -> bool:
-    """Whether the readings of one sample lie in several rows of a wide table. `present` is (rows, signals)."""
-    usable = np.flatnonzero(present.any(axis=1) & ~np.isnan(times))
-    if present.shape[1] < 2 or len(usable) < 2 or present[usable].all():
-        return False
-    order = usable[np.argsort(times[usable], kind="stable")]
-    times = times[order]
-    present = present[order]
-    has_commonest_signal = present[:, present.sum(axis=0).argmax()]
-    has_one_reading = present.sum(axis=1) == 1
-    take_turns = has_commonest_signal.mean() < RESAMPLING.single_reading_share <= has_one_reading.mean()
-    if take_turns and len(times) >= RESAMPLING.min_scattered_rows:
-        return True
-    known_steps = [step for step in (period, usual_step(times[has_commonest_signal], False)) if step]
-    is_same_scan = np.diff(times) <= RESAMPLING.scan_gap * min(known_steps, default=0.0)
-    shares_signal = (present[1:] & present[:-1]).any(axis=1)
-    return bool(np.mean(is_same_scan & ~shares_signal) >= RESAMPLING.split_scan_share)
+@dataclass(frozen=True)
+class Resampler:
+    """A stream's place: all that its later rows depend on. Its size does not grow with the readings.
 
+    `add` gives a new one and leaves this as it is, so that readings can be tried.
+    """
 
-def common_period(signal_times: Sequence[Array], in_seconds: bool) -> float | None:
-    """The period for signals with these sorted times: that of the fastest, unless it is far faster than most."""
-    steps = [usual_step(times, in_seconds) for times in signal_times]
-    known_steps = [step for step in steps if step]
-    if not known_steps:
-        return None
-    median = float(np.quantile(known_steps, 0.5, method="lower"))
-    fastest = min(step for step in known_steps if step >= median / RESAMPLING.max_speed_ratio)
-    if are_regular(np.diff(signal_times[steps.index(fastest)]), fastest):
-        return fastest
+    period: float
+    grid: Grid
+    rules: HoldRules
+    source: str  # for messages
+    memory: GridMemory = GridMemory()
+    kept: Readings = field(default_factory=Readings.empty)  # each signal's last readings, sorted
+    may_hold: Mask = field(default_factory=lambda: np.empty(0, bool))  # for each of those
+    read_rows: Array = field(default_factory=lambda: np.empty(0))  # the last that was given out, and later ones
+    done: float = -np.inf  # the time of the last row that was given out
 
-    all_times = np.unique(np.concatenate(signal_times))
-    if len(all_times) <= RESAMPLING.shared_times_ratio * min(map(len, signal_times)):
-        return sampling_period(all_times, in_seconds)
+    @property
+    def slack(self) -> float:
+        """By how much a reading may be later than its row."""
+        return ROUNDING * self.period
 
-    # Signals that are stored on change may still be polled on one clock.
-    intervals = np.diff(all_times)
-    tick = float(f"{intervals.min():.10g}")
-    is_coarse_enough = tick >= fastest / RESAMPLING.max_speed_ratio
-    if is_coarse_enough and distance_to_whole(intervals / tick).max() < RESAMPLING.tick_tolerance:
-        return tick
-    return _round_down(fastest, in_seconds)
+    def add(self, new: Readings, *, closes: bool = False) -> tuple[Resampled, "Resampler"]:
+        """The new rows, and the place after the final ones. With `closes`, an open last row counts as final.
 
+        `new` holds at least one reading. All are later than those added before, and no two share signal and time.
+        """
+        readings = self.kept.join(new)
+        order = readings.order()
+        readings = readings.select(order)
+        is_added = order >= len(self.may_hold)
+        previous = readings.previous_times()[is_added]
+        signal_count = len(self.rules.is_input)
+        found = find_rows(readings.times[is_added], previous, signal_count, self.period, self.grid, self.memory)
+        may_hold = np.append(self.may_hold, np.empty(len(new.times), bool))[order]
+        may_hold[is_added] = found.comes_apart & was_off_period(readings, self.period)[is_added]
 
-def _round_down(step: float, in_seconds: bool) -> float:
-    """The longest round period that is no longer than `step`."""
-    if in_seconds and _ROUND_SECONDS[0] <= step <= 2 * _ROUND_SECONDS[-1]:
-        return float(max(size for size in _ROUND_SECONDS if size <= step))
-    decade = 10 ** np.floor(np.log10(step))
-    return float(max(size * decade for size in (1, 2, 5) if size * decade <= step))
+        settled_rows = _join_rows(self.read_rows, found.times, self.slack)
+        read_rows = _join_rows(settled_rows, found.open_scan, self.slack)
+        filler = _RowFiller(readings, may_hold, self.rules, self.period, self.slack)
+        rows = filler.fill(read_rows, found.is_last_open and not closes, self.source, self.done)
+        done = float(rows.times[rows.final_rows - 1]) if rows.final_rows else self.done
 
-
-def resample(
-    signals: Sequence[Signal], period: float, grid: Grid | None, rules: Sequence[HoldRule], source: str
-) -> Resampled:
-    """The rows for one batch's signals, up to its newest reading. Without a grid, it is guessed from them."""
-    skipped = np.zeros(len(signals), dtype=int)
-    held = np.zeros(len(signals), dtype=int)
-    signal_times = [signal.times for signal in signals]
-    newest = max(times.max(initial=-np.inf) for times in signal_times)
-    if newest == -np.inf:
-        return Resampled(np.empty(0), np.empty((0, len(signals))), 0, skipped, held)
-
-    found = find_rows(signal_times, period, grid) if grid else guess_rows(signal_times, period)
-    read_rows, slack, may_hold, is_last_open = found
-    expiries = [_expiry_times(*each, period) for each in zip(signals, rules, may_hold, strict=True)]
-    reach = _sensor_reach(read_rows + slack, signals, expiries, rules)
-    rows = _add_held_rows(read_rows, reach, period, source)
-    rows = rows[rows <= newest + slack]
-    readings = np.empty((len(rows), len(signals)))
-    if not len(rows):
-        return Resampled(rows, readings, 0, skipped, held)
-
-    for column, (signal, expiry) in enumerate(zip(signals, expiries, strict=True)):
-        latest = _latest_readings(signal, rows + slack)
-        is_new = np.diff(latest, prepend=-1) > 0
-        is_held = ~is_new & (rows <= _take(expiry, latest))
-        readings[:, column] = np.where(is_new | is_held, _take(signal.values, latest), np.nan)
-        skipped[column] = latest[-1] + 1 - is_new.sum()
-        held[column] = is_held.sum()
-    must_wait = is_last_open and rows[-1] >= newest - slack
-    return Resampled(rows, readings, len(rows) - 1 if must_wait else len(rows), skipped, held)
-
-
-def _latest_readings(signal: Signal, times: Array) -> np.ndarray:
-    """For each time, the index of the signal's latest reading up to then, or −1 if there is none."""
-    return np.searchsorted(signal.times, times, side="right") - 1
-
-
-def _take(values: Array, indices: np.ndarray) -> Array:
-    """`values[indices]`, with NaN for −1."""
-    return np.append(values, np.nan)[indices]
-
-
-def _expiry_times(signal: Signal, rule: HoldRule, may_hold: Mask, period: float) -> Array:
-    """For each reading, the time up to which it stands for the signal. It is judged from earlier intervals alone."""
-    is_bad = np.isnan(signal.values)
-    if rule.is_declared:
-        return np.where(is_bad, signal.times, np.inf)
-    if not may_hold.any():
-        return signal.times
-
-    intervals = pd.Series(signal.times).diff()
-    previous = intervals.shift()
-    is_uneven = intervals.diff().abs() > TIMING.jitter * np.minimum(intervals, previous)
-    is_uneven = is_uneven.where(previous.notna()).astype(float)
-    min_intervals = RESAMPLING.min_expected_intervals if rule.is_expected else RESAMPLING.min_intervals
-    uneven_share = is_uneven.rolling(RESAMPLING.remembered_intervals, min_periods=min_intervals).mean()
-    holds = uneven_share >= RESAMPLING.uneven_share
-    recent = intervals.rolling(RESAMPLING.remembered_intervals, min_periods=1)
-    if rule.is_input:
-        holds |= recent.median() > RESAMPLING.slow_input_interval * period
-
-    span = np.fmax(RESAMPLING.hold_factor * recent.max().to_numpy(), RESAMPLING.min_hold * period)
-    if not (rule.is_input or rule.is_expected):
-        span = np.minimum(span, RESAMPLING.max_unexpected_hold * period)
-    return signal.times + np.where(holds & may_hold & ~is_bad, span, 0)
-
-
-def _sensor_reach(times: Array, signals: Sequence[Signal], expiries: list[Array], rules: Sequence[HoldRule]) -> Array:
-    """For each time, until when some sensor's latest reading holds. With no sensors, the inputs count."""
-    has_sensors = not all(rule.is_input for rule in rules)
-    reach = np.full(len(times), -np.inf)
-    for signal, expiry, rule in zip(signals, expiries, rules, strict=True):
-        if not (rule.is_input and has_sensors):
-            reach = np.fmax(reach, _take(expiry, _latest_readings(signal, times)))
-    return reach
-
-
-def _add_held_rows(rows: Array, reach: Array, period: float, source: str) -> Array:
-    """Add a row for each period in which nothing was read, as far as a held sensor reaches."""
-    reach = np.minimum(reach, rows + RESAMPLING.max_silence * period)
-    empty_periods = np.round(np.diff(rows) / period) - 1
-    reached_periods = np.floor((reach[:-1] - rows[:-1]) / period + ROUNDING)
-    added = np.maximum(np.fmin(empty_periods, reached_periods), 0)
-    counts = 1 + np.append(added, 0).astype(int)  # each row, and those added after it
-    if counts.sum() > MAX_ROWS:
-        raise KmheError(
-            f"{source}: gives more than {MAX_ROWS:,} rows at this period. Split it, or choose a longer --period."
+        if not closes:  # the next call finds where an open scan ends
+            read_rows = settled_rows
+        given_out = int(np.searchsorted(read_rows, done, side="right"))
+        last_given_out = read_rows[given_out - 1] if given_out else -np.inf
+        is_kept = _is_recent(readings, np.inf) | _is_recent(readings, last_given_out + self.slack)
+        place = replace(
+            self,
+            memory=found.memory,
+            kept=readings.select(is_kept),
+            may_hold=may_hold[is_kept],
+            read_rows=read_rows[max(given_out - 1, 0) :],
+            done=done,
         )
-    offsets = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.repeat(rows, counts) + period * offsets
+        return rows, place
+
+
+def resample(signals: Sequence[Signal], period: float, grid: Grid | None, rules: HoldRules, source: str) -> Resampled:
+    """The rows for one batch's signals, up to its newest reading. Without a grid, it is guessed from them."""
+    readings = Readings.of_signals(signals)
+    slack = ROUNDING * period
+    if not len(readings.times):
+        return _no_rows(len(signals))
+
+    signal_times = [signal.times for signal in signals]
+    previous = readings.previous_times()
+    used_grid = grid or judge_grid(signal_times, period)
+    found = find_rows(readings.times, previous, len(signals), period, used_grid, GridMemory())
+    read_rows = _join_rows(found.times, found.open_scan, slack)
+    is_last_open = found.is_last_open
+    if grid:
+        may_hold = found.comes_apart & was_off_period(readings, period)
+    else:  # A model with no schema judges each signal by all of its readings.
+        ever_off_period = readings.signals[is_off_period(readings.times - previous, period)]
+        may_hold = used_grid.comes_apart & np.isin(readings.signals, ever_off_period)
+        if used_grid.kind == "scans":
+            read_rows, is_last_open = scan_ends(signal_times, period)
+            slack = 0.0
+    return _RowFiller(readings, may_hold, rules, period, slack).fill(read_rows, is_last_open, source)
+
+
+class _RowFiller(NamedTuple):
+    readings: Readings  # sorted
+    may_hold: Mask  # for each reading, whether it may stand for later rows
+    rules: HoldRules
+    period: float
+    slack: float
+
+    def fill(self, read_rows: Array, is_last_open: bool, source: str, done: float = -np.inf) -> Resampled:
+        """The rows after the time `done`, up to the newest reading. Something was read in each of `read_rows`."""
+        readings = self.readings
+        newest = readings.times.max()
+        times = self._add_held_rows(read_rows, source)
+        times = times[times <= newest + self.slack]
+        first = int(np.searchsorted(times, done, side="right"))
+        if first == len(times):
+            return _no_rows(len(self.rules.is_input))
+
+        latest = self._latest_readings(times)
+        is_new = np.diff(latest, axis=0, prepend=-1)[first:] > 0
+        latest = latest[first:]
+        times = times[first:]
+        is_standing = self._is_standing(times, latest, is_new)
+        values = readings.values[latest]
+        values[~(is_new | is_standing)] = np.nan
+
+        first_readings = np.searchsorted(readings.signals, np.arange(latest.shape[1]))
+        skipped = np.maximum(latest[-1] + 1 - first_readings, 0) - is_new.sum(axis=0)
+        must_wait = is_last_open and times[-1] >= newest - self.slack
+        final_rows = len(times) - 1 if must_wait else len(times)
+        is_held = is_new & readings.is_held[latest]
+        return Resampled(times, values, is_new, is_held, final_rows, skipped, is_standing.sum(axis=0))
+
+    def _latest_readings(self, times: Array) -> np.ndarray:
+        """(times, signals) the index of each signal's latest reading up to each time, or −1 if there is none."""
+        readings = self.readings
+        latest = np.full((len(times) + 1, len(self.rules.is_input)), -1, np.int32)
+        rows = np.searchsorted(times + self.slack, readings.times)
+        is_last_in_cell = (np.diff(rows, append=-1) != 0) | (np.diff(readings.signals, append=-1) != 0)
+        indices = np.flatnonzero(is_last_in_cell)
+        latest[rows[indices], readings.signals[indices]] = indices
+        return np.maximum.accumulate(latest[:-1], axis=0)
+
+    def _is_standing(self, times: Array, latest: np.ndarray, is_new: Mask) -> Mask:
+        """(times, signals) whether an earlier reading still holds."""
+        is_standing = np.zeros(latest.shape, bool)
+        block_rows = max(1, _BLOCK_CELLS // latest.shape[1])
+        for start in range(0, len(times), block_rows):
+            rows, signals = np.nonzero(~is_new[start : start + block_rows])
+            rows += start
+            is_standing[rows, signals] = times[rows] <= self._expiry_times(latest[rows, signals])
+        return is_standing
+
+    def _expiry_times(self, indices: np.ndarray) -> Array:
+        return expiry_times(self.readings, self.may_hold, indices, self.rules, self.period)
+
+    def _sensor_reach(self, times: Array) -> Array:
+        """For each time, until when some sensor's latest reading holds. With no sensors, the inputs count."""
+        counts = ~self.rules.is_input | self.rules.is_input.all()
+        expiries = self._expiry_times(self._latest_readings(times)[:, counts])
+        return np.fmax.reduce(expiries, axis=1, initial=-np.inf)
+
+    def _add_held_rows(self, rows: Array, source: str) -> Array:
+        """Add a row for each period in which nothing was read, as far as a held sensor reaches."""
+        period = self.period
+        empty_periods = np.round(np.diff(rows) / period) - 1
+        before_gap = np.flatnonzero(empty_periods > 0)
+        if not len(before_gap):
+            return rows
+        starts = rows[before_gap]
+        reach = np.minimum(self._sensor_reach(starts), starts + RESAMPLING.max_silence * period)
+        reached_periods = np.floor((reach - starts) / period + ROUNDING)
+        counts = np.ones(len(rows), int)  # each row, and those added after it
+        counts[before_gap] += np.clip(reached_periods, 0, empty_periods[before_gap]).astype(int)
+        if counts.sum() > MAX_ROWS:
+            raise KmheError(
+                f"{source}: gives more than {MAX_ROWS:,} rows at this period. Split it, or choose a longer --period."
+            )
+        offsets = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        return np.repeat(rows, counts) + period * offsets
+
+
+def _no_rows(signal_count: int) -> Resampled:
+    no_cells = np.empty((0, signal_count), bool)
+    zeros = np.zeros(signal_count, int)
+    return Resampled(np.empty(0), np.empty((0, signal_count)), no_cells, no_cells, 0, zeros, zeros)
+
+
+def _join_rows(earlier: Array, later: Array | list[float], slack: float) -> Array:
+    rows = np.union1d(earlier, later)
+    return rows[np.diff(rows, prepend=-np.inf) > slack]
+
+
+def _is_recent(readings: Readings, time: float) -> Mask:
+    """For sorted readings, whether each is in the history of its signal's latest reading up to that time."""
+    indices = np.flatnonzero(readings.times <= time)
+    signals = readings.signals[indices]
+    later_count = np.searchsorted(signals, signals, side="right") - np.arange(len(indices))
+    is_recent = np.zeros(len(readings.times), bool)
+    is_recent[indices[later_count <= HISTORY]] = True
+    return is_recent

@@ -9,13 +9,13 @@ import pandas as pd
 from kmhe.arrays import Array, Mask
 from kmhe.errors import KmheError
 from kmhe.records.daylight_saving import HOUR, fold_hours, repeated_hours, unfold_hours
+from kmhe.records.holding import HISTORY
 from kmhe.records.pieces import Piece
-from kmhe.records.resampling import Signal
+from kmhe.records.readings import Signal
 from kmhe.records.settings import RESAMPLING
 from kmhe.tables.names import quote_names
 
-# Whether a reading holds depends on the remembered intervals before it, each compared with its predecessor.
-_KEPT_READINGS = RESAMPLING.remembered_intervals + 3
+_KEPT_READINGS = HISTORY + 1
 
 
 class TimedPiece(NamedTuple):
@@ -85,6 +85,7 @@ class _Series:
         own = [_oldest_first(timed) for timed in pieces if timed.piece.name == name]
         self._pieces = [timed.piece for timed in own]
         self._values = np.concatenate([[], *(piece.values for piece in self._pieces)])
+        self._is_held = np.concatenate([np.empty(0, bool), *(piece.is_held for piece in self._pieces)])
         self.times = np.concatenate([[], *(timed.wall for timed in own)])
         self.carried = sum(len(piece.values) for piece in self._pieces if piece.is_carried)
         # A reading that both an earlier call and this table have counts once, in the table's place.
@@ -104,13 +105,13 @@ class _Series:
         times = self.times
         values = self._values
         if (np.diff(times) > 0).all():
-            return Signal(times, values)
+            return Signal(times, values, self._is_held)
         order = np.lexsort((np.isnan(values), times))
         first = order[np.searchsorted(times[order], times[order])]
         differs = (values[order] != values[first]) & ~np.isnan(values[order])
         self._check_conflicts(first[differs], order[differs], notes)
         kept = order[order == first]
-        return Signal(times[kept], values[kept])
+        return Signal(times[kept], values[kept], self._is_held[kept])
 
     def _check_conflicts(self, first: np.ndarray, later: np.ndarray, notes: list[str]) -> None:
         """Note pairs of readings with one time and different values, or refuse them if they are many."""

@@ -57,7 +57,7 @@ class RunSettings:
 
 @dataclass(frozen=True)
 class ResamplingSettings:
-    """Signals with times of their own (gathering.py, series.py, resampling.py), and signals stored on change."""
+    """Signals with times of their own (gathering.py and the modules that it calls), and signals stored on change."""
 
     # Whether a wide table is scattered
     scan_gap: float = 0.25  # periods within which the readings of one scan follow each other

@@ -134,7 +134,8 @@ def _make_replayer(comparison: Comparison, signals: Array) -> Replayer:
             unstarted.lab_scheduler, {id(model): model}
         )  # The model is shared, not copied.
         is_empty = np.isnan(readings[:, first_channels]).all(axis=0)
-        estimates_and_std, _ = stream.feed(np.where(is_empty, np.nan, signals[rows]), fed_plan)
+        fed_readings = np.where(is_empty, np.nan, signals[rows])
+        estimates_and_std, _ = stream.feed(fed_readings, fed_plan, intake.held_in(fed_plan.rows))
         estimates = np.full((len(fed), n_states), np.nan)
         estimates[rows] = composite_means(estimates_and_std[:, :n_states], fed_plan.steps, comparison.spans)
         return estimates

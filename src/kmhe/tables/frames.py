@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kmhe.errors import KmheError
+from kmhe.tables.journal import is_journal
 from kmhe.tables.locations import Units, source_of
 from kmhe.tables.names import is_time_name, normalize
 from kmhe.tables.parsing.cell_units import column_units
@@ -78,7 +79,10 @@ def _open_file(file: File, missing: Sequence[str], growing: bool, decimal_mark: 
     chunks = read_chunks(file, missing=missing, growing=growing, decimal_mark=decimal_mark)
     empty = pd.DataFrame()
     empty.attrs = {"source": str(file), "units": Units()}
-    return Table(next(chunks, empty), chunks)
+    head = next(chunks, empty)
+    if is_journal(head) and decimal_mark != ".":
+        return _open_file(file, missing, growing, ".")
+    return Table(head, chunks)
 
 
 def _open_frame(item: Any, name: object, missing: Sequence[str]) -> Table:

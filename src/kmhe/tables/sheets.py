@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from kmhe.arrays import Mask
 from kmhe.errors import KmheError
 from kmhe.tables.locations import source_of
 from kmhe.tables.names import column_position, labels, normalize, positions_of, quote_names, words
@@ -41,6 +42,8 @@ class Sheet:
     times: ParsedTimes | None
     apart: bool = False  # it is one signal at times of its own, so a time with no row is not a lost reading
     lab_notes: tuple[str, ...] = ()  # on rows of its table that may be results, and are in no sheet
+    is_journal: bool = False  # it comes from the journal of `kmhe connect`
+    is_held: Mask | None = None  # of a journal's tag: the rows that only repeat its standing value
 
     @property
     def source(self) -> str:

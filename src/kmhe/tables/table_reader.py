@@ -20,6 +20,7 @@ from kmhe.errors import KmheError
 from kmhe.tables import shape_detection
 from kmhe.tables.clock_rules import ClockRules
 from kmhe.tables.frames import Table, Tables, finished_part, open_tables
+from kmhe.tables.journal import is_journal, journal_sheets
 from kmhe.tables.locations import source_of
 from kmhe.tables.long_reading import LongTableReader
 from kmhe.tables.names import Wanted, column_position, match_names, no_column_error, positions_of, quote_names, select
@@ -39,6 +40,8 @@ from kmhe.tables.time_reader import TimeReader
 from kmhe.tables.units import UnitConverter
 from kmhe.tables.unreadable import UnreadableCells
 
+JOURNAL = "a journal of kmhe connect"
+
 
 class LoadedTable(NamedTuple):
     """A table in memory, before its columns have roles: one wide frame, or the sheets of a long table's tags."""
@@ -47,7 +50,7 @@ class LoadedTable(NamedTuple):
     names: list[str]  # the columns or tags that can be asked for
     frame: pd.DataFrame | None = None
     sheets: tuple[Sheet, ...] = ()
-    shape: str = "wide"  # or "one tag", "unused", or a description of a long table for messages
+    shape: str = "wide"  # or "one tag", "unused", JOURNAL, or a description of a long table for messages
     is_empty: bool = False
 
 
@@ -113,6 +116,8 @@ class TableReader:
         return [self._renamer.apply(table) for table in map(finished_part, tables) if table]
 
     def load(self, table: Table) -> LoadedTable:
+        if is_journal(table.head):
+            return self._load_journal(table)
         chunks = self.chunks(table)
         if self.is_wide(table.head):
             return self.wide(table, chunks, {})
@@ -126,6 +131,10 @@ class TableReader:
                 return self.long(tag_column, chain([chunk], chunks), unwanted)
             shape_detection.remember_tags(chunk, unwanted)
         return LoadedTable(table.source, [*table.head.columns, *unwanted], shape="unused", is_empty=not len(table.head))
+
+    def _load_journal(self, table: Table) -> LoadedTable:
+        sheets, names = journal_sheets(table.chunks(), table.source, self._request.signals)
+        return LoadedTable(table.source, names, sheets=tuple(sheets), shape=JOURNAL, is_empty=not sheets)
 
     def chunks(self, table: Table) -> Iterator[pd.DataFrame]:
         """The table's chunks, with the rows that --where chooses."""
@@ -178,11 +187,12 @@ class TableReader:
         sheets = []
         unused = []
         for table in loaded:
-            repeated = _sensors_repeated_by_lab(table, loaded, measured, self.never_time)
+            is_journal_file = table.shape == JOURNAL
+            repeated = [] if is_journal_file else _sensors_repeated_by_lab(table, loaded, measured, self.never_time)
             if repeated:
                 self.note(f"{table.source}: counts as a lab's table, so its {quote_names(repeated)} went unused.")
             found = self._sheets_of(table, () if repeated else measured, states)
-            if not found:
+            if not found and not is_journal_file:
                 unused.append(table.source)
             sheets += found
         if unused and sheets:
@@ -208,7 +218,7 @@ class TableReader:
     def _sheets_of(self, table: LoadedTable, measured: Sequence[str], states: Sequence[str]) -> list[Sheet]:
         if table.frame is not None:
             return self.wide_sheets(table.frame, measured, states, alone=table.shape == "one tag")
-        if table.sheets:
+        if table.sheets and table.shape != JOURNAL:
             self.note(f"{table.source}: was read as {table.shape}.")
         return sheets_with(table.sheets, (*measured, *states))
 

@@ -7,10 +7,10 @@ import numpy as np
 from kmhe.arrays import Array, true_runs
 from kmhe.errors import KmheError
 from kmhe.evaluation.survey.settings import SETTINGS
+from kmhe.records.common_period import is_scattered
 from kmhe.records.exclusions import format_time
 from kmhe.records.periods import format_period, sampling_period
 from kmhe.records.record import Period
-from kmhe.records.resampling import is_scattered
 from kmhe.records.runs import check_runs, find_conflicts, group_by_time, reading_digests, rows_by_run, run_numbers
 from kmhe.records.shutdowns import shutdown_rows
 from kmhe.records.timeline import build_timeline

@@ -25,6 +25,7 @@ from kmhe.records.row_kinds import KindTest
 from kmhe.records.runs import reading_digests, run_numbers
 from kmhe.records.zoning import settle_sheet_times
 from kmhe.tables.frames import Table, Tables
+from kmhe.tables.journal import REPORTED
 from kmhe.tables.long_tables import TAG
 from kmhe.tables.names import Wanted, no_column_error, positions_of, quote_names, select, words
 from kmhe.tables.numeric import to_floats
@@ -109,6 +110,8 @@ class LabSource:
             tables = [table for table in tables if len(table.head.columns)]  # the others have no header yet
         loaded = [self._load(table) for table in tables]
         self._sheets = self._find_sheets(loaded)
+        if labs.delay is None and not labs.reported and self._sheets and all(map(_has_reports, self._sheets)):
+            self._labs = labs._replace(reported=REPORTED)
         self._plant_sources = [table.source for table in loaded if self._holds_readings(table)]
 
         if not growing and not any(len(table.head) for table in tables):
@@ -260,6 +263,11 @@ def _name_as_lab_tables(tables: list[Table]) -> None:
     for table in tables:
         if not table.head.attrs.get("source") or table.source.startswith("Table "):
             table.head.attrs["source"] = "The lab " + table.source.removeprefix("The ").lower()
+
+
+def _has_reports(sheet: Sheet) -> bool:
+    """A journal says when each result came."""
+    return sheet.is_journal and REPORTED in sheet.frame
 
 
 def _has_tag_column(tables: list[Table]) -> bool:

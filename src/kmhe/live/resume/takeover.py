@@ -59,7 +59,7 @@ def replay_and_schedule_labs(stream: Stream, files: InputFiles, table: SpooledTa
         plan = schedule_labs(scheduler, table, new)
         for first in range(0, count, LIVE.replay_block_rows):
             block = replay.cut(slice(first, first + LIVE.replay_block_rows))
-            stream.feed(whole_table.readings.read(block.rows), block)
+            stream.feed(whole_table.readings.read(block.rows), block, whole_table.intake.held_in(block.rows))
 
     stream.reset_counts()
     scheduler.replayed_steps = stream.engine.steps
