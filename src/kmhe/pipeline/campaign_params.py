@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field, PositiveInt, model_validator
 
 from kmhe.pipeline.method_params import MethodName
-from kmhe.pipeline.section import Section, Share
+from kmhe.storage.sections import Section, Share
 
 Port = Annotated[int, Field(ge=1, le=65535)]
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import AfterValidator, ConfigDict, create_model, model_validator
 
 from kmhe.fitting.methods import get_method, method_names
-from kmhe.pipeline.section import Section
+from kmhe.storage.sections import Section
 
 MethodName = Annotated[str, AfterValidator(lambda name: get_method(name).name)]
 

@@ -17,10 +17,10 @@ from pydantic import (
 from kmhe.errors import KmheError
 from kmhe.pipeline.campaign_params import Campaigns, Live, Schedules
 from kmhe.pipeline.method_params import Build, Train
-from kmhe.pipeline.section import Section, Share
+from kmhe.storage.sections import Section, Share, parse_sections
 from kmhe.tables.options import ReadingOptions, reading_options
 from kmhe.tracking.naming import check_name, use_name_of
-from kmhe.tracking.settings_file import read_settings_file
+from kmhe.storage.settings_file import read_params_file
 
 VERSION = 1
 
@@ -133,15 +133,7 @@ class Params(Section):
 
 
 def load_params(path: str | Path = "params.yaml") -> Params:
-    values = read_settings_file(path)
-    if isinstance(values.get("version"), int) and values["version"] > VERSION:
-        raise KmheError(
-            f"{path}: has version {values['version']}, newer than the {VERSION} that this kmhe reads. Upgrade kmhe."
-        )
-    try:
-        return Params.model_validate(values)
-    except ValidationError as error:
-        raise KmheError("\n".join(f"{path}: {_explain(fault)}" for fault in error.errors())) from None
+    return parse_sections(Params, VERSION, read_params_file(path), path)
 
 
 def open_project(path: str | Path = "params.yaml") -> Params:
@@ -149,12 +141,3 @@ def open_project(path: str | Path = "params.yaml") -> Params:
     params = load_params(path)
     use_name_of(path)
     return params
-
-
-def _explain(fault: Any) -> str:
-    key = ".".join(map(str, fault["loc"]))
-    if fault["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
-        return f"unknown key {key}. Correct its spelling or remove it."
-    if fault["type"] in ("value_error", "missing"):
-        return f"{key}: {fault['msg'].removeprefix('Value error, ').rstrip('.')}."
-    return f"{key} is {fault['input']!r}. {fault['msg']}."

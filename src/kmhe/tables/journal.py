@@ -38,7 +38,7 @@ def journal_sheets(chunks: Iterable[pd.DataFrame], source: str, wanted: Sequence
     if not finished:
         return [], []
     frame = concat_chunks(finished, source)
-    _check_format(frame)
+    check_format(frame)
     times = _read_times(frame)
     tags = labels(frame["tag"])
     is_lab = REPORTED in frame
@@ -60,7 +60,7 @@ def journal_sheets(chunks: Iterable[pd.DataFrame], source: str, wanted: Sequence
     return sheets, names
 
 
-def _check_format(frame: pd.DataFrame) -> None:
+def check_format(frame: pd.DataFrame) -> None:
     source = source_of(frame)
     versions = pd.to_numeric(frame[VERSION_COLUMN], errors="coerce")
     if versions.max() > VERSION:

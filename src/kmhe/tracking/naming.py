@@ -40,9 +40,9 @@ def name_from_folder(folder: Path) -> str:
 
 
 def _name_in(path: Path) -> str | None:
-    from kmhe.tracking.settings_file import read_settings_file  # `kmhe init` works without a reader of YAML
+    from kmhe.storage.settings_file import read_params_file  # `kmhe init` works without a reader of YAML
 
-    name = read_settings_file(path).get("name")
+    name = read_params_file(path).get("name")
     try:
         return None if name is None else check_name(str(name))
     except KmheError as error:

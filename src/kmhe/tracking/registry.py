@@ -183,12 +183,22 @@ def roll_back(version: str | None = None) -> str:
 
 def load_registered(uri: str) -> Fitted:
     """Read the version's model file and nothing else: none of its code is run."""
+    return _download(*_find(uri))
+
+
+def registered_version(uri: str) -> str:
+    """The address of the version that `uri` stands for at present, such as models:/kmhe/3."""
+    _, version = _find(uri)
+    return f"models:/{version.name}/{version.version}"
+
+
+def _find(uri: str) -> tuple[MlflowClient, ModelVersion]:
     parts = re.fullmatch(r"models:/([^/@]+)([/@])([^/@]+)/?", uri)
     if not parts:
         raise KmheError(f"{uri}: name an alias or a version, as in {champion_uri()} or {version_uri('1')}.")
     client = _existing_store(uri)
     name, sign, which = parts.groups()
-    return _download(client, _version(client, _name_meant(client, name), sign, which))
+    return client, _version(client, _name_meant(client, name), sign, which)
 
 
 def _name_meant(client: MlflowClient, name: str) -> str:

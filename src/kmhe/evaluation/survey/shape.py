@@ -5,6 +5,7 @@ import pandas as pd
 from kmhe.evaluation.survey.settings import SETTINGS
 from kmhe.tables import long_tables, quality
 from kmhe.tables.frames import Table
+from kmhe.tables.journal import is_journal
 from kmhe.tables.names import labels, positions_of, words
 from kmhe.tables.sheets import PLACE, Sheet
 from kmhe.tables.stamps import is_zone_name
@@ -15,6 +16,9 @@ from kmhe.tables.time_text import holds_times
 
 def read_all_signals(reader: TableReader, table: Table, batch: str | None) -> tuple[str, list[Sheet]]:
     """The table's shape in words, and its sheets. `batch` names the column of batches, which is not a signal."""
+    if is_journal(table.head):
+        loaded = reader.load(table)
+        return loaded.shape, list(loaded.sheets)
     tag = reader.tag_column_given(table.head) or _find_tag_column(table.head)
     if tag:
         loaded = reader.long(tag, reader.chunks(table), {})

@@ -209,6 +209,11 @@ class LabScheduler:
         self._unused = Counter()
         self._labs = None
 
+    @property
+    def waiting_count(self) -> int:
+        """The results that have not been delivered yet."""
+        return len(self._queue)
+
     def used_results(self) -> pd.DataFrame:
         """The results that have acted, in the order in which they did."""
         table = self.result_log.table
