@@ -6,13 +6,7 @@ from typing import NamedTuple
 
 from kmhe.connect.models import Served
 from kmhe.connect.settings import CONNECT
-
-
-class SourceTime(NamedTuple):
-    """A time as a reading gave it. A number such as 1715644800 can be both."""
-
-    unix: float | None  # seconds, if it is a date
-    number: float | None = None  # if it was written as one
+from kmhe.connect.timescale import SourceTime
 
 
 class Reading(NamedTuple):

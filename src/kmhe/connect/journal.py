@@ -1,5 +1,6 @@
 """Write the journal, and read it back for the service itself. `kmhe.tables.journal` has its format."""
 
+import datetime as dt
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from kmhe.records.readings import Readings
 from kmhe.storage.archive import NONSENSE
 from kmhe.tables.journal import GOOD, HELD, LAB_COLUMNS, READING_COLUMNS, VERSION, check_format
 from kmhe.tables.spelling import unescape_formula
+from kmhe.tables.stamps import DAY
 
 _SET_ASIDE_COLUMNS = ("time", "tag", "value", "quality", "reason")
 _name_cell = cache(to_cell)
@@ -50,7 +52,7 @@ class Journal:
         return self._folder.timescale
 
     def add_reading(self, time: float, name: str, value: float, quality: str) -> None:
-        if time > self._newest:
+        if time > self._newest and not self._is_stray(time):
             self._newest = time
             self._day = self.timescale.day_of(time)
         line = f"{self._time_cell(time)},{_name_cell(name)},{number_cell(value)},{quality},{VERSION}\n"
@@ -105,6 +107,11 @@ class Journal:
             start = Position(path.name)
         return start
 
+    def last_start(self) -> Position:
+        """Where the newest two files begin. They hold all that the source may send again."""
+        paths = self._folder.readings.paths()[-2:]
+        return Position(paths[0].name) if paths else Position()
+
     def first_time(self) -> float | None:
         for path in self._folder.readings.paths()[:1]:
             with explain_damage(path):
@@ -126,6 +133,12 @@ class Journal:
                     number = cell.lstrip("<>")
                     results.append(LabResult(time, unescape_formula(tag), float(number), cell.removesuffix(number)))
         return results
+
+    def _is_stray(self, time: float) -> bool:
+        """One wrong date in the future must not name the files from then on."""
+        day = DAY * (self.timescale.per_second or math.inf)
+        follows_last = 0 < time - self._last_time[0] < day
+        return not follows_last and time > dt.datetime.now(dt.UTC).timestamp() / DAY * day + day
 
     def _time_cell(self, time: float) -> str:
         if time != self._last_time[0]:

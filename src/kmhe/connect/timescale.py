@@ -12,11 +12,17 @@ import numpy as np
 import pandas as pd
 
 from kmhe.arrays import Array
-from kmhe.connect.events import SourceTime
 from kmhe.tables.stamps import Stamps
 
 EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _DATE_RANGE = (-2.2e9, 7.2e9)  # 1900 to 2198, which every reader of dates can hold
+
+
+class SourceTime(NamedTuple):
+    """A time as a reading gave it. A number such as 1715644800 can be both."""
+
+    unix: float | None  # seconds, if it is a date
+    number: float | None = None  # if it was written as one
 
 
 class Timescale(NamedTuple):
@@ -39,6 +45,10 @@ class Timescale(NamedTuple):
     def rounded(self, time: float) -> float:
         """As it comes back from a file."""
         return round(time * 1e6) / 1e6 if self.is_dated else time
+
+    def rounded_down(self, time: float) -> float:
+        rounded = self.rounded(time)
+        return rounded if rounded <= time else self.rounded(time - 1e-6)
 
     def to_date(self, time: float) -> dt.datetime | None:
         if self.per_second is None:

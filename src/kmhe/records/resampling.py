@@ -31,6 +31,12 @@ class Resampled(NamedTuple):
     skipped: np.ndarray  # for each signal, the readings that a later one in the same period replaced
     held: np.ndarray  # for each signal, the rows in which an earlier reading was held
 
+    def cut(self, rows: slice) -> "Resampled":
+        """Those rows, all taken as final. The counts stay as they are."""
+        times = self.times[rows]
+        cells = (self.readings[rows], self.is_new[rows], self.is_held[rows])
+        return Resampled(times, *cells, len(times), self.skipped, self.held)
+
 
 @dataclass(frozen=True)
 class Resampler:

@@ -25,6 +25,10 @@ _LONGEST_EMPTY_AXIS = 2**16  # an array with no entries takes no room in the fil
 NONSENSE = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError)
 
 
+class NewerFormat(KmheError):
+    """The file is sound, but only a later release can read it."""
+
+
 def write_archive(
     path: str | os.PathLike[str], kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
@@ -74,7 +78,7 @@ def _check_format(path: str | os.PathLike[str], header: Mapping[str, Any], kind:
     if type(header["version"]) is not int or header["version"] < 1:
         raise ValueError("it has no version")
     if header["version"] > version:
-        raise KmheError(
+        raise NewerFormat(
             f"{path}: this {kind} file has format version {header['version']}, newer than the {version} "
             "that this kmhe reads. Upgrade kmhe."
         )
@@ -107,3 +111,11 @@ def damaged(path: str | os.PathLike[str], kind: str, cause: Exception) -> KmheEr
     return KmheError(
         f"{path}: truncated, damaged or not a kmhe {kind} file ({cause}). Copy it again or make a new one."
     )
+
+
+def add_prefix(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def select_prefix(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

@@ -13,7 +13,7 @@ from kmhe.arrays import Array
 from kmhe.live.progress import Progress
 from kmhe.live.resume.state_checks import check_arrays, check_labs, check_progress
 from kmhe.records.tail import Tail
-from kmhe.storage.archive import NONSENSE, damaged, read_archive, write_archive
+from kmhe.storage.archive import NONSENSE, add_prefix, damaged, read_archive, select_prefix, write_archive
 from kmhe.storage.keys import JsonCodec
 
 KIND = "state"
@@ -95,9 +95,9 @@ class Checkpoint:
         }
         arrays = {
             "latest": self.latest,
-            **_add_prefix("estimator.", self.engine),
-            **_add_prefix("stream.", self.stream),
-            **_add_prefix("desk.", self.lab_arrays),
+            **add_prefix("estimator.", self.engine),
+            **add_prefix("stream.", self.stream),
+            **add_prefix("desk.", self.lab_arrays),
         }
         write_archive(path, KIND, VERSION, header | {"digest": _digest(header, arrays)}, arrays)
 
@@ -118,10 +118,10 @@ class Checkpoint:
                 progress=progress,
                 output=_HEADER.decode(Output, header["output"], "output"),
                 latest=arrays["latest"],
-                engine=_select_prefix("estimator.", arrays),
-                stream=_select_prefix("stream.", arrays),
+                engine=select_prefix("estimator.", arrays),
+                stream=select_prefix("stream.", arrays),
                 lab_header=_HEADER.decode(dict[str, Any], header.get("labs", {}), "labs"),
-                lab_arrays=_select_prefix("desk.", arrays),
+                lab_arrays=select_prefix("desk.", arrays),
                 flagged_count=_HEADER.decode(int, header.get("flagged", 0), "flagged"),
             )
             if "digest" not in header:
@@ -142,11 +142,3 @@ def _digest(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
         digest.update(repr((name, array.shape, array.dtype.str)).encode())
         digest.update(array.tobytes())
     return digest.hexdigest()
-
-
-def _add_prefix(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {prefix + name: array for name, array in arrays.items()}
-
-
-def _select_prefix(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
