@@ -28,16 +28,11 @@ _MODEL_MARK = 12  # characters of a fingerprint in the log
 
 class Estimation:
     """
-    Args:
-        changing_tags: Those that the link says report only changes.
-
     Attributes:
         signals: By tag, the number of the model's signal.
     """
 
-    def __init__(
-        self, served: Served, changing_tags: tuple[str, ...], folder: Folder, journal: Journal, outbox: Outbox
-    ) -> None:
+    def __init__(self, served: Served, folder: Folder, journal: Journal, outbox: Outbox) -> None:
         self.served = served
         self.signals = {name: signal for signal, name in enumerate(served.tags)}
         self._folder = folder
@@ -45,9 +40,10 @@ class Estimation:
         self._outbox = outbox
         self._published = outbox.latest.time if outbox.latest else -math.inf
         self._lab_file = ""  # the first that may hold a result which the sensor has not had
-        self._start_afresh(changing_tags)
+        self._start_afresh()
+        checkpoint = Checkpoint.load(folder.checkpoint)
         with notes_hidden():  # they were logged the first time
-            self._recover(changing_tags)
+            self._recover(checkpoint)
 
     def close_rows(self, watermark: float, quiet: float, silent_until: float = -math.inf) -> int:
         """Estimate and log the rows that are now closed, and return their number. See `Rows.close`."""
@@ -74,8 +70,8 @@ class Estimation:
     def _identity(self) -> str:
         return " ".join([self.served.fingerprint, *self.served.tags])
 
-    def _start_afresh(self, changing_tags: tuple[str, ...]) -> None:
-        self.standing = Standing(name for name in changing_tags if name in self.signals)
+    def _start_afresh(self) -> None:
+        self.standing = Standing(self.served.changing_tags)
         self.rows = Rows(self.served, self.standing, self._record)
         self.sensor = SoftSensor(self.served)
 
@@ -105,15 +101,14 @@ class Estimation:
         quality = grade(status, self.served.model.columns)
         return UNCERTAIN if quality == GOOD and self.sensor.alarms else quality
 
-    def _recover(self, changing_tags: tuple[str, ...]) -> None:
-        checkpoint = Checkpoint.load(self._folder.checkpoint)
+    def _recover(self, checkpoint: Checkpoint | None) -> None:
         readings = None
         try:
             readings = self._restore(checkpoint) if checkpoint else None
         except NONSENSE as error:
             if isinstance(error, KmheError):
                 raise
-            self._start_afresh(changing_tags)
+            self._start_afresh()
             self._lab_file = ""
         is_restored = readings is not None
         if readings is None:
@@ -168,4 +163,5 @@ class Estimation:
         pending = readings.select(~is_replayed)
         rows.pending.add_all(pending)
         # A reading from before a confirmation would be hidden by it.
-        rows.closed = max(rows.closed, pending.times[pending.is_held].max(initial=-math.inf))
+        confirmed = pending.times[pending.is_held].max(initial=-math.inf)
+        rows.closed = max(rows.closed, math.nextafter(confirmed, -math.inf))

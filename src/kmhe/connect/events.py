@@ -1,5 +1,6 @@
 """What the connections and watchers tell the service's loop, and the queue that carries it in order."""
 
+import math
 import threading
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 from kmhe.connect.models import Served
 from kmhe.connect.settings import CONNECT
 from kmhe.connect.timescale import SourceTime
+from kmhe.tables.journal import GOOD
 
 
 class Reading(NamedTuple):
@@ -15,8 +17,13 @@ class Reading(NamedTuple):
     value: float  # NaN if there is none
     quality: str  # as in the journal
     is_standing: bool = False  # it is no news, but the value that the tag has at connection
+    is_retained: bool = False  # and it may be long out of date, so that it makes no row
     fault: str = ""  # why it is no reading at all
     limit: str = ""  # < or >, before a lab result
+
+    @property
+    def usable_value(self) -> float:
+        return self.value if self.quality == GOOD else math.nan
 
 
 class Delivery(NamedTuple):

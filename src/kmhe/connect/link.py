@@ -235,6 +235,10 @@ class Link(Section):
         tags = self.read | self.labs.read
         return {name: tag for name, tag in tags.items() if self.protocol_of(tag.address) == protocol}
 
+    def key_of(self, name: str) -> str:
+        """Where the file names a tag that is read."""
+        return f"read.{name}" if name in self.read else f"labs.read.{name}"
+
     def writes_to(self, protocol: Protocol) -> dict[str, str]:
         return {name: address for name, address in self.write.items() if self.protocol_of(address) == protocol}
 
@@ -249,8 +253,7 @@ class Link(Section):
     def _is_consistent(self) -> Self:
         if not (self.mqtt or self.opcua):
             raise ValueError("needs a section mqtt or opcua, which says where the plant is")
-        read = {f"read.{name}": tag for name, tag in self.read.items()}
-        read |= {f"labs.read.{name}": tag for name, tag in self.labs.read.items()}
+        read = {self.key_of(name): tag for name, tag in (self.labs.read | self.read).items()}
         for key, tag in read.items():
             self._check_address(key, tag.address)
             if self.protocol_of(tag.address) == "opcua" and (tag.value or tag.time or tag.quality):

@@ -4,13 +4,16 @@ import logging
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from kmhe.connect.link import Link, is_registered
 from kmhe.connect.timescale import DATES, NUMBERS, Timescale
 from kmhe.errors import KmheError, needs_extra
 from kmhe.live.columns import signal_names
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import fingerprint, read_model, write_model
-from kmhe.tables.names import positions_of, quote_names
+from kmhe.tables.names import match_names, positions_of, quote_names
+from kmhe.tables.options import split_at_commas
 
 SERVICE_OUTPUTS = ("status", "heartbeat", "alarm")  # what can be written beside the states and their `_std`
 
@@ -22,12 +25,19 @@ class Served(NamedTuple):
     fingerprint: str
     version: str  # for people, such as models:/kmhe/3
     tags: tuple[str, ...]  # for each of the model's signals, its name under `read`
+    changing_tags: tuple[str, ...]  # those of them that report only changes, by the link or by the model
     period: float  # in stream time
     timescale: Timescale
 
     @property
     def period_seconds(self) -> float | None:
         return self.period / self.timescale.per_second if self.timescale.per_second else None
+
+    @property
+    def missing_codes(self) -> set[float]:
+        """The numbers that `fit` was told mean no value."""
+        numbers = pd.to_numeric(pd.Series(split_at_commas(self.model.details.reading.missing)), errors="coerce")
+        return set(numbers.dropna().tolist())
 
 
 def serve(model: Fitted, version: str, link: Link) -> Served:
@@ -41,7 +51,10 @@ def serve(model: Fitted, version: str, link: Link) -> Served:
             if name not in known:
                 raise KmheError(f"{key}.{name}: is no state of {version}. It has {quote_names(states)}.")
     tags = _find_tags(model, version, list(link.read))
-    return Served(model, fingerprint(model), version, tags, model.period.length, _timescale(model, version, link))
+    declared = match_names(model.details.reading.on_change, tags)
+    changing_tags = tuple(name for name in tags if name in declared or name in link.changing_tags)
+    timescale = _timescale(model, version, link)
+    return Served(model, fingerprint(model), version, tags, changing_tags, model.period.length, timescale)
 
 
 def _find_tags(model: Fitted, version: str, names: list[str]) -> tuple[str, ...]:

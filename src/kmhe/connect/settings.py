@@ -26,7 +26,10 @@ class ConnectSettings:
     server_queue: int = 1000  # values of each tag that an OPC UA server keeps between two publications
     tag_check_interval: float = 2.0  # between looks for tags that have vanished or come back
     nodes_per_request: int = 100  # PLCs refuse long requests
+    history_readings: int = 20_000  # that are fetched at a time, of all tags together
     heartbeat_interval: float = 1.0
+    idle_interval: float = 0.2  # between a quiet connection's looks at what it has to write
+    check_seconds: float = 3.0  # for which --check listens to the topics
 
     # The loop
     commit_interval: float = 0.02  # readings are gathered for so long before one write to the disk
@@ -42,6 +45,7 @@ class ConnectSettings:
     agreeing_periods: float = 3.0  # that readings on another clock must span, with none on the old one
     doubt_seconds: tuple[float, float] = (0.5, 3.0)  # limits on `wait` as the time for which such readings are held
     clock_tolerance: float = 60.0  # within which source times count as those of this machine's clock
+    lab_margin: float = 0.01  # periods after the last closed row, from which a new lab result is known
     stale_periods: float = 3.0  # with no new row, after which the last estimate is marked
 
     # Files
@@ -53,6 +57,7 @@ class ConnectSettings:
     # The page
     page_port: int = 8750
     shown_rows: int = 300
+    shown_labs: int = 2000
     shown_notes: int = 20
 
 

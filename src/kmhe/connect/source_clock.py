@@ -43,8 +43,8 @@ class SourceClock:
     def __init__(self, served: Served) -> None:
         self.newest = -math.inf
         self._period = served.period
-        self._rate = served.timescale.per_second or 0.0
-        self._far = max(STRAYS.min_jump_seconds * self._rate, STRAYS.min_jump_periods * served.period)
+        self.rate = served.timescale.per_second or 0.0
+        self._far = max(STRAYS.min_jump_seconds * self.rate, STRAYS.min_jump_periods * served.period)
         self._offset = -math.inf  # the greatest lead of a believed time over the moment of its arrival
         self._arrived = -math.inf  # the moment at which `newest` did
         self._is_on_machine_clock = False
@@ -58,8 +58,8 @@ class SourceClock:
             return
         self.newest = stream_time
         self._arrived = arrived
-        self._offset = max(self._offset, stream_time - arrived * self._rate)
-        self._is_on_machine_clock = abs(self._lead_over_machine(stream_time, arrived)) < CONNECT.clock_tolerance
+        self._offset = max(self._offset, stream_time - arrived * self.rate)
+        self._is_on_machine_clock = abs(self.lead_over_machine(stream_time, arrived)) < CONNECT.clock_tolerance
         for other in (self._ahead, self._behind):
             if other.tags:
                 other.clear()
@@ -67,9 +67,9 @@ class SourceClock:
     def is_in_reach(self, stream_time: float, now: float) -> bool:
         if stream_time <= self.newest or self.newest == -math.inf:
             return True
-        if self._is_on_machine_clock and self._lead_over_machine(stream_time, now) > CONNECT.clock_tolerance:
+        if self._is_on_machine_clock and self.lead_over_machine(stream_time, now) > CONNECT.clock_tolerance:
             return False
-        return stream_time <= self._offset + now * self._rate + CONNECT.reach_periods * self._period
+        return stream_time <= self._offset + now * self.rate + CONNECT.reach_periods * self._period
 
     def note_ahead(self, name: str, stream_time: float) -> None:
         self._ahead.note(name, stream_time, self._far)
@@ -87,16 +87,16 @@ class SourceClock:
 
     def was_set_right(self, name: str, late_time: float, now: float) -> bool:
         """Note a late reading. Return whether the source has come back from a date in the far future."""
-        is_in_future = self._rate and self._lead_over_machine(self.newest, now) > self._far / self._rate
+        is_in_future = self.rate and self.lead_over_machine(self.newest, now) > self._far / self.rate
         if not is_in_future or self.newest - late_time < self._far:
             return False
         self._behind.note(name, late_time, self._far)
-        return self._behind.is_running and self._lead_over_machine(late_time, now) < CONNECT.clock_tolerance
+        return self._behind.is_running and self.lead_over_machine(late_time, now) < CONNECT.clock_tolerance
 
     def time_at(self, moment: float) -> float:
         """A time that the source's clock had surely reached by then. −inf unless it is known to run in real time."""
-        return self.newest + (moment - self._arrived) * self._rate if self._is_on_machine_clock else -math.inf
+        return self.newest + (moment - self._arrived) * self.rate if self._is_on_machine_clock else -math.inf
 
-    def _lead_over_machine(self, stream_time: float, moment: float) -> float:
+    def lead_over_machine(self, stream_time: float, moment: float) -> float:
         """In seconds."""
-        return stream_time / self._rate - (time.time() - time.monotonic() + moment) if self._rate else -math.inf
+        return stream_time / self.rate - (time.time() - time.monotonic() + moment) if self.rate else -math.inf

@@ -43,11 +43,15 @@ class Standing:
             self.overrides[name] = Override(after, value)
             self.is_changed = True
 
+    def is_unknown(self, name: str) -> bool:
+        """Whether nothing has been heard of the tag since its value was forgotten."""
+        override = self.overrides.get(name)
+        return override is not None and math.isnan(override.value) and override.until == math.inf
+
     def forget(self, after: float) -> None:
         """From that time on, changes may have been missed."""
         for name in self.names:
-            earlier = self.overrides.get(name)
-            if not (earlier and math.isnan(earlier.value) and math.isinf(earlier.until)):
+            if not self.is_unknown(name):
                 self.override(name, after, math.nan)
 
     def note_reading(self, name: str, time: float) -> None:
