@@ -22,8 +22,11 @@ _PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
 _MESSAGES: dict[int, str] = {signal.SIGINT: "interrupted.", signal.SIGTERM: "stopped by SIGTERM."}
 
 
-def run_until_stopped(command: Callable[[], int]) -> int:
-    """The command's exit status, or 128 plus the number of the signal that stopped it. It takes over the process."""
+def run_until_stopped(command: Callable[[], int], is_service: bool = False) -> int:
+    """The command's exit status, or 128 plus the number of the signal that stopped it. It takes over the process.
+
+    For a service, a signal is the usual end, and gives 0.
+    """
     stop = _Stop()
     try:
         stop.listen()
@@ -34,7 +37,7 @@ def run_until_stopped(command: Callable[[], int]) -> int:
         # An interrupt can come out of a library as any error.
         if stop.number is None and not isinstance(error, KeyboardInterrupt):
             raise
-    return stop.finish()
+    return stop.finish(is_service)
 
 
 def report_stop(number: int = signal.SIGINT) -> int:
@@ -68,9 +71,9 @@ class _Stop:
             if signal.getsignal(number) is not signal.SIG_IGN:  # as for a job in the background of a script
                 signal.signal(number, self._interrupt)
 
-    def finish(self) -> int:
+    def finish(self, is_service: bool) -> int:
         self._is_raised = True
-        status = report_stop(self.number or signal.SIGINT)
+        status = 0 if is_service else report_stop(self.number or signal.SIGINT)
         _call_later(_SECONDS_TO_EXIT, os._exit, status)
         return status
 

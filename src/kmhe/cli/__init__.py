@@ -8,7 +8,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
-from kmhe.cli.arguments import parse
+from kmhe.cli.arguments import is_service, parse
 from kmhe.cli.notes import print_notes
 from kmhe.errors import KmheError
 from kmhe.startup import collect_garbage_rarely, spare_address_space
@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # a process of its own, and not a call from a program
         collect_garbage_rarely()
         spare_address_space()
-        return run_until_stopped(lambda: _run(arguments))
+        return run_until_stopped(lambda: _run(arguments), is_service(arguments))
     try:
         return _run(arguments)
     except KeyboardInterrupt:

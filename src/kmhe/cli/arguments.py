@@ -126,7 +126,7 @@ def _parser() -> argparse.ArgumentParser:
             name,
             help=summary,
             description=f"{summary[0].upper()}{summary[1:]}.\n{more}".strip(),
-            epilog=f"example:\n  kmhe {name} {example}",
+            epilog=f"example:\n  kmhe {name} {example}".rstrip(),
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
@@ -177,6 +177,21 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of text")
     _report_option(evaluate)
 
+    connect = command(
+        "connect",
+        "estimate from a plant's OPC UA or MQTT tags, until stopped",
+        "link.yaml",
+        "link.yaml names the model, a folder for the journal, the server, and the tags to read and to write.",
+    )
+    connect.add_argument("link", metavar="LINK.yaml", help="the link file; see docs/connect.md")
+    instead = connect.add_mutually_exclusive_group()
+    instead.add_argument("--check", action="store_true", help="try each tag, print a table, and end")
+    instead.add_argument("--dry-run", action="store_true", help="print the estimates; write to no tag and no journal")
+    instead.add_argument("--make-certificate", action="store_true", help="make the client's certificate, and end")
+
+    demo = command("demo", "run the simulated bioreactor as an OPC UA server, with the service and its page", "")
+    demo.add_argument("--folder", metavar="FOLDER", help="a new folder for its files (default: a temporary one)")
+
     init = command("init", "write a project with the pipeline and its flows", "my-plant a.csv --sensors DO --states N")
     init.add_argument("folder", metavar="FOLDER", help="a new or empty folder")
     init.add_argument("tables", nargs="*", metavar="TABLE", help="your records, to copy (default: the simulated plant)")
@@ -187,6 +202,13 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("--name", help="the project's name in MLflow and Prefect (default: the folder's)")
     _reading_options(init, states=True, fits=True)
     return parser
+
+
+def is_service(arguments: argparse.Namespace) -> bool:
+    """Whether the command runs until it is stopped."""
+    if arguments.command == "connect":
+        return not (arguments.check or arguments.make_certificate)
+    return bool(arguments.command == "demo")
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:

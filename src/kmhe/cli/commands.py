@@ -8,6 +8,7 @@ from pathlib import Path
 
 from kmhe.cli.notes import collect_notes
 from kmhe.cli.outputs import check_model_path, check_report_path, explain_report_failure
+from kmhe.errors import needs_extra
 from kmhe.tables.options import ReadingOptions, reading_options
 from kmhe.tables.reading import read_table
 from kmhe.tables.writing import check_not_an_input, output_suffix, write_table
@@ -119,6 +120,24 @@ def inspect(arguments: Namespace) -> None:
         from kmhe.evaluation.table_survey import survey
 
         print(survey(arguments.model, _reading_options(arguments), arguments.time))
+
+
+def connect(arguments: Namespace) -> None:
+    with needs_extra("connect", "`kmhe connect`"):
+        from kmhe.connect import command
+
+        if arguments.check:
+            command.check(Path(arguments.link))
+        elif arguments.make_certificate:
+            command.make_certificate(Path(arguments.link))
+        else:
+            command.run(Path(arguments.link), arguments.dry_run)
+
+
+def demo(arguments: Namespace) -> None:
+    with needs_extra("connect", "`kmhe demo`"):
+        from kmhe.connect.demo import run_demo
+    run_demo(Path(arguments.folder) if arguments.folder else None)
 
 
 def init(arguments: Namespace) -> None:

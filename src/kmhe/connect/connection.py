@@ -85,13 +85,12 @@ class Client(ABC):
 class Connection(threading.Thread):
     """With no `cursor`, nothing is written."""
 
-    def __init__(self, client: Client, board: Board, inbox: Inbox, cursor: Cursor | None, is_first: bool) -> None:
+    def __init__(self, client: Client, board: Board, inbox: Inbox, cursor: Cursor | None) -> None:
         super().__init__(name=client.protocol, daemon=True)
         self.client = client
         self._board = board
         self._inbox = inbox
         self._cursor = cursor
-        self._is_first = is_first  # until it has been connected once
         self._wake = threading.Event()
         self._stopping = threading.Event()
         self._probe_due = math.inf  # a moment
@@ -128,7 +127,7 @@ class Connection(threading.Thread):
                 self._serve()
                 is_broken = False
             except Broken as error:
-                if isinstance(error, Refused) and self._is_first:
+                if isinstance(error, Refused) and not self._board.counts[f"connections:{protocol}"]:
                     raise KmheError(f"{protocol}: {self.client.server} {error}") from None
                 self._board.report(protocol, f"{self.client.server} {error} The service keeps trying.")
             finally:
@@ -148,7 +147,6 @@ class Connection(threading.Thread):
 
     def _serve(self) -> None:
         protocol = self.client.protocol
-        self._is_first = False
         self._begin_session()
         self._board.is_connected[protocol] = True
         self._board.counts[f"connections:{protocol}"] += 1

@@ -47,8 +47,9 @@ class LabFile:
             return None
         if not self._path.exists():
             raise KmheError(f"{self._path}: does not exist yet.")
+        results = self._read(served) if parts else []
         self._mark = mark
-        return self._read(served) if parts else []
+        return results
 
     def _read(self, served: Served) -> list[Reading]:
         model = served.model

@@ -230,6 +230,12 @@ class Link(Section):
         """The protocol of the readings."""
         return self.protocol_of(next(iter(self.read.values())).address)
 
+    @property
+    def protocols(self) -> list[Protocol]:
+        """Those that are in use."""
+        protocols: list[Protocol] = ["opcua", "mqtt"]
+        return [protocol for protocol in protocols if self.reads_from(protocol) or self.writes_to(protocol)]
+
     def reads_from(self, protocol: Protocol) -> dict[str, Tag]:
         """The signals and lab results that come by that protocol."""
         tags = self.read | self.labs.read

@@ -78,60 +78,63 @@ def _timescale(model: Fitted, version: str, link: Link) -> Timescale:
 
 
 class ModelSource:
-    """Follows link.yaml's `model`. A copy of the one in service stands in while that cannot be had."""
+    """Follows link.yaml's `model`. A copy of the one in service stands in while the registry cannot be had."""
 
     def __init__(self, link: Link, copy: Path) -> None:
         assert link.model
         self._link = link
         self._address = link.model
         self._copy = copy
-        self._seen: object = None  # tells the version that was last loaded
+        self._mark: object = None  # tells the version that was last loaded
+        self._loaded: Served | KmheError = KmheError("No model has been loaded.")
 
-    def first(self) -> Served:
+    def first(self, may_use_copy: bool = True) -> Served:
         try:
-            loaded = self._load_if_new()
+            return self._load()
         except KmheError as error:
-            if not (is_registered(self._address) and self._copy.exists()):
+            if not (may_use_copy and is_registered(self._address) and self._copy.exists()):
                 raise
             log.warning("%s Going on with the last model, from %s.", error, self._copy)
-            loaded = read_model(self._copy), f"the last copy of {self._address}"
-        assert loaded is not None
-        return serve(*loaded, self._link)
+            return serve(read_model(self._copy), f"the last copy of {self._address}", self._link)
 
     def newer_than(self, served: Served) -> Served | None:
-        """Raises KmheError if the address gives no model, or a new one that cannot take over."""
-        loaded = self._load_if_new()
-        if loaded is None:
-            return None
+        """Raises KmheError if the address gives no model, or one that cannot take over."""
         try:
-            newer = serve(*loaded, self._link)
-            if newer.timescale != served.timescale:
-                raise KmheError(f"model: {newer.version} has other times or another step than the journal.")
+            newest = self._load()
+            if newest.timescale != served.timescale:
+                raise KmheError(f"{newest.version} has other times or another step than the journal.")
         except KmheError as error:
-            raise KmheError(f"The new model was refused. {error}") from None
-        return None if (newer.fingerprint, newer.version) == (served.fingerprint, served.version) else newer
+            raise KmheError(f"Going on with {served.version}. {error}") from None
+        return None if (newest.fingerprint, newest.version) == (served.fingerprint, served.version) else newest
 
     def keep_copy(self, served: Served) -> None:
         if is_registered(self._address):
             write_model(served.model, self._copy)
 
-    def _load_if_new(self) -> tuple[Fitted, str] | None:
+    def _load(self) -> Served:
+        """Each version is read and judged once."""
         if is_registered(self._address):
             with needs_extra("tracking", f"Loading {self._address}"):
                 from kmhe.tracking.registry import load_registered, registered_version
             version = registered_version(self._address)
-            if version == self._seen:
-                return None
-            model = load_registered(version)
-            self._seen = version
-            return model, version
-        path = Path(self._address)
-        mark = file_mark(path)
-        if mark and mark == self._seen:
-            return None
-        model = read_model(path)
-        self._seen = mark
-        return model, f"{path.name} ({fingerprint(model)[:8]})"
+            if version != self._mark:
+                self._judge(load_registered(version), version, version)
+        else:
+            path = Path(self._address)
+            mark = file_mark(path)
+            if mark is None or mark != self._mark:
+                model = read_model(path)
+                self._judge(model, f"{path.name} ({fingerprint(model)[:8]})", mark)
+        if isinstance(self._loaded, KmheError):
+            raise KmheError(str(self._loaded))
+        return self._loaded
+
+    def _judge(self, model: Fitted, version: str, mark: object) -> None:
+        self._mark = mark
+        try:
+            self._loaded = serve(model, version, self._link)
+        except KmheError as error:
+            self._loaded = error
 
 
 def file_mark(path: Path) -> tuple[int, int, int] | None:

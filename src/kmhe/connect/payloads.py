@@ -70,7 +70,7 @@ class PayloadReader:
         if value is _ABSENT:
             raise ValueError(f"has no field '{fields.value}'. Name the right one under mqtt.fields")
         limit = value[0] if route.is_lab and isinstance(value, str) and value.startswith(("<", ">")) else ""
-        number = _to_number(str(value)[1:] if limit else value)
+        number = to_number(str(value)[1:] if limit else value)
         stamp = None if content is None else _optional_field(content, fields.time, "time")
         mark = None if content is None else _optional_field(content, fields.quality, "quality")
         source_time = None
@@ -116,7 +116,7 @@ def _optional_field(content: dict[str, Any], path: str, usual: str) -> object:
     return None if found is _ABSENT else found
 
 
-def _to_number(value: object) -> float:
+def to_number(value: object) -> float:
     if value is None:
         return math.nan
     if isinstance(value, str) and (switch := switch_value(value)) is not None:

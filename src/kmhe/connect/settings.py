@@ -24,7 +24,8 @@ class ConnectSettings:
     opcua_session_timeout: float = 30.0  # short, since a PLC has few sessions and a killed service leaves one open
     publishing_interval: float = 0.05
     server_queue: int = 1000  # values of each tag that an OPC UA server keeps between two publications
-    tag_check_interval: float = 2.0  # between looks for tags that have vanished or come back
+    tag_check_interval: float = 0.5  # between looks for tags that have vanished or come back
+    nodes_per_check: int = 25
     nodes_per_request: int = 100  # PLCs refuse long requests
     history_readings: int = 20_000  # that are fetched at a time, of all tags together
     heartbeat_interval: float = 1.0

@@ -15,5 +15,7 @@ Pictures are PNG files, which need no browser:
     png                            draws a description with matplotlib
     results_page                   a page with a table and such pictures
 
-Both take their colours from `colours`, and their page frame from `rendering` and templates/frame.html.jinja.
+`live_page` is the page of `kmhe connect`. Its templates/live.js draws in plain SVG, since it does so every second.
+
+All take their colours from `colours`, and their page frame from `rendering` and templates/frame.html.jinja.
 """

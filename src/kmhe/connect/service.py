@@ -1,0 +1,245 @@
+"""The service's loop. After any fault of the disk it starts again from what is there, as it would after a kill."""
+
+import errno
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from kmhe.connect.admission import ClockSetRight
+from kmhe.connect.board import Board
+from kmhe.connect.connection import Client, Connection
+from kmhe.connect.estimation import Estimation
+from kmhe.connect.events import Connected, Delivery, Disconnected, Event, Failed, Heard, Inbox, Interrupted, NewModel
+from kmhe.connect.folder import Folder
+from kmhe.connect.journal import Journal
+from kmhe.connect.link import Protocol
+from kmhe.connect.models import ModelSource, Served
+from kmhe.connect.outbox import Cursor, Estimate, Outbox
+from kmhe.connect.recorder import Recorder
+from kmhe.connect.settings import CONNECT
+from kmhe.connect.watchers import make_watchers
+from kmhe.errors import KmheError
+
+_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EROFS)
+
+log = logging.getLogger(__name__)
+
+
+class Service:
+    """
+    Args:
+        path: The folder, which the caller has locked.
+        show: Gets each new estimate.
+    """
+
+    def __init__(
+        self, board: Board, path: Path, models: ModelSource | None, show: Callable[[Estimate], None] | None = None
+    ) -> None:
+        self.stopping = threading.Event()
+        self._board = board
+        self._path = path
+        self._models = models
+        self._show = show
+
+    def run(self) -> None:
+        """Until `stopping` is set."""
+        board = self._board
+        while not self.stopping.is_set():
+            try:
+                self._run_once()
+            except (OSError, KmheError) as error:
+                cause = error if isinstance(error, OSError) else error.__context__
+                if not (isinstance(cause, OSError) and cause.errno in _DISK_FAULTS):
+                    raise
+                board.report("folder", f"{self._path} cannot be written ({cause.strerror}). Nothing is read meanwhile.")
+                self.stopping.wait(CONNECT.disk_retry)
+
+    def _run_once(self) -> None:
+        folder = Folder(self._path, self._board.link.max_size)
+        try:
+            _Run(self._board, folder, self._models, self._show).go_on(self.stopping)
+        except ClockSetRight:
+            log.warning("The source's clock has come back from the future. Earlier rows are in %s.", folder.archive())
+
+
+def make_client(
+    protocol: Protocol, board: Board, inbox: Inbox, identity: str | None, latest_times: Callable[[], dict[str, float]]
+) -> Client:
+    if protocol == "mqtt":
+        from kmhe.connect.mqtt import MqttClient
+
+        return MqttClient(board, inbox, identity)
+    from kmhe.connect.opcua.client import OpcuaClient
+
+    return OpcuaClient(board, inbox, latest_times)
+
+
+class _Run:
+    """Making one recovers from the folder."""
+
+    def __init__(
+        self, board: Board, folder: Folder, models: ModelSource | None, show: Callable[[Estimate], None] | None
+    ) -> None:
+        self._board = board
+        self._folder = folder
+        self._models = models
+        self._show = show
+        self._inbox = Inbox()
+        self._journal = Journal(folder)
+        if board.served:
+            folder.settle(board.served.timescale)
+        else:
+            folder.checkpoint.unlink(missing_ok=True)
+        self._outbox = Outbox(folder) if board.served else None
+        board.outbox = self._outbox
+        board.row_moment = self._moment_of_last_row()
+        cursors = {protocol: self._open_cursor(protocol) for protocol in board.link.protocols}
+        estimation = self._start_estimation(board.served) if board.served else None
+        self._recorder = Recorder(board, folder, self._journal, estimation)
+        self._connections = {protocol: self._connect(protocol, cursor) for protocol, cursor in cursors.items()}
+        self._saved = -math.inf  # a moment
+        self._files = ("",)  # the newest at that moment
+        self._tidy_if_due(time.monotonic())
+
+    def go_on(self, stopping: threading.Event) -> None:
+        watchers = make_watchers(self._board, self._inbox, self._models)
+        for thread in (*self._connections.values(), *watchers):
+            thread.start()
+        try:
+            while not stopping.is_set():
+                self._go_round(self._inbox.take(CONNECT.commit_interval))
+            self._tidy(time.monotonic())
+        finally:
+            self._board.loop_moment = -math.inf
+            self._inbox.close()
+            for watcher in watchers:
+                watcher.stop()
+            for connection in self._connections.values():
+                connection.stop()
+            for connection in self._connections.values():
+                connection.join(2 * CONNECT.timeout)
+
+    def _go_round(self, events: Sequence[Event]) -> None:
+        board = self._board
+        recorder = self._recorder
+        waited_until = None
+        newer_model = None
+        for event in events:
+            if isinstance(event, Delivery):
+                recorder.take(event)
+            elif isinstance(event, Failed):
+                raise event.error
+            elif isinstance(event, NewModel):
+                newer_model = event.served
+            elif event.protocol == board.link.source:
+                waited_until = self._follow_source(event, waited_until)
+        files = self._folder.readings.end
+        now = time.monotonic()
+        recorder.commit(now)
+        if files != self._folder.readings.end:
+            board.report("folder", None)
+        if recorder.estimation:
+            self._close_rows(recorder.estimation, waited_until)
+            self._connections[board.link.source].ask_probe(recorder.watermark.next_due)
+        if newer_model and recorder.is_settled:  # or else it is offered again
+            self._change_model(newer_model)
+        self._tidy_if_due(now)
+        board.loop_moment = now
+
+    def _follow_source(
+        self, event: Interrupted | Connected | Heard | Disconnected, waited_until: float | None
+    ) -> float | None:
+        """Return the moment up to which all has been heard and has had its wait, if this round has shown one."""
+        watermark = self._recorder.watermark
+        if isinstance(event, Heard):
+            return event.asked - self._board.link.wait if watermark.advance(event) else waited_until
+        if isinstance(event, Interrupted):
+            self._recorder.forget_values()
+        else:
+            watermark.restart(time.monotonic() if isinstance(event, Connected) else math.inf)
+        return None
+
+    def _close_rows(self, estimation: Estimation, waited_until: float | None) -> None:
+        recorder = self._recorder
+        watermark = recorder.watermark
+        pending = estimation.rows.pending
+        count = 0
+        if len(pending) > CONNECT.max_pending_readings:
+            count = estimation.close_rows(max(watermark.time, pending.middle), 0.0)
+        elif waited_until is not None:
+            knows_silence = self._board.link.source == "opcua" and recorder.clock and recorder.is_settled
+            silent_until = recorder.clock.time_at(waited_until) if recorder.clock and knows_silence else -math.inf
+            count = estimation.close_rows(watermark.time, watermark.quiet, silent_until)
+        if count:
+            self._announce(estimation, count)
+
+    def _announce(self, estimation: Estimation, count: int) -> None:
+        board = self._board
+        board.row_moment = time.monotonic()
+        for connection in self._connections.values():
+            connection.wake()
+        board.counts["rows"] += count
+        if estimation.sensor.alarms and not board.alarms:
+            log.warning("%s", " ".join(estimation.sensor.alarms))
+        board.alarms = estimation.sensor.alarms
+        if self._show and self._outbox:
+            for estimate in self._outbox.recent()[-count:]:
+                self._show(estimate)
+
+    def _start_estimation(self, served: Served) -> Estimation:
+        assert self._outbox and self._models
+        estimation = Estimation(served, self._folder, self._journal, self._outbox)
+        estimation.save()
+        self._models.keep_copy(served)
+        self._board.served = served
+        self._board.alarms = estimation.sensor.alarms
+        return estimation
+
+    def _change_model(self, served: Served) -> None:
+        present = self._recorder.estimation
+        assert present and self._models
+        if served.version == present.served.version and served.fingerprint == present.served.fingerprint:
+            return
+        if served.fingerprint == present.served.fingerprint:
+            present.served = self._board.served = served
+            return
+        present.save()
+        self._recorder.change_model(self._start_estimation(served))
+        log.warning("model: %s has taken over.", served.version)
+
+    def _tidy_if_due(self, now: float) -> None:
+        if now - self._saved >= CONNECT.checkpoint_interval or self._folder.newest_files != self._files:
+            self._tidy(now)
+
+    def _tidy(self, now: float) -> None:
+        """The checkpoint comes first, so that no file goes which a start would need."""
+        self._journal.commit()
+        if self._recorder.estimation:
+            self._recorder.estimation.save()
+        self._folder.make_room()
+        self._saved = now
+        self._files = self._folder.newest_files
+
+    def _moment_of_last_row(self) -> float:
+        paths = self._folder.estimates.paths()
+        return time.monotonic() - max(time.time() - paths[-1].stat().st_mtime, 0) if paths else -math.inf
+
+    def _open_cursor(self, protocol: Protocol) -> Cursor | None:
+        path = self._folder.state / f"{protocol}.sent"
+        if self._board.is_dry_run or not self._board.link.writes_to(protocol):
+            path.unlink(missing_ok=True)  # a tag that is added later gets no old rows
+            return None
+        return Cursor(path, self._outbox.latest if self._outbox else None)
+
+    def _connect(self, protocol: Protocol, cursor: Cursor | None) -> Connection:
+        identity = None if self._board.is_dry_run else self._folder.identity
+        client = make_client(protocol, self._board, self._inbox, identity, self._latest_times)
+        return Connection(client, self._board, self._inbox, cursor)
+
+    def _latest_times(self) -> dict[str, float]:
+        """By tag, in Unix seconds."""
+        rate = self._folder.timescale.per_second if self._folder.timescale else None
+        return {name: latest / rate for name, latest in dict(self._recorder.latest).items()} if rate else {}
