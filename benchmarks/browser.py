@@ -28,7 +28,7 @@ def chromium(width: int = 1200, height: int = 1400) -> Iterator[Chrome]:
     options.binary_location = found[0]
     for flag in ("--headless", "--disable-gpu", "--disable-dev-shm-usage", "--hide-scrollbars", *_QUIET.split()):
         options.add_argument(flag)
-    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND")
+    options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
     options.add_argument(f"--window-size={width},{height}")
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         options.add_argument("--no-sandbox")  # It does not start as root otherwise.

@@ -24,7 +24,6 @@ from kmhe.errors import KmheError
 _SWITCH_INTERVAL = 0.001  # seconds for which a thread keeps Python to itself. A row passes through several.
 
 
-
 def run(path: Path, is_dry_run: bool = False) -> None:
     """Until it is interrupted."""
     link = load_link(path)

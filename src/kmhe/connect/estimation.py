@@ -25,7 +25,6 @@ from kmhe.tables.journal import BAD, GOOD, HELD, UNCERTAIN
 _MODEL_MARK = 12  # characters of a fingerprint in the log
 
 
-
 class Estimation:
     """
     Attributes:

@@ -1,11 +1,11 @@
 """The results in a lab's file, which may grow. It is read as `kmhe estimate --labs` reads it."""
 
 import logging
-import os
+from contextlib import suppress
 from datetime import datetime
-from pathlib import Path
 
 import numpy as np
+import tzlocal
 
 from kmhe.connect.events import Reading
 from kmhe.connect.link import Link
@@ -26,10 +26,15 @@ log = logging.getLogger(__name__)
 def plant_zone(link: Link, served: Served | None) -> str:
     """That of the times which name none: the link's, the model's, or else this machine's."""
     model_zone = served.model.details.reading.zone if served else None
-    machine_zone = os.environ.get("TZ") or str(Path("/etc/localtime").resolve()).partition("zoneinfo/")[2]
-    if parse_zone(machine_zone) is None:
-        machine_zone = f"{datetime.now().astimezone():%z}"
-    return link.zone or model_zone or machine_zone
+    return link.zone or model_zone or _machine_zone()
+
+
+def _machine_zone() -> str:
+    with suppress(KeyError, ValueError, OSError):
+        name = tzlocal.get_localzone_name()
+        if name and parse_zone(name):
+            return name
+    return f"{datetime.now().astimezone():%z}"
 
 
 class LabFile:
@@ -69,5 +74,7 @@ class LabFile:
         times = sampled - shift_on_clock(source.reader.options.lab_shift, clock._replace(values=sampled))
         return [
             Reading(model.columns.states[state], SourceTime(time, time), value, GOOD, limit=_LIMITS[side])
-            for time, state, value, side in zip(times.tolist(), table["state"], table["value"], table["side"], strict=True)
+            for time, state, value, side in zip(
+                times.tolist(), table["state"], table["value"], table["side"], strict=True
+            )
         ]

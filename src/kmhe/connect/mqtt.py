@@ -5,7 +5,7 @@ import queue
 import socket
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -71,13 +71,15 @@ class MqttClient(Client):
         properties.MaximumPacketSize = CONNECT.max_packet_bytes
         settings = self._settings
         try:
-            client.connect(settings.host, settings.used_port, 15, clean_start=not self._client_id, properties=properties)
+            client.connect(
+                settings.host, settings.used_port, 15, clean_start=not self._client_id, properties=properties
+            )
         except ssl.SSLCertVerificationError as error:
             raise Refused(f"has a certificate that is not trusted ({error.verify_message}). Check mqtt.ca.") from None
         except (OSError, UnicodeError) as error:
             raise Broken(f"cannot be reached ({getattr(error, 'strerror', None) or error}).") from None
-        if connection := client.socket():
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
+        if isinstance(connection := client.socket(), socket.socket):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         client.loop_start()
         (reason,) = self._await([_CONNECT])
         if reason.is_failure:
@@ -95,9 +97,9 @@ class MqttClient(Client):
         self._paho = None
         connection = client.socket()
         client.disconnect()
-        if is_broken and connection:
+        if is_broken and isinstance(connection, socket.socket):
             with suppress(OSError):
-                socket.socket.shutdown(connection, socket.SHUT_RDWR)  # type: ignore[arg-type]
+                socket.socket.shutdown(connection, socket.SHUT_RDWR)  # not by TLS, which its thread is using
         client.loop_stop()
 
     def probe(self) -> None:
@@ -145,7 +147,9 @@ class MqttClient(Client):
             else:
                 lines.append(Checked(key, tag.address, found=f"no message in {CONNECT.check_seconds:g} s"))
         untried = "not tried: a broker tells only when something is published"
-        return lines + [Checked(f"write.{name}", topic, "JSON", found=untried) for name, topic in link.writes_to("mqtt").items()]
+        return lines + [
+            Checked(f"write.{name}", topic, "JSON", found=untried) for name, topic in link.writes_to("mqtt").items()
+        ]
 
     @property
     def _connected(self) -> paho.Client:
@@ -155,7 +159,11 @@ class MqttClient(Client):
     def _make_client(self) -> paho.Client:
         """A new one for each connection, so that no message of the last is sent again behind newer ones."""
         client = paho.Client(
-            CallbackAPIVersion.VERSION2, self._client_id, protocol=paho.MQTTv5, reconnect_on_failure=False, manual_ack=True
+            CallbackAPIVersion.VERSION2,
+            self._client_id,
+            protocol=paho.MQTTv5,
+            reconnect_on_failure=False,
+            manual_ack=True,
         )
         client.connect_timeout = CONNECT.timeout
         if self._settings.username:
@@ -172,7 +180,9 @@ class MqttClient(Client):
         client.on_message = self._on_message
         return client
 
-    def _on_connect(self, answer: Callable[..., None], _: Any, __: Any, flags: Any, reason: ReasonCode, ___: Any) -> None:
+    def _on_connect(
+        self, answer: Callable[..., None], _: Any, __: Any, flags: Any, reason: ReasonCode, ___: Any
+    ) -> None:
         if not (reason.is_failure or flags.session_present):
             self._inbox.put(Interrupted("mqtt"))
         answer((_CONNECT, reason))
@@ -215,7 +225,7 @@ class MqttClient(Client):
             self._board.report(f"write.{name}", fault)
         return not reasons or not all(reason.is_failure for reason in reasons)
 
-    def _await(self, numbers: list[int | None]) -> list[Any]:
+    def _await(self, numbers: Sequence[int | None]) -> list[Any]:
         """The answers to the packets with those ids."""
         if None in numbers:
             raise Broken("has closed the connection.")

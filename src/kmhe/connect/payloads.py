@@ -48,7 +48,9 @@ class PayloadReader:
         self._zone = zone
         self._lab_age = link.labs.age
 
-    def read(self, routes: Sequence[Route], payload: bytes, is_fresh: bool, is_retained: bool) -> list[Reading]:
+    def read(
+        self, routes: Sequence[Route], payload: bytes | bytearray, is_fresh: bool, is_retained: bool
+    ) -> list[Reading]:
         """A message with no time of its own is dated now, if it `is_fresh`: it has not waited in the broker."""
         if len(payload) > CONNECT.max_payload_bytes:
             return [_unreadable(route, f"is longer than {CONNECT.max_payload_bytes:,} bytes") for route in routes]
@@ -91,7 +93,7 @@ def _unreadable(route: Route, fault: str) -> Reading:
     return Reading(route.name, None, math.nan, BAD, fault=fault)
 
 
-def _parse(payload: bytes) -> object:
+def _parse(payload: bytes | bytearray) -> object:
     text = payload.decode(errors="replace").removeprefix("\ufeff")
     try:
         return json.loads(text)

@@ -131,7 +131,9 @@ class Recorder:
     def _take_reading(self, stream_time: float | None, reading: Reading, arrived: float) -> None:
         name = reading.name
         is_used = self.estimation is not None and name in self.estimation.signals
-        if reading.quality == GOOD and (not math.isfinite(reading.value) or (is_used and reading.value in self._missing)):
+        if reading.quality == GOOD and (
+            not math.isfinite(reading.value) or (is_used and reading.value in self._missing)
+        ):
             reading = reading._replace(quality=BAD)
         timed = Timed(math.nan if stream_time is None else stream_time, reading, arrived, self._delivery_count)
         if reading.fault:
@@ -193,7 +195,9 @@ class Recorder:
         is_news = timed.time >= latest or (math.isnan(timed.time) and not reading.is_standing)
         if is_news or (reading.is_standing and standing.is_unknown(reading.name)):
             has_own_time = reason in (LATE, DOUBLED) and is_news
-            standing.override(reading.name, timed.time if has_own_time else self._just_after_newest(), reading.usable_value)
+            standing.override(
+                reading.name, timed.time if has_own_time else self._just_after_newest(), reading.usable_value
+            )
 
     def _just_after_newest(self) -> float:
         return math.nextafter(self.clock.newest, math.inf) if self.clock else -math.inf

@@ -101,7 +101,7 @@ class _Run:
         self._recorder = Recorder(board, folder, self._journal, estimation)
         self._connections = {protocol: self._connect(protocol, cursor) for protocol, cursor in cursors.items()}
         self._saved = -math.inf  # a moment
-        self._files = ("",)  # the newest at that moment
+        self._files: tuple[str, ...] = ()  # the newest at that moment
         self._tidy_if_due(time.monotonic())
 
     def go_on(self, stopping: threading.Event) -> None:

@@ -67,7 +67,7 @@ class SoftSensor:
         return estimates, status
 
     def requeue_labs(self) -> None:
-        """After the scheduler's log of results has been restored or trimmed."""
+        """Take up the scheduler's log of results as it is now."""
         self.scheduler.add_results(None, None, 0)
 
     def update_alarms(self) -> None:
@@ -81,6 +81,7 @@ class SoftSensor:
             self.scheduler.finish()
             source = LabSource(self._served.model, Labs(paths), ReadingOptions(), None, growing=True)
             self.scheduler.add_results(source, None, 0)
+            self.requeue_labs()  # or else a note would say of each new result that it has not acted yet
 
 
 @lru_cache(maxsize=256)

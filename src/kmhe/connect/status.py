@@ -135,7 +135,7 @@ def _counter(name: str, text: str, label: str, values: dict[str, int]) -> Metric
     return family
 
 
-def _gauge(name: str, text: str, label: str, values: dict[str, Any]) -> Metric:
+def _gauge(name: str, text: str, label: str, values: dict[Any, Any]) -> Metric:
     family = GaugeMetricFamily(f"kmhe_{name}", text, labels=[label])
     for key, value in values.items():
         family.add_metric([key], value)

@@ -1,7 +1,9 @@
 """How source times become stream times, and how those are written.
 
 A model that was fitted on dates works in Unix seconds. One that was fitted on plain numbers takes the numbers that
-readings bring, or else dates, which link.yaml's `period` scales: stream time = Unix seconds · model's period / `period`.
+readings bring, or else dates, which link.yaml's `period` scales:
+
+    stream time = Unix seconds · the model's period / `period`
 """
 
 import datetime as dt

@@ -32,7 +32,7 @@ class _Server(ThreadingHTTPServer):
         self.is_private = is_loopback(host)
         self.page = live_page().encode()
         self.registry = CollectorRegistry()
-        self.registry.register(Metrics(board))  # type: ignore[arg-type]
+        self.registry.register(Metrics(board))
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._places = threading.BoundedSemaphore(_MAX_VISITORS)
         super().__init__((host, port), _Handler)

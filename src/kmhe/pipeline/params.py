@@ -8,19 +8,17 @@ from pydantic import (
     Field,
     NonNegativeInt,
     PositiveInt,
-    ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
-from kmhe.errors import KmheError
 from kmhe.pipeline.campaign_params import Campaigns, Live, Schedules
 from kmhe.pipeline.method_params import Build, Train
 from kmhe.storage.sections import Section, Share, parse_sections
+from kmhe.storage.settings_file import read_params_file
 from kmhe.tables.options import ReadingOptions, reading_options
 from kmhe.tracking.naming import check_name, use_name_of
-from kmhe.storage.settings_file import read_params_file
 
 VERSION = 1
 

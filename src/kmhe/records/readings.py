@@ -35,7 +35,7 @@ class Readings(NamedTuple):
         return cls(numbers, *map(np.concatenate, zip(*signals, strict=True)))
 
     def select(self, which: np.ndarray | slice) -> Self:
-        return type(self)(*(column[which] for column in self))
+        return type(self)(self.signals[which], self.times[which], self.values[which], self.is_held[which])
 
     def join(self, other: "Readings") -> Self:
         return type(self)(*map(np.concatenate, zip(self, other, strict=True)))

@@ -52,9 +52,9 @@ def read_histories(session: Session, histories: list[History]) -> Iterator[list[
 def _fetch(session: Session, history: History, page: int) -> None:
     """Pages go by time, since a server has few continuation points."""
     start = dt.datetime.fromtimestamp(max(history.since - _OVERLAP, history.last), dt.UTC)
-    details = ua.ReadRawModifiedDetails(False, start, _END, page, False)  # type: ignore[arg-type]
+    details = ua.ReadRawModifiedDetails(False, start, _END, page, False)
     node = ua.HistoryReadValueId(history.node)
-    request = ua.HistoryReadParameters(details, ua.TimestampsToReturn.Source, False, [node])  # type: ignore[arg-type]
+    request = ua.HistoryReadParameters(details, ua.TimestampsToReturn.Source, False, [node])
     try:
         (result,) = session.call(session.services.history_read(request))
     except (ServiceFault, ValueError):

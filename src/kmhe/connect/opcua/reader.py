@@ -78,7 +78,9 @@ class Reader:
         names = self._names[self._next_to_check : self._next_to_check + CONNECT.nodes_per_check]
         self._next_to_check = 0 if names[-1] == self._names[-1] else self._next_to_check + len(names)
         nodes = self._find([name for name in names if name in self._items])
-        for name, answer in zip(nodes, self._session.read(list(nodes.values()), ua.AttributeIds.NodeClass), strict=True):
+        for name, answer in zip(
+            nodes, self._session.read(list(nodes.values()), ua.AttributeIds.NodeClass), strict=True
+        ):
             if answer.StatusCode and answer.StatusCode.value in _GONE:
                 self._drop(name)
         self._monitor([name for name in self._names if name not in self._items])
@@ -129,7 +131,9 @@ class Reader:
     def _create_items(self, nodes: dict[str, ua.NodeId], with_filter: bool) -> dict[str, ua.MonitoredItemCreateResult]:
         items = []
         for name, node in nodes.items():
-            item = ua.MonitoredItemCreateRequest(ua.ReadValueId(node, ua.AttributeIds.Value), ua.MonitoringMode.Reporting)
+            item = ua.MonitoredItemCreateRequest(
+                ua.ReadValueId(node, ua.AttributeIds.Value), ua.MonitoringMode.Reporting
+            )
             asked = item.RequestedParameters
             asked.ClientHandle = self._names.index(name)
             asked.QueueSize = CONNECT.server_queue

@@ -20,8 +20,8 @@ from kmhe.errors import KmheError
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-_NAMESPACES = ua.NodeId(ua.ObjectIds.Server_NamespaceArray)
-_SERVER_STATE = ua.NodeId(ua.ObjectIds.Server_ServerStatus_State)
+_NAMESPACES = ua.NodeId(ua.Int32(ua.ObjectIds.Server_NamespaceArray))
+_SERVER_STATE = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_State))
 _BAD_USER = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid", "BadUserSignatureInvalid")
 _NEVER = 1e9  # seconds between asyncua's own health checks
 
@@ -96,11 +96,13 @@ class Session:
         assert parts is not None
         if parts["uri"] not in self._namespaces:
             return None
+        namespace = self._namespaces.index(parts["uri"])
+        kind, _, identifier = parts["identifier"].partition("=")
+        if kind == "s":  # asyncua's parser would split a name at its semicolons
+            return ua.NodeId(ua.String(identifier), ua.Int16(namespace))
         try:
-            return ua.NodeId.from_string(f"ns={self._namespaces.index(parts['uri'])};{parts['identifier']}")
+            return ua.NodeId.from_string(f"ns={namespace};{kind}={identifier}")
         except ua.UaError:
-            if parts["identifier"].startswith("s="):  # that parser splits a name at its semicolons
-                return ua.NodeId(parts["identifier"][2:], ua.Int16(self._namespaces.index(parts["uri"])))
             return None
 
     def check_namespaces(self) -> None:

@@ -4,10 +4,9 @@ Many PLCs refuse a value that comes with a time or a quality. Such a tag is *bar
 and one that is not good only if a status tag can say so.
 """
 
-import datetime as dt
 import logging
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from asyncua import ua
@@ -20,15 +19,15 @@ from kmhe.tables.journal import BAD, GOOD, UNCERTAIN
 
 Type = ua.VariantType
 FLOATS = (Type.Float, Type.Double)
-_INTEGERS = {
-    Type.SByte: np.int8,
-    Type.Byte: np.uint8,
-    Type.Int16: np.int16,
-    Type.UInt16: np.uint16,
-    Type.Int32: np.int32,
-    Type.UInt32: np.uint32,
-    Type.Int64: np.int64,
-    Type.UInt64: np.uint64,
+_INTEGERS = {  # the bits that each has for positive numbers
+    Type.SByte: 7,
+    Type.Byte: 8,
+    Type.Int16: 15,
+    Type.UInt16: 16,
+    Type.Int32: 31,
+    Type.UInt32: 32,
+    Type.Int64: 63,
+    Type.UInt64: 64,
 }
 SCALARS = (*FLOATS, *_INTEGERS, Type.Boolean, Type.String)
 _CODES = {GOOD: ua.StatusCodes.Good, UNCERTAIN: ua.StatusCodes.Uncertain, BAD: ua.StatusCodes.Bad}
@@ -49,7 +48,7 @@ def type_of(session: Session, node: ua.NodeId) -> Type | str:
         return declared.StatusCode.name
     data_type = declared.Value.Value if declared.Value else None
     if isinstance(data_type, ua.NodeId) and data_type.NamespaceIndex == 0 and data_type.Identifier in range(1, 22):
-        return Type(data_type.Identifier)
+        return Type(cast(int, data_type.Identifier))
     (present,) = session.read([node], ua.AttributeIds.Value)  # of a derived or an abstract type
     return present.Value.VariantType if present.Value and present.Value.Value is not None else Type.Double
 
@@ -114,7 +113,7 @@ class Writer:
         if name not in self._bare:
             is_stale = estimate.status == STALE and estimate.quality != BAD
             code = ua.StatusCodes.UncertainLastUsableValue if is_stale else _CODES[estimate.quality]
-            value = ua.DataValue(variant, ua.StatusCode(code), SourceTimestamp=self._date_of(estimate))
+            value = ua.DataValue(variant, ua.StatusCode(ua.UInt32(code)), SourceTimestamp=self._date_of(estimate))
             answer = self._ask(target, value)
             if answer != "BadWriteNotSupported":
                 return self._report(name, answer)
@@ -123,8 +122,9 @@ class Writer:
                 log.warning("write.%s: takes no quality, so it only gets good estimates. Add write.status.", name)
         return self._write(name, target, ua.DataValue(variant, StatusCode=None)) if may_be_bare else True
 
-    def _date_of(self, estimate: Estimate) -> dt.datetime | None:
-        return self._board.served.timescale.to_date(estimate.time) if self._board.served else None
+    def _date_of(self, estimate: Estimate) -> ua.DateTime | None:
+        assert self._board.served
+        return cast(ua.DateTime | None, self._board.served.timescale.to_date(estimate.time))
 
     def _target(self, name: str, is_estimate: bool) -> Target | None:
         if name in self._targets or name not in self._addresses:
@@ -171,4 +171,4 @@ def _to_variant(kind: Type, number: int, text: str) -> ua.Variant:
         return ua.Variant(bool(number % 2), kind)
     if kind in FLOATS:
         return ua.Variant(float(number), kind)
-    return ua.Variant(number % (int(np.iinfo(_INTEGERS[kind]).max) + 1), kind)
+    return ua.Variant(number % 2 ** _INTEGERS[kind], kind)
