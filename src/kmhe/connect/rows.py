@@ -131,7 +131,10 @@ class Rows:
         for _ in range(_MAX_CONFIRMING_ROUNDS):
             rows, _ = self._try(self._holding_place, ready, closes_scan)
             rows = rows.cut(slice(0, int(np.searchsorted(rows.times, until, "right"))))
-            added = self._add_confirmations(self._standing.confirm(rows, self._served.tags))
+            exist_anyway = rows.is_new.any(axis=1)
+            if self._standing.overrides and not exist_anyway.all():
+                exist_anyway |= np.isin(rows.times, self._try(self.place, ready, closes_scan)[0].times)
+            added = self._add_confirmations(self._standing.confirm(rows, self._served.tags, exist_anyway))
             if not len(added.times):
                 break
             ready = ready.join(added)
@@ -169,6 +172,7 @@ class Rows:
             _, self.place = self.place.add(ready.select(belongs), closes=True)
         self.pending.drop_up_to(limit)
         self.done = done
+        self._standing.release(done)
         self._move_closed()
         if self.place.done < done - SAME_ROW * self.place.period:  # only the next reading has brought that row
             self.closed = max(self.closed, math.nextafter(self.pending.first_after(limit), -math.inf))

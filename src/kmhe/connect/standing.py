@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kmhe.arrays import Mask
 from kmhe.records.resampling import Resampled
 
 
@@ -39,7 +40,7 @@ class Standing:
         self.is_changed = False
 
     def override(self, name: str, after: float, value: float) -> None:
-        if name in self.names:
+        if not (math.isnan(value) and self.is_unknown(name)):
             self.overrides[name] = Override(after, value)
             self.is_changed = True
 
@@ -51,8 +52,8 @@ class Standing:
     def forget(self, after: float) -> None:
         """From that time on, changes may have been missed."""
         for name in self.names:
-            if not self.is_unknown(name):
-                self.override(name, after, math.nan)
+            earlier = self.overrides.get(name)
+            self.override(name, earlier.after if earlier and math.isnan(earlier.value) else after, math.nan)
 
     def note_reading(self, name: str, time: float) -> None:
         """The journal has got a reading, which ends an override."""
@@ -62,27 +63,38 @@ class Standing:
             else:
                 self.overrides[name] = override._replace(until=min(override.until, time))
 
-    def confirm(self, rows: Resampled, tags: Sequence[str]) -> list[Confirmation]:
+    def confirm(self, rows: Resampled, tags: Sequence[str], exist_anyway: Mask) -> list[Confirmation]:
         """The readings that the rows lack. `rows` were made as if these tags' values held for ever.
 
         An override changes the rows after its own, so it comes first, and the caller then asks again.
+
+        Args:
+            exist_anyway: For each row, whether a replay would have it with no confirmation.
         """
-        lacks_reading = ~rows.is_new & np.array([name in self.names for name in tags])
-        if overridden := self._apply_overrides(rows, tags, lacks_reading):
-            return overridden
-        cells = zip(*np.nonzero(lacks_reading & ~np.isnan(rows.readings)), strict=True)
+        is_silent = ~rows.is_new & np.array([name in self.names for name in tags])
+        is_unknown = np.zeros(is_silent.shape, bool)
+        changes = []
+        for signal, name in enumerate(tags):
+            if override := self.overrides.get(name):
+                applies = is_silent[:, signal] & (rows.times >= override.after) & (rows.times < override.until)
+                if math.isnan(override.value):
+                    is_unknown[:, signal] = applies
+                elif applies.any():
+                    changes.append(Confirmation(signal, rows.times[applies.argmax()], override.value))
+                    del self.overrides[name]
+        if changes:
+            return changes
+
+        is_held = is_silent & ~np.isnan(rows.readings)
+        is_confirmed = is_held & ~is_unknown
+        # A bad reading ends a hold. It must not make a row of its own in a gap.
+        must_end = is_held & is_unknown & (exist_anyway | is_confirmed.any(axis=1))[:, None]
+        if must_end.any():
+            signals = np.flatnonzero(must_end.any(axis=0)).tolist()
+            return [Confirmation(signal, rows.times[must_end[:, signal].argmax()], math.nan) for signal in signals]
+        cells = zip(*np.nonzero(is_confirmed), strict=True)
         return [Confirmation(int(signal), rows.times[row], rows.readings[row, signal]) for row, signal in cells]
 
-    def _apply_overrides(self, rows: Resampled, tags: Sequence[str], lacks_reading: np.ndarray) -> list[Confirmation]:
-        confirmations = []
-        for signal, name in enumerate(tags):
-            override = self.overrides.get(name)
-            if override is None:
-                continue
-            applies = lacks_reading[:, signal] & (rows.times >= override.after) & (rows.times < override.until)
-            if applies.any() or (rows.times >= override.until).any():
-                del self.overrides[name]
-            for row in np.flatnonzero(applies)[:1]:
-                if not np.array_equal(rows.readings[row, signal], override.value, equal_nan=True):
-                    confirmations.append(Confirmation(signal, rows.times[row], override.value))
-        return confirmations
+    def release(self, done: float) -> None:
+        """Drop the overrides that no row after that time can need."""
+        self.overrides = {name: override for name, override in self.overrides.items() if override.until > done}

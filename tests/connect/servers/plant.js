@@ -27,7 +27,7 @@ async function makeServer() {
     userCertificateManager: store("users"),
     userManager: { isValidUser: (user, password) => user === "kmhe" && password === "open sesame" },
     maxConnectionsPerEndpoint: 100,
-    serverCapabilities: { maxSessions: 100 },
+    serverCapabilities: { maxSessions: 100, minSupportedSampleRate: 0 }, // every change, however soon
   });
   await server.initialize();
   return { server, trusted };

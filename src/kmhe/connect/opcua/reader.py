@@ -123,10 +123,18 @@ class Reader:
             fault = None
             if result and result.StatusCode.is_good():
                 self._items[name] = result.MonitoredItemId
+                self._note_slow_sampling(name, result.RevisedSamplingInterval / 1000)
             else:
                 reason = result.StatusCode.name if result else "it lacks that namespace"
                 fault = f"The server does not give {self._addresses[name]} ({reason})."
             self._board.report(self._board.link.key_of(name), fault)
+
+    def _note_slow_sampling(self, name: str, seconds: float) -> None:
+        served = self._board.served
+        if served and name in served.tags and seconds > (served.period_seconds or math.inf):
+            log.warning(
+                "read.%s: the server samples it only every %g s, less often than the model's period.", name, seconds
+            )
 
     def _create_items(self, nodes: dict[str, ua.NodeId], with_filter: bool) -> dict[str, ua.MonitoredItemCreateResult]:
         items = []
