@@ -2,14 +2,15 @@
 
     python -m benchmarks.connect [--protocol mqtt|opcua] [--readings 1000000] [--period 0.1]
 
-The model uses all the tags. The delay runs from the end of a row's wait, counted from the time on its readings, until
-another client has its estimate. So it includes the way to the service and back. The server and this script share the
-other core. It needs Linux, and the servers of the tests.
+The model uses all the tags. The service measures the delay from a row's close until the server has taken its estimate.
+This script measures a longer one from outside, which includes the readings' way to the service. The server and this
+script share the other core. It needs Linux, and the servers of the tests.
 """
 
 import argparse
 import json
 import os
+import re
 import socket
 import struct
 import tempfile
@@ -28,8 +29,10 @@ import kmhe
 from tests import links
 
 TAGS = [f"tag{number}" for number in range(500)]
+SENSOR_COUNT = 40  # as the bioreactor has; the others are inputs
 INTERVAL = 0.1  # seconds between a tag's readings
 WAIT = 2.0
+LIMITS = ("0.02", "0.03", "0.04", "0.05", "0.1")  # of the buckets in /metrics
 WARM_UP = 5.0  # seconds whose delays do not count
 
 Send = Callable[[float, np.ndarray], None]
@@ -108,7 +111,8 @@ def node_opcua(folder: Path) -> Iterator[tuple[dict, Send, Callable[[], dict[flo
 
 
 def measure(protocol: str, scan_count: int, period: float, folder: Path) -> None:
-    model = kmhe.fit(simulate(3000, period, 1), sensors=TAGS, states=["x"], method="linear", horizon=2, grid="clock")
+    roles = {"sensors": TAGS[:SENSOR_COUNT], "inputs": TAGS[SENSOR_COUNT:], "states": ["x"]}
+    model = kmhe.fit(simulate(1000, period, 1), **roles, method="linear", horizon=1, grid="clock")
     model.save(folder / "plant.kmhe")
     scans = simulate(scan_count, INTERVAL, 2)[TAGS].to_numpy()
     own_core, service_core = sorted(os.sched_getaffinity(0))[:2]
@@ -131,6 +135,7 @@ def measure(protocol: str, scan_count: int, period: float, folder: Path) -> None
                 megabytes.append(process.memory_info().rss / 1e6)
             share = (sum(process.cpu_times()[:2]) - used_before) / (time.time() - start)
             time.sleep(WAIT + 2)
+            metrics = service.get("/metrics")[1]
             taken = service.metric("readings_total")
             rows = {
                 unix: came for unix, came in arrivals().items() if start + WARM_UP <= unix <= start + number * INTERVAL
@@ -140,7 +145,7 @@ def measure(protocol: str, scan_count: int, period: float, folder: Path) -> None
     delays = [1000 * (came - unix - WAIT) for unix, came in rows.items()]
     print(f"{protocol}, a row every {period:g} s: {taken:,.0f} of {scans.size:,} readings taken, {share:.0%} of a core")
     print(
-        "delay of {:,} rows, ms: median {:.0f}, 99th percentile {:.0f}, most {:.0f}".format(
+        "from the readings' time plus the wait, {:,} rows, ms: median {:.0f}, 99th percentile {:.0f}, most {:.0f}".format(
             len(rows), *np.percentile(delays, [50, 99, 100])
         )
     )
@@ -148,6 +153,9 @@ def measure(protocol: str, scan_count: int, period: float, folder: Path) -> None
         "most memory in each fifth, MB:",
         ", ".join(f"{part.max():.0f}" for part in np.array_split(np.array(megabytes), 5)),
     )
+    counts = dict(re.findall(r'delay_seconds_bucket\{le="(.+)"\} (.+)', metrics))
+    shares = [f"{float(counts[limit]) / float(counts['+Inf']):.2%} in {1000 * float(limit):.0f} ms" for limit in LIMITS]
+    print("from the row's close until the server's answer:", ", ".join(shares))
     print(service.log.partition("\n")[2], end="")
 
 

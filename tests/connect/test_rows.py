@@ -67,8 +67,10 @@ class Bench:
     def wait(self, seconds):
         self.now += seconds
         self.recorder.commit(self.now)
+        self.recorder.acknowledge()
         watermark = self.recorder.watermark
-        if watermark.advance(Heard("mqtt", self.now, self.now)):
+        watermark.hear(Heard("mqtt", self.now, self.now))
+        if watermark.advance(self.now):
             self.estimation.close_rows(watermark.time, watermark.quiet)
 
     def table(self, part):

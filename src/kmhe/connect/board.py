@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from prometheus_client import Histogram
+
 from kmhe.connect.journal import LabResult
 from kmhe.connect.link import Link
 from kmhe.connect.models import Served
@@ -34,6 +36,13 @@ class Board:
         self.alarms: list[str] = []
         self.is_connected: dict[str, bool] = {}  # by protocol
         self.faults: dict[str, str] = {}  # what keeps the service from its work, by a key such as "write.NH4"
+        self.closings: deque[tuple[float, float]] = deque(maxlen=CONNECT.shown_rows)  # a row's time, and its moment
+        self.delays = Histogram(
+            "kmhe_publish_delay_seconds",
+            "From the end of a row's wait until the server has taken its estimate.",
+            buckets=(0.01, 0.02, 0.03, 0.04, 0.05, 0.1, 0.25, 1, 10),
+            registry=None,
+        )
         self.counts: Counter[str] = Counter()
         self.notes: deque[tuple[float, str]] = deque(maxlen=CONNECT.shown_notes)  # with their Unix times
         self.loop_moment = -math.inf  # at which the service's loop last went round

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 
 from kmhe.connect import credentials
 from kmhe.connect.board import Board, show_notes
-from kmhe.connect.connection import Broken, Checked
+from kmhe.connect.client import Broken, Checked
 from kmhe.connect.events import Inbox
 from kmhe.connect.folder import lock_folder
 from kmhe.connect.lab_file import LabFile

@@ -3,12 +3,14 @@
 import math
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from kmhe.connect.models import Served
 from kmhe.connect.settings import CONNECT
 from kmhe.connect.timescale import SourceTime
 from kmhe.tables.journal import GOOD
+from kmhe.tables.spelling import switch_value
 
 
 class Reading(NamedTuple):
@@ -24,6 +26,20 @@ class Reading(NamedTuple):
     @property
     def usable_value(self) -> float:
         return self.value if self.quality == GOOD else math.nan
+
+
+def to_number(value: object) -> float:
+    """A reading's value. Raises ValueError, with the words for its `fault`."""
+    if value is None:
+        return math.nan
+    if isinstance(value, str) and (switch := switch_value(value)) is not None:
+        return float(switch)
+    try:
+        if isinstance(value, float | int) or (isinstance(value, str) and "_" not in value):
+            return float(value)
+    except (ValueError, OverflowError):
+        pass
+    raise ValueError("is no number")
 
 
 class Delivery(NamedTuple):
@@ -103,6 +119,10 @@ class Inbox:
             self._is_urgent.clear()
             self._has_room.notify_all()
         return events
+
+    def paused(self) -> AbstractContextManager[object]:
+        """Its writers wait meanwhile, which leaves the processor to the reader."""
+        return self._has_room
 
     def close(self) -> None:
         """Let no writer wait any longer."""

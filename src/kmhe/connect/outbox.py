@@ -14,8 +14,10 @@ from kmhe.connect.daily_files import read_lines, to_cell
 from kmhe.connect.folder import Folder
 from kmhe.connect.journal import explain_damage, number_cell
 from kmhe.connect.settings import CONNECT
+from kmhe.tables.journal import BAD, UNCERTAIN
 from kmhe.tables.spelling import unescape_formula
 
+STALE = "stale"
 _LAST_COLUMNS = ("status", "quality", "model", "closed")
 
 
@@ -27,6 +29,9 @@ class Estimate(NamedTuple):
     quality: str
     model: str  # the start of its fingerprint
     closed: float  # as in `Rows`
+
+    def as_stale(self) -> "Estimate":
+        return self._replace(status=STALE, quality=BAD if self.quality == BAD else UNCERTAIN)
 
     def value_and_std(self, state: str) -> tuple[float, float]:
         if state not in self.states:  # the model of that time had none

@@ -89,6 +89,9 @@ class Recorder:
             estimation.read_labs()
         if estimation and estimation.standing.is_changed and self._board.link.source == "mqtt":
             estimation.save()  # a broker does not say again what it has been told is stored
+
+    def acknowledge(self) -> None:
+        """Call it after `commit`."""
         first_undecided = self._admission.first_undecided if self._admission else math.inf
         while self._unacknowledged and self._unacknowledged[0][0] < first_undecided:
             self._unacknowledged.popleft()[1]()

@@ -131,7 +131,7 @@ class Rows:
         for _ in range(_MAX_CONFIRMING_ROUNDS):
             rows, _ = self._try(self._holding_place, ready, closes_scan)
             rows = rows.cut(slice(0, int(np.searchsorted(rows.times, until, "right"))))
-            exist_anyway = rows.is_new.any(axis=1)
+            exist_anyway = np.asarray(rows.is_new.any(axis=1))
             if self._standing.overrides and not exist_anyway.all():
                 exist_anyway |= np.isin(rows.times, self._try(self.place, ready, closes_scan)[0].times)
             added = self._add_confirmations(self._standing.confirm(rows, self._served.tags, exist_anyway))

@@ -1,18 +1,21 @@
 """The service's loop. After any fault of the disk it starts again from what is there, as it would after a kill."""
 
 import errno
+import gc
 import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 
 from kmhe.connect.admission import ClockSetRight
 from kmhe.connect.board import Board
-from kmhe.connect.connection import Client, Connection
+from kmhe.connect.client import Client
+from kmhe.connect.connection import Connection
 from kmhe.connect.estimation import Estimation
-from kmhe.connect.events import Connected, Delivery, Disconnected, Event, Failed, Heard, Inbox, Interrupted, NewModel
+from kmhe.connect.events import Connected, Delivery, Event, Failed, Heard, Inbox, Interrupted, NewModel
 from kmhe.connect.folder import Folder
 from kmhe.connect.journal import Journal
 from kmhe.connect.link import Protocol
@@ -69,7 +72,7 @@ def make_client(
     protocol: Protocol, board: Board, inbox: Inbox, identity: str | None, latest_times: Callable[[], dict[str, float]]
 ) -> Client:
     if protocol == "mqtt":
-        from kmhe.connect.mqtt import MqttClient
+        from kmhe.connect.mqtt.client import MqttClient
 
         return MqttClient(board, inbox, identity)
     from kmhe.connect.opcua.client import OpcuaClient
@@ -100,6 +103,8 @@ class _Run:
         estimation = self._start_estimation(board.served) if board.served else None
         self._recorder = Recorder(board, folder, self._journal, estimation)
         self._connections = {protocol: self._connect(protocol, cursor) for protocol, cursor in cursors.items()}
+        self._newer_model: Served | None = None
+        self._closed = -math.inf  # the moment at which the watermark last moved
         self._saved = -math.inf  # a moment
         self._files: tuple[str, ...] = ()  # the newest at that moment
         self._tidy_if_due(time.monotonic())
@@ -108,11 +113,14 @@ class _Run:
         watchers = make_watchers(self._board, self._inbox, self._models)
         for thread in (*self._connections.values(), *watchers):
             thread.start()
+        gc.collect()
+        gc.freeze()  # or else each full collection goes through all that was imported, and holds a row up
         try:
             while not stopping.is_set():
-                self._go_round(self._inbox.take(CONNECT.commit_interval))
+                self._go_round()
             self._tidy(time.monotonic())
         finally:
+            gc.unfreeze()
             self._board.loop_moment = -math.inf
             self._inbox.close()
             for watcher in watchers:
@@ -122,65 +130,73 @@ class _Run:
             for connection in self._connections.values():
                 connection.join(2 * CONNECT.timeout)
 
-    def _go_round(self, events: Sequence[Event]) -> None:
+    def _go_round(self) -> None:
         board = self._board
         recorder = self._recorder
-        waited_until = None
-        newer_model = None
-        for event in events:
-            if isinstance(event, Delivery):
-                recorder.take(event)
-            elif isinstance(event, Failed):
-                raise event.error
-            elif isinstance(event, NewModel):
-                newer_model = event.served
-            elif event.protocol == board.link.source:
-                waited_until = self._follow_source(event, waited_until)
-        files = self._folder.readings.end
+        until_next_row = max(recorder.watermark.next_end, self._closed + CONNECT.closing_interval) - time.monotonic()
+        events = self._inbox.take(min(until_next_row, CONNECT.commit_interval))
         now = time.monotonic()
-        recorder.commit(now)
-        if files != self._folder.readings.end:
+        journal_end = self._folder.readings.end
+        with self._inbox.paused() if recorder.watermark.next_end <= now else nullcontext():
+            for event in events:
+                self._handle(event)
+            recorder.commit(now)
+            if recorder.estimation:
+                self._close_rows(recorder.estimation, now)
+        recorder.acknowledge()
+        if journal_end != self._folder.readings.end:
             board.report("folder", None)
         if recorder.estimation:
-            self._close_rows(recorder.estimation, waited_until)
-            self._connections[board.link.source].ask_probe(recorder.watermark.next_due)
-        if newer_model and recorder.is_settled:  # or else it is offered again
-            self._change_model(newer_model)
+            self._connections[board.link.source].ask_probe(recorder.watermark.next_probe)
+        if self._newer_model and recorder.is_settled:
+            self._change_model(self._newer_model)
+            self._newer_model = None
         self._tidy_if_due(now)
         board.loop_moment = now
 
-    def _follow_source(
-        self, event: Interrupted | Connected | Heard | Disconnected, waited_until: float | None
-    ) -> float | None:
-        """Return the moment up to which all has been heard and has had its wait, if this round has shown one."""
-        watermark = self._recorder.watermark
-        if isinstance(event, Heard):
-            return event.asked - self._board.link.wait if watermark.advance(event) else waited_until
-        if isinstance(event, Interrupted):
-            self._recorder.forget_values()
+    def _handle(self, event: Event) -> None:
+        recorder = self._recorder
+        if isinstance(event, Delivery):
+            recorder.take(event)
+        elif isinstance(event, Failed):
+            raise event.error
+        elif isinstance(event, NewModel):
+            self._newer_model = event.served
+        elif event.protocol != self._board.link.source:
+            return
+        elif isinstance(event, Heard):
+            recorder.watermark.hear(event)
+        elif isinstance(event, Interrupted):
+            recorder.forget_values()
         else:
-            watermark.restart(time.monotonic() if isinstance(event, Connected) else math.inf)
-        return None
+            recorder.watermark.restart(time.monotonic() if isinstance(event, Connected) else math.inf)
 
-    def _close_rows(self, estimation: Estimation, waited_until: float | None) -> None:
+    def _close_rows(self, estimation: Estimation, now: float) -> None:
         recorder = self._recorder
         watermark = recorder.watermark
         pending = estimation.rows.pending
-        count = 0
+        earlier = watermark.time
         if len(pending) > CONNECT.max_pending_readings:
             count = estimation.close_rows(max(watermark.time, pending.middle), 0.0)
-        elif waited_until is not None:
-            knows_silence = self._board.link.source == "opcua" and recorder.clock and recorder.is_settled
-            silent_until = recorder.clock.time_at(waited_until) if recorder.clock and knows_silence else -math.inf
+        elif watermark.advance(now):
+            knows_silence = self._board.link.source == "opcua" and recorder.is_settled
+            silent_until = recorder.clock.time_at(watermark.heard) if recorder.clock and knows_silence else -math.inf
             count = estimation.close_rows(watermark.time, watermark.quiet, silent_until)
-        if count:
+        else:
+            return
+        if watermark.time > earlier:
+            self._closed = now
+        if count and self._outbox and self._outbox.latest:
+            self._board.closings.append(
+                (self._outbox.latest.time, watermark.ended if watermark.time > earlier else now)
+            )
             self._announce(estimation, count)
 
     def _announce(self, estimation: Estimation, count: int) -> None:
         board = self._board
         board.row_moment = time.monotonic()
         for connection in self._connections.values():
-            connection.wake()
+            connection.publish()
         board.counts["rows"] += count
         if estimation.sensor.alarms and not board.alarms:
             log.warning("%s", " ".join(estimation.sensor.alarms))

@@ -19,6 +19,7 @@ class ConnectSettings:
     timeout: float = 5.0  # for an answer; after it the connection counts as broken
     retry_delays: tuple[float, ...] = (0.2, 0.5, 1.0, 2.0, 3.0)  # before each new attempt; the last repeats
     keepalive: float = 1.0  # between probes of a quiet connection
+    probe_lead: float = 0.4  # the last part of `wait`, which no probe has to vouch for
     stall: float = 1.0  # a probe that takes longer shows that the network stood still
     session_expiry: int = 7 * 86_400  # for which the broker queues messages for an absent service
     opcua_session_timeout: float = 30.0  # short, since a PLC has few sessions and a killed service leaves one open

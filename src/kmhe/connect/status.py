@@ -8,7 +8,6 @@ from typing import Any
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from kmhe.connect.board import Board
-from kmhe.connect.connection import as_stale
 from kmhe.connect.outbox import Estimate
 from kmhe.connect.recorder import REASONS
 from kmhe.connect.timescale import DATES
@@ -85,7 +84,7 @@ def _estimates(board: Board) -> dict[str, Any]:
 
 def _latest(board: Board) -> Estimate | None:
     latest = board.outbox.latest if board.outbox else None
-    return as_stale(latest) if latest and board.is_stale else latest
+    return latest.as_stale() if latest and board.is_stale else latest
 
 
 def _finite(number: float) -> float | None:
@@ -112,6 +111,7 @@ class Metrics:
         yield _counter("set_aside", "Readings not used.", "reason", {reason: counts[reason] for reason in REASONS})
         for name, text in (("published", "Rows published."), ("connections", "Connections made.")):
             yield _counter(name, text, "protocol", {one: counts[f"{name}:{one}"] for one in protocols})
+        yield from board.delays.collect()
         is_up = {protocol: board.is_connected.get(protocol, False) for protocol in protocols}
         yield _gauge("connected", "Whether the connection stands.", "protocol", is_up)
         ages = {name: now - reading.arrived for name, reading in readings.items()}

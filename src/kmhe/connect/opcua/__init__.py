@@ -3,5 +3,5 @@
 session      one connection, with calls that wait for their answer; security has its certificates
 reader       the subscription, and tags that vanish; history fills the gap before it; values are their readings
 writer       estimates, with their quality where the server takes one
-client       all of these as a `connection.Client`, and --check
+client       all of these as a `client.Client`, and --check
 """

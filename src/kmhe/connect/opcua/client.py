@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from asyncua import ua
 
 from kmhe.connect.board import Board
-from kmhe.connect.connection import Checked, Client
+from kmhe.connect.client import Checked, Client
 from kmhe.connect.events import Inbox
 from kmhe.connect.models import SERVICE_OUTPUTS
 from kmhe.connect.opcua.reader import Reader

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from asyncua import ua
 
 from kmhe.connect.board import Board
-from kmhe.connect.connection import Broken
+from kmhe.connect.client import Broken
 from kmhe.connect.events import Delivery, Failed, Inbox, Interrupted, Reading
 from kmhe.connect.opcua.history import History, read_histories
 from kmhe.connect.opcua.session import Session

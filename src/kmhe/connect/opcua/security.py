@@ -7,7 +7,7 @@ from asyncua import Client, ua
 from asyncua.crypto import security_policies, uacrypto
 
 from kmhe.connect import credentials
-from kmhe.connect.connection import Refused
+from kmhe.connect.client import Refused
 from kmhe.connect.link import Opcua
 from kmhe.errors import KmheError
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from asyncua import Client, ua
 
-from kmhe.connect.connection import Broken, Refused
+from kmhe.connect.client import Broken, Refused
 from kmhe.connect.link import NODE_ID
 from kmhe.connect.opcua.security import Security
 from kmhe.connect.settings import CONNECT
@@ -43,6 +43,8 @@ class Session:
         self._client.max_messagesize = CONNECT.max_opcua_message_bytes
         self.services = self._client.uaclient
         self._namespaces: list[str] = []
+        self._is_closed = False
+        self._lock = threading.Lock()
         self._loop = asyncio.new_event_loop()
         self._loop.set_exception_handler(lambda *_: None)  # the call that waits gets the error
         self._thread = threading.Thread(target=self._loop.run_forever, name="asyncua", daemon=True)
@@ -54,15 +56,21 @@ class Session:
         self._namespaces = self._read_namespaces()
 
     def close(self, is_broken: bool) -> None:
-        with suppress(Broken):
-            self.call(self._disconnect(is_broken))
+        with self._lock:
+            self._is_closed = True
+        with suppress(TimeoutError):
+            asyncio.run_coroutine_threadsafe(self._disconnect(is_broken), self._loop).result(CONNECT.timeout)
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join(CONNECT.timeout)
         if not self._thread.is_alive():
             self._loop.close()
 
     def call(self, request: Coroutine[Any, Any, Answer]) -> Answer:
-        future = asyncio.run_coroutine_threadsafe(request, self._loop)
+        with self._lock:
+            if self._is_closed:
+                request.close()
+                raise Broken("is not connected.")
+            future = asyncio.run_coroutine_threadsafe(request, self._loop)
         try:
             return future.result(4 * CONNECT.timeout)  # each request within has a timeout of its own
         except (Broken, KmheError):

@@ -6,8 +6,7 @@ import time
 
 from asyncua import ua
 
-from kmhe.connect.events import Reading
-from kmhe.connect.payloads import to_number
+from kmhe.connect.events import Reading, to_number
 from kmhe.connect.timescale import SourceTime
 from kmhe.tables.journal import BAD, GOOD, UNCERTAIN
 

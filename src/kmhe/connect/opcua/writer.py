@@ -12,9 +12,8 @@ import numpy as np
 from asyncua import ua
 
 from kmhe.connect.board import Board
-from kmhe.connect.connection import STALE
 from kmhe.connect.opcua.session import ServiceFault, Session
-from kmhe.connect.outbox import Estimate
+from kmhe.connect.outbox import STALE, Estimate
 from kmhe.tables.journal import BAD, GOOD, UNCERTAIN
 
 Type = ua.VariantType

@@ -9,12 +9,11 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from kmhe.connect.events import Reading
+from kmhe.connect.events import Reading, to_number
 from kmhe.connect.link import Fields, Link, Mqtt
 from kmhe.connect.settings import CONNECT
 from kmhe.connect.timescale import SourceTime
 from kmhe.tables.journal import BAD, GOOD, UNCERTAIN
-from kmhe.tables.spelling import switch_value
 
 _ABSENT = object()
 _USUAL_GOOD = frozenset(("true", "good", "ok", *map(str, range(192, 220))))  # the numbers are OPC DA's
@@ -116,19 +115,6 @@ def _optional_field(content: dict[str, Any], path: str, usual: str) -> object:
     if found is _ABSENT and path != usual:
         raise ValueError(f"has no field '{path}'")
     return None if found is _ABSENT else found
-
-
-def to_number(value: object) -> float:
-    if value is None:
-        return math.nan
-    if isinstance(value, str) and (switch := switch_value(value)) is not None:
-        return float(switch)
-    try:
-        if isinstance(value, float | int) or (isinstance(value, str) and "_" not in value):
-            return float(value)
-    except (ValueError, OverflowError):
-        pass
-    raise ValueError("is no number")
 
 
 def _to_time(stamp: object, zone: dt.tzinfo) -> SourceTime:

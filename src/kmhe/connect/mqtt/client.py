@@ -1,11 +1,10 @@
 """The MQTT client. It speaks version 5, since only that says when the broker refuses a message."""
 
 import datetime as dt
-import queue
-import socket
 import ssl
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -18,13 +17,14 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from kmhe.connect.board import Board
-from kmhe.connect.connection import Broken, Checked, Client, Refused
+from kmhe.connect.client import Broken, Checked, Client, Refused
 from kmhe.connect.credentials import read_certificates, read_password, to_der
 from kmhe.connect.events import Delivery, Failed, Inbox, Interrupted, Reading
 from kmhe.connect.lab_file import plant_zone
 from kmhe.connect.link import Mqtt
+from kmhe.connect.mqtt.payloads import PayloadReader, to_payload
+from kmhe.connect.mqtt.pump import Pump
 from kmhe.connect.outbox import Estimate
-from kmhe.connect.payloads import PayloadReader, to_payload
 from kmhe.connect.settings import CONNECT
 from kmhe.connect.timescale import DATES
 from kmhe.errors import KmheError
@@ -35,6 +35,37 @@ _CONNECT = -1  # in the place of a packet's id
 _PROBE_TOPIC = "kmhe/probe"  # it is only unsubscribed from, which any broker answers and nobody sees
 _PASSING_REFUSALS = (0x80, 0x88, 0x89, 0x97, 0x9F)  # unspecified, unavailable, busy, and over a quota or rate
 _OFFLINE = {"time": None, "value": BAD, "status": "offline"}
+
+
+class _Answers:
+    """The broker's answers in one connection, by the ids of the packets that asked."""
+
+    def __init__(self) -> None:
+        self._by_number: dict[int, Any] = {}
+        self._end: str | None = None  # why the connection has ended
+        self._has_changed = threading.Condition()
+
+    def add(self, number: int, answer: Any) -> None:
+        with self._has_changed:
+            self._by_number[number] = answer
+            self._has_changed.notify_all()
+
+    def end(self, reason: object) -> None:
+        with self._has_changed:
+            self._end = str(reason)
+            self._has_changed.notify_all()
+
+    def wait_for(self, numbers: Sequence[int | None]) -> list[Any]:
+        """None is the id of a packet that could not be sent."""
+
+        def have_come() -> bool:
+            return all(number in self._by_number for number in numbers)
+
+        with self._has_changed:
+            self._has_changed.wait_for(lambda: have_come() or self._end or None in numbers, CONNECT.timeout)
+            if have_come():
+                return [self._by_number.pop(number) for number in numbers if number is not None]
+        raise Broken(f"has closed the connection ({self._end})." if self._end else "does not answer.")
 
 
 class MqttClient(Client):
@@ -58,13 +89,15 @@ class MqttClient(Client):
         self._tls = _tls_context(link.mqtt) if link.mqtt.is_encrypted else None
         self._reader = PayloadReader(link, link.mqtt, parse_zone(plant_zone(link, board.served)) or dt.UTC)
         self._paho: paho.Client | None = None
-        self._answers: queue.SimpleQueue[tuple[int | None, Any]] = queue.SimpleQueue()
+        self._answers = _Answers()
         self._is_subscribed = False
+        self._unwanted: set[str] = set()  # topics that the session remembers from an earlier link.yaml
 
     def open(self) -> None:
-        self._answers = queue.SimpleQueue()
+        self._answers = _Answers()
         self._is_subscribed = False
         self._paho = client = self._make_client()
+        self._pump = Pump(client)
         properties = Properties(PacketTypes.CONNECT)
         properties.SessionExpiryInterval = CONNECT.session_expiry if self._client_id else 0
         properties.ReceiveMaximum = CONNECT.max_unacknowledged
@@ -78,10 +111,8 @@ class MqttClient(Client):
             raise Refused(f"has a certificate that is not trusted ({error.verify_message}). Check mqtt.ca.") from None
         except (OSError, UnicodeError) as error:
             raise Broken(f"cannot be reached ({getattr(error, 'strerror', None) or error}).") from None
-        if isinstance(connection := client.socket(), socket.socket):
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        client.loop_start()
-        (reason,) = self._await([_CONNECT])
+        self._pump.start()
+        (reason,) = self._answers.wait_for([_CONNECT])
         if reason.is_failure:
             failure = Broken if reason.value in _PASSING_REFUSALS else Refused
             raise failure(f"refused the connection ({reason}). Check the user and password, and that it has MQTT 5.")
@@ -94,16 +125,17 @@ class MqttClient(Client):
         if not is_broken:
             with suppress(Broken):
                 self._publish({"status": to_payload(**_OFFLINE)})  # a clean exit sends no will
+                client.disconnect()
         self._paho = None
-        connection = client.socket()
-        client.disconnect()
-        if is_broken and isinstance(connection, socket.socket):
-            with suppress(OSError):
-                socket.socket.shutdown(connection, socket.SHUT_RDWR)  # not by TLS, which its thread is using
-        client.loop_stop()
+        self._pump.stop(0 if is_broken else CONNECT.stall)
+        self._answers.end("by the service")
 
     def probe(self) -> None:
-        self._await([self._connected.unsubscribe(_PROBE_TOPIC)[1]])
+        self._answers.wait_for([self._connected.unsubscribe(_PROBE_TOPIC)[1]])
+
+    def tend(self) -> None:
+        while self._unwanted:
+            self._answers.wait_for([self._connected.unsubscribe(self._unwanted.pop())[1]])
 
     def write_estimate(self, estimate: Estimate, is_newest: bool) -> bool:
         when = self._time_of(estimate)
@@ -153,7 +185,8 @@ class MqttClient(Client):
 
     @property
     def _connected(self) -> paho.Client:
-        assert self._paho is not None
+        if self._paho is None:
+            raise Broken("is not connected.")
         return self._paho
 
     def _make_client(self) -> paho.Client:
@@ -172,36 +205,35 @@ class MqttClient(Client):
             client.tls_set_context(self._tls)
         if "status" in self._topics:
             client.will_set(self._topics["status"], to_payload(**_OFFLINE), qos=1)
-        answer = self._answers.put
-        client.on_connect = partial(self._on_connect, answer)
-        client.on_disconnect = lambda _, __, ___, reason, ____: answer((None, reason))
-        client.on_publish = client.on_unsubscribe = lambda _, __, number, reason, ___: answer((number, reason))
-        client.on_subscribe = partial(self._on_subscribe, answer)
+        answers = self._answers
+        client.on_connect = lambda _, __, flags, reason, ___: self._on_connect(flags, reason)
+        client.on_disconnect = lambda _, __, ___, reason, ____: answers.end(reason)
+        client.on_publish = client.on_unsubscribe = lambda _, __, number, reason, ___: answers.add(number, reason)
+        client.on_subscribe = lambda _, __, number, reasons, ___: self._on_subscribe(number, reasons)
         client.on_message = self._on_message
         return client
 
-    def _on_connect(
-        self, answer: Callable[..., None], _: Any, __: Any, flags: Any, reason: ReasonCode, ___: Any
-    ) -> None:
+    def _on_connect(self, flags: paho.ConnectFlags, reason: ReasonCode) -> None:
         if not (reason.is_failure or flags.session_present):
             self._inbox.put(Interrupted("mqtt"))
-        answer((_CONNECT, reason))
+        self._answers.add(_CONNECT, reason)
 
-    def _on_subscribe(self, answer: Callable[..., None], _: Any, __: Any, number: int, reasons: Any, ___: Any) -> None:
+    def _on_subscribe(self, number: int, reasons: list[ReasonCode]) -> None:
         self._is_subscribed = True  # what the broker had queued has come before
-        answer((number, reasons))
+        self._answers.add(number, reasons)
 
     def _on_message(self, client: paho.Client, _: Any, message: paho.MQTTMessage) -> None:
+        self._pump.message_count += 1
         try:
             topic = message.topic
             routes = self._reader.routes.get(topic)
-            if routes is None:  # the session remembers it from an earlier link.yaml
-                client.unsubscribe(topic)
+            if routes is None:
+                self._unwanted.add(topic)
             is_fresh = self._is_subscribed and not message.retain
             readings = self._reader.read(routes, message.payload, is_fresh, message.retain) if routes else []
             acknowledge = partial(client.ack, message.mid, message.qos) if message.qos else None
             self._inbox.put(Delivery(readings, time.monotonic(), acknowledge))
-        except Exception as error:  # paho's thread would end, and still claim to be connected
+        except Exception as error:  # or else the pump would end without a word
             self._inbox.put(Failed(error))
 
     def _subscribe(self, client: paho.Client) -> None:
@@ -209,7 +241,7 @@ class MqttClient(Client):
         options = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB)
         for start in range(0, len(topics), CONNECT.nodes_per_request):
             some = topics[start : start + CONNECT.nodes_per_request]
-            (reasons,) = self._await([client.subscribe([(topic, options) for topic in some])[1]])
+            (reasons,) = self._answers.wait_for([client.subscribe([(topic, options) for topic in some])[1]])
             for topic, reason in zip(some, reasons, strict=True):
                 for route in self._reader.routes[topic]:
                     fault = f"The broker refuses to send {topic} ({reason})." if reason.is_failure else None
@@ -219,26 +251,11 @@ class MqttClient(Client):
         """Those that have a topic. Return whether the broker took any, or there was none."""
         names = [name for name in payloads if name in self._topics]
         numbers = [self._connected.publish(self._topics[name], payloads[name], qos=1).mid for name in names]
-        reasons = self._await(numbers)
+        reasons = self._answers.wait_for(numbers)
         for name, reason in zip(names, reasons, strict=True):
             fault = f"The broker refuses messages to {self._topics[name]} ({reason})." if reason.is_failure else None
             self._board.report(f"write.{name}", fault)
         return not reasons or not all(reason.is_failure for reason in reasons)
-
-    def _await(self, numbers: Sequence[int | None]) -> list[Any]:
-        """The answers to the packets with those ids."""
-        if None in numbers:
-            raise Broken("has closed the connection.")
-        answers: dict[int | None, Any] = {}
-        while not all(number in answers for number in numbers):
-            try:
-                number, answer = self._answers.get(timeout=CONNECT.timeout)
-            except queue.Empty:
-                raise Broken("does not answer.") from None
-            if number is None:
-                raise Broken(f"has closed the connection ({answer}).")
-            answers[number] = answer
-        return [answers[number] for number in numbers]
 
     def _time_of(self, estimate: Estimate) -> str | float:
         assert self._board.served is not None
