@@ -12,6 +12,8 @@ SLOW_FILES = [
     "pipeline/test_dvc.py",
     "test_install.py",
     "flows/test_serving.py",
+    "connect/test_opcua.py",
+    "connect/test_mqtt.py",
     "tracking/test_registry.py",
     "test_jit.py",
     "methods/test_every_method.py",

@@ -80,6 +80,13 @@ def test_the_wheel_works_outside_the_checkout(installed):
     assert json.loads(run(cli, "evaluate", "plant.kmhe", "plant.csv", "--json"))["armse"] < 0.5
     assert "kmhe[tracking]" in run(cli, "inspect", "models:/kmhe@champion", code=1)
 
+    assert "kmhe[connect]" in run(cli, "demo", code=1)
+    run("pip", "install", "--quiet", "--no-compile", "--constraint", ROOT / "requirements.lock", "kmhe[connect]")
+    packages = {package["name"].lower() for package in json.loads(run("pip", "list", "--format=json"))}
+    assert not packages & {"torch", "mlflow", "prefect"}
+    run("python", "-c", "import kmhe.connect.demo, kmhe.connect.mqtt.client, kmhe.connect.opcua.client")
+    assert "status.json" in run("python", "-c", "from kmhe.report.live_page import live_page; print(live_page())")
+
 
 def test_a_project_of_the_users_own_runs_from_the_wheel(installed):
     frame = tank.record(500).rename(columns={"NH4": "NH4 [mg/l]"})
