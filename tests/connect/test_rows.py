@@ -30,7 +30,7 @@ def random_readings(rng, kind):
     return sorted(readings)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, 11])
 @pytest.mark.parametrize("on_change", [[], ["air"], SIGNALS])
 @pytest.mark.parametrize(
     ("kind", "grid"), [("scans", "scans"), ("polled", "scans"), ("changes", "scans"), ("changes", "clock")]

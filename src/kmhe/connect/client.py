@@ -24,6 +24,11 @@ class Checked(NamedTuple):
     rights: str = ""
     found: str = ""
     fault: str = ""
+    is_tried: bool = True
+
+    @property
+    def verdict(self) -> str:
+        return self.fault or ("ok" if self.is_tried else "not known")
 
 
 class Client(ABC):

@@ -59,7 +59,7 @@ def check(path: Path) -> None:
     with _naming(path):
         lines += _check_tags(link, served)
     table = [("key", "address", "type", "rights", "found", "verdict")]
-    table += [(*line[:-1], line.fault or "ok") for line in lines]
+    table += [(line.key, line.address, line.type, line.rights, line.found, line.verdict) for line in lines]
     widths = [max(len(row[column]) for row in table) for column in range(len(table[0]))]
     for row in table:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

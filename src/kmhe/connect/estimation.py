@@ -113,7 +113,7 @@ class Estimation:
         if readings is None:
             readings = self._read_history()
         latest = self._outbox.latest
-        if not (checkpoint or latest):  # it was only recorded, and nobody waits for its estimates
+        if not (latest or self._folder.checkpoint.exists()):  # it was only recorded, and nobody waits for its estimates
             self._published = readings.times.max(initial=-math.inf)
         self.read_labs()
         self._replay(readings)

@@ -35,6 +35,8 @@ def lock_folder(path: Path) -> Iterator[None]:
     except OSError as error:
         raise KmheError(f"{path}: cannot be written ({error.strerror}). Choose another folder.") from None
     try:
+        for scratch in path.glob("state/.*.tmp*"):  # left by a kill
+            scratch.unlink()
         yield
     finally:
         lock.release()

@@ -177,10 +177,13 @@ class MqttClient(Client):
                 value = "" if fault else f"{reading.value:g} ({reading.quality})"
                 lines.append(Checked(key, tag.address, "" if fault else "number", "read", value, fault))
             else:
-                lines.append(Checked(key, tag.address, found=f"no message in {CONNECT.check_seconds:g} s"))
-        untried = "not tried: a broker tells only when something is published"
+                lines.append(
+                    Checked(key, tag.address, found=f"no message in {CONNECT.check_seconds:g} s", is_tried=False)
+                )
+        untried = "nothing was published"
         return lines + [
-            Checked(f"write.{name}", topic, "JSON", found=untried) for name, topic in link.writes_to("mqtt").items()
+            Checked(f"write.{name}", topic, "JSON", found=untried, is_tried=False)
+            for name, topic in link.writes_to("mqtt").items()
         ]
 
     @property
