@@ -145,7 +145,7 @@ def measure(protocol: str, scan_count: int, period: float, folder: Path) -> None
     delays = [1000 * (came - unix - WAIT) for unix, came in rows.items()]
     print(f"{protocol}, a row every {period:g} s: {taken:,.0f} of {scans.size:,} readings taken, {share:.0%} of a core")
     print(
-        "from the readings' time plus the wait, {:,} rows, ms: median {:.0f}, 99th percentile {:.0f}, most {:.0f}".format(
+        "from outside, {:,} rows, ms: median {:.0f}, 99th percentile {:.0f}, most {:.0f}".format(
             len(rows), *np.percentile(delays, [50, 99, 100])
         )
     )

@@ -156,7 +156,7 @@ class Plant:
     def __init__(self, certificates, port=None, shifted=False):
         need(
             shutil.which("node") and (SERVERS / "node_modules").exists(),
-            "node-opcua is not installed. With Node 20 or later: npm ci --ignore-scripts --prefix tests/connect/servers",
+            "node-opcua is not installed. With Node 20: npm ci --ignore-scripts --prefix tests/connect/servers",
         )
         self.port = port or free_port()
         self.url = f"opc.tcp://127.0.0.1:{self.port}"

@@ -71,6 +71,13 @@ def test_a_newer_folder_is_refused(name, old, new, stored):
         Bench(stored)
 
 
+def test_an_edited_quality_is_not_taken_for_a_bad_one(stored, capsys):
+    path = stored / "live/readings-2024-05-14-0001.csv"
+    path.write_text(path.read_text().replace(",good,", ",fine,", 1))
+    assert main(["estimate", str(stored / "plant.kmhe"), str(path), "--out", "-"]) == 1
+    assert "line 2: its quality" in capsys.readouterr().err
+
+
 def test_rows_that_were_not_sent_come_from_the_disk_in_order(tmp_path, model_path):
     service = Bench(tmp_path)
     service.send_rows(range(400), seconds=0)

@@ -133,6 +133,7 @@ class Folder:
 
 def _to_timescale(stored: dict[str, float | None]) -> Timescale:
     per_second = stored["per_second"]
-    if per_second is not None and not 0 < per_second < math.inf:
+    is_usable = per_second == 1 if stored["dated"] else per_second is None or 0 < per_second < math.inf
+    if not is_usable:
         raise ValueError("it has no usable scale")
     return Timescale(bool(stored["dated"]), per_second)

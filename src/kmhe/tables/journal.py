@@ -76,6 +76,9 @@ def check_format(frame: pd.DataFrame) -> None:
     if versions.isna().any():
         line = int(np.argmax(versions.isna().to_numpy())) + 2
         raise KmheError(f"{source}, line {line}: is cut short. Remove it, or let `kmhe connect` start once.")
+    if "quality" in frame and not (is_known := frame["quality"].isin((GOOD, HELD, UNCERTAIN, BAD))).all():
+        line = int(np.argmin(is_known.to_numpy())) + 2
+        raise KmheError(f"{source}, line {line}: its quality must be {GOOD}, {HELD}, {UNCERTAIN} or {BAD}. Mend it.")
 
 
 def _read_times(frame: pd.DataFrame) -> ParsedTimes:
