@@ -180,3 +180,12 @@ def test_the_folder_keeps_to_its_size_and_the_stream_goes_on(bench, estimate):
             service.start()
     assert 0 < service.row_numbers()[0] < 300
     assert service.table("estimates")["NH4"].iloc[-1] == pytest.approx(estimate(RECORD)["NH4"].iloc[-1], rel=1e-9)
+
+
+def test_a_models_marker_of_a_missing_value_means_what_it_does_in_a_table(bench, model_path):
+    kmhe.fit(tank.record(600), **tank.ROLES, method="linear", horizon=3, missing="-200,0").save(model_path)
+    service = bench()
+    service.send("DO", START, -200.0)
+    service.send("pH", START, 0.0)
+    service.wait(1)
+    assert list(service.table(".")["quality"]) == ["bad", "good"]

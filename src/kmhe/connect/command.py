@@ -27,12 +27,7 @@ _SWITCH_INTERVAL = 0.001  # seconds for which a thread keeps Python to itself. A
 def run(path: Path, is_dry_run: bool = False) -> None:
     """Until it is interrupted."""
     link = load_link(path)
-    with _naming(path):
-        run_link(link, is_dry_run)
-
-
-def run_link(link: Link, is_dry_run: bool = False) -> None:
-    with ExitStack() as stack:
+    with _naming(path), ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory())) if is_dry_run else link.folder
         models = ModelSource(link, folder / "state" / "model.kmhe") if link.model else None
         board = Board(link, models.first() if models else None, is_dry_run)
@@ -52,7 +47,7 @@ def check(path: Path) -> None:
     served = None
     if link.model:
         try:
-            served = ModelSource(link, Path()).first(may_use_copy=False)
+            served = ModelSource(link, Path()).load()
             lines.append(Checked("model", served.version, found=f"{len(served.tags)} signal(s)"))
         except KmheError as error:
             lines.append(Checked("model", link.model, fault=str(error)))

@@ -43,9 +43,7 @@ class LabResults:
             self._waiting[name, stream_time] = result
 
     def record(self, first_open_time: float) -> bool:
-        """Add the new results to the journal, and return whether there are any. Older than it, they fit no row."""
-        if not self._waiting:
-            return False
+        """Add the waiting results to the journal, and return whether there are any. Older than it, they fit no row."""
         if self._first_time is None:
             self._journal.commit()
             self._first_time = self._journal.first_time()

@@ -4,8 +4,6 @@ import logging
 from pathlib import Path
 from typing import NamedTuple
 
-import pandas as pd
-
 from kmhe.connect.link import Link, is_registered
 from kmhe.connect.timescale import DATES, NUMBERS, Timescale
 from kmhe.errors import KmheError, needs_extra
@@ -13,7 +11,7 @@ from kmhe.live.columns import signal_names
 from kmhe.online.fitted import Fitted
 from kmhe.storage.model_file import fingerprint, read_model, write_model
 from kmhe.tables.names import match_names, positions_of, quote_names
-from kmhe.tables.options import split_at_commas
+from kmhe.tables.spelling import Spelling
 
 SERVICE_OUTPUTS = ("status", "heartbeat", "alarm")  # what can be written beside the states and their `_std`
 
@@ -36,8 +34,7 @@ class Served(NamedTuple):
     @property
     def missing_codes(self) -> set[float]:
         """The numbers that `fit` was told mean no value."""
-        numbers = pd.to_numeric(pd.Series(split_at_commas(self.model.details.reading.missing)), errors="coerce")
-        return set(numbers.dropna().tolist())
+        return set(Spelling(missing=self.model.details.reading.missing).missing_codes)
 
 
 def serve(model: Fitted, version: str, link: Link) -> Served:
@@ -88,11 +85,11 @@ class ModelSource:
         self._mark: object = None  # tells the version that was last loaded
         self._loaded: Served | KmheError = KmheError("No model has been loaded.")
 
-    def first(self, may_use_copy: bool = True) -> Served:
+    def first(self) -> Served:
         try:
-            return self._load()
+            return self.load()
         except KmheError as error:
-            if not (may_use_copy and is_registered(self._address) and self._copy.exists()):
+            if not (is_registered(self._address) and self._copy.exists()):
                 raise
             log.warning("%s Going on with the last model, from %s.", error, self._copy)
             return serve(read_model(self._copy), f"the last copy of {self._address}", self._link)
@@ -100,7 +97,7 @@ class ModelSource:
     def newer_than(self, served: Served) -> Served | None:
         """Raises KmheError if the address gives no model, or one that cannot take over."""
         try:
-            newest = self._load()
+            newest = self.load()
             if newest.timescale != served.timescale:
                 raise KmheError(f"{newest.version} has other times or another step than the journal.")
         except KmheError as error:
@@ -111,8 +108,8 @@ class ModelSource:
         if is_registered(self._address):
             write_model(served.model, self._copy)
 
-    def _load(self) -> Served:
-        """Each version is read and judged once."""
+    def load(self) -> Served:
+        """The model that the address stands for now. Each version is read and judged once."""
         if is_registered(self._address):
             with needs_extra("tracking", f"Loading {self._address}"):
                 from kmhe.tracking.registry import load_registered, registered_version

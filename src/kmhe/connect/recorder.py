@@ -59,7 +59,7 @@ class Recorder:
         if folder.timescale:
             self._remember_journal()
         if estimation:
-            self._follow(estimation)
+            self.follow(estimation)
 
     def take(self, delivery: Delivery) -> None:
         self._delivery_count += 1
@@ -83,7 +83,7 @@ class Recorder:
         estimation = self.estimation
         if self._admission:
             self._admission.settle(now)
-        has_new_results = self.labs.record(self._first_open_time())
+        has_new_results = self.labs.has_waiting and self.labs.record(self._first_open_time())
         self._journal.commit()
         if estimation and has_new_results:
             estimation.read_labs()
@@ -101,11 +101,9 @@ class Recorder:
         """Whether no reading waits for a decision."""
         return self._admission is None or self._admission.first_undecided == math.inf
 
-    def change_model(self, estimation: Estimation) -> None:
+    def follow(self, estimation: Estimation) -> None:
+        """Give the readings to this model from now on."""
         self.estimation = estimation
-        self._follow(estimation)
-
-    def _follow(self, estimation: Estimation) -> None:
         served = estimation.served
         rows = estimation.rows
         self.clock = SourceClock(served)
@@ -208,5 +206,5 @@ class Recorder:
     def _first_open_time(self) -> float:
         """From when on a lab result that comes now can act: in no row that has been closed."""
         if not (self.estimation and self.clock):
-            return max(self.latest.values(), default=-math.inf) if self.labs.has_waiting else -math.inf
+            return max(self.latest.values(), default=-math.inf)
         return max(self.clock.newest, self.estimation.rows.done + CONNECT.lab_margin * self.estimation.served.period)

@@ -107,7 +107,7 @@ class _Run:
         self._closed = -math.inf  # the moment at which the watermark last moved
         self._saved = -math.inf  # a moment
         self._files: tuple[str, ...] = ()  # the newest at that moment
-        self._tidy_if_due(time.monotonic())
+        self._tidy(time.monotonic())
 
     def go_on(self, stopping: threading.Event) -> None:
         watchers = make_watchers(self._board, self._inbox, self._models)
@@ -208,7 +208,6 @@ class _Run:
     def _start_estimation(self, served: Served) -> Estimation:
         assert self._outbox and self._models
         estimation = Estimation(served, self._folder, self._journal, self._outbox)
-        estimation.save()
         self._models.keep_copy(served)
         self._board.served = served
         self._board.alarms = estimation.sensor.alarms
@@ -217,13 +216,13 @@ class _Run:
     def _change_model(self, served: Served) -> None:
         present = self._recorder.estimation
         assert present and self._models
-        if served.version == present.served.version and served.fingerprint == present.served.fingerprint:
-            return
         if served.fingerprint == present.served.fingerprint:
             present.served = self._board.served = served
             return
         present.save()
-        self._recorder.change_model(self._start_estimation(served))
+        estimation = self._start_estimation(served)
+        estimation.save()
+        self._recorder.follow(estimation)
         log.warning("model: %s has taken over.", served.version)
 
     def _tidy_if_due(self, now: float) -> None:
