@@ -7,6 +7,7 @@ data:
   influent: varied  # dry, wet, varied, or a file in IWA's layout
   noise: 0.01
   disturbance: 0.0
+  instruments: exact  # of the records and trials: exact, field, probes, or your own as in docs/plant.md
   offline: {steps: 86016, seed: 1}
   validation: {steps: 10752, seed: 2}
   test: {steps: 1344, seed: 3}
@@ -18,6 +19,9 @@ data:
     steps: 672
     seed: 1000
     scale: {influent: wet, steps: 43008, seed: 1}  # errors are divided by this run's standard deviations
+    field:  # the trials are scored once more with these errors, and no guess; null for none
+      sensors: {gain: 0.03, offset: 0.005, drift: 0.005, recalibration: 28}
+      analysers: {gain: 0.1, offset: 0.01, drift: 0.01, recalibration: 28}
   tables:
     path: data/tables  # a file, or a folder of files
     inputs: []
@@ -43,8 +47,8 @@ train:
     latent_size: 20
     hidden_size: 128
     scheduling_size: 64
-    # Shares of each batch that rehearse trouble. They cost accuracy, and pay where inputs or sensors can be biased.
-    cold_starts: 0.0
+    # Shares of each batch that rehearse trouble. Each costs some accuracy in usual operation.
+    cold_starts: 0.016
     wrong_starts: 0.0
     wrong_inputs: 0.0
     extrapolations: 0.0
@@ -70,6 +74,8 @@ campaigns:
   sensitivity:
     levels: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2]
     retrain: [koopman]  # the methods whose networks are trained again at each level; true is all
+    vary: noise  # or instruments, to multiply the errors of data.evaluation.field by each of these:
+    error_factors: [0, 0.33, 1, 2]
 
 schedules:  # cron; null runs only when asked
   retrain: "0 1 * * 0"

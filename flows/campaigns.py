@@ -44,7 +44,7 @@ def estimation(params: str = "params.yaml") -> None:
 @fail_without_traceback
 @track_liveness
 def sensitivity(params: str = "params.yaml") -> None:
-    """Every method at every level of noise and disturbance."""
+    """Every method at every level of noise and disturbance, or of the instruments' errors."""
     settings = load_params(params)
     print("Simulating the records and trials of each level.")
     run_campaign(sensitivity_campaign(settings), settings)

@@ -5,12 +5,13 @@ from __future__ import annotations  # `help` then shows a type by its name, and 
 import copy
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Never
+from typing import TYPE_CHECKING, Any, Never
 
 from kmhe.live.argument_types import CellValues, ColumnNames, Duration, DurationByState, Tables
 from kmhe.online.converted import RowConverter
 from kmhe.online.engine import Engine, Result
 from kmhe.online.fitted import Fitted
+from kmhe.online.instruments.errors import InstrumentError
 from kmhe.online.values import Values
 from kmhe.records.record import Columns, Period, Scaling
 from kmhe.storage.former_names import restore_former_names
@@ -184,6 +185,45 @@ class Model:
         )
         return estimate_frame(self._fitted, frame, initial, time=time, options=options, labs=lab_input)
 
+    def instrument_errors(
+        self,
+        frame: Tables,
+        *,
+        labs: Tables | None = None,
+        lab_delay: Duration | None = None,
+        lab_reported: ColumnNames | None = None,
+        time: ColumnNames | None = None,
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """How far each sensor and input is off at the last row of a table. A week of rows tells more than a day.
+
+        Args:
+            frame: As for `estimate`.
+            labs: As for `estimate`. Only lab results can show an error that all sensors of a kind share.
+            lab_delay: As for `estimate`.
+            lab_reported: As for `estimate`.
+            time: As for `estimate`.
+            reading: The other options of `estimate` that say how to read the tables.
+
+        Returns:
+            A row for each instrument, with the fields of `Estimator.instrument_errors` as columns.
+
+        Raises:
+            KmheError: As `estimate` does, and if the model has not learned to calibrate its instruments.
+
+        Example:
+            >>> list(model.instrument_errors(today).columns)
+            ['name', 'error', 'std', 'level', 'status']
+        """
+        from kmhe.live.frames import find_instrument_errors
+        from kmhe.live.labs.source import make_labs
+        from kmhe.tables.options import reading_options
+
+        lab_input = make_labs(labs, lab_delay, lab_reported)
+        return find_instrument_errors(
+            self._fitted, frame, time=time, options=reading_options(**reading), labs=lab_input
+        )
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, whole or not at all.
 
@@ -276,6 +316,22 @@ class Estimator:
             True
         """
         self._engine.add_lab(values, age, span)
+
+    def instrument_errors(self) -> list[InstrumentError]:
+        """How far each sensor and input is off, as the other signals and the lab results so far tell it.
+
+        Returns:
+            A named tuple for each instrument: `name`, `error` and its `std` in the instrument's unit, the usual
+            reading `level`, and a `status` of "off", "unknown" or "ok". The one to calibrate first comes first.
+            Empty if the model has not learned to calibrate its instruments, as on a short record.
+
+        Example:
+            >>> estimator = model.estimator()
+            >>> first = estimator.step({"DO": 5.1, "pH": 7.0})
+            >>> [each.name for each in estimator.instrument_errors() if each.status == "off"]
+            []
+        """
+        return self._engine.instrument_errors()
 
     def __copy__(self) -> Estimator:
         duplicate = object.__new__(type(self))

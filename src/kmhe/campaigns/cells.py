@@ -23,11 +23,11 @@ from kmhe.training.settings import Supervision
 @dataclass(frozen=True, eq=False, repr=False)
 class Cell:
     method: str
-    axis: str  # "N" or "mu"
+    axis: str  # "N", "mu" or "errors"
     value: float
     model: Fitted
     horizon: int
-    records: Records
+    records: Records  # to make the model again from; with none it is scored as it is
     trials: Sequence[Episode]
     std: Array
     guess: bool = True
@@ -59,6 +59,8 @@ def run_cell(cell: Cell) -> Scores:
         raise KmheError("Its worker runs other kmhe code than the flow. Install the same there, and restart it.")
     if cell.retraining:
         model = _retrain(cell, cell.retraining)
+    elif not cell.records:
+        model = cell.model
     else:
         hankel = cell.records[get_method(cell.method).hankel_record]
         model = rebuild(cell.model, hankel, cell.records["validation"], cell.horizon, cell.lift_source)

@@ -13,7 +13,7 @@ from kmhe.report.charts import Axis, Chart, Heatmap, Panel, Series
 from kmhe.report.colours import series_colour
 from kmhe.report.trajectories import Trajectories
 
-AXIS_SYMBOLS = {"N": "N", "mu": "μ"}  # by `Cell.axis`
+AXIS_SYMBOLS = {"N": "N", "mu": "μ", "errors": "error factor"}  # by `Cell.axis`
 _PAPER_HORIZON = 5
 
 
@@ -43,7 +43,7 @@ def make_charts(results: Mapping[Cell, Scores]) -> dict[str, Chart]:
 
 
 def _featured_cell(cells: Sequence[Cell]) -> Cell:
-    """One whose horizon is nearest to the paper's, or one with the most noise."""
+    """One whose horizon is nearest to the paper's, or one with the most noise or error."""
     if cells[0].axis == "N":
         return min(cells, key=lambda cell: abs(cell.value - _PAPER_HORIZON))
     return max(cells, key=lambda cell: cell.value)

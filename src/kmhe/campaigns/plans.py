@@ -12,6 +12,7 @@ from kmhe.campaigns.hashing import digest
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import make_trials
 from kmhe.fitting.methods import get_method
+from kmhe.mbr.instruments import FIELD_ERRORS, Instruments
 from kmhe.mbr.simulation import simulate
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.error_scale import error_scale, read_error_scale
@@ -51,7 +52,9 @@ def estimation_campaign(params: Params) -> Campaign:
     simulated = params.data.source == "simulated"
     sources, notes = _sources(params)
     data = params.data
-    trials = _trials(params, data.noise, data.disturbance) if simulated else read_test(Folders()).episodes
+    trials = (
+        _trials(params, data.noise, data.disturbance, data.instruments) if simulated else read_test(Folders()).episodes
+    )
     if plan.solver == "reference":
         notes.append(
             f"SCS ran {plan.reference_steps} steps past the first full window of one trial: read its times only."
@@ -76,11 +79,13 @@ def sensitivity_campaign(params: Params) -> Campaign:
     plan = params.campaigns.sensitivity
     sources, notes = _sources(params)
     std = _error_scale(sources)
-    trials = {mu: _trials(params, mu, mu) for mu in plan.levels}
+    if plan.vary == "instruments":
+        return _instruments_campaign(params, sources, notes)
+    trials = {mu: _trials(params, mu, mu, params.data.instruments) for mu in plan.levels}
 
     @cache
-    def record(influent: str, size: RunSize, mu: float) -> list[Episode]:
-        return [simulate(influent, size.steps, size.seed, noise=mu, disturbance=mu).recorded]
+    def record(influent: str, instruments: Instruments, size: RunSize, mu: float) -> list[Episode]:
+        return [simulate(influent, size.steps, size.seed, noise=mu, disturbance=mu, instruments=instruments).recorded]
 
     cells = []
     for method, (model, own, folders) in sources.items():
@@ -91,10 +96,28 @@ def sensitivity_campaign(params: Params) -> Campaign:
             names += ["offline", *trainer.training_records]
         lift = lift_source(folders, model)
         for mu in plan.levels:
-            records = {name: record(own.data.influent, own.data.runs[name], mu) for name in names}
+            records = {name: record(own.data.influent, own.data.instruments, own.data.runs[name], mu) for name in names}
             cell = Cell(method, "mu", mu, model, model.problem.horizon, records, trials[mu], std)
             cells.append(replace(cell, retraining=retraining, lift_source=lift))
     return Campaign("sensitivity", cells, _settings(params, sources) | {"retrain": plan.retrain}, notes)
+
+
+def _instruments_campaign(params: Params, sources: dict[str, _Source], notes: list[str]) -> Campaign:
+    """The models as they are, with no guess, on trials whose instruments have a multiple of the field's errors."""
+    data = params.data
+    errors = data.evaluation.field or FIELD_ERRORS
+    std = _error_scale(sources)
+    trials = {
+        factor: _trials(params, data.noise, data.disturbance, replace(data.instruments, errors=errors.times(factor)))
+        for factor in params.campaigns.sensitivity.error_factors
+    }
+    cells = [
+        Cell(method, "errors", factor, source.model, source.model.problem.horizon, {}, trials[factor], std, guess=False)
+        for method, source in sources.items()
+        for factor in trials
+    ]
+    gains = f"{errors.sensors.gain:.1%} for sensors, {errors.analysers.gain:.1%} for analysers"
+    return Campaign("sensitivity-instruments", cells, _settings(params, sources) | {"gain_errors_at_1": gains}, notes)
 
 
 def _sources(params: Params) -> tuple[dict[str, _Source], list[str]]:
@@ -105,6 +128,8 @@ def _sources(params: Params) -> tuple[dict[str, _Source], list[str]]:
         of_paper = get_method(method).of_paper
         if of_paper and params.data.source != "simulated":
             notes.append(f"Skipped {method}: it is a model of the simulated plant.")
+        elif of_paper and params.data.instruments.installed:
+            notes.append(f"Skipped {method}: it is a model of the plant with every instrument.")
         elif of_paper and not _PAPER_PARAMS.exists():
             notes.append(f"Skipped {method}: `make paper` makes it, in a checkout of kmhe.")
         elif not path.exists():
@@ -136,9 +161,9 @@ def _settings(params: Params, sources: dict[str, _Source]) -> dict[str, Any]:
     return trials | {"scaled_as": f"a {plan.scale.influent} run" if plan.scale else first_method}
 
 
-def _trials(params: Params, noise: float, disturbance: float) -> Sequence[Episode]:
+def _trials(params: Params, noise: float, disturbance: float, instruments: Instruments) -> Sequence[Episode]:
     plan = params.data.evaluation
-    return make_trials(params.campaigns.influent, plan.trials, plan.steps, plan.seed, noise, disturbance)
+    return make_trials(params.campaigns.influent, plan.trials, plan.steps, plan.seed, noise, disturbance, instruments)
 
 
 def _stored_records(method: str, source: _Source) -> dict[str, Sequence[Episode]]:

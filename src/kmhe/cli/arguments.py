@@ -141,6 +141,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     simulate.add_argument("--seed", type=_whole(0), default=0, metavar="S", help="random seed (default: 0)")
     simulate.add_argument("--noise", type=float, default=0.01, metavar="MU", help="sensor noise (default: 0.01)")
+    simulate.add_argument(
+        "--instruments",
+        default="exact",
+        choices=("exact", "field", "probes"),
+        help="all instruments, exact or with the errors of the field; or a plant's usual few (default: exact)",
+    )
     simulate.add_argument("--out", required=True, metavar="FILE", help=_OUT)
 
     fit = command(
@@ -173,6 +179,9 @@ def _parser() -> argparse.ArgumentParser:
         _lab_options(reader)
         _reading_options(reader, states=True, excludes=reader is evaluate)
     estimate.add_argument("--resume", metavar="STATE_FILE", help="continue from the last call with this file, or start")
+    estimate.add_argument(
+        "--instrument-errors", metavar="FILE", help="also write how far each instrument is off at the last row"
+    )
     estimate.add_argument("--out", required=True, metavar="FILE", help=_OUT)
     evaluate.add_argument("--json", action="store_true", help="print JSON instead of text")
     _report_option(evaluate)

@@ -19,13 +19,17 @@ _SIMULATED_STEPS = 1344  # by default: two weeks of 15-minute samples
 def simulate(arguments: Namespace) -> None:
     from kmhe.mbr import simulation
     from kmhe.mbr.influent import NAMED
+    from kmhe.mbr.instruments import PRESETS
 
     output_suffix(arguments.out)  # refuses an unknown format before the work starts
     influent_file = None if arguments.influent in NAMED else arguments.influent
     check_not_an_input(arguments.out, [arguments.controls, influent_file])
     controls = None if arguments.controls is None else read_table(arguments.controls)
     steps = arguments.steps or (_SIMULATED_STEPS if controls is None else len(controls))
-    run = simulation.simulate(arguments.influent, steps, arguments.seed, arguments.noise, controls)
+    instruments = PRESETS[arguments.instruments]
+    run = simulation.simulate(
+        arguments.influent, steps, arguments.seed, arguments.noise, controls, instruments=instruments
+    )
     write_table(run.table(), arguments.out)
 
 
@@ -72,6 +76,8 @@ def estimate(arguments: Namespace) -> None:
     from kmhe.live.labs.source import make_labs
 
     check_not_an_input(arguments.out, [arguments.model])
+    if arguments.instrument_errors:
+        check_not_an_input(arguments.instrument_errors, [arguments.model])
     rows = estimate_file(
         load_fitted(arguments.model),
         arguments.tables,
@@ -80,6 +86,7 @@ def estimate(arguments: Namespace) -> None:
         options=_reading_options(arguments),
         time=arguments.time,
         labs=make_labs(arguments.labs, arguments.lab_delay, arguments.lab_reported),
+        errors_out=arguments.instrument_errors,
     )
     if arguments.out != "-" and sys.stderr.isatty():
         print(f"Wrote {rows:,} row(s) to {arguments.out}.", file=sys.stderr)

@@ -15,6 +15,7 @@ from kmhe.connect.link import Link
 from kmhe.connect.models import Served
 from kmhe.connect.outbox import Outbox
 from kmhe.connect.settings import CONNECT
+from kmhe.online.instruments.errors import InstrumentError
 
 _REMEMBERED_NOTES = 2000
 
@@ -34,6 +35,7 @@ class Board:
         self.readings: dict[str, LastReading] = {}
         self.lab_results: deque[LabResult] = deque(maxlen=CONNECT.shown_labs)
         self.alarms: list[str] = []
+        self.instruments: list[InstrumentError] = []
         self.is_connected: dict[str, bool] = {}  # by protocol
         self.faults: dict[str, str] = {}  # what keeps the service from its work, by a key such as "write.NH4"
         self.closings: deque[tuple[float, float]] = deque(maxlen=CONNECT.shown_rows)  # a row's time, and its moment

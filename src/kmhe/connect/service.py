@@ -106,6 +106,7 @@ class _Run:
         self._newer_model: Served | None = None
         self._closed = -math.inf  # the moment at which the watermark last moved
         self._saved = -math.inf  # a moment
+        self._instruments_shown = -math.inf  # a moment
         self._files: tuple[str, ...] = ()  # the newest at that moment
         self._tidy(time.monotonic())
 
@@ -201,6 +202,8 @@ class _Run:
         if estimation.sensor.alarms and not board.alarms:
             log.warning("%s", " ".join(estimation.sensor.alarms))
         board.alarms = estimation.sensor.alarms
+        if board.row_moment - self._instruments_shown >= CONNECT.instruments_interval:
+            self._show_instruments(estimation)
         if self._show and self._outbox:
             for estimate in self._outbox.recent()[-count:]:
                 self._show(estimate)
@@ -211,7 +214,12 @@ class _Run:
         self._models.keep_copy(served)
         self._board.served = served
         self._board.alarms = estimation.sensor.alarms
+        self._show_instruments(estimation)
         return estimation
+
+    def _show_instruments(self, estimation: Estimation) -> None:
+        self._board.instruments = estimation.sensor.stream.engine.instrument_errors()
+        self._instruments_shown = time.monotonic()
 
     def _change_model(self, served: Served) -> None:
         present = self._recorder.estimation

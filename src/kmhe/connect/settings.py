@@ -36,6 +36,7 @@ class ConnectSettings:
     # The loop
     commit_interval: float = 0.02  # readings are gathered for so long before one write to the disk
     closing_interval: float = 0.01  # the least between two attempts to close rows
+    instruments_interval: float = 1.0  # between two updates of their errors on the page, which take milliseconds
     checkpoint_interval: float = 60.0
     model_interval: float = 5.0  # between looks at the model's file or the registry
     lab_file_interval: float = 1.0

@@ -11,6 +11,8 @@ from kmhe.connect.board import Board
 from kmhe.connect.outbox import Estimate
 from kmhe.connect.recorder import REASONS
 from kmhe.connect.timescale import DATES
+from kmhe.online.instruments.errors import InstrumentError
+from kmhe.report.wording import format_error
 from kmhe.scoring import Z_95
 from kmhe.tables.journal import GOOD
 
@@ -46,8 +48,18 @@ def page_data(board: Board) -> dict[str, Any]:
         "dry_run": board.is_dry_run,
         "health": health(board),
         "tags": tags,
+        "instruments": [_instrument(each) for each in board.instruments],
         "notes": [{"time": DATES.to_json(round(unix)), "text": text} for unix, text in reversed(list(board.notes))],
         **_estimates(board),
+    }
+
+
+def _instrument(instrument: InstrumentError) -> dict[str, Any]:
+    return {
+        "name": instrument.name,
+        "status": instrument.status,
+        "error": format_error(instrument.error, instrument.std),
+        "share": format_error(100 * instrument.error / instrument.level, 100 * instrument.std / instrument.level, "%"),
     }
 
 

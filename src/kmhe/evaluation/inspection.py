@@ -189,7 +189,18 @@ def _checks(model: Fitted) -> list[str]:
     ]
     if model.columns.sensors:
         lines.append(_item("drifting sensors", _drift_thresholds_text(model)))
+    lines.append(_item("self-calibration", _self_calibration_text(model)))
     return lines
+
+
+def _self_calibration_text(model: Fitted) -> str:
+    instruments = model.calibration.instruments
+    if instruments is None:
+        return "none: it takes its instruments for exact."
+    channels = np.array((*model.columns.sensors, *model.columns.inputs))
+    checked = channels[instruments.has_redundancy > 0].tolist()
+    action = "estimated and taken off" if instruments.corrects else "estimated, but not taken off"
+    return f"the instruments' errors are {action}. Other signals vouch for: {_join(checked)}."
 
 
 def _excitation_text(problem: Problem) -> str:

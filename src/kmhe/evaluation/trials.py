@@ -15,9 +15,11 @@ from kmhe.arrays import Array
 from kmhe.evaluation.bootstrap import block_bootstrap_interval
 from kmhe.evaluation.settings import SETTINGS
 from kmhe.mbr.influent import NAMED, read_influent
+from kmhe.mbr.instruments import EXACT, Instruments
 from kmhe.mbr.simulation import simulate
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
+from kmhe.online.instruments.errors import InstrumentError
 from kmhe.records.labs import composite_rows
 from kmhe.records.record import Episode, join_episodes
 from kmhe.scoring import armse, span_means, state_errors, step_errors
@@ -35,6 +37,7 @@ class TrialRun(NamedTuple):
     std: Array  # (T, n_x)
     status: np.ndarray  # (T,)
     step_seconds: Array  # (T,)
+    instruments: Sequence[InstrumentError] = ()  # after the last row
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,13 @@ def _student_interval(values: Array) -> tuple[float, float]:
 
 
 def make_trials(
-    influent: str, count: int, steps: int, seed: int, noise: float = 0.01, disturbance: float = 0.0
+    influent: str,
+    count: int,
+    steps: int,
+    seed: int,
+    noise: float = 0.01,
+    disturbance: float = 0.0,
+    instruments: Instruments = EXACT,
 ) -> list[Episode]:
     """Simulate the plant from random initial states. The trials' `states` are the noise-free truth.
 
@@ -86,7 +95,14 @@ def make_trials(
     first_row = 0 if influent in NAMED else max(len(read_influent(influent)) - steps, 0)
     runs = (
         simulate(
-            influent, steps, seed + trial, noise, disturbance=disturbance, start_at_random=True, first_row=first_row
+            influent,
+            steps,
+            seed + trial,
+            noise,
+            disturbance=disturbance,
+            start_at_random=True,
+            first_row=first_row,
+            instruments=instruments,
         )
         for trial in range(count)
     )
@@ -119,7 +135,7 @@ def run_trial(model: Fitted, trial: Episode, solver: SolverName = "condensed", *
     for k, result in enumerate(timed_steps(engine.step, trial, seconds)):
         x[k], std[k], status[k] = result
     spans = composite_spans(model)
-    return TrialRun(span_means(x, spans), span_means(std, spans), status, seconds)
+    return TrialRun(span_means(x, spans), span_means(std, spans), status, seconds, engine.instrument_errors())
 
 
 def score_runs(

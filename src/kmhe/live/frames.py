@@ -7,11 +7,13 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.live.columns import output_frame
+from kmhe.live.instrument_table import instrument_table, require_self_calibration
 from kmhe.live.intake import Intake
 from kmhe.live.labs.scheduler import LabScheduler
 from kmhe.live.labs.source import Labs
 from kmhe.live.planning import Plan, check_plan, find_stray_rows, make_plan, set_strays_aside
 from kmhe.live.stream import Stream
+from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.online.values import Values
 from kmhe.records.runs import reading_digests, run_numbers
@@ -33,6 +35,7 @@ class TableEstimates(NamedTuple):
     batches: np.ndarray | None  # each row's batch, if a column names it
     plan: Plan
     lab_scheduler: LabScheduler | None  # None without lab tables
+    engine: Engine  # as the last row left it
 
 
 def estimate_frame(
@@ -51,6 +54,15 @@ def estimate_frame(
         # A time that came in the index stays there, and is not repeated as a column.
         return result.drop(columns=[name for name in frame.index.names if name in result and name not in frame])
     return result
+
+
+def find_instrument_errors(
+    model: Fitted, frame: Tables, *, time: Wanted | None, options: ReadingOptions, labs: Labs | None
+) -> pd.DataFrame:
+    """The work behind `Model.instrument_errors`."""
+    require_self_calibration(model)
+    intake = Intake(model, frame, options, time, labs=labs)
+    return instrument_table(estimate_sheets(intake, list(intake.rows())).engine.instrument_errors())
 
 
 def estimate_sheets(intake: Intake, sheets: list[Sheet], initial: Values | None = None) -> TableEstimates:
@@ -78,7 +90,7 @@ def estimate_sheets(intake: Intake, sheets: list[Sheet], initial: Values | None 
 
     table_order = np.argsort(plan.rows)
     frame = output_frame(model, _labels(intake, sheets), estimates[table_order], status[table_order])
-    return TableEstimates(frame, sheets, stamps, runs, batches, plan, stream.lab_scheduler)
+    return TableEstimates(frame, sheets, stamps, runs, batches, plan, stream.lab_scheduler, stream.engine)
 
 
 def _batches(intake: Intake, sheets: list[Sheet]) -> np.ndarray | None:

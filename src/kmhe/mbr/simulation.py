@@ -5,9 +5,11 @@ With F one sample of `integrator.advance`, c_ref the reference steady state and 
     concentrations   c_{k+1} = max(F(c_k, controls_k, influent_k) + disturbance·c_ref·ε, 0)
     sensors          y_k = sensors_of(c_k) + noise·sensors_of(c_ref)·ε
     recorded states  x_k = states_of(c_k) + noise·states_of(c_ref)·ε
+
+`instruments.py` adds the errors of the field to these readings.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,9 +19,10 @@ from kmhe.errors import KmheError
 from kmhe.mbr import columns
 from kmhe.mbr.equations import S_I
 from kmhe.mbr.influent import profile
+from kmhe.mbr.instruments import EXACT, Instruments
 from kmhe.mbr.integrator import trajectory
 from kmhe.mbr.settings import SIMULATION
-from kmhe.records.record import Episode
+from kmhe.records.record import Columns, Episode
 from kmhe.tables.numeric import to_floats
 
 
@@ -27,11 +30,12 @@ from kmhe.tables.numeric import to_floats
 class Run:
     recorded: Episode
     truth: Array  # (T, 60) noise-free states, for scoring only
+    names: Columns = columns.COLUMNS
 
     def table(self, *, true_states: bool = False) -> pd.DataFrame:
         inputs, sensors, states = self.recorded
         time = np.arange(len(inputs)) * columns.SAMPLE_DAYS
-        names = columns.COLUMNS
+        names = self.names
         return pd.DataFrame(
             np.column_stack([time, inputs, sensors, self.truth if true_states else states]),
             columns=[*names.time, *names.inputs, *names.sensors, *names.states],
@@ -101,6 +105,7 @@ def simulate(
     disturbance: float = 0.0,
     start_at_random: bool = False,
     first_row: int = 0,
+    instruments: Instruments = EXACT,
 ) -> Run:
     """One run. Each random part has its own stream, so changing the noise leaves the inputs as they were.
 
@@ -110,11 +115,12 @@ def simulate(
         raise KmheError(f"Cannot simulate {steps} steps. Give a number from 1 to {SIMULATION.max_samples:,}.")
     if not (0 <= noise <= 1 and 0 <= disturbance <= 1 and seed >= 0):
         raise KmheError("Noise and disturbance must lie between 0 and 1, and the seed must not be negative.")
-    control_rng, weather_rng, start_rng, noise_rng = np.random.default_rng(seed).spawn(4)
+    control_rng, weather_rng, start_rng, noise_rng, error_rng = np.random.default_rng(seed).spawn(5)
     start = random_start(start_rng) if start_at_random else columns.REFERENCE_TANKS
     control_rows = random_controls(steps, control_rng) if controls is None else _read_controls(controls, steps)
     influent_rows = profile(influent, steps, weather_rng, first_row)
-    return drive(start, control_rows, influent_rows, noise_rng, noise, disturbance)
+    run = drive(start, control_rows, influent_rows, noise_rng, noise, disturbance)
+    return replace(run, recorded=instruments.record(run.recorded, error_rng), names=instruments.columns)
 
 
 def _read_controls(table: pd.DataFrame, steps: int) -> Array:

@@ -14,6 +14,8 @@ from kmhe.online.faults.flags import Flags
 from kmhe.online.faults.levels import LevelLimits, LevelState
 from kmhe.online.faults.monitor import Limits, MonitorState
 from kmhe.online.faults.parity import Parity, ParityState
+from kmhe.online.instruments.model import InstrumentConstants
+from kmhe.online.instruments.state import InstrumentScratch, InstrumentState
 from kmhe.online.lost_sensors import LostScratch
 from kmhe.online.shutdown import ShutdownLimits, ShutdownState
 from kmhe.online.uncertainty.inflation import VarianceInflation
@@ -51,6 +53,7 @@ class ModelConstants(NamedTuple):
     parity: Parity
     calm_slopes: Array
     outage: Outage
+    instruments: InstrumentConstants
 
 
 class History(NamedTuple):
@@ -69,12 +72,14 @@ class History(NamedTuple):
     monitor: MonitorState
     parity: ParityState
     bank: BankState
+    instruments: InstrumentState
 
 
 class Scratch(NamedTuple):
     network: NetworkScratch
     readout: ReadoutScratch
     lost: LostScratch
+    instruments: InstrumentScratch
     readings: Array  # the newest sensors and inputs, with missing values imputed
 
 

@@ -21,6 +21,9 @@ from kmhe.online.context import CALM, SINCE_START, STEP, Context, Rows, Scratch
 from kmhe.online.faults.flags import Flags
 from kmhe.online.fitted import Fitted
 from kmhe.online.guess import first_window, lift_guess, scale_start_variance, start_variance_share
+from kmhe.online.instruments.errors import InstrumentError, instrument_errors
+from kmhe.online.instruments.labs import replace_sample
+from kmhe.online.instruments.state import instrument_scratch
 from kmhe.online.lost_sensors import lost_scratch
 from kmhe.online.other_solver import step_with_solver
 from kmhe.online.shutdown import is_off, no_shutdown_limits, watch_rows
@@ -90,6 +93,7 @@ class Engine:
             network=model.lift.scheduler.scratch(),
             readout=readout_scratch(model.lift.readout),
             lost=lost_scratch(model.constants.lost_precision),
+            instruments=instrument_scratch(model.constants.instruments, layout.y),
             readings=np.zeros(layout.y + layout.u),
         )
 
@@ -190,14 +194,28 @@ class Engine:
         scaled = self._model.scaling.states.apply(given)
         scaled = np.where(np.isfinite(scaled), np.clip(scaled, -_MAX_LAB_VALUE, _MAX_LAB_VALUE), np.nan)
         sides = np.zeros(len(scaled)) if sides is None else np.asarray(sides, float)
-        flags = self._state.labs.add(self.steps, scaled, sides, age, span)
+        labs = self._state.labs
+        instruments = self._state.history.instruments
+        before = labs.open_sample(self.steps, age, span)
+        flags = labs.add(self.steps, scaled, sides, age, span)
+        after = labs.open_sample(self.steps, age, span)
+        if len(instruments.errors) and after is not None and after is not before:
+            replace_sample(self._constants.instruments, self._constants.bias, instruments, self.steps, before, after)
         self._state.lab_flags.update(flags)
         return sum(word != UNMATCHED for word, _ in flags)
 
     def uncorrected_estimate(self, age: int, span: int = 1) -> Array | None:
         """What was estimated for such a sample before lab results corrected it. None if no result for it is in use."""
-        scaled = self._state.labs.uncorrected_estimate(self.steps, age, span)
-        return None if scaled is None else np.clip(self._model.scaling.states.undo(scaled), *self._model.bounds)
+        sample = self._state.labs.open_sample(self.steps, age, span)
+        if sample is None:
+            return None
+        return np.clip(self._model.scaling.states.undo(sample.past[: len(sample.values)]), *self._model.bounds)
+
+    def instrument_errors(self) -> list[InstrumentError]:
+        instruments = self._model.calibration.instruments
+        if instruments is None:
+            return []
+        return instrument_errors(instruments, self._state.history.instruments, self._model.columns)
 
     def flag_unmatched(self, state: int) -> None:
         """Say in the next status that a result for this state found no row."""

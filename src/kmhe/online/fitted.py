@@ -20,6 +20,7 @@ from kmhe.online.faults.levels import LevelLimits, level_limits, no_level_limits
 from kmhe.online.faults.monitor import Limits
 from kmhe.online.faults.parity import Parity, no_parity
 from kmhe.online.faults.settings import FAULTS
+from kmhe.online.instruments.model import InstrumentModel, instrument_constants
 from kmhe.online.lost_sensors import lost_precision
 from kmhe.online.settings import STEP_SETTINGS
 from kmhe.online.shutdown import shutdown_limits
@@ -47,6 +48,7 @@ class Calibration(NamedTuple):
     parity: Parity | None = None
     calm_slopes: Array | None = None  # (n_x,) how fast the variance falls with a residual mean square below 1
     outage: Outage | None = None
+    instruments: InstrumentModel | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +106,7 @@ class Fitted:
         schema = self.details.reading.schema
         bank = self.lift.readout.bank
         channel_scale = Scale(*np.hstack([self.scaling.sensors, self.scaling.inputs]))
+        may_leave_out = calibration.parity.has_redundancy if calibration.parity else np.zeros(layout.y + layout.u)
         return ModelConstants(
             scheduler=self.lift.scheduler.to_tiles(),
             kronecker=self.lift.kronecker,
@@ -128,6 +131,9 @@ class Fitted:
             parity=(calibration.parity or no_parity()).to_tiles(),
             calm_slopes=np.zeros(states) if calibration.calm_slopes is None else calibration.calm_slopes,
             outage=calibration.outage or no_outage(states),
+            instruments=instrument_constants(
+                calibration.instruments, channel_scale, self.scaling.states.std, may_leave_out
+            ),
         )
 
     def _level_limits(self, channel_scale: Scale) -> LevelLimits:

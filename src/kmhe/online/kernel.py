@@ -6,7 +6,7 @@ from kmhe.arrays import Array
 from kmhe.jit import compiled_holding_gil, compiled_in_place
 from kmhe.jit.gil import regain_gil, release_gil
 from kmhe.mhe.active_set import optimise
-from kmhe.mhe.algebra import any_nonzero, clamp, copy, dot
+from kmhe.mhe.algebra import add_scaled, any_nonzero, clamp, copy, dot
 from kmhe.mhe.imputation import missing_effect
 from kmhe.online.bias.correction import correct, forget_estimate, record_estimate
 from kmhe.online.context import SINCE_START, STEP, Context, Rows
@@ -14,6 +14,9 @@ from kmhe.online.faults.error_codes import blank_error_codes
 from kmhe.online.faults.flags import Flags
 from kmhe.online.faults.isolation import add_offset_variance
 from kmhe.online.faults.levels import flag_implausible
+from kmhe.online.instruments.correction import usual_range
+from kmhe.online.instruments.evidence import gather_row
+from kmhe.online.instruments.filter import close_block
 from kmhe.online.restart import needs_restart
 from kmhe.online.shutdown import watch_plant
 from kmhe.online.status import FLAGGED, INEXACT, LOST, STARTING, UNSAMPLED
@@ -39,6 +42,7 @@ def _fill_variance(context: Context, missing: int, variance: Array) -> bool:
             missing_effect(state_gain[i], work.missing, work.missing_factor, effect)
             variance[i] += constants.variance_unit * dot(effect, effect)
     add_offset_variance(constants.parity, history.parity, variance)
+    add_scaled(variance, 1.0, history.instruments.variance)
     inflation.add_start_variance(constants.inflation, history.counts[SINCE_START], variance)
     y = history.y[len(history.y) - len(history.missing_share) :]
     inflation.add_lost_sensor_variance(constants.inflation, y, history.missing_share, variance)
@@ -61,6 +65,21 @@ def _correct_bias(context: Context, x: Array, variance: Array) -> None:
 
 
 @compiled_in_place
+def _follow_instruments(context: Context, flags: Flags) -> None:
+    """Take the row into self-calibration. The parity check then leaves to it the offsets that it can take off."""
+    constants = context.constants
+    state = context.history.instruments
+    if not gather_row(constants.instruments, state, context.scratch.instruments, context.scratch.readings, flags):
+        return
+    has_labs = context.correction.step[0] > 0
+    close_block(constants.instruments, state, context.scratch.instruments, context.history.counts[STEP], has_labs)
+    thresholds = context.history.parity.thresholds
+    for i in range(len(thresholds)):
+        usual_offset = usual_range(constants.instruments, state, i) * constants.instruments.levels[i]
+        thresholds[i] = max(constants.parity.alarm_threshold[i], usual_offset / constants.parity.residual_scale[i])
+
+
+@compiled_in_place
 def finish_estimate(context: Context, shutdown: int, missing: int, x: Array, std: Array, flags: Flags) -> int:
     """Turn the solver's x into a corrected estimate in plant units, and fill `std`.
 
@@ -73,6 +92,8 @@ def finish_estimate(context: Context, shutdown: int, missing: int, x: Array, std
     outcome = shutdown
     if _fill_variance(context, missing, variance):
         outcome |= UNSAMPLED
+    if len(history.instruments.errors) and context.length and not shutdown:
+        _follow_instruments(context, flags)
     if any_nonzero(flags) or any_nonzero(history.levels.is_dropped):
         outcome |= FLAGGED
     if outcome & FLAGGED or any_nonzero(history.outage_shares):

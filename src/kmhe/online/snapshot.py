@@ -47,6 +47,33 @@ _PARITY = {
     "parity_offsets": "history.parity.offsets",
     "parity_doubt": "history.parity.offset_variance",
 }
+_INSTRUMENTS = {
+    "instrument_counts": "history.instruments.counts",
+    "instrument_sums": "history.instruments.sums",
+    "instrument_latest": "history.instruments.latest",
+    "instrument_absent": "history.instruments.absent",
+    "instrument_unused": "history.instruments.unused",
+    "instrument_features": "history.instruments.features",
+    "instrument_evidence": "history.instruments.evidence",
+    "instrument_lab_evidence": "history.instruments.lab_evidence",
+    "instrument_lab_sums": "history.instruments.lab_sums",
+    "instrument_lab_step": "history.instruments.lab_step",
+    "instrument_prior": "history.instruments.prior",
+    "instrument_kind_sizes": "history.instruments.kind_sizes",
+    "instrument_errors": "history.instruments.errors",
+    "instrument_wander": "history.instruments.wander",
+    "instrument_jumps": "history.instruments.jumps",
+    "instrument_applied": "history.instruments.applied",
+    "instrument_correction": "history.instruments.correction",
+    "instrument_offsets": "history.instruments.offsets",
+    "instrument_named_errors": "history.instruments.named_errors",
+    "instrument_faults": "history.instruments.faults",
+    "instrument_present_variance": "history.instruments.present_variance",
+    "instrument_variance": "history.instruments.variance",
+    "instrument_past_steps": "history.instruments.past_steps",
+    "instrument_past_applied": "history.instruments.past_applied",
+    "parity_thresholds": "history.parity.thresholds",
+}
 # Older snapshots lack these.
 _SHUTDOWN = {"shutdown_last": "history.shutdown.last", "shutdown_counts": "history.shutdown.counts"}
 _LEVELS = {
@@ -123,6 +150,8 @@ def _table_for(model: Fitted) -> dict[str, str]:
         table |= _OUTAGE
     if model.calibration.parity is not None:
         table |= _PARITY
+    if model.calibration.instruments is not None:
+        table |= _INSTRUMENTS
     return table
 
 

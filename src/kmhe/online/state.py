@@ -12,6 +12,7 @@ from kmhe.online.faults.levels import level_state
 from kmhe.online.faults.monitor import monitor_state
 from kmhe.online.faults.parity import parity_state
 from kmhe.online.fitted import Fitted
+from kmhe.online.instruments.state import instrument_state
 from kmhe.online.settings import STEP_SETTINGS
 from kmhe.online.shutdown import shutdown_state
 
@@ -45,6 +46,7 @@ def initial_state(model: Fitted) -> StreamState:
         monitor=monitor_state(layout.y, layout.u),
         parity=parity_state(constants.parity),
         bank=bank_state(constants.readout.bank),
+        instruments=instrument_state(constants.instruments, layout.y + layout.u),
     )
     history.counts[CALM_NEEDED] = STEP_SETTINGS.calm_rows
     labs = LabResults(constants.bias, constants.usual_variance, model.rows_per_day)

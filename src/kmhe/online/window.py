@@ -4,7 +4,7 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import copy
+from kmhe.mhe.algebra import any_nonzero, copy
 from kmhe.mhe.bank import advance
 from kmhe.mhe.imputation import impute
 from kmhe.mhe.network import forward
@@ -14,6 +14,7 @@ from kmhe.online.context import SINCE_START, STEP, Context, History
 from kmhe.online.faults import isolation, levels, monitor
 from kmhe.online.faults.flags import OK, SPIKE, Flags
 from kmhe.online.faults.settings import FAULTS
+from kmhe.online.instruments.correction import set_faults_aside
 from kmhe.online.lost_sensors import fill_lost_sensors
 from kmhe.online.uncertainty.inflation import RECENT
 
@@ -31,10 +32,12 @@ def _take_inputs(context: Context, u_prev: Array, flags: Flags) -> None:
     constants = context.constants
     history = context.history
     scale = constants.channel_scale
+    correction = history.instruments.correction
     sensors = len(flags) - len(u_prev)
     u = history.u[push(history.u, len(u_prev)) :]
     for i in range(len(u)):
-        u[i] = (u_prev[i] - scale.mean[sensors + i]) / scale.std[sensors + i]
+        raw = (u_prev[i] - scale.mean[sensors + i]) / scale.std[sensors + i]
+        u[i] = correction[0, sensors + i] * raw + correction[1, sensors + i]
     monitor.screen_inputs(constants.limits, history.monitor, u, flags)
 
     n_z = context.window.lifted
@@ -99,7 +102,7 @@ def _reject_spikes(context: Context, y: Array, flags: Flags) -> int:
             y[spike] = np.nan
             flags[spike] = SPIKE
         else:
-            monitor.restore_spikes(limits, state, y, flags)
+            monitor.restore_spikes(limits, context.scratch.instruments.corrected, y, flags)
     return missing
 
 
@@ -148,11 +151,17 @@ def take_row(context: Context, sensors: Array, u_prev: Array, flags: Flags) -> i
 
     scale = constants.channel_scale
     y = history.y[push(history.y, n_y) :]
+    raw = context.scratch.instruments.raw
+    correction = history.instruments.correction
     for i in range(n_y):
-        y[i] = (sensors[i] - scale.mean[i]) / scale.std[i]
-    monitor.screen_sensors(constants.limits, constants.cycles, history.monitor, y, flags)
+        raw[i] = (sensors[i] - scale.mean[i]) / scale.std[i]
+        y[i] = correction[0, i] * raw[i] + correction[1, i]
+    copy(y, context.scratch.instruments.corrected)
+    monitor.screen_sensors(constants.limits, constants.cycles, history.monitor, raw, y, flags)
     if len(constants.parity.residual_scale):
         isolation.check_offsets(constants.parity, history.parity, y, u, history.counts[SINCE_START], flags)
+    if any_nonzero(history.instruments.faults):
+        set_faults_aside(history.instruments, y, flags)
     missing = _reject_spikes(context, y, flags)
 
     imputed_y = context.work.theta[context.length * n_y :][:n_y]

@@ -29,6 +29,8 @@ class Estimation(Section):
 class Sensitivity(Section):
     levels: Annotated[tuple[Share, ...], _Distinct] = (1e-5, 1e-4, 1e-3, 1e-2)
     retrain: bool | tuple[MethodName, ...] = False
+    vary: Literal["noise", "instruments"] = "noise"
+    error_factors: Annotated[tuple[Annotated[float, Field(ge=0, le=10)], ...], _Distinct] = (0, 0.33, 1, 2)
 
     def retrains(self, method: str) -> bool:
         return self.retrain if isinstance(self.retrain, bool) else method in self.retrain

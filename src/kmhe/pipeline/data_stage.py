@@ -1,13 +1,15 @@
 """Stage `data`: simulate the records, or split the user's tables into them."""
 
 import shutil
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 from kmhe.evaluation.trials import make_trials
 from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mbr.simulation import simulate
 from kmhe.pipeline.error_scale import write_error_scale
-from kmhe.pipeline.outputs import Folders
+from kmhe.pipeline.outputs import FIELD_SUFFIX, Folders
 from kmhe.pipeline.params import Data, Params
 from kmhe.pipeline.plant_data import live_rows_of_simulated_plant, read_tables, simulate_record
 from kmhe.pipeline.record_file import write_record
@@ -40,9 +42,12 @@ def _write_simulated(params: Params, folders: Folders, with_live: bool) -> None:
 def _simulate_trials(data: Data) -> dict[str, Record]:
     trials = {}
     plan = data.evaluation
-    for influent in plan.influents:
-        episodes = make_trials(influent, plan.trials, plan.steps, plan.seed, data.noise, data.disturbance)
-        trials[Path(influent).stem] = Record(COLUMNS, tuple(episodes), PERIOD)
+    by_suffix = {"": data.instruments}
+    if plan.field:
+        by_suffix[FIELD_SUFFIX] = replace(data.instruments, errors=plan.field)
+    for influent, (suffix, instruments) in product(plan.influents, by_suffix.items()):
+        episodes = make_trials(influent, plan.trials, plan.steps, plan.seed, data.noise, data.disturbance, instruments)
+        trials[Path(influent).stem + suffix] = Record(instruments.columns, tuple(episodes), PERIOD)
     return trials
 
 

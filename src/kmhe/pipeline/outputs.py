@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
+FIELD_SUFFIX = "-field"  # in the name of trials whose instruments have the errors of the field
 CHOSEN = "chosen"  # stands for a method: the model that the stage `choose` made
 
 

@@ -13,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from kmhe.mbr.instruments import EXACT, PRESETS, Errors, Instruments
 from kmhe.pipeline.campaign_params import Campaigns, Live, Schedules
 from kmhe.pipeline.method_params import Build, Train
 from kmhe.storage.sections import Section, Share, parse_sections
@@ -38,6 +39,7 @@ class Trials(Section):
     steps: PositiveInt = 672
     seed: NonNegativeInt = 1000
     scale: ScaleRun | None = None  # the run whose standard deviations errors are divided by; else each model's own
+    field: Errors | None = None  # with these, each set of trials is scored a second time, from no guess
 
 
 class Tables(Section):
@@ -86,6 +88,7 @@ class Data(Section):
     influent: str = "wet"
     noise: Share = 0.01
     disturbance: Share = 0.0
+    instruments: Instruments = EXACT
     offline: RunSize = RunSize(steps=43008, seed=1)
     validation: RunSize = RunSize(steps=10752, seed=2)
     test: RunSize = RunSize(steps=1344, seed=3)
@@ -97,6 +100,13 @@ class Data(Section):
     @property
     def runs(self) -> dict[str, RunSize]:
         return {name: value for name, value in self if isinstance(value, RunSize)}
+
+    @field_validator("instruments", mode="before")
+    @classmethod
+    def _by_name(cls, given: Any) -> Any:
+        if isinstance(given, str) and given not in PRESETS:
+            raise ValueError(f"{given!r} is no preset; give one of {', '.join(PRESETS)}, or the keys of your own")
+        return PRESETS[given] if isinstance(given, str) else given
 
     @field_validator("offline", "validation", "test", "hankel_training", "hankel_estimation", mode="before")
     @classmethod

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmhe.errors import KmheError, warn
-from kmhe.mbr.columns import COLUMNS, PERIOD
+from kmhe.mbr.columns import PERIOD
 from kmhe.mbr.simulation import simulate
 from kmhe.pipeline.campaign_params import Live
 from kmhe.pipeline.params import Data, Params, RunSize, Tables
@@ -59,8 +59,10 @@ def read_tables(tables: Tables, live: Live | None = None) -> PlantData:
 
 
 def simulate_record(data: Data, size: RunSize) -> Record:
-    run = simulate(data.influent, size.steps, size.seed, data.noise, disturbance=data.disturbance)
-    return Record(COLUMNS, (run.recorded,), PERIOD, reading=ReadingOptions(schema=Schema()))
+    run = simulate(
+        data.influent, size.steps, size.seed, data.noise, disturbance=data.disturbance, instruments=data.instruments
+    )
+    return Record(run.names, (run.recorded,), PERIOD, reading=ReadingOptions(schema=Schema()))
 
 
 def live_rows_of_simulated_plant(params: Params) -> tuple[Record, Part] | None:
@@ -69,12 +71,13 @@ def live_rows_of_simulated_plant(params: Params) -> tuple[Record, Part] | None:
     files = _live_files(live)
     if not (live.labs and files):
         return None
+    columns = params.data.instruments.columns
     try:
         record = make_record(
             [],
-            inputs=COLUMNS.inputs,
-            sensors=COLUMNS.sensors,
-            states=COLUMNS.states,
+            inputs=columns.inputs,
+            sensors=columns.sensors,
+            states=columns.states,
             period=PERIOD.length,
             options=params.data.tables.reading,
             growing=files,
@@ -85,7 +88,7 @@ def live_rows_of_simulated_plant(params: Params) -> tuple[Record, Part] | None:
     except KmheError as error:
         warn(f"The live side is left out, so only simulated records count. {error}")
         return None
-    return cut_record(replace(record, columns=COLUMNS, period=PERIOD), 0.5)
+    return cut_record(replace(record, columns=columns, period=PERIOD), 0.5)
 
 
 def _no_earlier_than(record: Record, tables: Record) -> Record:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from kmhe.errors import warn
 from kmhe.evaluation.trials import TrialRun, run_trial
 from kmhe.online.fitted import Fitted
-from kmhe.pipeline.outputs import Folders
+from kmhe.pipeline.outputs import FIELD_SUFFIX, Folders
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.record_file import read_record
 from kmhe.records.record import Record
@@ -22,13 +22,17 @@ class TrialSet(NamedTuple):
     record: Record  # an episode for each trial
     is_simulated: bool
 
+    @property
+    def has_guess(self) -> bool:
+        """Only a simulated trial has a true first state to take one from, and a plant in the field has none."""
+        return self.is_simulated and not self.name.endswith(FIELD_SUFFIX)
+
     def run(self, model: Fitted) -> list[TrialRun]:
-        """Only a simulated trial has a true first state, from which to take a guess."""
-        return [run_trial(model, trial, guess=self.is_simulated) for trial in self.record.episodes]
+        return [run_trial(model, trial, guess=self.has_guess) for trial in self.record.episodes]
 
 
 def read_trial_sets(params: Params, folders: Folders) -> Iterator[TrialSet]:
-    for path in sorted(folders.trials.glob("*.parquet")):
+    for path in sorted(folders.trials.glob("*.parquet"), key=lambda path: path.stem):
         yield TrialSet(path.stem, read_record(path), params.data.source == "simulated")
 
 
@@ -44,7 +48,10 @@ def write_page(
 
     path = folders.pages / label.replace(" N=", "-") / f"report-{trials.name}.html"
     try:
-        findings = trial_findings(model, trials.record, runs or trials.run(model), is_simulated=trials.is_simulated)
+        runs = runs or trials.run(model)
+        findings = trial_findings(
+            model, trials.record, runs, is_simulated=trials.is_simulated, has_guess=trials.has_guess
+        )
         write_report(findings, f"{label}, on the {trials.name} record", path)
     except Exception as error:
         warn(f"{path} is not written: {error!r}")

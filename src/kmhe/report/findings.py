@@ -10,6 +10,7 @@ from kmhe.arrays import Array
 from kmhe.evaluation.verdicts import Errors
 from kmhe.live.columns import signal_names
 from kmhe.online.fitted import Fitted
+from kmhe.online.instruments.errors import InstrumentError
 from kmhe.records.origin import Source
 from kmhe.tables.options import ReadingOptions
 from kmhe.tables.stamps import Stamps
@@ -44,6 +45,7 @@ class Findings:
     replay: Replayer
 
     reading: ReadingOptions  # how the files were read
+    instruments: Sequence[InstrumentError] = ()  # after the last row
     sources: Sequence[Source] = ()
     notes: Sequence[str] = ()
     corrections: int | None = None  # the number of lab results that corrected the estimates, if any were given

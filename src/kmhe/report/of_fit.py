@@ -8,9 +8,11 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.evaluation.verdicts import errors_by_state
 from kmhe.fitting.data import TrainingData
-from kmhe.fitting.replay import run_stretches
+from kmhe.fitting.replay import LEAD_IN_ROWS, run_stretches
 from kmhe.fitting.route import Fit
+from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
+from kmhe.online.instruments.errors import InstrumentError
 from kmhe.records.record import Episode, Record, join_episodes
 from kmhe.report.findings import FITTED_ON, Findings, episode_starts
 
@@ -64,6 +66,7 @@ def fit_findings(fit: Fit, record: Record, notes: Sequence[str] = ()) -> Finding
         status=outputs.status,
         replay=replay,
         reading=model.details.reading,
+        instruments=_last_instrument_errors(model, whole),
         sources=record.origin.sources if record.origin else (),
         notes=[*notes, *model.details.notes],
     )
@@ -83,6 +86,13 @@ def _run_models(
             std[rows][kept] = batch.std[kept]
             status[rows][kept] = np.array(batch.status, object)[kept]
     return _Outputs(data.as_estimated(estimates), data.as_estimated(std), status)
+
+
+def _last_instrument_errors(model: Fitted, whole: Episode) -> list[InstrumentError]:
+    latest = whole.cut(-LEAD_IN_ROWS)
+    engine = Engine(model, in_record=True)
+    engine.run(latest.inputs, latest.sensors)
+    return engine.instrument_errors()
 
 
 def _number_blocks(held_by_fold: Sequence[np.ndarray], n_rows: int) -> np.ndarray:

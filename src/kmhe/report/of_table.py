@@ -58,6 +58,7 @@ def table_findings(
         status=output.frame["status"].to_numpy(object)[rows],
         replay=_make_replayer(comparison, signals),
         reading=intake.options,
+        instruments=output.engine.instrument_errors(),
         sources=sources_of(intake.sheets or output.sheets),
         notes=[*notes, *(f"From the fit: {note}" for note in model.details.notes)],
         corrections=scores.get("lab_results"),

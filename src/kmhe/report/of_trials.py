@@ -16,8 +16,10 @@ from kmhe.report.independence import Independence, check_independence
 from kmhe.scoring import last_lab_values, span_means, state_errors
 
 
-def trial_findings(model: Fitted, record: Record, runs: Sequence[TrialRun], *, is_simulated: bool) -> Findings:
-    """`runs` holds what `run_trial` gave for each episode of the record, from a guess if it is simulated."""
+def trial_findings(
+    model: Fitted, record: Record, runs: Sequence[TrialRun], *, is_simulated: bool, has_guess: bool = False
+) -> Findings:
+    """`runs` holds what `run_trial` gave for each episode of the record, from a guess if `has_guess`."""
     whole = join_episodes(record.episodes)
     estimates = np.concatenate([run.x for run in runs])
     independence = _of_simulation(whole, len(runs)) if is_simulated else _of_test_rows(model, whole)
@@ -35,8 +37,9 @@ def trial_findings(model: Fitted, record: Record, runs: Sequence[TrialRun], *, i
         estimates=estimates,
         std=np.concatenate([run.std for run in runs]),
         status=np.concatenate([run.status for run in runs]),
-        replay=_make_replayer(model, record.episodes, is_simulated),
+        replay=_make_replayer(model, record.episodes, has_guess),
         reading=record.reading,
+        instruments=runs[-1].instruments,
         notes=[*record.notes, *model.details.notes],
         is_simulated=is_simulated,
     )
@@ -69,11 +72,11 @@ def _compute_errors(estimates: Array, labs: Array, training_mean: Array, is_simu
     return [Errors(*(None if np.isnan(rmse) else rmse for rmse in of_state)) for of_state in by_state]
 
 
-def _make_replayer(model: Fitted, trials: Sequence[Episode], is_simulated: bool) -> Replayer:
-    """Each stretch of fed rows gets a new estimator. One that begins a simulated trial starts from its guess."""
+def _make_replayer(model: Fitted, trials: Sequence[Episode], has_guess: bool) -> Replayer:
+    """Each stretch of fed rows gets a new estimator. One that begins a trial starts from its guess, if it has one."""
     lengths = [trial.rows for trial in trials]
     first_rows = np.flatnonzero(episode_starts(lengths)).tolist()
-    guesses = dict(zip(first_rows, map(initial_guess, trials), strict=True)) if is_simulated else {}
+    guesses = dict(zip(first_rows, map(initial_guess, trials), strict=True)) if has_guess else {}
     spans = composite_spans(model)
 
     def replay(fed: np.ndarray, readings: Array) -> Array:

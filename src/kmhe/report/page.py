@@ -34,6 +34,7 @@ def write_report(findings: Findings, title: str, path: str | os.PathLike[str], *
         settings=SETTINGS,
         format_figure=wording.format_figure,
         format_change=wording.format_change,
+        format_error=wording.format_error,
         title=title,
         findings=findings,
         states=states,

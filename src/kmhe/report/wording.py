@@ -5,6 +5,7 @@ import numpy as np
 from kmhe.evaluation.verdicts import Errors
 from kmhe.report.grades import Grade
 from kmhe.report.settings import SETTINGS
+from kmhe.scoring import Z_95
 
 
 def format_figure(value: float | None, digits: int = 4) -> str:
@@ -20,6 +21,15 @@ def format_change(value: float, before: float) -> str:
     if _rounds_to_one(ratio):
         return "same"
     return f"× {ratio:,.1f}" if ratio >= 2 else f"{ratio - 1:+.0%}"
+
+
+def format_error(error: float, std: float, unit: str = "") -> str:
+    """Such as "+3.1 ± 1.2", with the 95% band and no more decimals than that has meaning for."""
+    if not std > 0:
+        return "–"
+    margin = Z_95 * std
+    decimals = max(1 - int(np.floor(np.log10(margin))), 0)
+    return f"{error:+,.{decimals}f}{unit} ± {margin:,.{decimals}f}{unit}"
 
 
 def word_verdict(

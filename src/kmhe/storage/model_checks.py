@@ -9,6 +9,7 @@ import numpy as np
 from kmhe.online.bias.correction import BiasModel
 from kmhe.online.details import Validation
 from kmhe.online.fitted import Fitted
+from kmhe.online.instruments.model import InstrumentModel
 
 _PERIODS = (1e-12, 1e30)  # in seconds or any other unit
 _MAX_STILL_ROWS = 2**40
@@ -36,6 +37,8 @@ def check_model(model: Fitted) -> None:
     _require(np.isfinite(model.calibration.variance).all(), "its variances are not finite")
     if model.calibration.bias is not None:
         _check_bias(model.calibration.bias)
+    if model.calibration.instruments is not None:
+        _check_instruments(model.calibration.instruments)
     if model.details.validation is not None:
         _check_validation(model.details.validation, columns.states)
     for matrix in (weights.guess, weights.prior, weights.state, weights.sensor):
@@ -54,6 +57,13 @@ def _check_bias(bias: BiasModel) -> None:
     _require((np.abs(bias.correlation) <= 1 + _ROUNDING).all(), fault)
     _require(np.allclose(bias.correlation, bias.correlation.T), fault)
     _require((np.linalg.eigvalsh(bias.correlation) >= -_ROUNDING).all(), fault)
+
+
+def _check_instruments(instruments: InstrumentModel) -> None:
+    fault = "its model of the instruments makes no sense"
+    _require(all(np.isfinite(part).all() for part in instruments), fault)
+    _require(_are_positive(instruments.scale[1]) and instruments.memory >= 1, fault)
+    _require(((instruments.pairs >= 0) & (instruments.pairs < len(instruments.levels))).all(), fault)
 
 
 def _check_validation(validation: Validation, states: tuple[str, ...]) -> None:

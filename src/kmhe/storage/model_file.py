@@ -1,4 +1,4 @@
-"""The model file, format version 3. docs/formats.md describes it.
+"""The model file, format version 4. docs/formats.md describes it.
 
 The tables give each array's stored key, the field that it fills, and its shape. Reading checks every shape, since
 compiled code checks none. The fingerprint depends on the order of the arrays and of the header: add only at the end.
@@ -23,6 +23,8 @@ from kmhe.online.bias.correction import BiasModel
 from kmhe.online.faults.monitor import Limits
 from kmhe.online.faults.parity import Parity
 from kmhe.online.fitted import Calibration, Fitted
+from kmhe.online.instruments.model import InstrumentModel
+from kmhe.online.instruments.settings import INSTRUMENTS
 from kmhe.online.uncertainty.inflation import VarianceInflation
 from kmhe.online.uncertainty.outage import Outage
 from kmhe.records.record import Columns, Period, Scale, Scaling
@@ -32,7 +34,7 @@ from kmhe.storage.members import ANY, ArrayReader, Member, Table, to_arrays
 from kmhe.storage.model_checks import check_model
 
 KIND = "model"
-VERSION = 3
+VERSION = 4
 
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -125,10 +127,32 @@ _OUTAGE = (
     Member("outage_usual", "usual_missing_share", (2,)),
 )
 
+# Version 4 adds this.
+_INSTRUMENTS = (
+    Member("instrument_scale", "scale", (2, "channels")),
+    Member("instrument_levels", "levels", ("channels",)),
+    Member("instrument_is_gain", "is_gain", ("channels",)),
+    Member("instrument_has_redundancy", "has_redundancy", ("channels",)),
+    Member("instrument_pairs", "pairs", (ANY, 2), np.int64),
+    Member("instrument_relations", "relations", ("2 · channels", "terms")),
+    Member("instrument_jacobian", "jacobian", ("2 · channels", "channels")),
+    Member("instrument_whitening", "whitening", (INSTRUMENTS.stages, "2 · channels", "6 · channels"), np.float32),
+    Member("instrument_memory", "memory", ()),
+    Member("instrument_sensitivity", "sensitivity", ("states", "channels")),
+    Member("instrument_corrects", "corrects", (), np.bool_),
+)
+
 
 def write_model(model: Fitted, path: str | os.PathLike[str]) -> None:
     header, arrays = _model_contents(model)
-    write_archive(path, KIND, VERSION if needs_version_3(header["details"]) else 2, header, arrays)
+    write_archive(path, KIND, _oldest_version(model, header), header, arrays)
+
+
+def _oldest_version(model: Fitted, header: Header) -> int:
+    """That holds the model whole, so that as many releases as possible can open it."""
+    if model.calibration.instruments is not None:
+        return 4
+    return 3 if needs_version_3(header["details"]) else 2
 
 
 def read_model(path: str | os.PathLike[str]) -> Fitted:
@@ -189,6 +213,7 @@ def _model_contents(model: Fitted) -> tuple[Header, Arrays]:
         (_PARITY, calibration.parity),
         ([_CALM_SLOPES], calibration),
         (_OUTAGE, calibration.outage),
+        (_INSTRUMENTS, calibration.instruments),
     ]
     for table, owner in parts:
         if owner is not None:
@@ -247,6 +272,7 @@ def _sizes(columns: Columns) -> dict[str, int]:
         "channels": channels,
         "channels + 1": channels + 1,
         "2 · channels": 2 * channels,
+        "6 · channels": 6 * channels,
     }
 
 
@@ -299,6 +325,7 @@ def _read_calibration(reader: ArrayReader) -> Calibration:
         parity=_read_parity(reader) if reader.has(_PARITY) else None,
         calm_slopes=reader.read(_CALM_SLOPES) if reader.has([_CALM_SLOPES]) else None,
         outage=Outage(**reader.fields(_OUTAGE)) if reader.has(_OUTAGE) else None,
+        instruments=_read_instruments(reader) if reader.has(_INSTRUMENTS) else None,
     )
 
 
@@ -319,3 +346,8 @@ def _read_parity(reader: ArrayReader) -> Parity:
         residuals += reader.sizes["sensors"]
     features = 1 + residuals + reader.sizes["inputs"]
     return Parity(**reader.with_sizes(residuals=residuals, features=features).fields(_PARITY))
+
+
+def _read_instruments(reader: ArrayReader) -> InstrumentModel:
+    terms = 1 + reader.sizes["2 · channels"] + reader.length("instrument_pairs")
+    return InstrumentModel(**reader.with_sizes(terms=terms).fields(_INSTRUMENTS))

@@ -1,7 +1,7 @@
 """Whether a controller sets an input by the sensors. The parity relations then hold only while its loop is closed.
 
 An input is under feedback if the sensors of its own row and the one before explain nearly all that its own past leaves
-open. Once it is set by hand, a healthy sensor seems to drift, so in such a model none is distrusted.
+open. Once it is set by hand, a healthy sensor seems to drift, so in such a model none is distrusted or corrected.
 """
 
 import numpy as np

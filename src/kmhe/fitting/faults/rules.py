@@ -9,18 +9,22 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.fitting.data import Fold, TrainingData
 from kmhe.fitting.faults.drift_checks import convert_parity, learn_drift_checks, most_wrongly_distrusted
+from kmhe.fitting.faults.feedback import has_feedback
 from kmhe.fitting.faults.limits import normal_ranges, spike_limits, stuck_limits
 from kmhe.fitting.faults.settings import SETTINGS
+from kmhe.fitting.instruments.learning import learn_instruments
 from kmhe.fitting.replay import Replays
 from kmhe.online.faults.monitor import Limits
 from kmhe.online.faults.parity import Parity
 from kmhe.online.fitted import Fitted
+from kmhe.online.instruments.model import InstrumentModel
 from kmhe.scoring import state_errors
 
 _WHEN_SWITCHED_OFF = {
     "spike": "Spikes are not refused",
     "stuck": "Stuck sensors are not set aside",
     "drift": "Drifting sensors are named but still used",
+    "calibration": "The instruments' errors are reported but not corrected",
     "restart": "The estimator does not restart after an upset",
 }
 
@@ -28,7 +32,7 @@ _WHEN_SWITCHED_OFF = {
 class Rules(NamedTuple):
     """Which checks may change an estimate."""
 
-    active: tuple[str, ...]  # among "spike", "stuck", "drift" and "restart"
+    active: tuple[str, ...]  # among "spike", "stuck", "drift", "calibration" and "restart"
     spared: tuple[int, ...] = ()  # sensors that are named when they drift, but never distrusted
 
 
@@ -41,6 +45,7 @@ class FaultChecks:
     spike_limits: Array
     stuck_limits: Array
     parities: dict[Fold, Parity]  # in the training data's units
+    instruments: dict[Fold, InstrumentModel]
 
     def install(self, model: Fitted, fold: Fold, rules: Rules) -> Fitted:
         """A copy of the model, which learned from this fold, with the checks."""
@@ -58,11 +63,15 @@ class FaultChecks:
             may_distrust = np.full(model.layout.y, "drift" in rules.active)
             may_distrust[list(rules.spared)] = False
             parity = convert_parity(parity, fold.data.signals.scaling, model, may_distrust)
+        instruments = self.instruments.get(fold)
+        if instruments is not None:
+            instruments = instruments._replace(corrects="calibration" in rules.active)
         calibration = model.calibration._replace(
             usual_loo_residual=self.usual_loo_residual,
             limits=limits,
             upset_threshold=SETTINGS.upset_threshold if "restart" in rules.active else np.inf,
             parity=parity,
+            instruments=instruments,
         )
         return replace(model, calibration=calibration)
 
@@ -79,13 +88,20 @@ def learn_fault_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], unc
         spike_limits=spike,
         stuck_limits=stuck_limits(model, data.episodes),
         parities=learn_drift_checks(model, learning, folds, error),
+        instruments=learn_instruments(model, learning, folds) if model.details.tuning.refuses_readings else {},
     )
 
 
-def applicable_rules(model: Fitted, *, restarts: bool) -> Rules:
-    """All rules that suit the model's method."""
+def applicable_rules(model: Fitted, learning: Fold, *, restarts: bool) -> Rules:
+    """All rules that suit the model's method, and the rows that it learned from."""
     refuses_readings = model.details.tuning.refuses_readings
-    applies = {"spike": refuses_readings, "stuck": True, "drift": refuses_readings, "restart": restarts}
+    applies = {
+        "spike": refuses_readings,
+        "stuck": True,
+        "drift": refuses_readings,
+        "calibration": refuses_readings and not has_feedback(learning),
+        "restart": restarts,
+    }
     return Rules(tuple(rule for rule in applies if applies[rule]))
 
 

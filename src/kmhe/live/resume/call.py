@@ -29,8 +29,8 @@ from kmhe.tables.writing import write_chunks, write_to
 
 def estimate_new_rows(
     model: Fitted, files: InputFiles, out: str | os.PathLike[str], state: Path, allow_new_model: bool
-) -> int:
-    """Write the estimates of the rows that no earlier call has estimated, and return their number."""
+) -> tuple[int, Stream]:
+    """Write the estimates of the rows that no earlier call has estimated. Returns their number, and the stream."""
     with lock_checkpoint(state) as previous, TemporaryFile() as scratch:
         if previous and not allow_new_model and previous.model != fingerprint(model):
             raise KmheError(f"{state}: belongs to another model. Use that model, or start again with a new state file.")
@@ -39,7 +39,7 @@ def estimate_new_rows(
             call.write_to_stdout()
         else:
             call.write_to_file(out)
-        return call.row_count
+        return call.row_count, call.stream
 
 
 class _Call:
@@ -54,15 +54,15 @@ class _Call:
         self._previous = previous
         self._is_new_model = previous is not None and previous.model != self._fingerprint
         self._table = SpooledTable(model, files, previous.progress if previous else Progress(), scratch)
-        self._stream = self._open_stream(self._table.intake.on_change)
+        self.stream = self._open_stream(self._table.intake.on_change)
         self._new = plan_new_rows(self._table, relative_path(files.paths[0], state))
         self.row_count = len(self._new.rows)
 
         # Rows are scheduled even with no lab table, since a later call may bring results for them.
-        scheduler = self._stream.ensure_lab_scheduler()
+        scheduler = self.stream.ensure_lab_scheduler()
         has_labs = files.labs is not None or len(scheduler.result_log.table) > 0
         if self._is_new_model and self.row_count and has_labs:
-            self._plan = replay_and_schedule_labs(self._stream, files, self._table, self._new)
+            self._plan = replay_and_schedule_labs(self.stream, files, self._table, self._new)
         else:
             self._plan = schedule_labs(scheduler, self._table, self._new)
 
@@ -74,7 +74,7 @@ class _Call:
         columns = output_names(self._model, self._table.label_columns)
         kept_rows = self._count_rows_to_keep(Path(out), columns)
         if self._previous and kept_rows and not self.row_count:  # the output stays, but lab results may have come
-            self._stream.finish(self._table.source)
+            self.stream.finish(self._table.source)
             self._next_checkpoint(self._previous.output).save(self._state)
             return
 
@@ -95,7 +95,7 @@ class _Call:
             raise damaged(self._state, KIND, error) from None
 
     def _estimate(self) -> Iterator[pd.DataFrame]:
-        return estimate_blocks(self._stream, self._table, self._plan, self._new.rows, is_new_model=self._is_new_model)
+        return estimate_blocks(self.stream, self._table, self._plan, self._new.rows, is_new_model=self._is_new_model)
 
     def _count_rows_to_keep(self, out: Path, columns: list[str]) -> int:
         """How many rows `out` holds from earlier calls. With 0, it is written anew."""
@@ -116,7 +116,7 @@ class _Call:
         previous = self._previous
         if previous and self._is_new_model and not self.row_count:  # a new model takes over only with its first row
             return replace(previous, progress=self._new.progress, output=output)
-        stream = self._stream
+        stream = self.stream
         clock = stream.sampler.clock
         lab_header, lab_arrays = stream.ensure_lab_scheduler().snapshot()
         flagged_before = previous.flagged_count if previous else 0

@@ -72,10 +72,8 @@ class LabResults:
         self._settle(now)
         return [(OUTLIER, state) for state in outliers if is_new[state]]
 
-    def uncorrected_estimate(self, now: int, age: int, span: int) -> Array | None:
-        """The estimate that an open sample was compared with."""
-        sample = self._samples.get(SamplingPeriod.ending(now - age, span))
-        return None if sample is None else sample.past[: len(sample.values)]
+    def open_sample(self, now: int, age: int, span: int) -> Sample | None:
+        return self._samples.get(SamplingPeriod.ending(now - age, span))
 
     def open_samples(self) -> list[tuple[int, Sample]]:
         """Each with its span, oldest first."""

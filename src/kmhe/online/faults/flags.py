@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from kmhe.jit import compiled_in_place
+
 Flags = NDArray[np.uint8]
 
 OK, MISSING, SPIKE, STUCK, DRIFT, OUTSIDE, DISTRUSTED, IMPLAUSIBLE = range(8)
@@ -15,6 +17,12 @@ _TEXTS = {
     DISTRUSTED: "drift:{0};distrusted:{0}",
     IMPLAUSIBLE: "implausible:{0}",
 }
+
+
+@compiled_in_place
+def is_read(flag: int) -> bool:
+    """Whether a channel with this flag is used as it reads."""
+    return (flag == OK) | (flag == OUTSIDE) | (flag == DRIFT)
 
 
 def flag_texts(flags: Flags, channels: tuple[str, ...]) -> list[str]:

@@ -37,9 +37,9 @@ def _correct_distrusted(parity: Parity, state: ParityState, y: Array, is_settled
         state.offsets[i] += FAULTS.residual_rate * (offset - state.offsets[i])
         lag = offset - state.offsets[i]  # On a ramp, a running mean lags by as much as its own running mean lags it.
         variance = FAULTS.offset_variance_factor / tableau[i, i] + square(lag)
-        if abs(jump) > FAULTS.max_innovation * parity.alarm_threshold[i]:
+        if abs(jump) > FAULTS.max_innovation * state.thresholds[i]:
             variance += square(jump)
-        if abs(offset) < FAULTS.recovered_below * parity.alarm_threshold[i]:
+        if abs(offset) < FAULTS.recovered_below * state.thresholds[i]:
             state.distrusted[i] = 0
         elif (
             variance > square(parity.exclusion_threshold[i]) or not is_settled
@@ -98,9 +98,9 @@ def _isolate(parity: Parity, state: ParityState, y: Array, may_distrust: bool, f
             suspect = i
             largest = statistic
     widening = 2 - tableau[suspect, suspect]  # With channels eliminated, a relation is less certain than C says.
-    threshold = square(widening * parity.alarm_threshold[suspect]) * _upset_factor(state, suspect, len(y), flags)
+    threshold = square(widening * state.thresholds[suspect]) * _upset_factor(state, suspect, len(y), flags)
     if largest <= threshold:
-        if largest > square(FAULTS.upset_from * parity.alarm_threshold[suspect]) and suspect < len(y):
+        if largest > square(FAULTS.upset_from * state.thresholds[suspect]) and suspect < len(y):
             flags[suspect] = OUTSIDE
         return
 

@@ -72,8 +72,8 @@ def _all_differ(values: Array, before: Array) -> bool:
 
 
 @compiled_in_place
-def screen_sensors(limits: Limits, cycles: Indices, state: MonitorState, y: Array, flags: Flags) -> None:
-    """Flag the readings, and set to NaN those that cannot be true or are not new.
+def screen_sensors(limits: Limits, cycles: Indices, state: MonitorState, raw: Array, y: Array, flags: Flags) -> None:
+    """Flag the readings y, and set to NaN those that cannot be true or are not new. `raw` has them uncorrected.
 
     A slow sensor reads once in a cycle of several rows. It is not flagged for being blank or held in between.
     """
@@ -81,9 +81,9 @@ def screen_sensors(limits: Limits, cycles: Indices, state: MonitorState, y: Arra
     high = limits.high
     last_values = state.last_values
     repeats = state.repeats
-    if _all_in_range(y, low, high) and _all_differ(y, last_values):  # As in most rows. These loops vectorise.
+    if _all_in_range(y, low, high) and _all_differ(raw, last_values):  # As in most rows. These loops vectorise.
         for i in range(len(y)):
-            last_values[i] = y[i]
+            last_values[i] = raw[i]
             repeats[i] = 0
             flags[i] = OK
         return
@@ -96,8 +96,8 @@ def screen_sensors(limits: Limits, cycles: Indices, state: MonitorState, y: Arra
             y[i] = np.nan
             flags[i] = OK if is_slow and repeats[i] < cycles[i] else MISSING
             continue
-        repeats[i] = repeats[i] + 1 if y[i] == last_values[i] else 0
-        last_values[i] = y[i]
+        repeats[i] = repeats[i] + 1 if raw[i] == last_values[i] else 0
+        last_values[i] = raw[i]
         if is_slow and int(repeats[i]) % cycles[i] and repeats[i] <= limits.stuck[i]:  # held within its cycle
             y[i] = np.nan
             flags[i] = OK
@@ -157,10 +157,10 @@ def find_spike(limits: Limits, state: MonitorState, widening: float, flags: Flag
 
 
 @compiled_in_place
-def restore_spikes(limits: Limits, state: MonitorState, y: Array, flags: Flags) -> None:
+def restore_spikes(limits: Limits, readings: Array, y: Array, flags: Flags) -> None:
     """Put the readings that were rejected as spikes back, except for absurd ones, and flag them as `outside`."""
     for i in range(len(y)):
-        reading = state.last_values[i]
+        reading = readings[i]
         if flags[i] == SPIKE and not _is_beyond(reading, limits.low[i], limits.high[i], FAULTS.absurd_margin):
             y[i] = reading
             flags[i] = OUTSIDE

@@ -54,6 +54,7 @@ class ParityState(NamedTuple):
     distrusted: Flags  # (channels,)
     offsets: Array  # (channels,) the running mean of b̂, for a distrusted sensor
     offset_variance: Array  # (2·channels,) the mean square offset that is in each now, then that which was lately
+    thresholds: Array  # (channels,) `Parity.alarm_threshold`, or more where self-calibration takes such offsets off
     # The rest does not outlive a step.
     absent: Flags  # (residuals,) those that have been eliminated
     values: Array  # (channels,) the newest inputs, then the readings
@@ -87,6 +88,7 @@ def parity_state(parity: Parity) -> ParityState:
         distrusted=np.zeros(channels, np.uint8),
         offsets=np.zeros(channels),
         offset_variance=np.zeros(2 * channels),
+        thresholds=parity.alarm_threshold.copy(),
         absent=np.zeros(residuals, np.uint8),
         values=np.zeros(channels),
         features=np.ones(1 + 2 * channels, np.float32),
@@ -170,7 +172,7 @@ def update_means(parity: Parity, state: ParityState, y: Array, u: Array, rows: i
     """
     means = state.means
     innovation = state.innovation
-    thresholds = parity.alarm_threshold
+    thresholds = state.thresholds
     if rows <= 2:  # The first input comes with the second row.
         for i in range(len(flags)):
             state.level_weights[i] = 0.0

@@ -4,7 +4,7 @@
 const INTERVAL = 1000; // ms
 const PATIENCE = 4000; // ms without an answer, after which the page says so
 const PLOT = { height: 150, left: 48, right: 6, top: 8, bottom: 20 };
-const BADGES = { good: "good", uncertain: "weak", "no reading": "none" };
+const BADGES = { good: "good", uncertain: "weak", "no reading": "none", ok: "good", unknown: "none" };
 
 const byId = (id) => document.getElementById(id);
 
@@ -112,6 +112,19 @@ function showTags(tags) {
   byId("tags").replaceChildren(...rows);
 }
 
+function showInstruments(instruments) {
+  byId("calibration").hidden = !instruments.length;
+  const rows = instruments.map((instrument) =>
+    element(
+      "tr", "",
+      element("td", "", element("span", "name", instrument.name)),
+      element("td", "number", instrument.error, element("div", "small", instrument.share)),
+      element("td", "", setBadge(element("span", ""), instrument.status)),
+    ),
+  );
+  byId("instruments").replaceChildren(...rows);
+}
+
 function showProblems(texts) {
   byId("problems").replaceChildren(...texts.map((text) => element("div", "caution", text)));
 }
@@ -126,6 +139,7 @@ function show(data) {
   byId("model").textContent = task + waits + (data.dry_run ? " This is a dry run, and nothing is written." : "");
   showProblems([...problems, ...warnings]);
   showEstimates(data);
+  showInstruments(data.instruments);
   showTags(data.tags);
   byId("log").hidden = !data.notes.length;
   const notes = data.notes.map((note) => element("li", "", element("span", "faint", `${when(Date.parse(note.time) / 1000, true)} `), note.text));

@@ -1,0 +1,111 @@
+"""The prior variance S of each instrument's error, learned from the evidence by empirical Bayes.
+
+An error is Gaussian with one of a few variances v_k. A *hypothesis* says what share of the sensors, or of the inputs,
+has each: nearly all the same one, a few more, and very few that of a fault. With all other errors integrated out, the
+evidence on b_i is a value q_i with a variance c_i (its cavity distribution; Minka 2001). So
+
+    p(q_i | hypothesis) = Σ_k share_k·N(q_i; 0, c_i + v_k)
+
+and the product over i weighs the hypotheses. The posterior mean of b_i is κ_i·q_i, where κ_i is the posterior mean of
+v_k / (c_i + v_k). A Gaussian prior gives the same mean if S_i = c_i·κ_i / (1 − κ_i).
+
+A channel that no other vouches for may be off because the plant is. It has no say, and gets the variance of its kind.
+"""
+
+import numpy as np
+
+from kmhe.arrays import Array
+from kmhe.jit import compiled_in_place
+from kmhe.mhe.algebra import copy, dot, square
+from kmhe.online.instruments.model import InstrumentConstants, Kind
+from kmhe.online.instruments.settings import INSTRUMENTS
+from kmhe.online.instruments.state import SCORE, InstrumentScratch, InstrumentState
+
+_TINY = 1e-14
+_NO_EVIDENCE = 1e4  # a cavity variance beside which every size is nothing
+
+
+@compiled_in_place
+def cavity_variance(tableau: Array, prior: Array, channel: int) -> float:
+    """c_i, where the tableau is the evidence blurred by the prior."""
+    return min(max(1 / max(tableau[channel, channel], _TINY) - prior[channel], _TINY), _NO_EVIDENCE)
+
+
+@compiled_in_place
+def _fill_likelihoods(constants: InstrumentConstants, state: InstrumentState, scratch: InstrumentScratch) -> None:
+    """N(q_i; 0, c_i + v_k) up to a factor for each channel, and that times v_k / (c_i + v_k)."""
+    tableau = scratch.tableau
+    for i in range(len(state.prior)):
+        variances = constants.variances[i]
+        cavity = cavity_variance(tableau, state.prior, i)
+        squared_value = square(tableau[i, SCORE] / max(tableau[i, i], _TINY))
+        widest = squared_value / (cavity + variances[-1])
+        for k in range(len(variances)):
+            total = cavity + variances[k]
+            likelihood = np.exp((widest - squared_value / total) / 2) / np.sqrt(total)
+            scratch.likelihoods[i, k] = likelihood if constants.has_redundancy[i] else 1.0
+            scratch.shrinkages[i, k] = scratch.likelihoods[i, k] * variances[k] / total
+
+
+@compiled_in_place
+def _weigh_hypotheses(mixtures: Array, likelihoods: Array, exact_odds: float, weights: Array) -> None:
+    for h in range(len(weights)):
+        weights[h] = 1.0 if h else exact_odds
+    for i in range(len(likelihoods)):
+        total = 0.0
+        for h in range(len(weights)):
+            weights[h] *= dot(mixtures[h], likelihoods[i])
+            total += weights[h]
+        for h in range(len(weights)):
+            weights[h] /= total
+
+
+@compiled_in_place
+def _update_kind(
+    constants: InstrumentConstants,
+    state: InstrumentState,
+    scratch: InstrumentScratch,
+    kind: Kind,
+    exact_odds: float,
+    first: int,
+    stop: int,
+) -> float:
+    """Find a new S for the channels from `first` to `stop`. Returns the probability that their kind is exact."""
+    mixtures = kind.mixtures
+    weights = scratch.hypotheses[: len(mixtures)]
+    _weigh_hypotheses(mixtures, scratch.likelihoods[first:stop], exact_odds, weights)
+    kind_variance = 0.0
+    for h in range(len(weights)):
+        kind_variance += weights[h] * square(kind.sizes[h])
+    for i in range(first, stop):
+        shrinkage = 0.0
+        for h in range(len(weights)):
+            shrinkage += weights[h] * dot(mixtures[h], scratch.shrinkages[i]) / dot(mixtures[h], scratch.likelihoods[i])
+        variance = cavity_variance(scratch.tableau, state.prior, i) * shrinkage / max(1 - shrinkage, _TINY)
+        scratch.prior[i] = variance if constants.has_redundancy[i] else kind_variance
+        state.kind_sizes[i] = np.sqrt(kind_variance)
+    return float(weights[0]) if stop > first else 1.0
+
+
+@compiled_in_place
+def update_prior(constants: InstrumentConstants, state: InstrumentState, scratch: InstrumentScratch) -> bool:
+    """One step of the search for S, unless that would change little. Returns whether it was taken.
+
+    The scratch's tableau must be the evidence blurred by the present S.
+    """
+    sensors = len(scratch.raw)
+    _fill_likelihoods(constants, state, scratch)
+    odds = INSTRUMENTS.exact_odds
+    is_exact = _update_kind(constants, state, scratch, constants.sensors, odds, 0, sensors)
+    odds = 1 + is_exact * (odds - 1)
+    _update_kind(constants, state, scratch, constants.inputs, odds, sensors, len(state.prior))
+    has_changed = False
+    for i in range(len(state.prior)):
+        cavity = cavity_variance(scratch.tableau, state.prior, i)
+        old_shrinkage = state.prior[i] / (state.prior[i] + cavity)
+        new_shrinkage = scratch.prior[i] / (scratch.prior[i] + cavity)
+        allowed = INSTRUMENTS.prior_tolerance * max(old_shrinkage, new_shrinkage) + INSTRUMENTS.negligible_blur
+        has_changed |= abs(new_shrinkage - old_shrinkage) > allowed
+    if has_changed:
+        copy(scratch.prior, state.prior)
+    return has_changed
