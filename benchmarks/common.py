@@ -1,17 +1,23 @@
 """What the benchmarks share: the pipeline's outputs, the trials, and how results are kept."""
 
+import multiprocessing
 import os
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from kmhe.arrays import Array
 from kmhe.evaluation.trials import make_trials, run_trial
 from kmhe.files import write_text
+from kmhe.mbr.columns import SAMPLES_PER_DAY
+from kmhe.mbr.instruments import EXACT, Instruments
 from kmhe.mbr.simulation import simulate
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.error_scale import error_scale
@@ -22,8 +28,12 @@ from kmhe.records.record import Episode
 from kmhe.scoring import Z_95
 from kmhe.storage.model_file import read_model
 
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
+
 FOLDERS = Folders()
 SHARED = Path(os.environ.get("KMHE_SHARED_DATA", "../shared/data"))
+FORTNIGHT = 14 * SAMPLES_PER_DAY
 _WEATHER_FILES = {"rain": "Inf_rain_2006.txt", "storm": "Inf_strm_2006.txt"}
 
 
@@ -32,9 +42,13 @@ def episodes(name: str, folders: Folders = FOLDERS) -> Sequence[Episode]:
 
 
 @cache
-def records_of(influent: str) -> tuple[Episode, Episode]:
-    """An offline record of 448 days and a validation record of 112, with another influent than the pipeline's."""
-    return simulate(influent, 43008, 1).recorded, simulate(influent, 10752, 2).recorded
+def records_of(influent: str, instruments: Instruments = EXACT) -> tuple[Episode, Episode]:
+    """An offline and a validation record. They are as long as the pipeline's, but a simpler influent needs 448 days."""
+    data = load_params().data
+    steps = data.offline.steps if influent == data.influent else 448 * SAMPLES_PER_DAY
+    offline = simulate(influent, steps, data.offline.seed, instruments=instruments)
+    validation = simulate(influent, data.validation.steps, data.validation.seed, instruments=instruments)
+    return offline.recorded, validation.recorded
 
 
 @cache
@@ -54,8 +68,11 @@ def coverage(model: Fitted, trials: Sequence[Episode]) -> float:
 
 
 @cache
-def weather_trials() -> dict[str, list[Episode]]:
-    """The test trials in dry weather, and under IWA's rain and storm files where they are present."""
+def weather_trials(instruments: Instruments = EXACT, steps: int | None = None) -> dict[str, list[Episode]]:
+    """The test trials in dry weather, and under IWA's rain and storm files where they are present.
+
+    By default they are as long as the pipeline's.
+    """
     data, influents = load_params().data, {"dry": "dry"}
     for name, file in _WEATHER_FILES.items():
         if (path := SHARED / "influent" / file).exists():
@@ -64,8 +81,15 @@ def weather_trials() -> dict[str, list[Episode]]:
             print(f"Skipping {name}: {path} is absent. Set KMHE_SHARED_DATA to the folder that holds influent/{file}.")
     plan = data.evaluation
     return {
-        name: make_trials(source, plan.trials, plan.steps, plan.seed, data.noise) for name, source in influents.items()
+        name: make_trials(source, plan.trials, steps or plan.steps, plan.seed, data.noise, instruments=instruments)
+        for name, source in influents.items()
     }
+
+
+def side_by_side(measure: Callable[[Job], Outcome], jobs: Iterable[Job]) -> list[Outcome]:
+    """In a process for each core, with one thread each."""
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), threadpool_limits, (1,)) as pool:
+        return list(pool.map(measure, jobs))
 
 
 def machine() -> str:

@@ -1,14 +1,11 @@
 """`kmhe.fit` on 448 days of the `wet` plant with about one lab sample a day: at a moving hour, or always at nine."""
 
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import kmhe
-from benchmarks.common import coverage, publish, records_of, scale, weather_trials
+from benchmarks.common import coverage, publish, records_of, scale, side_by_side, weather_trials
 from benchmarks.estimators import score, starter
 from benchmarks.rivals.ridge import windowed_ridge
 from kmhe.mbr.columns import COLUMNS
@@ -44,5 +41,4 @@ def measure(schedule: str) -> list[dict[str, object]]:
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), threadpool_limits, (1,)) as pool:
-        publish("sparse_labs", [row for rows in pool.map(measure, SCHEDULES) for row in rows])
+    publish("sparse_labs", [row for rows in side_by_side(measure, SCHEDULES) for row in rows])

@@ -1,6 +1,6 @@
-"""`koopman` for three seeds, trained on other influents, and with one ingredient changed at a time.
+"""`koopman` trained on other influents, and with one ingredient changed at a time.
 
-Name `seeds`, `influents` or `ablation` to run only that. Trained lifts are kept in data/benchmarks/, so a stopped run
+Name `influents` or `ablation` to run only that. Trained lifts are kept in data/benchmarks/, so a stopped run
 carries on. Every row is logged to MLflow.
 """
 
@@ -9,7 +9,7 @@ from dataclasses import asdict, replace
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import FOLDERS, coverage, episodes, publish, records_of, scale, weather_trials
+from benchmarks.common import FOLDERS, episodes, publish, records_of, scale, weather_trials
 from kmhe.evaluation.trials import score_model
 from kmhe.fitting.cross_validation import CrossValidation, Learned, Pretrained
 from kmhe.fitting.data import Fold, training_data
@@ -24,7 +24,7 @@ from kmhe.pipeline.lift_file import read_lift, write_lift
 from kmhe.pipeline.params import load_params
 from kmhe.records.record import Episode, Record
 from kmhe.storage.model_file import read_model
-from kmhe.tracking.runs import tracked_run
+from kmhe.tracking.runs import finished_run, tracked_run
 from kmhe.training.runner import run_key
 from kmhe.training.settings import TROUBLE, KoopmanSettings, Supervision
 
@@ -63,27 +63,26 @@ class Models:
         return read_lift(path, COLUMNS)
 
 
-def row(name: str, model: Fitted, settings: KoopmanSettings | None, *, guess: bool = True) -> dict[str, object]:
+def row(name: str, model: Fitted, settings: KoopmanSettings | None) -> dict[str, object]:
     trials, validation = weather_trials(), model.details.validation.armse
-    found = {name: score_model(model, runs, scale(), guess=guess).armse.mean() for name, runs in trials.items()}
+    found = {name: score_model(model, runs, scale()).armse.mean() for name, runs in trials.items()}
     with tracked_run(name, params=asdict(settings) if settings else {}, tags={}, experiment="training data") as run:
         run.log_metrics({"validation_armse": validation} | {f"{weather}/armse": e for weather, e in found.items()})
     print(name, validation, found, flush=True)
     return {"model": name} | {weather: f"{error:.4f}" for weather, error in found.items()}
 
 
+def training_seconds() -> float:
+    """What the pipeline's `koopman` took."""
+    digest = read_model(FOLDERS.model("koopman")).details.provenance.lift_sha256
+    run = finished_run("kmhe", "lift_sha256", str(digest))
+    if run is None:
+        raise SystemExit("MLflow does not hold the run that trained koopman. Make it with: dvc repro --force train")
+    return run.data.metrics["seconds"]
+
+
 def pipelines_records() -> Models:
     return Models(episodes("offline")[0], episodes("validation")[0])
-
-
-def seeds(default: KoopmanSettings) -> list[dict[str, object]]:
-    rows, models = [], pipelines_records()
-    for settings in (replace(default, seed=default.seed + more) for more in range(3)):
-        model = read_model(FOLDERS.model("koopman")) if settings == default else models.koopman(settings)
-        covered = {f"covered, {name}": f"{coverage(model, runs):.1%}" for name, runs in weather_trials().items()}
-        rows.append(row(f"seed {settings.seed}", model, settings) | covered)
-        rows.append(row(f"seed {settings.seed}, no guess", model, settings, guess=False))
-    return rows
 
 
 def influents(default: KoopmanSettings) -> list[dict[str, object]]:
@@ -115,7 +114,7 @@ def ablation(default: KoopmanSettings) -> list[dict[str, object]]:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (seeds, influents, ablation)}
+    studies = {study.__name__: study for study in (influents, ablation)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or studies:
             publish(name, studies[name](load_params().train.koopman))

@@ -21,7 +21,9 @@ class Gru(nn.Module):
     def __init__(self, rows: Tensor, states: Tensor, hidden: int) -> None:
         super().__init__()
         self.cell = nn.GRU(rows.shape[1], hidden)
-        self.readout = nn.Parameter(torch.cat([torch.zeros(hidden, states.shape[1]), regression(rows, states)]))
+        is_labelled = states.isfinite().all(dim=1)
+        direct = regression(rows[is_labelled], states[is_labelled])
+        self.readout = nn.Parameter(torch.cat([torch.zeros(hidden, states.shape[1]), direct]))
 
     def forward(self, rows: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         path, _ = self.cell(rows, None if memory is None else memory[None])

@@ -7,11 +7,12 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Never
 
+from kmhe.errors import KmheError
 from kmhe.live.argument_types import CellValues, ColumnNames, Duration, DurationByState, Tables
 from kmhe.online.converted import RowConverter
 from kmhe.online.engine import Engine, Result
 from kmhe.online.fitted import Fitted
-from kmhe.online.instruments.errors import InstrumentError
+from kmhe.online.instruments.errors import NOT_LEARNED, InstrumentError
 from kmhe.online.values import Values
 from kmhe.records.record import Columns, Period, Scaling
 from kmhe.storage.former_names import restore_former_names
@@ -323,7 +324,9 @@ class Estimator:
         Returns:
             A named tuple for each instrument: `name`, `error` and its `std` in the instrument's unit, the usual
             reading `level`, and a `status` of "off", "unknown" or "ok". The one to calibrate first comes first.
-            Empty if the model has not learned to calibrate its instruments, as on a short record.
+
+        Raises:
+            KmheError: If the model has not learned to calibrate its instruments, as on a short record.
 
         Example:
             >>> estimator = model.estimator()
@@ -331,7 +334,10 @@ class Estimator:
             >>> [each.name for each in estimator.instrument_errors() if each.status == "off"]
             []
         """
-        return self._engine.instrument_errors()
+        errors = self._engine.instrument_errors()
+        if not errors:
+            raise KmheError(NOT_LEARNED)
+        return errors
 
     def __copy__(self) -> Estimator:
         duplicate = object.__new__(type(self))

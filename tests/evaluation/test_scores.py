@@ -3,7 +3,7 @@ import pytest
 from systems import linear_run
 
 from benchmarks.estimators import score
-from benchmarks.rivals.extended_kalman import extended_kalman
+from benchmarks.rivals.extended_kalman import GainPrior, extended_kalman
 from benchmarks.rivals.kalman import fitted_kalman
 from benchmarks.rivals.recurrent import small_gru
 from benchmarks.rivals.ridge import windowed_ridge
@@ -44,6 +44,6 @@ def test_rivals_learn_a_linear_system(rival):
 def test_the_extended_kalman_filter_beats_the_labs_noise():
     run = simulate(steps=600, seed=0)
     scaling = Scaling.of([run.recorded])
-    start, _ = extended_kalman(run.recorded, simulate(steps=30, seed=1).recorded, scaling, 0.01)
+    start, _ = extended_kalman(run.recorded, simulate(steps=30, seed=1).recorded, scaling, 0.01, GainPrior())
     lab = armse(run.recorded.states, run.truth, scaling.states.std)
     assert score(start, make_trials("dry", 1, 150, 2), scaling.states.std).armse[0] < 0.3 * lab

@@ -150,7 +150,7 @@ def test_bad_model_files_are_named(tmp_path):
     (tmp_path / "cut.kmhe").write_bytes(whole[: len(whole) // 2])
     (tmp_path / "flipped.kmhe").write_bytes(whole[:9000] + bytes([whole[9000] ^ 1]) + whole[9001:])
     rewritten(
-        tmp_path / "new.kmhe", "header.json", lambda z: json.dumps(json.loads(z.read("header.json")) | {"version": 4})
+        tmp_path / "new.kmhe", "header.json", lambda z: json.dumps(json.loads(z.read("header.json")) | {"version": 5})
     )
     rewritten(tmp_path / "misfit.kmhe", "scheduler_weights.npy", lambda z: z.read("lifter_weights.npy"))
     np.save(tmp_path / "object.npy", np.array([{}]))

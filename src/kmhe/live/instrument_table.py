@@ -4,15 +4,12 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.online.fitted import Fitted
-from kmhe.online.instruments.errors import InstrumentError
+from kmhe.online.instruments.errors import NOT_LEARNED, InstrumentError
 
 
 def require_self_calibration(model: Fitted) -> None:
     if model.calibration.instruments is None:
-        raise KmheError(
-            "This model cannot tell its instruments' errors. Fit it again, on a record with 2 to 128 signals and "
-            "enough rows, by a method other than paper or wolff; see docs/instruments.md."
-        )
+        raise KmheError(NOT_LEARNED)
 
 
 def instrument_table(errors: list[InstrumentError]) -> pd.DataFrame:

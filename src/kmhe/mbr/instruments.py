@@ -83,12 +83,16 @@ class Instruments:
     def record(self, exact: Episode, rng: np.random.Generator) -> Episode:
         """What these instruments and the lab give of a run that has every column."""
         inputs, sensors, states = with_errors(exact, self.errors, rng)
-        is_sampled = (np.arange(exact.rows) - _SAMPLING_ROW) % self.lab_interval == 0
         return Episode(
             inputs=inputs.compress(np.isin(columns.COLUMNS.inputs, self.columns.inputs), axis=1),
             sensors=sensors.compress(np.isin(columns.COLUMNS.sensors, self.columns.sensors), axis=1),
-            states=np.where(is_sampled[:, None], states, np.nan),
+            states=self.sampled(states),
         )
+
+    def sampled(self, states: Array) -> Array:
+        """With NaN in the rows in which the lab takes no sample."""
+        is_sampled = (np.arange(len(states)) - _SAMPLING_ROW) % self.lab_interval == 0
+        return np.where(is_sampled[:, None], states, np.nan)
 
 
 # Chosen for kmhe. Probes in service are typically 2 to 5% off, and influent analysers more.

@@ -132,7 +132,7 @@ class Fitted:
             calm_slopes=np.zeros(states) if calibration.calm_slopes is None else calibration.calm_slopes,
             outage=calibration.outage or no_outage(states),
             instruments=instrument_constants(
-                calibration.instruments, channel_scale, self.scaling.states.std, may_leave_out
+                calibration.instruments, channel_scale, self.scaling.states.std, layout.y, may_leave_out
             ),
         )
 

@@ -62,7 +62,7 @@ _INSTRUMENTS = {
     "instrument_kind_sizes": "history.instruments.kind_sizes",
     "instrument_errors": "history.instruments.errors",
     "instrument_wander": "history.instruments.wander",
-    "instrument_jumps": "history.instruments.jumps",
+    "instrument_steps": "history.instruments.steps",
     "instrument_applied": "history.instruments.applied",
     "instrument_correction": "history.instruments.correction",
     "instrument_offsets": "history.instruments.offsets",

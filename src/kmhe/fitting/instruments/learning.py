@@ -34,6 +34,8 @@ def learn_instruments(model: Fitted, learning: Fold, folds: Sequence[Fold]) -> d
 
     scale = Scale(*np.hstack([data.signals.scaling.sensors, data.signals.scaling.inputs]))
     levels, is_gain = _kinds_of_error(rows[learning], scale)
+    if not levels.any():
+        return {}
     sensitivity = _sensitivity(model, learning, scale, levels, is_gain)
     models = {}
     for fold, learned_from in rows.items():

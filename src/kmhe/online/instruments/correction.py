@@ -12,9 +12,9 @@ from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, clamp, clear, square
 from kmhe.online.faults.flags import DISTRUSTED, DRIFT, OK, Flags, is_read
 from kmhe.online.faults.settings import FAULTS
+from kmhe.online.instruments.blurring import cavity_variance, given_other
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
-from kmhe.online.instruments.sizes import cavity_variance
 from kmhe.online.instruments.state import FILLED, READ, ROWS, USED, InstrumentScratch, InstrumentState
 
 
@@ -91,6 +91,22 @@ def _is_mended(constants: InstrumentConstants, state: InstrumentState, channel: 
 
 
 @compiled_in_place
+def _name_rivals(
+    constants: InstrumentConstants, state: InstrumentState, scratch: InstrumentScratch, channel: int
+) -> int:
+    """Flag the other channels that could be the faulty one instead, and return their number."""
+    rivals = 0
+    for i in range(len(state.errors)):
+        is_candidate = i != channel and constants.levels[i] != 0 and state.offsets[i] == 0
+        information, score = given_other(scratch.tableau, channel, i)
+        variance = 1 / information - state.prior[channel]
+        if is_candidate and square(score / information) < square(INSTRUMENTS.rival_score) * variance:
+            state.faults[i] = DRIFT
+            rivals += 1
+    return rivals
+
+
+@compiled_in_place
 def name_faults(constants: InstrumentConstants, state: InstrumentState, scratch: InstrumentScratch) -> None:
     """Set the flags for the next block, and the offsets of distrusted sensors. The tableau is as above."""
     room = max(len(scratch.raw) // FAULTS.sensors_per_distrusted, 1)
@@ -106,7 +122,8 @@ def name_faults(constants: InstrumentConstants, state: InstrumentState, scratch:
         is_certain = square(error) > square(INSTRUMENTS.fault_score) * cavity_variance(scratch.tableau, state.prior, i)
         if is_large and is_certain and not state.offsets[i]:
             state.faults[i] = DRIFT
-            if constants.may_leave_out[i] and room > 0:
+            rivals = _name_rivals(constants, state, scratch, i)
+            if constants.may_leave_out[i] and room > 0 and not rivals:
                 state.faults[i] = DISTRUSTED
                 state.named_errors[i] = error
                 state.offsets[i] = error

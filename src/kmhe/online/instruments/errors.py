@@ -16,6 +16,10 @@ from kmhe.online.instruments.state import InstrumentState
 from kmhe.records.record import Columns
 
 OFF, OK, UNKNOWN = "off", "ok", "unknown"
+NOT_LEARNED = (
+    "This model cannot tell its instruments' errors. Fit it again, on a record with 2 to 128 signals and at least "
+    "some hundreds of rows, by a method other than paper or wolff."
+)
 _ITERATIONS = 20
 
 
@@ -64,7 +68,7 @@ def instrument_errors(instruments: InstrumentModel, state: InstrumentState, colu
 def _posterior(state: InstrumentState, usual_sizes: Array) -> tuple[Array, Array]:
     """b̂ and the diagonal of P."""
     information = (state.evidence + state.lab_evidence)[:, :-1]
-    score = (state.evidence + state.lab_evidence)[:, -1] + state.lab_evidence[:, :-1] @ state.jumps
+    score = (state.evidence + state.lab_evidence)[:, -1] + state.lab_evidence[:, :-1] @ state.steps
     freedom = INSTRUMENTS.degrees_of_freedom
     floor = np.maximum(usual_sizes, state.kind_sizes) ** 2
     prior = floor

@@ -2,12 +2,23 @@
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import add_scaled, any_nonzero, copy
+from kmhe.mhe.algebra import add_scaled, any_nonzero, clear, copy, dot
 from kmhe.mhe.tiles import multiply, tile_count
 from kmhe.online.faults.flags import DISTRUSTED, Flags, is_read
+from kmhe.online.instruments.blurring import TINY
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
-from kmhe.online.instruments.state import AGE, FILLED, READ, ROWS, USED, InstrumentScratch, InstrumentState
+from kmhe.online.instruments.state import (
+    AGE,
+    BLOCKS,
+    FILLED,
+    READ,
+    ROWS,
+    STAGE,
+    USED,
+    InstrumentScratch,
+    InstrumentState,
+)
 
 
 @compiled_in_place
@@ -67,21 +78,43 @@ def gather_row(
 
 
 @compiled_in_place
-def fill_innovation(
-    constants: InstrumentConstants, state: InstrumentState, scratch: InstrumentScratch, stage: int
-) -> None:
-    """Find the full block's f, as if its readings had not been corrected, and from that r."""
-    innovation = scratch.innovation
-    newest = state.features[: len(innovation)]
-    copy(state.sums, scratch.terms)
+def is_absent(state: InstrumentState, channel: int) -> bool:
+    """From the open block."""
+    return bool(state.absent[channel] > INSTRUMENTS.max_absent_share * state.counts[FILLED])
+
+
+@compiled_in_place
+def _refit_absent(constants: InstrumentConstants, state: InstrumentState, scratch: InstrumentScratch) -> None:
+    """What stood in for an absent channel is no evidence, so the block gets the value that fits best."""
+    stage = state.counts[STAGE]
+    for i in range(len(state.errors)):
+        if is_absent(state, i):
+            signature = constants.step_signatures[stage, i]
+            step = dot(signature, scratch.unexplained) / max(constants.step_information[stage, i, i], TINY)
+            add_scaled(scratch.unexplained, -step, signature)
+            add_scaled(scratch.innovation, -step, signature)
+            add_scaled(state.features[: len(signature)], -step, constants.jacobian[i])
+
+
+@compiled_in_place
+def fill_innovation(constants: InstrumentConstants, state: InstrumentState, scratch: InstrumentScratch) -> None:
+    """Find the full block's f, as if its readings had not been corrected, and from that r and r − H·b̂."""
+    count = len(state.errors)
+    stage = state.counts[STAGE]
+    newest = state.features[: 2 * count]
+    for i in range(len(state.sums)):
+        scratch.terms[i] = state.sums[i] / state.sums[0]
     multiply(constants.relations, scratch.terms, newest)
-    for i in range(len(newest)):
-        newest[i] /= state.sums[0]
-    for i in range(len(state.applied)):
+    for i in range(count):
         add_scaled(newest, state.applied[i], constants.jacobian[i])
-    stage_rows = tile_count(len(innovation)) * len(state.features)
+
     copy(state.features, scratch.features)
-    multiply(constants.whitening[stage * stage_rows :], scratch.features, innovation)
+    stage_rows = tile_count(2 * count) * len(state.features)
+    multiply(constants.whitening[stage * stage_rows :], scratch.features, scratch.innovation)
+    copy(scratch.innovation, scratch.unexplained)
+    for i in range(count):
+        add_scaled(scratch.unexplained[:count], -state.errors[i], constants.signatures[stage, i])
+    _refit_absent(constants, state, scratch)
 
 
 @compiled_in_place
@@ -93,10 +126,24 @@ def shift_past(constants: InstrumentConstants, state: InstrumentState, channel: 
 
 
 @compiled_in_place
-def remember_features(state: InstrumentState, rate: float) -> None:
+def remember_features(state: InstrumentState) -> None:
     features = len(state.features) // 3
     newest = state.features[:features]
     mean = state.features[2 * features :]
+    rate = mean_rate(state.counts[FILLED], state.counts[AGE] + state.counts[FILLED])
     copy(newest, state.features[features:])
     for i in range(features):
         mean[i] += rate * (newest[i] - mean[i])
+
+
+@compiled_in_place
+def open_next_block(state: InstrumentState) -> None:
+    counts = state.counts
+    counts[AGE] += counts[FILLED]
+    counts[STAGE] = stage_of(counts[AGE] + block_length(counts[AGE]))
+    counts[FILLED] = 0
+    counts[BLOCKS] += 1
+    clear(state.sums)
+    clear(state.absent)
+    for sums in state.unused:
+        clear(sums)

@@ -55,7 +55,7 @@ def replace_sample(
 
 
 def _applied_at(state: InstrumentState, step: float) -> Array | None:
-    """c at that step, less the jumps until then. None if it is no longer kept."""
+    """c at that step, less the steps until then. None if it is no longer kept."""
     earlier_steps = np.where(state.past_steps < step, state.past_steps, 0)
     if earlier_steps.any():
         return np.asarray(state.past_applied[earlier_steps.argmax()], float)

@@ -32,6 +32,7 @@ class Kind(NamedTuple):
 
     sizes: Array  # (hypotheses,) that most of them have
     mixtures: Array  # (hypotheses, sizes) the share that has each of `InstrumentSettings.sizes`
+    small_kind_odds: float  # a factor on the odds of the first: among few instruments, a fault would pass for the rule
 
 
 class InstrumentConstants(NamedTuple):
@@ -43,14 +44,13 @@ class InstrumentConstants(NamedTuple):
     is_gain: Array
     has_redundancy: Array
     may_leave_out: Array  # (n,) 1 for a sensor that the parity check may distrust too
-    fault_variances: Array  # (n,) of a step that is a fault; 0 where none can be told
     pairs: Indices
     relations: Tiles
     jacobian: Array  # Jᵀ
     whitening: Tiles  # (stages, ...) as are the next four
     signatures: Array  # Hᵀ, (stages, n, n), without its zeros
-    step_signatures: Array  # (stages, n, 2n) what a unit step in each error adds to r in its first block
-    step_information: Array  # (stages, n) their squared lengths
+    step_signatures: Array  # Dᵀ, (stages, n, 2n): what a unit step in each error adds to r in its first block
+    step_information: Array  # Dᵀ·D, (stages, n, n)
     information: Array  # Hᵀ·H, (stages, n, n)
     memory: float
     sensitivity: Array  # Gᵀ, (n, n_x)
@@ -61,10 +61,12 @@ class InstrumentConstants(NamedTuple):
 
 
 def instrument_constants(
-    model: InstrumentModel | None, channels: Scale, state_std: Array, may_leave_out: Array
+    model: InstrumentModel | None, channels: Scale, state_std: Array, sensors: int, may_leave_out: Array
 ) -> InstrumentConstants:
     if model is None:
-        return instrument_constants(_no_model(len(state_std)), Scale(np.zeros(0), np.zeros(0)), state_std, np.zeros(0))
+        return instrument_constants(
+            _no_model(len(state_std)), Scale(np.zeros(0), np.zeros(0)), state_std, 0, np.zeros(0)
+        )
     own = Scale(*model.scale)
     features = len(model.jacobian)
     whitening = model.whitening.astype(float)
@@ -80,25 +82,24 @@ def instrument_constants(
         is_gain=model.is_gain,
         has_redundancy=model.has_redundancy,
         may_leave_out=may_leave_out,
-        fault_variances=model.has_redundancy * variances[:, -1],
         pairs=model.pairs,
         relations=to_tiles(model.relations.astype(np.float32)),
         jacobian=model.jacobian.T.copy(),
         whitening=to_tiles(*model.whitening),
         signatures=signatures.transpose(0, 2, 1).copy(),
         step_signatures=step_signatures.transpose(0, 2, 1).copy(),
-        step_information=(step_signatures**2).sum(axis=1),
+        step_information=step_signatures.transpose(0, 2, 1) @ step_signatures,
         information=signatures.transpose(0, 2, 1) @ signatures,
         memory=float(model.memory),
         sensitivity=(model.sensitivity.T / state_std).copy(),
         corrects=bool(model.corrects),
         variances=variances,
-        sensors=_kind(INSTRUMENTS.sensor_sizes, 0.0),
-        inputs=_kind(INSTRUMENTS.input_sizes, INSTRUMENTS.exact_input_share),
+        sensors=_kind(INSTRUMENTS.sensor_sizes, 0.0, model.has_redundancy[:sensors]),
+        inputs=_kind(INSTRUMENTS.input_sizes, INSTRUMENTS.exact_input_share, model.has_redundancy[sensors:]),
     )
 
 
-def _kind(shared_sizes: tuple[int, ...], exact_share: float) -> Kind:
+def _kind(shared_sizes: tuple[int, ...], exact_share: float, has_redundancy: Array) -> Kind:
     count = len(INSTRUMENTS.sizes)
     shares = np.zeros((len(shared_sizes), count))
     for row, size in zip(shares, shared_sizes, strict=True):
@@ -106,7 +107,12 @@ def _kind(shared_sizes: tuple[int, ...], exact_share: float) -> Kind:
         row[size] += 1 - exact_share
         row[min(size + 2, count - 1) if size else 0] += INSTRUMENTS.tail_share
         row[INSTRUMENTS.smallest_fault :] += INSTRUMENTS.fault_share
-    return Kind(np.take(INSTRUMENTS.sizes, shared_sizes), shares / shares.sum(axis=1, keepdims=True))
+    faults = max(INSTRUMENTS.large_kind - has_redundancy.sum(), 0) / 2
+    return Kind(
+        sizes=np.take(INSTRUMENTS.sizes, shared_sizes),
+        mixtures=shares / shares.sum(axis=1, keepdims=True),
+        small_kind_odds=float(INSTRUMENTS.fault_share**-faults),
+    )
 
 
 def _no_model(states: int) -> InstrumentModel:

@@ -20,13 +20,18 @@ class InstrumentSettings(NamedTuple):
     max_mean_square: float = 1.5  # of the part of r that no error explains; a block with more counts for less
     drift_rows: float = 13_000.0  # in which an error wanders by its own size
     linearisation_share: float = 0.3  # of the square of a change in b̂, by which the evidence from before it is blurred
-    jump_threshold: float = 20.0  # of twice the log likelihood ratio, from which a step is believed
-    fault_jump_threshold: float = 60.0  # the same for a step of more than the instrument's own size
-    max_jumps: int = 4  # in one block
     refresh_blocks: int = 4  # the wandering and the estimates' variance change slowly, and are due once in so many
     negligible_blur: float = 1e-3  # a variance below this share of a channel's own changes nothing, and costs no time
     variance_factor: float = 1.6  # on G·P·Gᵀ, since G and J hold only on average
     settling_rows: float = 96.0  # the time constant of the variance that an earlier error has left in the estimates
+
+    # Steps. A threshold is on twice the log likelihood ratio.
+    step_threshold: float = 20.0  # for a step of up to
+    usual_step: float = 4.5  # so many times the instrument's size
+    fault_threshold: float = 60.0  # for a larger one
+    max_steps: int = 4  # that are found one by one, in a block
+    many_ratio: float = 8.0  # steps in all channels are believed if they explain so many times what they leave,
+    min_rest: float = 25.0  # or times this if that is more
 
     # The prior. The instruments of one kind, sensors or inputs, share a size, which is one of these but the last.
     sizes: tuple[float, ...] = (0.0, 0.003, 0.006, 0.012, 0.025, 0.05, 0.1, 0.3)
@@ -37,7 +42,8 @@ class InstrumentSettings(NamedTuple):
     fault_share: float = 1e-4  # and this share has each of the sizes from the following on
     smallest_fault: int = 4
     min_largest_size: float = 1.0  # standard deviations of the signal; the last size is no smaller than this
-    exact_odds: float = 200.0  # that the sensors are exact, against any one other size; and then the inputs too
+    exact_odds: float = 30.0  # that the sensors are exact, against any one other size; and then the inputs too
+    large_kind: int = 10  # instruments with redundancy; for every two fewer, those odds outweigh one more fault
     first_size: float = 0.01  # from which the search for S starts
     max_iterations: int = 3  # of that search, for one block
     prior_tolerance: float = 0.25  # it ends when no channel's posterior variance would change by this share
@@ -46,6 +52,7 @@ class InstrumentSettings(NamedTuple):
     fault_sizes: float = 6.0  # an error of so many times the size of its kind,
     fault_score: float = 6.0  # if it is also so many of its own standard deviations,
     min_fault: float = 0.01  # and no smaller than this
+    rival_score: float = 4.0  # standard deviations; a channel whose error would leave fewer of a fault is named too
     mended_below: float = 0.5  # of the fault for which a sensor was left out; with a smaller offset it is used again
     min_level: float = 0.1  # of the usual reading; the least that such an offset is measured against
 

@@ -2,7 +2,7 @@
 
 An error is Gaussian with one of a few variances v_k. A *hypothesis* says what share of the sensors, or of the inputs,
 has each: nearly all the same one, a few more, and very few that of a fault. With all other errors integrated out, the
-evidence on b_i is a value q_i with a variance c_i (its cavity distribution; Minka 2001). So
+evidence on b_i is a value q_i with a variance c_i (`blurring.py`). So
 
     p(q_i | hypothesis) = Σ_k share_k·N(q_i; 0, c_i + v_k)
 
@@ -16,19 +16,11 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import copy, dot, square
+from kmhe.mhe.algebra import clear, copy, dot, square
+from kmhe.online.instruments.blurring import SCORE, TINY, cavity_variance
 from kmhe.online.instruments.model import InstrumentConstants, Kind
 from kmhe.online.instruments.settings import INSTRUMENTS
-from kmhe.online.instruments.state import SCORE, InstrumentScratch, InstrumentState
-
-_TINY = 1e-14
-_NO_EVIDENCE = 1e4  # a cavity variance beside which every size is nothing
-
-
-@compiled_in_place
-def cavity_variance(tableau: Array, prior: Array, channel: int) -> float:
-    """c_i, where the tableau is the evidence blurred by the prior."""
-    return min(max(1 / max(tableau[channel, channel], _TINY) - prior[channel], _TINY), _NO_EVIDENCE)
+from kmhe.online.instruments.state import InstrumentScratch, InstrumentState
 
 
 @compiled_in_place
@@ -38,7 +30,7 @@ def _fill_likelihoods(constants: InstrumentConstants, state: InstrumentState, sc
     for i in range(len(state.prior)):
         variances = constants.variances[i]
         cavity = cavity_variance(tableau, state.prior, i)
-        squared_value = square(tableau[i, SCORE] / max(tableau[i, i], _TINY))
+        squared_value = square(tableau[i, SCORE] / max(tableau[i, i], TINY))
         widest = squared_value / (cavity + variances[-1])
         for k in range(len(variances)):
             total = cavity + variances[k]
@@ -69,11 +61,14 @@ def _update_kind(
     exact_odds: float,
     first: int,
     stop: int,
-) -> float:
-    """Find a new S for the channels from `first` to `stop`. Returns the probability that their kind is exact."""
+) -> bool:
+    """Find a new S for the channels from `first` to `stop`. Returns whether their kind is taken for exact."""
     mixtures = kind.mixtures
     weights = scratch.hypotheses[: len(mixtures)]
     _weigh_hypotheses(mixtures, scratch.likelihoods[first:stop], exact_odds, weights)
+    if weights[0] > 0.5:  # Instruments that are probably exact are left wholly alone.
+        clear(weights)
+        weights[0] = 1.0
     kind_variance = 0.0
     for h in range(len(weights)):
         kind_variance += weights[h] * square(kind.sizes[h])
@@ -81,10 +76,10 @@ def _update_kind(
         shrinkage = 0.0
         for h in range(len(weights)):
             shrinkage += weights[h] * dot(mixtures[h], scratch.shrinkages[i]) / dot(mixtures[h], scratch.likelihoods[i])
-        variance = cavity_variance(scratch.tableau, state.prior, i) * shrinkage / max(1 - shrinkage, _TINY)
+        variance = cavity_variance(scratch.tableau, state.prior, i) * shrinkage / max(1 - shrinkage, TINY)
         scratch.prior[i] = variance if constants.has_redundancy[i] else kind_variance
         state.kind_sizes[i] = np.sqrt(kind_variance)
-    return float(weights[0]) if stop > first else 1.0
+    return kind_variance == 0
 
 
 @compiled_in_place
@@ -95,9 +90,9 @@ def update_prior(constants: InstrumentConstants, state: InstrumentState, scratch
     """
     sensors = len(scratch.raw)
     _fill_likelihoods(constants, state, scratch)
-    odds = INSTRUMENTS.exact_odds
-    is_exact = _update_kind(constants, state, scratch, constants.sensors, odds, 0, sensors)
-    odds = 1 + is_exact * (odds - 1)
+    odds = INSTRUMENTS.exact_odds * constants.sensors.small_kind_odds
+    sensors_are_exact = _update_kind(constants, state, scratch, constants.sensors, odds, 0, sensors)
+    odds = INSTRUMENTS.exact_odds * constants.inputs.small_kind_odds if sensors_are_exact else 1.0
     _update_kind(constants, state, scratch, constants.inputs, odds, sensors, len(state.prior))
     has_changed = False
     for i in range(len(state.prior)):

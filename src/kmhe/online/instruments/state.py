@@ -10,10 +10,9 @@ from kmhe.online.faults.flags import Flags
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
 
-# The entries of `InstrumentState.counts`: rows in the open block, rows in the closed ones, and closed blocks.
-FILLED, AGE, BLOCKS = range(3)
+# The entries of `InstrumentState.counts`: the open block's rows and stage, the rows before it, and the blocks.
+FILLED, STAGE, AGE, BLOCKS = range(4)
 ROWS, READ, USED = range(3)  # the rows of `InstrumentState.unused`
-SCORE = -1  # the column of η, in [Λ | η]
 
 
 class InstrumentState(NamedTuple):
@@ -24,14 +23,14 @@ class InstrumentState(NamedTuple):
     unused: Array  # (3, n) rows in which each was distrusted, and the sums of what it read and what was used in them
     features: Array  # (3·2n,) f, that of the block before, and the running mean; each as if no reading were corrected
     evidence: Array  # [Λ | η], (n, n + 1)
-    lab_evidence: Array  # the same from lab results, for b less `jumps`
+    lab_evidence: Array  # the same from lab results, for b less `steps`
     lab_sums: Array  # (2, n_x) the weights of the results, and the weighted sums of their residuals,
     lab_step: Indices  # (1,) as of this step
     prior: Array  # S
     kind_sizes: Array  # (n,) the size that the instruments of each one's kind share
     errors: Array  # b̂
     wander: Array  # (n,) the variance by which the evidence is still to be blurred
-    jumps: Array  # (n,) the sum of the steps that were found
+    steps: Array  # (n,) the sum of the steps that were found
     applied: Array  # (n,) the errors that are taken off
     correction: Array  # (2, channels) the factor and the shift that do so; 1 and 0 with no model
     offsets: Array  # (n,) the error of a distrusted sensor in the last block, measured against the values used
@@ -40,13 +39,13 @@ class InstrumentState(NamedTuple):
     present_variance: Array  # (n_x,) that the present errors add to the estimates
     variance: Array  # (n_x,) with what earlier ones have left
     past_steps: Indices  # (kept_blocks,) a ring buffer: the last step of each block,
-    past_applied: NDArray[np.float32]  # (kept_blocks, n) and `applied` less `jumps` from then on
+    past_applied: NDArray[np.float32]  # (kept_blocks, n) and `applied` less `steps` from then on
 
 
 class InstrumentScratch(NamedTuple):
     raw: Array  # (n_y,) the newest sensors, uncorrected
     corrected: Array  # (n_y,) and before any check
-    terms: NDArray[np.float32]  # copies of `sums` and `features`, for quicker products
+    terms: NDArray[np.float32]  # the means of `sums`, and `features`; single precision is quicker
     features: NDArray[np.float32]
     innovation: Array  # r, (2n,)
     unexplained: Array  # r − H·b̂
@@ -63,7 +62,7 @@ def instrument_state(constants: InstrumentConstants, channels: int) -> Instrumen
     count, states = constants.sensitivity.shape
     kept_blocks = INSTRUMENTS.kept_blocks if count else 0
     return InstrumentState(
-        counts=np.array([-1, 0, 0], np.int64),
+        counts=np.array([-1, 0, 0, 0], np.int64),
         sums=np.zeros(1 + 2 * count + len(constants.pairs)),
         latest=np.zeros(count),
         absent=np.zeros(count),
@@ -77,7 +76,7 @@ def instrument_state(constants: InstrumentConstants, channels: int) -> Instrumen
         kind_sizes=np.zeros(count),
         errors=np.zeros(count),
         wander=np.zeros(count),
-        jumps=np.zeros(count),
+        steps=np.zeros(count),
         applied=np.zeros(count),
         correction=np.array([np.ones(channels), np.zeros(channels)]),
         offsets=np.zeros(count),
