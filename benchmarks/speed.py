@@ -21,6 +21,7 @@ from benchmarks.nonlinear_mhe import nonlinear_mhe
 from kmhe.arrays import Array
 from kmhe.evaluation.trials import initial_guess, make_trials, score_model
 from kmhe.fitting.building import Signals, build
+from kmhe.mbr.instruments import PRESETS
 from kmhe.mhe.hankel import hankel_blocks
 from kmhe.mhe.problem import Solver, Window
 from kmhe.mhe.reference import ReferenceSolver
@@ -212,6 +213,8 @@ def main() -> None:
     default = read_model(FOLDERS.model("koopman"))
     trials = make_trials("dry", TRIALS, TRIAL_STEPS, 1000)
     rows = [*race("default", default, trials), against_true_equations(default, trials[0])]
+    in_the_field = make_trials("dry", TRIALS, TRIAL_STEPS, 1000, instruments=PRESETS["field"])
+    rows += race("default, field instruments", default, in_the_field)
     rows += race("paper size", paper, trials, hankel)
     print(machine())
     publish("speed", rows)

@@ -50,6 +50,10 @@ def test_the_page_shows_the_service_and_keeps_up_with_it(width, service, peer):
         assert "plant.kmhe" in texts("#model")[0]
         assert texts("#tags .name")[-1] == ODD_NAME
         assert texts("#tags .badge") == ["good", "good", "good", "no reading"]
+        assert sorted(texts("#instruments .name")) == ["DO", "air", "pH"]
+        assert all(" ± " in text for text in texts("#instruments .number")) and "off" not in texts(
+            "#instruments .badge"
+        )
         assert browser.execute_script("return document.documentElement.scrollWidth") <= width
 
         peer.send_rows(RECORD[30:31], ["air", "pH"])

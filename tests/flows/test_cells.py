@@ -1,5 +1,6 @@
 """What the campaigns compute, store and report, without Prefect."""
 
+import json
 import os
 import re
 import shutil
@@ -86,6 +87,32 @@ def test_each_level_has_its_own_hankel_record_and_trials(project):
         assert noise.std() == pytest.approx(cell.value, rel=0.02)
     assert not np.array_equal(cells[0].trials[0].states, cells[1].trials[0].states)
     assert cells[0].trials is cells[2].trials
+
+
+def test_the_sweep_of_the_instruments_errors_scores_the_models_as_they_are(project):
+    sweep = {"methods": ["linear"], "sensitivity": {"vary": "instruments", "error_factors": [0, 1, 2]}}
+    campaign = sensitivity_campaign(project.configure(campaigns=sweep))
+    exact, field, doubled = (cell.trials[0].sensors for cell in campaign.cells)
+    np.testing.assert_allclose(doubled - exact, 2 * (field - exact), atol=1e-9)
+    scores = {cell: run_cell(cell) for cell in campaign.cells}
+    errors = [each.armse.mean() for each in scores.values()]
+    assert errors[0] < errors[1] < errors[2]
+    assert "error factor" in write_report(campaign, scores, {}).markdown
+
+
+def test_a_plant_with_few_probes_goes_through_the_stages_with_its_field_trials(project):
+    from kmhe.pipeline.evaluate_stage import evaluate
+
+    instruments = {"installed": ["Q_r2", "Q_f", "DO_3", "NH4_4"], "lab_interval": 4}
+    trials = {"influents": ["dry"], "trials": 2, "steps": 40, "field": {"sensors": {"gain": 0.3}}}
+    params = project.configure(data={"instruments": instruments, "evaluation": trials})
+    make_data(params, Folders())
+    record = read_record(Folders().record("offline"))
+    assert (record.columns.sensors, record.episodes[0].labelled.mean()) == (("DO_3", "NH4_4"), 0.25)
+    build_model(params, Folders(), "linear")
+    evaluate(params, Folders(), ["linear"])
+    summary = json.loads(Path("reports/summary.json").read_text())["linear"]
+    assert list(summary) == ["dry", "dry-field"] and summary["dry"]["armse"] < summary["dry-field"]["armse"]
 
 
 def test_the_papers_methods_use_their_own_records_and_can_be_retrained(project):

@@ -1,7 +1,9 @@
 """Self-calibration, on a plant whose instruments' errors are known because the test made them."""
 
 import pickle
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import mixer
 import numpy as np
@@ -123,6 +125,16 @@ def test_a_recalibration_is_followed_and_raises_no_lasting_flag():
     assert (after["error"] - before["error"]) / after["level"] == pytest.approx(0.06, abs=0.015)
 
 
+@pytest.mark.parametrize("before", [TODAY, mixer.with_gains(TODAY, mixer.field_gains(3))], ids=["exact", "field"])
+def test_all_probes_are_followed_when_they_are_cleaned_at_once(before):
+    table = pd.concat([before[:500], FIELD[500:]])
+    estimates = mixer.model().estimate(table)
+    assert (np.abs(estimates[STATES] - TODAY[STATES]).to_numpy() < 1.96 * estimates[STD].to_numpy())[600:].mean() > 0.85
+    assert (estimates["status"][600:] == "ok").all()
+    probes = mixer.model().instrument_errors(table[:600]).set_index("name").loc[mixer.PROBES]
+    assert (np.abs(probes["error"] - pd.Series(GAINS) * probes["level"]) < 3 * probes["std"]).all()
+
+
 @pytest.mark.parametrize("has_parity", [True, False])
 @pytest.mark.parametrize("table", [TODAY, FIELD], ids=["exact", "field"])
 def test_one_large_fault_is_named_until_it_is_mended(table, has_parity):
@@ -176,6 +188,7 @@ def test_the_compiled_filter_equals_the_same_code_run_by_python(monkeypatch):
     table = FIELD[:200].copy()
     table.loc[70:, "p2"] *= 1.06
     table.loc[100:, "p6"] *= 1.4
+    table.loc[165:] = TODAY[165:200]
     table.loc[40:60, "p3"] = np.nan
 
     def run():
@@ -220,6 +233,13 @@ def test_the_relations_find_a_balance_and_their_jacobian_is_that_of_finite_diffe
     differences = np.column_stack([(features(step) - features(-step)) / 2e-4 for step in 1e-4 * np.eye(4)])
     found = jacobian(relations, (readings - mean) / std, mean / std, np.ones(4, bool))
     np.testing.assert_allclose(found, differences, atol=1e-3)
+
+
+def test_a_stored_model_of_version_4_goes_on_from_its_stored_state(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "instruments_v4", tmp_path / "copy"))
+    FIELD[:200].to_csv("today.csv", index=False)
+    assert not main(["estimate", "mixer.kmhe", "today.csv", "--resume", "state", "--out", "new.csv"])
+    pd.testing.assert_frame_equal(pd.read_csv("new.csv"), pd.read_csv("expected.csv"), rtol=1e-3)
 
 
 def test_the_command_line_lists_the_errors_also_call_by_call_and_in_the_report(tmp_path, monkeypatch):

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from kmhe import KmheError
+from kmhe.mbr.instruments import EXACT, FIELD_ERRORS
 from kmhe.pipeline.params import Params, load_params
 from kmhe.pipeline.record_file import read_record
 
@@ -12,6 +13,7 @@ ROOT, HERE = Path(__file__).parents[2], Path(__file__).parent
 def test_the_projects_files_hold_the_defaults_and_the_papers_settings():
     ours, paper = load_params(ROOT / "params.yaml"), load_params(ROOT / "benchmarks/paper/params.yaml")
     assert (ours.data.influent, ours.data.evaluation.scale.influent, ours.build) == ("varied", "wet", Params().build)
+    assert (ours.data.instruments, paper.data.instruments, ours.data.evaluation.field) == (EXACT, EXACT, FIELD_ERRORS)
     assert (paper.train.paper.epochs, paper.train.paper.learning_rate, paper.build.paper.lambda_z) == (400, 1e-4, 600)
 
 
@@ -49,6 +51,10 @@ def test_as_editors_save_it(tmp_path, encoding):
         ("data: {noise: '0,01'}", "data.noise is '0,01'"),
         ("data: {test: {steps: 9, seed: 1}}", "test and offline share the seed 1"),
         ("data: {tables: {zone: Mars}}", "data.tables: .*no time zone"),
+        ("data: {instruments: real}", "data.instruments: 'real' is no preset"),
+        ("data: {instruments: {installed: [DO3]}}", "data.instruments: installed has 'DO3'"),
+        ("data: {instruments: {errors: {sensors: {gain: 3}}}}", "data.instruments.errors.sensors: gain is 3"),
+        ("data: {evaluation: {field: {sensors: {bias: 0.1}}}}", "unknown key data.evaluation.field.sensors.bias"),
         ("version: 2", "Upgrade kmhe"),
         ("data:\n\tnoise: 1", "line 2: not valid YAML"),
         ("data: {}\ndata: {}", "line 2: not valid YAML"),
