@@ -183,6 +183,15 @@ def test_steps_and_a_pickle_within_a_block_give_what_one_run_gives():
     pd.testing.assert_frame_equal(pd.DataFrame(estimator.instrument_errors()), listed)
 
 
+@pytest.mark.parametrize(("key", "value"), [("instrument_counts", 99), ("instrument_faults", 6)])
+def test_a_state_with_an_index_out_of_range_is_refused(key, value):
+    estimator = engine.Engine(parts_of(mixer.model()))
+    snapshot = estimator.snapshot()
+    snapshot[key][:] = value
+    with pytest.raises(ValueError, match="instruments"):
+        estimator.restore(snapshot)
+
+
 def test_the_compiled_filter_equals_the_same_code_run_by_python(monkeypatch):
     """Python checks every index too."""
     table = FIELD[:200].copy()

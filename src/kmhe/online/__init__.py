@@ -2,7 +2,7 @@
 
 At row k, with the sensors y_k (n_y,) and the inputs u_(k−1) (n_u,), all standardised:
 
-    1. Check the row, and set to NaN the readings that are not to be used.                `shutdown.py`, `faults/`
+    1. Take the instruments' errors off, and set to NaN the readings not to be used.      `instruments/`, `faults/`
     2. v_(k−1) = [scheduler(ẑ_(k−1), u_(k−1)); readout(y_k, u_(k−1), ...)]                `window.py`
     3. θ = (y_(k−N..k), u_(k−N..k−1), v_(k−N..k−1), z̄), with the prior z̄ = ẑ_(k−N)
     4. ẑ_k = K·θ, projected onto the bounds, and x̂_k = D·ẑ_k                              `mhe/active_set.py`

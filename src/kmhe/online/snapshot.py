@@ -14,6 +14,7 @@ from kmhe.online.bias.results import OUTLIER, UNMATCHED, LabResults
 from kmhe.online.bias.robust import InnovationStatistics
 from kmhe.online.context import CALM, SINCE_START
 from kmhe.online.fitted import Fitted
+from kmhe.online.instruments.state import is_sound
 from kmhe.online.settings import STEP_SETTINGS
 from kmhe.online.shutdown import WAS_OFF
 from kmhe.online.state import StreamState
@@ -119,6 +120,8 @@ def restore_snapshot(model: Fitted, state: StreamState, snapshot: Snapshot) -> N
     else:  # Version 1 kept no past for late lab results, and no counts. Its start is taken to be over.
         _fill_fields(_VERSION_1, state, snapshot)
         state.history.counts[[SINCE_START, CALM]] = STEP_SETTINGS.calm_rows
+    if not is_sound(state.history.instruments, model.layout.y):
+        raise ValueError("its part on the instruments makes no sense")
     if "shutdown_last" in snapshot:
         _fill_fields(_SHUTDOWN, state, snapshot)
     if "level_last" in snapshot and len(model.constants.levels.low):

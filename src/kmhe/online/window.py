@@ -14,7 +14,7 @@ from kmhe.online.context import SINCE_START, STEP, Context, History
 from kmhe.online.faults import isolation, levels, monitor
 from kmhe.online.faults.flags import OK, SPIKE, Flags
 from kmhe.online.faults.settings import FAULTS
-from kmhe.online.instruments.correction import set_faults_aside
+from kmhe.online.instruments.faults import set_faults_aside
 from kmhe.online.lost_sensors import fill_lost_sensors
 from kmhe.online.uncertainty.inflation import RECENT
 

@@ -16,11 +16,12 @@ A Kalman filter in information form gathers this, apart from the estimator of th
 
     Λ ← Λ + Hᵀ·H,     η ← η + Hᵀ·r,     P = (Λ + S⁻¹)⁻¹,     b̂ = P·η                 `filter.py`
 
-A step in one b_i, as after a cleaning, is found by a likelihood ratio test on r (Willsky and Jones 1976).
+Steps in b, as after a cleaning, are found by likelihood ratio tests on r (`steps.py`).
 
 The prior variances S (n,) are learned as it goes (`sizes.py`). Their distribution has a long tail, so exact
 instruments, many small errors and one large fault are cases of one model. Lab results add to Λ and η (`labs.py`).
-With G (n_x, n) the effect of the errors on the estimates, their variance grows by the diagonal of G·P·Gᵀ.
+With G (n_x, n) the effect of the errors on the estimates, their variance grows by the diagonal of G·P·Gᵀ
+(`correction.py`). An error far beyond those of its kind is a fault (`faults.py`).
 
 `model.py` has the fitted arrays, `state.py` what changes, and `errors.py` the list that users see.
 `fitting/instruments/` learns the model.

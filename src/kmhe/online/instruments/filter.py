@@ -5,8 +5,9 @@ import numpy as np
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, any_nonzero, copy, dot, square
 from kmhe.online.instruments.blurring import SCORE, UNKNOWN, blur
-from kmhe.online.instruments.correction import apply_error, follow_variance, name_faults, update_variance
+from kmhe.online.instruments.correction import apply_error, follow_variance, update_variance
 from kmhe.online.instruments.evidence import fill_innovation, is_absent, open_next_block, remember_features
+from kmhe.online.instruments.faults import name_faults
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
 from kmhe.online.instruments.sizes import update_prior

@@ -42,7 +42,7 @@ class InstrumentSettings(NamedTuple):
     fault_share: float = 1e-4  # and this share has each of the sizes from the following on
     smallest_fault: int = 4
     min_largest_size: float = 1.0  # standard deviations of the signal; the last size is no smaller than this
-    exact_odds: float = 30.0  # that the sensors are exact, against any one other size; and then the inputs too
+    exact_odds: float = 30.0  # that the sensors are exact, against any other size; the same for the inputs if so
     large_kind: int = 10  # instruments with redundancy; for every two fewer, those odds outweigh one more fault
     first_size: float = 0.01  # from which the search for S starts
     max_iterations: int = 3  # of that search, for one block

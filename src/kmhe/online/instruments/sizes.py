@@ -65,7 +65,7 @@ def _update_kind(
     """Find a new S for the channels from `first` to `stop`. Returns whether their kind is taken for exact."""
     mixtures = kind.mixtures
     weights = scratch.hypotheses[: len(mixtures)]
-    _weigh_hypotheses(mixtures, scratch.likelihoods[first:stop], exact_odds, weights)
+    _weigh_hypotheses(mixtures, scratch.likelihoods[first:stop], exact_odds * kind.small_kind_odds, weights)
     if weights[0] > 0.5:  # Instruments that are probably exact are left wholly alone.
         clear(weights)
         weights[0] = 1.0
@@ -90,9 +90,8 @@ def update_prior(constants: InstrumentConstants, state: InstrumentState, scratch
     """
     sensors = len(scratch.raw)
     _fill_likelihoods(constants, state, scratch)
-    odds = INSTRUMENTS.exact_odds * constants.sensors.small_kind_odds
-    sensors_are_exact = _update_kind(constants, state, scratch, constants.sensors, odds, 0, sensors)
-    odds = INSTRUMENTS.exact_odds * constants.inputs.small_kind_odds if sensors_are_exact else 1.0
+    sensors_are_exact = _update_kind(constants, state, scratch, constants.sensors, INSTRUMENTS.exact_odds, 0, sensors)
+    odds = INSTRUMENTS.exact_odds if sensors_are_exact else 1.0
     _update_kind(constants, state, scratch, constants.inputs, odds, sensors, len(state.prior))
     has_changed = False
     for i in range(len(state.prior)):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmhe.arrays import Array, Indices
-from kmhe.online.faults.flags import Flags
+from kmhe.online.faults.flags import DISTRUSTED, DRIFT, OK, Flags
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
 
@@ -87,6 +87,12 @@ def instrument_state(constants: InstrumentConstants, channels: int) -> Instrumen
         past_steps=np.zeros(kept_blocks, np.int64),
         past_applied=np.zeros((kept_blocks, count), np.float32),
     )
+
+
+def is_sound(state: InstrumentState, sensors: int) -> bool:
+    """Whether a restored state's indices are in range, which compiled code does not check."""
+    has_known_flags = np.isin(state.faults, (OK, DRIFT, DISTRUSTED)).all() and DISTRUSTED not in state.faults[sensors:]
+    return bool(has_known_flags and 0 <= state.counts[STAGE] < INSTRUMENTS.stages and state.counts[AGE] >= 0)
 
 
 def instrument_scratch(constants: InstrumentConstants, sensors: int) -> InstrumentScratch:
