@@ -48,7 +48,7 @@ train:
     hidden_size: 128
     scheduling_size: 64
     # Shares of each batch that rehearse trouble. Each costs some accuracy in usual operation.
-    cold_starts: 0.016
+    cold_starts: 0.0
     wrong_starts: 0.0
     wrong_inputs: 0.0
     extrapolations: 0.0

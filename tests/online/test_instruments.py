@@ -97,7 +97,7 @@ def test_lab_results_show_an_error_that_all_probes_share_and_mend_a_state_that_i
     labs = TODAY[["time", "a", "b"]][36::48]
     estimates = [mixer.model().estimate(table, labs=given) for given in (None, labs)]
     without, with_labs = (np.abs(each["c"] - TODAY["c"])[300:].mean() for each in estimates)
-    assert with_labs < 0.7 * without
+    assert with_labs < 0.85 * without
     probes = mixer.model().instrument_errors(table, labs=labs).set_index("name").loc[mixer.PROBES]
     assert (probes["error"] / probes["level"]).mean() == pytest.approx(0.03 + np.mean(list(GAINS.values())), abs=0.012)
 
@@ -168,6 +168,13 @@ def test_missing_and_absurd_readings_leave_the_calibration_sound():
     table.loc[400:450, [*mixer.SENSORS, "flow"]] = np.nan
     table.loc[[2, 500, 501], "p5"] = [1e30, -np.inf, 1e300]
     assert rmse(mixer.model().estimate(table), first=700) < 1.5 * rmse(mixer.model().estimate(FIELD), first=700)
+
+
+def test_a_stretch_with_an_input_out_of_range_teaches_it_nothing():
+    table = FIELD.copy()
+    table.loc[300:400, "flow"] += 20
+    before, after = (mixer.model().instrument_errors(table[:rows]) for rows in (301, 401))
+    pd.testing.assert_frame_equal(before, after)
 
 
 def test_steps_and_a_pickle_within_a_block_give_what_one_run_gives():

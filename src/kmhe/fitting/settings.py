@@ -34,5 +34,10 @@ class RouteSettings:
     stacking_blocks: int = 5  # that count equally, so that one upset cannot decide; chosen
     least_block_size: int = 8  # lab values; chosen
 
+    # Going over the first rows again after a start
+    rewind_rows: int = 16  # over which changes are regressed for it
+    rewind_tolerance: float = 1e-8  # directions in which the readings change less, relative to the most, are left out
+    warm_up_trials: int = 16  # starts on which it must win clearly
+
 
 ROUTE = RouteSettings()

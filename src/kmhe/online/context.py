@@ -54,6 +54,7 @@ class ModelConstants(NamedTuple):
     calm_slopes: Array
     outage: Outage
     instruments: InstrumentConstants
+    rewind: Array
 
 
 class History(NamedTuple):
@@ -67,6 +68,8 @@ class History(NamedTuple):
     missing_share: Array  # (n_y,) the running share of rows in which each sensor is missing
     outage_shares: Array  # (2,) the running shares of the sensors and of the inputs that are missing
     counts: Indices
+    first_rows: Array  # (warm_up_rows, channels) for `warm_up.py`; it has no rows in a model that does without
+    kept_rows: Indices  # (1,) how many of them are filled; all, once that is over
     shutdown: ShutdownState
     levels: LevelState
     monitor: MonitorState

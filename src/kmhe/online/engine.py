@@ -109,6 +109,7 @@ class Engine:
 
         if initial is None:
             self._start_at_mean()
+            self._state.history.kept_rows[0] = 0
         else:
             guess = model.scaling.states.apply(as_vector(initial, model.columns.states, "initial"))
             self._start(lift_guess(model, guess), guess if model.weighs_guess else None)
@@ -306,6 +307,7 @@ class Engine:
         state = self._state
         state.history.z[-len(prior) :] = prior
         state.history.counts[[SINCE_START, CALM]] = 0
+        state.history.kept_rows[0] = len(state.history.first_rows)  # Only a first start with no guess warms up.
         state.guess = guess
         state.start_variance_share = 1.0
         self._set_window(0)

@@ -49,6 +49,7 @@ class Calibration(NamedTuple):
     calm_slopes: Array | None = None  # (n_x,) how fast the variance falls with a residual mean square below 1
     outage: Outage | None = None
     instruments: InstrumentModel | None = None
+    rewind: Array | None = None  # W of `warm_up.py`, (n_z, channels)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,6 +132,7 @@ class Fitted:
             parity=(calibration.parity or no_parity()).to_tiles(),
             calm_slopes=np.zeros(states) if calibration.calm_slopes is None else calibration.calm_slopes,
             outage=calibration.outage or no_outage(states),
+            rewind=np.zeros((0, 0)) if calibration.rewind is None else calibration.rewind,
             instruments=instrument_constants(
                 calibration.instruments, channel_scale, self.scaling.states.std, layout.y, may_leave_out
             ),

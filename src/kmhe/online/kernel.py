@@ -15,14 +15,16 @@ from kmhe.online.faults.flags import Flags
 from kmhe.online.faults.isolation import add_offset_variance
 from kmhe.online.faults.levels import flag_implausible
 from kmhe.online.instruments.correction import usual_range
-from kmhe.online.instruments.evidence import gather_row
+from kmhe.online.instruments.evidence import gather_row, is_unusual
 from kmhe.online.instruments.filter import close_block
+from kmhe.online.instruments.state import FOLLOWS
 from kmhe.online.restart import needs_restart
 from kmhe.online.shutdown import watch_plant
 from kmhe.online.status import FLAGGED, INEXACT, LOST, STARTING, UNSAMPLED
 from kmhe.online.uncertainty import inflation
 from kmhe.online.uncertainty.outage import add_outage_variance
 from kmhe.online.uncertainty.settings import UNCERTAINTY
+from kmhe.online.warm_up import keep_row, warm_up
 from kmhe.online.window import push, take_row
 
 
@@ -65,10 +67,13 @@ def _correct_bias(context: Context, x: Array, variance: Array) -> None:
 
 
 @compiled_in_place
-def _follow_instruments(context: Context, flags: Flags) -> None:
+def _follow_instruments(context: Context, shutdown: int, flags: Flags) -> None:
     """Take the row into self-calibration. The parity check then leaves to it the offsets that it can take off."""
     constants = context.constants
     state = context.history.instruments
+    if shutdown or not context.length or is_unusual(flags, len(context.history.missing_share)):
+        state.counts[FOLLOWS] = 0
+        return
     if not gather_row(constants.instruments, state, context.scratch.instruments, context.scratch.readings, flags):
         return
     has_labs = context.correction.step[0] > 0
@@ -92,8 +97,11 @@ def finish_estimate(context: Context, shutdown: int, missing: int, x: Array, std
     outcome = shutdown
     if _fill_variance(context, missing, variance):
         outcome |= UNSAMPLED
-    if len(history.instruments.errors) and context.length and not shutdown:
-        _follow_instruments(context, flags)
+    is_warming_up = context.length > 0 and history.kept_rows[0] < len(history.first_rows)
+    if is_warming_up:
+        keep_row(context)
+    if len(history.instruments.errors):
+        _follow_instruments(context, shutdown, flags)
     if any_nonzero(flags) or any_nonzero(history.levels.is_dropped):
         outcome |= FLAGGED
     if outcome & FLAGGED or any_nonzero(history.outage_shares):
@@ -109,6 +117,8 @@ def finish_estimate(context: Context, shutdown: int, missing: int, x: Array, std
     for i in range(len(x)):  # The solver has met the bounds, but rounding and the bias can pass them.
         x[i] = clamp(x[i] * scale.std[i] + scale.mean[i], bounds[0, i], bounds[1, i])
         std[i] = np.sqrt(variance[i]) * scale.std[i]
+    if is_warming_up:
+        warm_up(context)
     if needs_restart(context, flags[sensors:]):
         outcome |= LOST
     return outcome

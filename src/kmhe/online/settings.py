@@ -13,6 +13,11 @@ class StepSettings(NamedTuple):
     excursion_level: float = 0.25  # the share of the upset threshold from which residuals count as large there
     start_range: float = 5.0  # standard deviations; a lifted state this near zero, as at a start, is never out of range
 
+    # A start with no guess
+    first_warm_up: int = 4  # rows after which they are gone over again, and so at each doubling
+    warm_up_rows: int = 64  # up to this; state files hold so many
+    warm_up_passes: int = 4  # each time
+
     # The guess. Each grid holds the standard deviations that are tried for one kind of error in it.
     common_errors: tuple[float, ...] = (0.0, 0.03, 0.3, 3.0)  # as a share of the whole guess
     own_errors: tuple[float, ...] = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0)  # as a share of each state

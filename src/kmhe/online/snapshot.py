@@ -75,6 +75,7 @@ _INSTRUMENTS = {
     "instrument_past_applied": "history.instruments.past_applied",
     "parity_thresholds": "history.parity.thresholds",
 }
+_WARM_UP = {"first_rows": "history.first_rows", "kept_rows": "history.kept_rows"}
 # Older snapshots lack these.
 _SHUTDOWN = {"shutdown_last": "history.shutdown.last", "shutdown_counts": "history.shutdown.counts"}
 _LEVELS = {
@@ -120,8 +121,8 @@ def restore_snapshot(model: Fitted, state: StreamState, snapshot: Snapshot) -> N
     else:  # Version 1 kept no past for late lab results, and no counts. Its start is taken to be over.
         _fill_fields(_VERSION_1, state, snapshot)
         state.history.counts[[SINCE_START, CALM]] = STEP_SETTINGS.calm_rows
-    if not is_sound(state.history.instruments, model.layout.y):
-        raise ValueError("its part on the instruments makes no sense")
+    if not is_sound(state.history.instruments, model.layout.y) or state.history.kept_rows[0] < 0:
+        raise ValueError("its part on the instruments or the start makes no sense")
     if "shutdown_last" in snapshot:
         _fill_fields(_SHUTDOWN, state, snapshot)
     if "level_last" in snapshot and len(model.constants.levels.low):
@@ -155,6 +156,8 @@ def _table_for(model: Fitted) -> dict[str, str]:
         table |= _PARITY
     if model.calibration.instruments is not None:
         table |= _INSTRUMENTS
+    if model.calibration.rewind is not None:
+        table |= _WARM_UP
     return table
 
 

@@ -41,6 +41,8 @@ def initial_state(model: Fitted) -> StreamState:
         missing_share=np.zeros(layout.y),
         outage_shares=np.zeros(2),
         counts=np.zeros(5, np.int64),
+        first_rows=np.zeros((STEP_SETTINGS.warm_up_rows if len(constants.rewind) else 0, layout.y + layout.u)),
+        kept_rows=np.zeros(1, np.int64),
         shutdown=shutdown_state(layout.y + layout.u),
         levels=level_state(constants.levels),
         monitor=monitor_state(layout.y, layout.u),

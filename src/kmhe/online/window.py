@@ -27,6 +27,22 @@ def push(signal: Array, width: int) -> int:
 
 
 @compiled_in_place
+def schedule(context: Context, z: Array, u: Array, v: Array) -> None:
+    """Fill v with the scheduler's part of the scheduled input."""
+    if not len(v):
+        return
+    values = context.scratch.network.values  # (z, u) before the network runs, and its output p after
+    copy(z, values)
+    copy(u, values[len(z) :])
+    forward(context.constants.scheduler, context.scratch.network)
+    if context.constants.kronecker:
+        for i in range(len(v)):
+            v[i] = values[i // len(u)] * u[i % len(u)]
+    else:
+        copy(values[: len(v)], v)
+
+
+@compiled_in_place
 def _take_inputs(context: Context, u_prev: Array, flags: Flags) -> None:
     """Append u, and the scheduler's part of v. The readout's part waits for the newest readings."""
     constants = context.constants
@@ -43,18 +59,7 @@ def _take_inputs(context: Context, u_prev: Array, flags: Flags) -> None:
     n_z = context.window.lifted
     n_v = len(history.v) * n_z // len(history.z)
     v = history.v[push(history.v, n_v) :]
-    scheduled = n_v - len(constants.readout.bias)
-    if not scheduled:
-        return
-    values = context.scratch.network.values  # (z, u) before the network runs, and its output p after
-    copy(history.z[-n_z:], values)
-    copy(u, values[n_z:])
-    forward(constants.scheduler, context.scratch.network)
-    if constants.kronecker:
-        for i in range(scheduled):
-            v[i] = values[i // len(u)] * u[i % len(u)]
-    else:
-        copy(values[:scheduled], v)
+    schedule(context, history.z[-n_z:], u, v[: n_v - len(constants.readout.bias)])
 
 
 @compiled_in_place

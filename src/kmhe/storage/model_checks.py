@@ -39,6 +39,8 @@ def check_model(model: Fitted) -> None:
         _check_bias(model.calibration.bias)
     if model.calibration.instruments is not None:
         _check_instruments(model.calibration.instruments)
+    if model.calibration.rewind is not None:
+        _require(problem.horizon == 1 and not model.lift.readout.outputs, "it cannot warm up as it says")
     if model.details.validation is not None:
         _check_validation(model.details.validation, columns.states)
     for matrix in (weights.guess, weights.prior, weights.state, weights.sensor):

@@ -127,7 +127,8 @@ _OUTAGE = (
     Member("outage_usual", "usual_missing_share", (2,)),
 )
 
-# Version 4 adds this.
+# Version 4 adds these.
+_REWIND = Member("rewind", "rewind", ("lifted", "channels"))
 _INSTRUMENTS = (
     Member("instrument_scale", "scale", (2, "channels")),
     Member("instrument_levels", "levels", ("channels",)),
@@ -150,7 +151,7 @@ def write_model(model: Fitted, path: str | os.PathLike[str]) -> None:
 
 def _oldest_version(model: Fitted, header: Header) -> int:
     """That holds the model whole, so that as many releases as possible can open it."""
-    if model.calibration.instruments is not None:
+    if model.calibration.instruments is not None or model.calibration.rewind is not None:
         return 4
     return 3 if needs_version_3(header["details"]) else 2
 
@@ -214,6 +215,7 @@ def _model_contents(model: Fitted) -> tuple[Header, Arrays]:
         ([_CALM_SLOPES], calibration),
         (_OUTAGE, calibration.outage),
         (_INSTRUMENTS, calibration.instruments),
+        ([_REWIND], calibration),
     ]
     for table, owner in parts:
         if owner is not None:
@@ -326,6 +328,7 @@ def _read_calibration(reader: ArrayReader) -> Calibration:
         calm_slopes=reader.read(_CALM_SLOPES) if reader.has([_CALM_SLOPES]) else None,
         outage=Outage(**reader.fields(_OUTAGE)) if reader.has(_OUTAGE) else None,
         instruments=_read_instruments(reader) if reader.has(_INSTRUMENTS) else None,
+        rewind=reader.read(_REWIND) if reader.has([_REWIND]) else None,
     )
 
 

@@ -5,6 +5,7 @@ place of the lift of the noisy states, so they span exactly its behaviour, and t
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from kmhe.fitting.cross_validation import Learned
 from kmhe.fitting.data import Fold, TrainingData, held_out_episodes
 from kmhe.fitting.folds import blocks_of, is_large
 from kmhe.fitting.methods.base import Method, TrainingJob
+from kmhe.fitting.warm_up import with_warm_up
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode, join_episodes, split_episodes
@@ -65,14 +67,21 @@ class Koopman(Method):
         trained = train_koopman(job.settings, training, validation, test, job.supervision)
         return Learned(trained.lift, view.signals.scaling, trained.trajectories, metrics=trained.metrics)
 
+    def build(self, fold: Fold, tuning: Any, learned: Learned) -> Fitted:
+        model = super().build(fold, tuning, learned)
+        if not learned.trajectories:
+            return model
+        return with_warm_up(model, fold.in_units(learned.scaling).training(filled=False), learned.trajectories)
+
     def reuse(self, model: Fitted, fold: Fold) -> Learned:
         """The trajectories are the model's own estimates, so it never sees the fold's lab values."""
         scaling = model.scaling
+        steady = replace(model, calibration=model.calibration._replace(rewind=None))  # Its jumps fit no Hankel matrix.
         trajectories = []
         for episode in fold.in_units(scaling).training(filled=False):
             inputs = scaling.inputs.undo(episode.inputs)
             sensors = scaling.sensors.undo(episode.sensors)
-            trajectories.append(Engine(model, in_record=True).run(inputs, sensors, traced=True).lifted)
+            trajectories.append(Engine(steady, in_record=True).run(inputs, sensors, traced=True).lifted)
         return super().reuse(model, fold)._replace(trajectories=trajectories)
 
 

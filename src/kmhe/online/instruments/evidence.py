@@ -4,7 +4,7 @@ from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, any_nonzero, clear, copy, dot
 from kmhe.mhe.tiles import multiply, tile_count
-from kmhe.online.faults.flags import DISTRUSTED, Flags, is_read
+from kmhe.online.faults.flags import DISTRUSTED, DRIFT, OK, OUTSIDE, Flags, is_read
 from kmhe.online.instruments.blurring import TINY
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
@@ -12,6 +12,7 @@ from kmhe.online.instruments.state import (
     AGE,
     BLOCKS,
     FILLED,
+    FOLLOWS,
     READ,
     ROWS,
     STAGE,
@@ -53,6 +54,18 @@ def _count_unused(state: InstrumentState, sensors: Array, used: Array, flags: Fl
 
 
 @compiled_in_place
+def is_unusual(flags: Flags, sensors: int) -> bool:
+    """Whether the relations may not hold in this row: an input is out of range, or many sensors are out or absent."""
+    count = 0
+    for flag in flags[:sensors]:
+        count += (flag != OK) & (flag != DRIFT) & (flag != DISTRUSTED)
+    any_input = False
+    for flag in flags[sensors:]:
+        any_input |= flag == OUTSIDE
+    return any_input or count > INSTRUMENTS.max_flagged_share * sensors
+
+
+@compiled_in_place
 def gather_row(
     constants: InstrumentConstants, state: InstrumentState, scratch: InstrumentScratch, readings: Array, flags: Flags
 ) -> bool:
@@ -61,19 +74,20 @@ def gather_row(
     latest = state.latest
     level_sums = state.sums[1:]
     trend_sums = state.sums[1 + count :]
-    weight = 1.0 if state.counts[FILLED] >= 0 else 0.0
+    weight = state.counts[FOLLOWS]
     for i in range(count):
         value = constants.to_own[0, i] * readings[i] + constants.to_own[1, i]
         level_sums[i] += weight * value
         trend_sums[i] += weight * (value - latest[i])
         latest[i] = value
-    if any_nonzero(flags):
+    if weight and any_nonzero(flags):
         _count_unused(state, scratch.corrected, readings, flags)
     product_sums = state.sums[1 + 2 * count :]
     for j in range(len(product_sums)):
         product_sums[j] += weight * latest[constants.pairs[j, 0]] * latest[constants.pairs[j, 1]]
     state.sums[0] += weight
-    state.counts[FILLED] += 1
+    state.counts[FILLED] += weight
+    state.counts[FOLLOWS] = 1
     return bool(state.counts[FILLED] >= block_length(state.counts[AGE]))
 
 

@@ -14,7 +14,10 @@ class InstrumentSettings(NamedTuple):
     block_rows: int = 32  # up to this
     stages: int = 10  # stage j whitens the blocks that end after up to 2^(j + 1) rows, and the last all later ones
     mean_rows: int = 256  # the span of the running mean of f, which predicts a block together with the one before
+
+    # Which readings count
     max_absent_share: float = 0.25  # of a block's rows; a channel that misses more tells nothing of its error
+    max_flagged_share: float = 0.25  # of the sensors; a row with more that are absent or out of range is not used
 
     # The filter
     max_mean_square: float = 1.5  # of the part of r that no error explains; a block with more counts for less

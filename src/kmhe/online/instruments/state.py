@@ -10,13 +10,14 @@ from kmhe.online.faults.flags import DISTRUSTED, DRIFT, OK, Flags
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
 
-# The entries of `InstrumentState.counts`: the open block's rows and stage, the rows before it, and the blocks.
-FILLED, STAGE, AGE, BLOCKS = range(4)
+# The entries of `InstrumentState.counts`: the open block's rows and stage, the rows and the blocks before it, and
+# whether the last row was gathered. If it was not, the next only starts the trends.
+FILLED, STAGE, AGE, BLOCKS, FOLLOWS = range(5)
 ROWS, READ, USED = range(3)  # the rows of `InstrumentState.unused`
 
 
 class InstrumentState(NamedTuple):
-    counts: Indices  # FILLED is −1 before the first row, which only starts the trends
+    counts: Indices
     sums: Array  # of the open block: [1, readings, trends, products]
     latest: Array  # (n,) the newest corrected readings, in the relations' units
     absent: Array  # (n,) rows of the open block in which each was not read
@@ -62,7 +63,7 @@ def instrument_state(constants: InstrumentConstants, channels: int) -> Instrumen
     count, states = constants.sensitivity.shape
     kept_blocks = INSTRUMENTS.kept_blocks if count else 0
     return InstrumentState(
-        counts=np.array([-1, 0, 0, 0], np.int64),
+        counts=np.zeros(5, np.int64),
         sums=np.zeros(1 + 2 * count + len(constants.pairs)),
         latest=np.zeros(count),
         absent=np.zeros(count),
