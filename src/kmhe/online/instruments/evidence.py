@@ -4,7 +4,8 @@ from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, any_nonzero, clear, copy, dot
 from kmhe.mhe.tiles import multiply, tile_count
-from kmhe.online.faults.flags import DISTRUSTED, DRIFT, OK, OUTSIDE, Flags, is_read
+from kmhe.online.faults.flags import DISTRUSTED, DRIFT, OK, Flags, is_read
+from kmhe.online.faults.monitor import Limits, all_in_range
 from kmhe.online.instruments.blurring import TINY
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
@@ -54,15 +55,14 @@ def _count_unused(state: InstrumentState, sensors: Array, used: Array, flags: Fl
 
 
 @compiled_in_place
-def is_unusual(flags: Flags, sensors: int) -> bool:
+def is_unusual(limits: Limits, readings: Array, flags: Flags) -> bool:
     """Whether the relations may not hold in this row: an input is out of range, or many sensors are out or absent."""
+    sensors = len(limits.spike)
     count = 0
     for flag in flags[:sensors]:
         count += (flag != OK) & (flag != DRIFT) & (flag != DISTRUSTED)
-    any_input = False
-    for flag in flags[sensors:]:
-        any_input |= flag == OUTSIDE
-    return any_input or count > INSTRUMENTS.max_flagged_share * sensors
+    has_usual_inputs = all_in_range(readings[sensors:], limits.low[sensors:], limits.high[sensors:])
+    return count > INSTRUMENTS.max_flagged_share * sensors or not has_usual_inputs
 
 
 @compiled_in_place
