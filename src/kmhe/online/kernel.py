@@ -71,7 +71,7 @@ def _follow_instruments(context: Context, shutdown: int, flags: Flags) -> None:
     """Take the row into self-calibration. The parity check then leaves to it the offsets that it can take off."""
     constants = context.constants
     state = context.history.instruments
-    if shutdown or not context.length or is_unusual(constants.limits, context.scratch.readings, flags):
+    if shutdown or not context.length or is_unusual(constants.limits, state, context.scratch.readings, flags):
         state.counts[FOLLOWS] = 0
         return
     if not gather_row(constants.instruments, state, context.scratch.instruments, context.scratch.readings, flags):

@@ -14,14 +14,15 @@ from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import copy
 from kmhe.mhe.tiles import multiply
 from kmhe.online.context import Context
+from kmhe.online.instruments.correction import corrected, uncorrected
 from kmhe.online.settings import STEP_SETTINGS
 from kmhe.online.window import schedule
 
 
 @compiled_in_place
-def _correct(correction: Array, first_channel: int, raw: Array, corrected: Array) -> None:
+def _correct(correction: Array, first_channel: int, raw: Array, values: Array) -> None:
     for i in range(len(raw)):
-        corrected[i] = correction[0, first_channel + i] * raw[i] + correction[1, first_channel + i]
+        values[i] = corrected(correction, first_channel + i, raw[i])
 
 
 @compiled_in_place
@@ -53,7 +54,7 @@ def keep_row(context: Context) -> None:
     correction = history.instruments.correction
     row = history.first_rows[history.kept_rows[0]]
     for i in range(len(row)):
-        row[i] = (context.scratch.readings[i] - correction[1, i]) / correction[0, i]
+        row[i] = uncorrected(correction, i, context.scratch.readings[i])
     history.kept_rows[0] += 1
 
 

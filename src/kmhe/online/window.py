@@ -14,6 +14,7 @@ from kmhe.online.context import SINCE_START, STEP, Context, History
 from kmhe.online.faults import isolation, levels, monitor
 from kmhe.online.faults.flags import OK, SPIKE, Flags
 from kmhe.online.faults.settings import FAULTS
+from kmhe.online.instruments.correction import corrected
 from kmhe.online.instruments.faults import set_faults_aside
 from kmhe.online.lost_sensors import fill_lost_sensors
 from kmhe.online.uncertainty.inflation import RECENT
@@ -53,7 +54,7 @@ def _take_inputs(context: Context, u_prev: Array, flags: Flags) -> None:
     u = history.u[push(history.u, len(u_prev)) :]
     for i in range(len(u)):
         raw = (u_prev[i] - scale.mean[sensors + i]) / scale.std[sensors + i]
-        u[i] = correction[0, sensors + i] * raw + correction[1, sensors + i]
+        u[i] = corrected(correction, sensors + i, raw)
     monitor.screen_inputs(constants.limits, history.monitor, u, flags)
 
     n_z = context.window.lifted
@@ -160,7 +161,7 @@ def take_row(context: Context, sensors: Array, u_prev: Array, flags: Flags) -> i
     correction = history.instruments.correction
     for i in range(n_y):
         raw[i] = (sensors[i] - scale.mean[i]) / scale.std[i]
-        y[i] = correction[0, i] * raw[i] + correction[1, i]
+        y[i] = corrected(correction, i, raw[i])
     copy(y, context.scratch.instruments.corrected)
     monitor.screen_sensors(constants.limits, constants.cycles, history.monitor, raw, y, flags)
     if len(constants.parity.residual_scale):

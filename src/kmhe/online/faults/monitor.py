@@ -56,7 +56,12 @@ def _is_beyond(value: float, low: float, high: float, widths: float) -> bool:
 
 
 @compiled_in_place
-def all_in_range(values: Array, low: Array, high: Array) -> bool:
+def is_outside(limits: Limits, channel: int, value: float) -> bool:
+    return _is_beyond(value, limits.low[channel], limits.high[channel], FAULTS.outside_margin)
+
+
+@compiled_in_place
+def _all_in_range(values: Array, low: Array, high: Array) -> bool:
     in_range = True
     for i in range(len(values)):
         in_range &= np.isfinite(values[i]) & (not _is_beyond(values[i], low[i], high[i], FAULTS.outside_margin))
@@ -81,7 +86,7 @@ def screen_sensors(limits: Limits, cycles: Indices, state: MonitorState, raw: Ar
     high = limits.high
     last_values = state.last_values
     repeats = state.repeats
-    if all_in_range(y, low, high) and _all_differ(raw, last_values):  # As in most rows. These loops vectorise.
+    if _all_in_range(y, low, high) and _all_differ(raw, last_values):  # As in most rows. These loops vectorise.
         for i in range(len(y)):
             last_values[i] = raw[i]
             repeats[i] = 0

@@ -2,11 +2,22 @@
 
 import numpy as np
 
+from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, clamp, clear, square
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
 from kmhe.online.instruments.state import FILLED, InstrumentScratch, InstrumentState
+
+
+@compiled_in_place
+def corrected(correction: Array, channel: int, reading: float) -> float:
+    return float(correction[0, channel] * reading + correction[1, channel])
+
+
+@compiled_in_place
+def uncorrected(correction: Array, channel: int, value: float) -> float:
+    return float((value - correction[1, channel]) / correction[0, channel])
 
 
 @compiled_in_place
@@ -28,8 +39,7 @@ def apply_error(constants: InstrumentConstants, state: InstrumentState, channel:
 
     to_own = constants.to_own[0, channel]
     own_shift = constants.to_own[1, channel]
-    corrected = (state.latest[channel] - own_shift) / to_own
-    raw = (corrected - state.correction[1, channel]) / state.correction[0, channel]
+    raw = uncorrected(state.correction, channel, (state.latest[channel] - own_shift) / to_own)
     state.latest[channel] = to_own * (factor * raw + shift) + own_shift
     state.correction[0, channel] = factor
     state.correction[1, channel] = shift

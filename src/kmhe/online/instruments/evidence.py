@@ -4,9 +4,10 @@ from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, any_nonzero, clear, copy, dot
 from kmhe.mhe.tiles import multiply, tile_count
-from kmhe.online.faults.flags import DISTRUSTED, DRIFT, OK, Flags, is_read
-from kmhe.online.faults.monitor import Limits, all_in_range
+from kmhe.online.faults.flags import DISTRUSTED, Flags, is_read
+from kmhe.online.faults.monitor import Limits, is_outside
 from kmhe.online.instruments.blurring import TINY
+from kmhe.online.instruments.correction import uncorrected
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
 from kmhe.online.instruments.state import (
@@ -55,14 +56,25 @@ def _count_unused(state: InstrumentState, sensors: Array, used: Array, flags: Fl
 
 
 @compiled_in_place
-def is_unusual(limits: Limits, readings: Array, flags: Flags) -> bool:
+def _is_surely_outside(limits: Limits, state: InstrumentState, readings: Array, channel: int) -> bool:
+    """Both as used and as read. Or else a wrong correction would shut out the rows that can mend it."""
+    read = uncorrected(state.correction, channel, readings[channel])
+    return is_outside(limits, channel, readings[channel]) and is_outside(limits, channel, read)
+
+
+@compiled_in_place
+def is_unusual(limits: Limits, state: InstrumentState, readings: Array, flags: Flags) -> bool:
     """Whether the relations may not hold in this row: an input is out of range, or many sensors are out or absent."""
+    if not any_nonzero(flags):
+        return False
     sensors = len(limits.spike)
+    for i in range(sensors, len(flags)):
+        if _is_surely_outside(limits, state, readings, i):
+            return True
     count = 0
-    for flag in flags[:sensors]:
-        count += (flag != OK) & (flag != DRIFT) & (flag != DISTRUSTED)
-    has_usual_inputs = all_in_range(readings[sensors:], limits.low[sensors:], limits.high[sensors:])
-    return count > INSTRUMENTS.max_flagged_share * sensors or not has_usual_inputs
+    for i in range(sensors):
+        count += _is_surely_outside(limits, state, readings, i) if is_read(flags[i]) else flags[i] != DISTRUSTED
+    return count > INSTRUMENTS.max_flagged_share * sensors
 
 
 @compiled_in_place
