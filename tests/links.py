@@ -277,10 +277,13 @@ class Service:
     def wait_for_rows(self, count):
         self.wait(lambda: len(self.logged()) >= count)
 
-    def logged(self, part="estimates"):
+    def journalled_labs(self):
+        return self.logged(".", "labs*")
+
+    def logged(self, part="estimates", pattern="*.csv"):
         frames = []
-        for path in sorted((self.folder / part).glob("*.csv")):
-            with suppress(pd.errors.EmptyDataError):
+        for path in sorted((self.folder / part).glob(pattern)):
+            with suppress(pd.errors.EmptyDataError):  # A file is empty for a moment after it is made.
                 frames.append(pd.read_csv(path))
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 

@@ -180,7 +180,7 @@ def test_lab_results_correct_the_estimates_and_raise_the_alarm(by, mqtt_service,
             known.to_csv(tmp_path / "lab.csv", index=False)
         for row in known.itertuples() if by == "topic" else ():  # the earlier ones come again
             peer.send("lab/NH4", {"time": iso(row.time), "value": row.NH4})
-        service.wait(lambda: sum(len(pd.read_csv(p)) for p in service.folder.glob("labs*")) == len(known))  # noqa: B023
+        service.wait(lambda: len(service.journalled_labs()) == len(known))  # noqa: B023
         if start == 300:
             service.stop(signal.SIGKILL)
             service.start()

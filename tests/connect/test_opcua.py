@@ -226,7 +226,7 @@ def test_reads_by_opcua_with_a_lab_tag_and_writes_by_mqtt(plant, service_on, bro
     service.wait(lambda: service.metric("lab_results") == 1)
     tags.set_rows(READINGS[20:30])
     service.wait(lambda: len(peer.got()) == 30)
-    (result,) = pd.read_csv(next(service.folder.glob("labs*"))).itertuples()
+    (result,) = service.journalled_labs().itertuples()
     assert milliseconds(result.time) == milliseconds(READINGS["time"][15])
     assert_replays(service.folder, service.logged(), "--labs", service.folder)
     assert not tags.written()
