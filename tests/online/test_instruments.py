@@ -177,6 +177,16 @@ def test_a_stretch_with_an_input_out_of_range_teaches_it_nothing():
     pd.testing.assert_frame_equal(before, after)
 
 
+def test_a_wrong_correction_that_puts_an_input_out_of_range_does_not_stop_it_for_good():
+    estimator = engine.Engine(parts_of(mixer.model()))
+    snapshot = estimator.snapshot()
+    snapshot["instrument_correction"][1, len(mixer.SENSORS)] = 20
+    estimator.restore(snapshot)
+    statuses = estimator.run(*arrays(TODAY)).status
+    assert "outside:flow" in statuses[1]
+    assert statuses[-1] == "ok"
+
+
 def test_steps_and_a_pickle_within_a_block_give_what_one_run_gives():
     inputs, sensors = arrays(FIELD[:300])
     expected = mixer.model().estimate(FIELD[:300])

@@ -78,9 +78,9 @@ def sensitivity_campaign(params: Params) -> Campaign:
         raise KmheError("The sensitivity campaign varies the simulated plant's noise: it needs data.source: simulated.")
     plan = params.campaigns.sensitivity
     sources, notes = _sources(params)
-    std = _error_scale(sources)
     if plan.vary == "instruments":
         return _instruments_campaign(params, sources, notes)
+    std = _error_scale(sources)
     trials = {mu: _trials(params, mu, mu, params.data.instruments) for mu in plan.levels}
 
     @cache

@@ -12,7 +12,7 @@ from kmhe.connect.outbox import Estimate
 from kmhe.connect.recorder import REASONS
 from kmhe.connect.timescale import DATES
 from kmhe.online.instruments.errors import InstrumentError
-from kmhe.report.wording import format_error
+from kmhe.report.wording import format_error, format_share
 from kmhe.scoring import Z_95
 from kmhe.tables.journal import GOOD
 
@@ -59,7 +59,7 @@ def _instrument(instrument: InstrumentError) -> dict[str, Any]:
         "name": instrument.name,
         "status": instrument.status,
         "error": format_error(instrument.error, instrument.std),
-        "share": format_error(100 * instrument.error / instrument.level, 100 * instrument.std / instrument.level, "%"),
+        "share": format_share(instrument),
     }
 
 

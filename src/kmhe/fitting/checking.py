@@ -94,7 +94,7 @@ def check_candidate(candidate: Candidate, learning: Fold) -> Checked:
     def replay_with(rules: Rules) -> Replays:
         return _replay_candidate(_install_checks(candidate, learning, checks, rules), learning)
 
-    wanted = applicable_rules(candidate.final, learning, restarts=candidate.restarts)
+    wanted = applicable_rules(candidate.final, learning, checks, restarts=candidate.restarts)
     rules, runs = select_rules(wanted, replay_with, unchecked, data)
     notes = switched_off_notes(wanted, rules)
     with_checks = _install_checks(candidate, learning, checks, rules)

@@ -22,7 +22,7 @@ def estimate_probe(model: Fitted, probe: Episode) -> Array:
     return Engine(model, in_record=True).run(probe.inputs, probe.sensors).x
 
 
-def add_offset(probe: Episode, channel: int, offset: float, rows: slice = slice(None)) -> Episode:
+def add_offset(probe: Episode, channel: int, offset: float | Array, rows: slice = slice(None)) -> Episode:
     """A copy with an offset on one channel in these rows. Channels are the sensors, then the inputs."""
     readings = np.hstack([probe.sensors, probe.inputs])
     readings[rows, channel] += offset

@@ -35,6 +35,7 @@ def write_report(findings: Findings, title: str, path: str | os.PathLike[str], *
         format_figure=wording.format_figure,
         format_change=wording.format_change,
         format_error=wording.format_error,
+        format_share=wording.format_share,
         title=title,
         findings=findings,
         states=states,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kmhe.evaluation.verdicts import Errors
+from kmhe.online.instruments.errors import InstrumentError
 from kmhe.report.grades import Grade
 from kmhe.report.settings import SETTINGS
 from kmhe.scoring import Z_95
@@ -30,6 +31,11 @@ def format_error(error: float, std: float, unit: str = "") -> str:
     margin = Z_95 * std
     decimals = max(1 - int(np.floor(np.log10(margin))), 0)
     return f"{error:+,.{decimals}f}{unit} ± {margin:,.{decimals}f}{unit}"
+
+
+def format_share(instrument: InstrumentError) -> str:
+    """Its error as a percentage of the usual reading."""
+    return format_error(100 * instrument.error / instrument.level, 100 * instrument.std / instrument.level, "%")
 
 
 def word_verdict(

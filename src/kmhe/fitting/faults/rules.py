@@ -92,14 +92,14 @@ def learn_fault_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], unc
     )
 
 
-def applicable_rules(model: Fitted, learning: Fold, *, restarts: bool) -> Rules:
+def applicable_rules(model: Fitted, learning: Fold, checks: FaultChecks, *, restarts: bool) -> Rules:
     """All rules that suit the model's method, and the rows that it learned from."""
     refuses_readings = model.details.tuning.refuses_readings
     applies = {
         "spike": refuses_readings,
         "stuck": True,
         "drift": refuses_readings,
-        "calibration": refuses_readings and not has_feedback(learning),
+        "calibration": bool(checks.instruments) and not has_feedback(learning),
         "restart": restarts,
     }
     return Rules(tuple(rule for rule in applies if applies[rule]))

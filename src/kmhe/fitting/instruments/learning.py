@@ -15,8 +15,10 @@ from kmhe.fitting.gp.features import readings_of
 from kmhe.fitting.instruments.relations import jacobian, learn_relations, row_terms
 from kmhe.fitting.instruments.settings import SETTINGS
 from kmhe.fitting.instruments.whitening import learn_whitening, play_blocks, running_sums
-from kmhe.fitting.sensitivity import estimate_probe, longest_episode
+from kmhe.fitting.ridge import solve_ridge
+from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode
 from kmhe.online.fitted import Fitted
+from kmhe.online.instruments.evidence import block_weight
 from kmhe.online.instruments.model import InstrumentModel
 from kmhe.online.instruments.settings import INSTRUMENTS
 from kmhe.records.record import Scale, split_episodes
@@ -74,12 +76,10 @@ def _sensitivity(model: Fitted, learning: Fold, scale: Scale, levels: Array, is_
     readings = np.hstack([probe.sensors, probe.inputs])
     baseline = estimate_probe(model, probe)
     effects = np.zeros((baseline.shape[1], len(levels)))
-    for channel in np.flatnonzero(levels):
+    for channel in np.flatnonzero(levels).tolist():
         error = SETTINGS.probe_error / max(levels[channel], 1.0)
-        moved = readings.copy()
-        moved[:, channel] += error * (readings[:, channel] if is_gain[channel] else (levels * scale.std)[channel])
-        sensors, inputs = np.hsplit(moved, [model.layout.y])
-        change = estimate_probe(model, probe._replace(sensors=sensors, inputs=inputs)) - baseline
+        offset = error * (readings[:, channel] if is_gain[channel] else (levels * scale.std)[channel])
+        change = estimate_probe(model, add_offset(probe, channel, offset)) - baseline
         effects[:, channel] = change[probe.rows // 2 :].mean(axis=0) / error
     return effects
 
@@ -94,11 +94,11 @@ def _null_statistics(model: InstrumentModel, z: Array) -> list[float]:
     statistics = []
     for stage, rows, blocks in play_blocks(running_sums(features), np.zeros(1, int), len(z)):
         innovation = model.whitening[stage] @ blocks[0]
-        weight = 1 / max(np.mean(innovation[count:] ** 2) / INSTRUMENTS.max_mean_square, 1.0)
+        weight = block_weight(innovation)
         fading = np.exp(-rows / model.memory)
         information = fading * information + weight * signatures[stage].T @ signatures[stage]
         score = fading * score + weight * signatures[stage].T @ innovation
         if rows == INSTRUMENTS.block_rows:
-            solution = np.linalg.solve(information + SETTINGS.ridge * np.eye(count), score)
+            solution = solve_ridge(information, score, SETTINGS.ridge)
             statistics.append(float(score @ solution) / max(int(np.count_nonzero(model.levels)), 1))
     return statistics

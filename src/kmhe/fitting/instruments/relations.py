@@ -14,6 +14,7 @@ import numpy as np
 
 from kmhe.arrays import Array, Indices, Mask
 from kmhe.fitting.instruments.settings import SETTINGS
+from kmhe.fitting.ridge import solve_ridge
 
 
 class Relations(NamedTuple):
@@ -67,8 +68,7 @@ def _block_means(rows: Array) -> Array:
 
 
 def _regress(features: Array, targets: Array) -> Array:
-    moments = features.T @ features / len(features) + SETTINGS.ridge * np.eye(features.shape[1])
-    return np.asarray(np.linalg.solve(moments, features.T @ targets / len(features)), float)
+    return solve_ridge(features.T @ features, features.T @ targets, SETTINGS.ridge * len(features))
 
 
 def _choose_products(z: Array) -> Indices:

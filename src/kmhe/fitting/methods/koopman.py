@@ -76,7 +76,8 @@ class Koopman(Method):
     def reuse(self, model: Fitted, fold: Fold) -> Learned:
         """The trajectories are the model's own estimates, so it never sees the fold's lab values."""
         scaling = model.scaling
-        steady = replace(model, calibration=model.calibration._replace(rewind=None))  # Its jumps fit no Hankel matrix.
+        # A trajectory must follow from the readings as they were recorded, with no jumps and no correction.
+        steady = replace(model, calibration=model.calibration._replace(rewind=None, instruments=None))
         trajectories = []
         for episode in fold.in_units(scaling).training(filled=False):
             inputs = scaling.inputs.undo(episode.inputs)

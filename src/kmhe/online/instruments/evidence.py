@@ -144,6 +144,13 @@ def fill_innovation(constants: InstrumentConstants, state: InstrumentState, scra
 
 
 @compiled_in_place
+def block_weight(innovation: Array) -> float:
+    """1, or less if the half of r that no error explains is large."""
+    misfit = innovation[len(innovation) // 2 :]
+    return float(1 / max(dot(misfit, misfit) / len(misfit) / INSTRUMENTS.max_mean_square, 1.0))
+
+
+@compiled_in_place
 def shift_past(constants: InstrumentConstants, state: InstrumentState, channel: int, step: float) -> None:
     """Make the earlier blocks' f what it would have been with this step in one error."""
     features = len(state.features) // 3

@@ -6,7 +6,13 @@ from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, any_nonzero, copy, dot, square
 from kmhe.online.instruments.blurring import SCORE, UNKNOWN, blur
 from kmhe.online.instruments.correction import apply_error, follow_variance, update_variance
-from kmhe.online.instruments.evidence import fill_innovation, is_absent, open_next_block, remember_features
+from kmhe.online.instruments.evidence import (
+    block_weight,
+    fill_innovation,
+    is_absent,
+    open_next_block,
+    remember_features,
+)
 from kmhe.online.instruments.faults import name_faults
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
@@ -27,8 +33,7 @@ def _add_block(constants: InstrumentConstants, state: InstrumentState, scratch: 
     for i in range(count):
         if is_absent(state, i):
             blur(block, i, UNKNOWN, scratch.pivot_row)
-    misfit = scratch.innovation[count:]
-    weight = 1 / max(dot(misfit, misfit) / count / INSTRUMENTS.max_mean_square, 1.0)
+    weight = block_weight(scratch.innovation)
     fading = np.exp(-state.counts[FILLED] / constants.memory) - 1
     lab_fading = np.exp(-state.counts[FILLED] / INSTRUMENTS.lab_rows) - 1
     for i in range(count):
