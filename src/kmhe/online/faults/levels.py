@@ -20,6 +20,7 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
+from kmhe.mhe.algebra import any_nonzero, clear
 from kmhe.online.faults.flags import IMPLAUSIBLE, SPIKE, Flags
 from kmhe.online.faults.settings import FAULTS
 
@@ -96,16 +97,22 @@ def _widths_beyond(limits: LevelLimits, channel: int, value: float) -> float:
 
 
 @compiled_in_place
-def _is_ordinary(limits: LevelLimits, state: LevelState, values: Array, first: int) -> bool:
-    """Whether no rule can apply to these channels, as in most rows."""
+def _mark_doubtful(limits: LevelLimits, state: LevelState, values: Array, first: int) -> None:
+    """In `is_dropped`, the few channels to which a rule may apply. With no branch, these loops vectorise."""
     low = limits.low[first:]
     high = limits.high[first:]
     size = state.size[first:]
-    is_ordinary = True
-    for i in range(len(values)):  # With no branch, it vectorises.
+    blank_rows = state.blank_rows[first:]
+    dropped_rows = state.dropped_rows[first:]
+    is_doubtful = state.is_dropped[first:]
+    for i in range(len(values)):
         value = values[i]
-        is_ordinary &= (low[i] <= value) & (value <= high[i]) & (abs(value) * FAULTS.slip_fall > size[i])
-    return is_ordinary
+        is_ordinary = (low[i] <= value) & (value <= high[i]) & (abs(value) * FAULTS.slip_fall > size[i])
+        is_doubtful[i] = (not is_ordinary) | (blank_rows[i] + dropped_rows[i] > 0)
+    for rows in state.slipped_rows:
+        slipped_rows = rows[first:]
+        for i in range(len(values)):
+            is_doubtful[i] |= slipped_rows[i] > 0
 
 
 @compiled_in_place
@@ -160,11 +167,14 @@ def _needs_second_reading(limits: LevelLimits, state: LevelState, channel: int) 
 
 @compiled_in_place
 def _judge(limits: LevelLimits, state: LevelState, y: Array, u: Array) -> None:
-    """Fill `is_dropped`. Sensors that jump together, or while another channel is far out, show the plant moving."""
+    """Of the doubtful channels. Sensors that jump together, or while another is far out, show the plant moving."""
     jumped = 2  # in `is_dropped`, until the other channels have been seen
     newly_jumped = 0
     believed_far = 0
     for i in range(len(y) + len(u)):
+        if not state.is_dropped[i]:
+            continue
+        state.is_dropped[i] = 0
         value = y[i] if i < len(y) else u[i - len(y)]
         if not np.isfinite(value):
             continue
@@ -202,14 +212,10 @@ def _drop(state: LevelState, values: Array, first: int) -> None:
 @compiled_in_place
 def drop_implausible(limits: LevelLimits, state: LevelState, y: Array, u: Array) -> None:
     """Set the implausible readings to NaN. `u` is empty in a row that has no inputs."""
-    is_pending = False
-    for i in range(len(state.last)):
-        state.is_dropped[i] = 0
-        is_pending |= state.blank_rows[i] + state.dropped_rows[i] > 0
-    for rows in state.slipped_rows:
-        for i in range(len(rows)):
-            is_pending |= rows[i] > 0
-    if is_pending or not (_is_ordinary(limits, state, y, 0) and _is_ordinary(limits, state, u, len(y))):
+    clear(state.is_dropped)
+    _mark_doubtful(limits, state, y, 0)
+    _mark_doubtful(limits, state, u, len(y))
+    if any_nonzero(state.is_dropped):
         _judge(limits, state, y, u)
         _drop(state, y, 0)
         _drop(state, u, len(y))

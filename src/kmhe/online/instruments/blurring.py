@@ -11,7 +11,7 @@ evidence on b_i is then the value a_i / A_ii, with the variance 1 / A_ii − S_i
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import add_scaled, clamp, copy
+from kmhe.mhe.algebra import add_scaled, clamp, clear
 from kmhe.online.instruments.settings import INSTRUMENTS
 
 SCORE = -1  # the column of η
@@ -21,13 +21,16 @@ UNKNOWN = 1e4  # the variance of an error of which nothing is known
 
 @compiled_in_place
 def blur(evidence: Array, channel: int, variance: float, pivot_row: Array) -> None:
-    """`pivot_row` is scratch."""
+    """Blurs add up, so a negative variance takes some of an earlier one back. `pivot_row` is scratch."""
     product = variance * evidence[channel, channel]
-    if product > INSTRUMENTS.negligible_blur:
-        copy(evidence[channel], pivot_row)
-        factor = -variance / (1 + product)
+    if abs(product) > INSTRUMENTS.negligible_blur:
+        clear(pivot_row)
+        add_scaled(pivot_row, -variance / (1 + product), evidence[channel])
         for i in range(len(evidence)):
-            add_scaled(evidence[i], factor * pivot_row[i], pivot_row)
+            row = evidence[i]
+            factor = row[channel]
+            for j in range(len(row)):  # A call of `add_scaled` would take as long as the row.
+                row[j] += factor * pivot_row[j]
 
 
 @compiled_in_place

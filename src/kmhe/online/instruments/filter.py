@@ -60,11 +60,11 @@ def _find_prior(constants: InstrumentConstants, state: InstrumentState, scratch:
 
     Lab results have no say in it, since they cannot tell an instrument's error from the model's.
     """
-    for iteration in range(INSTRUMENTS.max_iterations + 1):
-        _fill_tableau(state, scratch, False)
-        if iteration == INSTRUMENTS.max_iterations or not update_prior(constants, state, scratch):
-            break
-    return iteration > 0
+    _fill_tableau(state, scratch, False)
+    iterations = 0
+    while iterations < INSTRUMENTS.max_iterations and update_prior(constants, state, scratch):
+        iterations += 1
+    return iterations > 0
 
 
 @compiled_in_place

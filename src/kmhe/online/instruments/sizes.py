@@ -16,8 +16,8 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import clear, copy, dot, square
-from kmhe.online.instruments.blurring import SCORE, TINY, cavity_variance
+from kmhe.mhe.algebra import clear, dot, square
+from kmhe.online.instruments.blurring import SCORE, TINY, blur, cavity_variance
 from kmhe.online.instruments.model import InstrumentConstants, Kind
 from kmhe.online.instruments.settings import INSTRUMENTS
 from kmhe.online.instruments.state import InstrumentScratch, InstrumentState
@@ -84,9 +84,9 @@ def _update_kind(
 
 @compiled_in_place
 def update_prior(constants: InstrumentConstants, state: InstrumentState, scratch: InstrumentScratch) -> bool:
-    """One step of the search for S, unless that would change little. Returns whether it was taken.
+    """One step of the search for S, in the channels in which it changes much. Returns whether there were any.
 
-    The scratch's tableau must be the evidence blurred by the present S.
+    The scratch's tableau must be the evidence blurred by the present S, and it follows the new one.
     """
     sensors = len(scratch.raw)
     _fill_likelihoods(constants, state, scratch)
@@ -99,7 +99,8 @@ def update_prior(constants: InstrumentConstants, state: InstrumentState, scratch
         old_shrinkage = state.prior[i] / (state.prior[i] + cavity)
         new_shrinkage = scratch.prior[i] / (scratch.prior[i] + cavity)
         allowed = INSTRUMENTS.prior_tolerance * max(old_shrinkage, new_shrinkage) + INSTRUMENTS.negligible_blur
-        has_changed |= abs(new_shrinkage - old_shrinkage) > allowed
-    if has_changed:
-        copy(scratch.prior, state.prior)
+        if abs(new_shrinkage - old_shrinkage) > allowed:
+            blur(scratch.tableau, i, scratch.prior[i] - state.prior[i], scratch.pivot_row)
+            state.prior[i] = scratch.prior[i]
+            has_changed = True
     return has_changed
