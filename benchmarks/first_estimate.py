@@ -19,22 +19,24 @@ ROUNDS = 3
 ROWS = 100
 BACKENDS = {"with the overrides": "1", "without": "0"}  # the values of KMHE_NUMBA_OVERRIDES
 
-MEAN_STEP = """
-import sys, time, numpy, pandas, kmhe
+MEAN_STEP = f"""
+import sys, time, numpy, kmhe
+from kmhe.mbr.simulation import simulate
+ROWS = {ROWS}
 model = kmhe.load(sys.argv[1])
-table = pandas.read_csv(sys.argv[2])
+table = simulate(steps=7 * ROWS).table()
 sensors = numpy.array(table[list(model.sensors)], order="C")
 inputs = numpy.array(table[list(model.inputs)], order="C")
 rows = list(zip(sensors[1:], inputs))
 means = []
-for _ in range(50):
+for _ in range(10):
     step = model.estimator().step
-    for y, u_prev in rows[:10]:  # The window fills.
+    for y, u_prev in rows[:ROWS]:  # The start is over.
         step(y, u_prev)
     began = time.perf_counter()
-    for y, u_prev in rows[10:]:
+    for y, u_prev in rows[ROWS:]:
         step(y, u_prev)
-    means.append((time.perf_counter() - began) / len(rows[10:]))
+    means.append((time.perf_counter() - began) / len(rows[ROWS:]))
 print(numpy.median(means))
 """
 
@@ -50,7 +52,7 @@ def measure(table: Path, overrides: str) -> list[float]:
             began = time.perf_counter()
             subprocess.run(estimate, env=environment, capture_output=True, check=True)
             seconds.append(time.perf_counter() - began)
-        step = subprocess.check_output([sys.executable, "-c", MEAN_STEP, model, table], env=environment)
+        step = subprocess.check_output([sys.executable, "-c", MEAN_STEP, model], env=environment)
     return [*seconds, float(step)]
 
 

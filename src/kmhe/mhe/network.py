@@ -39,8 +39,8 @@ class TiledNetwork(NamedTuple):
 
 
 class NetworkScratch(NamedTuple):
-    values: Array  # h_l: the input at first, and the output in the end
-    sums: Array  # [h_l, 1]·W_l
+    values: NDArray[np.floating]  # h_l: the input at first, and the output in the end
+    sums: NDArray[np.floating]  # [h_l, 1]·W_l
     nonzero: Indices  # for `multiply_sparse`
 
 
@@ -58,9 +58,9 @@ class Network(NamedTuple):
         _, width, activation = self.layers[-1]
         return _layer_outputs(width, activation)
 
-    def scratch(self) -> NetworkScratch:
+    def scratch(self, precision: type[np.floating] = np.float64) -> NetworkScratch:
         size = self.layers[:, [_INPUTS, _WIDTH]].max(initial=0) + 1
-        return NetworkScratch(np.zeros(size), np.zeros(size), np.zeros(size, np.int64))
+        return NetworkScratch(np.zeros(size, precision), np.zeros(size, precision), np.zeros(size, np.int64))
 
     def to_tiles(self) -> TiledNetwork:
         matrices = [np.zeros((0, 0), np.float32)]  # gives the type if there is no layer

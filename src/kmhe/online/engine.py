@@ -90,7 +90,7 @@ class Engine:
         self._horizon = model.problem.horizon
         self._state = initial_state(model)
         self._scratch = Scratch(
-            network=model.lift.scheduler.scratch(),
+            network=model.lift.scheduler.scratch(np.float32),  # as it was trained, and twice as quick
             readout=readout_scratch(model.lift.readout),
             lost=lost_scratch(model.constants.lost_precision),
             instruments=instrument_scratch(model.constants.instruments, layout.y),

@@ -4,7 +4,8 @@ import numpy as np
 
 from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
-from kmhe.mhe.algebra import add_scaled, clamp, clear, square
+from kmhe.mhe.algebra import clamp, clear, square
+from kmhe.mhe.tiles import multiply
 from kmhe.online.instruments.model import InstrumentConstants
 from kmhe.online.instruments.settings import INSTRUMENTS
 from kmhe.online.instruments.state import FILLED, InstrumentScratch, InstrumentState
@@ -51,16 +52,17 @@ def update_variance(constants: InstrumentConstants, state: InstrumentState, scra
     """The diagonal of G·P·Gᵀ, and the effect of what is not taken off. The tableau must be the filter's."""
     prior = state.prior
     total = state.present_variance
+    covariances = scratch.pivot_row[: len(prior)]  # one row of P
     row_effect = scratch.row_effect
     clear(total)
     for i in range(len(prior)):
         limit = usual_range(constants, state, i)
         fault = state.errors[i] - clamp(state.errors[i], -limit, limit)
-        clear(row_effect)
-        add_scaled(row_effect, prior[i] + square(fault), constants.sensitivity[i])
-        if prior[i] * scratch.tableau[i, i] > INSTRUMENTS.negligible_blur:
-            for j in range(len(prior)):
-                add_scaled(row_effect, -prior[i] * scratch.tableau[i, j] * prior[j], constants.sensitivity[j])
+        tableau_row = scratch.tableau[i]
+        for j in range(len(prior)):
+            covariances[j] = -prior[i] * tableau_row[j] * prior[j]
+        covariances[i] += prior[i] + square(fault)
+        multiply(constants.tiled_sensitivity, covariances, row_effect)
         for k in range(len(total)):
             total[k] += constants.sensitivity[i, k] * row_effect[k]
 

@@ -34,12 +34,15 @@ def _add_block(constants: InstrumentConstants, state: InstrumentState, scratch: 
         if is_absent(state, i):
             blur(block, i, UNKNOWN, scratch.pivot_row)
     weight = block_weight(scratch.innovation)
-    fading = np.exp(-state.counts[FILLED] / constants.memory) - 1
-    lab_fading = np.exp(-state.counts[FILLED] / INSTRUMENTS.lab_rows) - 1
+    fading = np.exp(-state.counts[FILLED] / constants.memory)
+    lab_fading = np.exp(-state.counts[FILLED] / INSTRUMENTS.lab_rows)
     for i in range(count):
-        add_scaled(state.evidence[i], fading, state.evidence[i])
-        add_scaled(state.evidence[i], weight, block[i])
-        add_scaled(state.lab_evidence[i], lab_fading, state.lab_evidence[i])
+        evidence = state.evidence[i]
+        lab_evidence = state.lab_evidence[i]
+        news = block[i]
+        for j in range(len(news)):
+            evidence[j] = fading * evidence[j] + weight * news[j]
+            lab_evidence[j] *= lab_fading
 
 
 @compiled_in_place

@@ -54,6 +54,7 @@ class InstrumentConstants(NamedTuple):
     information: Array  # Hᵀ·H, (stages, n, n)
     memory: float
     sensitivity: Array  # Gᵀ, (n, n_x)
+    tiled_sensitivity: Tiles  # G
     corrects: bool
     variances: Array  # (n, sizes) the squares of `InstrumentSettings.sizes`
     sensors: Kind
@@ -75,6 +76,7 @@ def instrument_constants(
     variances = np.tile(np.square(INSTRUMENTS.sizes), (len(own.std), 1))
     one_deviation = own.std / np.where(model.levels, model.levels, np.inf)
     variances[:, -1] = np.maximum(variances[:, -1], (INSTRUMENTS.min_largest_size * one_deviation) ** 2)
+    sensitivity = model.sensitivity / state_std[:, None]
     return InstrumentConstants(
         to_own=np.array([channels.std / own.std, own.apply(channels.mean)]),
         zeros=channels.apply(np.zeros(len(channels.std))),
@@ -91,7 +93,8 @@ def instrument_constants(
         step_information=step_signatures.transpose(0, 2, 1) @ step_signatures,
         information=signatures.transpose(0, 2, 1) @ signatures,
         memory=float(model.memory),
-        sensitivity=(model.sensitivity.T / state_std).copy(),
+        sensitivity=sensitivity.T.copy(),
+        tiled_sensitivity=to_tiles(sensitivity),
         corrects=bool(model.corrects),
         variances=variances,
         sensors=_kind(INSTRUMENTS.sensor_sizes, 0.0, model.has_redundancy[:sensors]),
