@@ -61,7 +61,7 @@ def copy(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @compiled_in_place
-def clear(values: Array) -> None:
+def clear(values: np.ndarray) -> None:
     for i in range(len(values)):
         values[i] = 0.0
 
