@@ -11,7 +11,6 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from kmhe.arrays import Array
 from kmhe.evaluation.trials import make_trials, run_trial
@@ -88,7 +87,8 @@ def weather_trials(instruments: Instruments = EXACT, steps: int | None = None) -
 
 def side_by_side(measure: Callable[[Job], Outcome], jobs: Iterable[Job]) -> list[Outcome]:
     """In a process for each core, with one thread each."""
-    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), threadpool_limits, (1,)) as pool:
+    os.environ["OMP_NUM_THREADS"] = "1"  # This also reaches the libraries that a worker loads later.
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn")) as pool:
         return list(pool.map(measure, jobs))
 
 
