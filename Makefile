@@ -29,9 +29,9 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# glibc would return the large temporaries to the system at every batch, which costs a fifth of the time.
-paper: export MALLOC_MMAP_THRESHOLD_ = 1000000000
-paper: export MALLOC_TRIM_THRESHOLD_ = 2000000000
+# glibc would return the large temporaries to the system each time, which costs a tenth to a fifth of the time.
+paper pytest: export MALLOC_MMAP_THRESHOLD_ = 1000000000
+paper pytest: export MALLOC_TRIM_THRESHOLD_ = 2000000000
 paper: dvc-ready
 	cd benchmarks/paper && ../../$(BIN)/dvc repro
 	@$(BIN)/python -m kmhe.pipeline results paper $(PAPER)

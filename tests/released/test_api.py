@@ -4,6 +4,7 @@ import inspect
 import logging
 import re
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import pytest
 from released.program import INPUTS, ROLES, SENSORS, STATES, STDS, error, record
 
 import kmhe
+from kmhe.fitting.methods import paper
 
 QUICK = {"method": "linear", "horizon": 2}
 
@@ -60,7 +62,8 @@ def test_fit_with_no_inputs_time_or_horizon(today):
 
 
 @pytest.mark.parametrize("method", ["koopman", "paper"])
-def test_the_learned_methods(method, today):
+def test_the_learned_methods(method, today, monkeypatch):
+    monkeypatch.setattr(paper, "_QUICK", replace(paper._QUICK, updates=200))  # only to save time
     kmhe.fit(record(240, 0), **ROLES, method=method, horizon=1).save("plant.kmhe")
     assert error(kmhe.load("plant.kmhe").estimate(today), today) < 0.7
 
