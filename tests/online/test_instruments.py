@@ -97,7 +97,7 @@ def test_lab_results_show_an_error_that_all_probes_share_and_mend_a_state_that_i
     labs = TODAY[["time", "a", "b"]][36::48]
     estimates = [mixer.model().estimate(table, labs=given) for given in (None, labs)]
     without, with_labs = (np.abs(each["c"] - TODAY["c"])[300:].mean() for each in estimates)
-    assert with_labs < 0.85 * without
+    assert with_labs < 0.7 * without
     probes = mixer.model().instrument_errors(table, labs=labs).set_index("name").loc[mixer.PROBES]
     assert (probes["error"] / probes["level"]).mean() == pytest.approx(0.03 + np.mean(list(GAINS.values())), abs=0.012)
 
