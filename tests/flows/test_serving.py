@@ -146,7 +146,9 @@ def test_deployments_have_the_projects_name(project, monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a process of its parent's death")
 def test_a_server_ends_when_its_supervisor_is_killed(project):
-    command = [sys.executable, "-m", "kmhe.flows.supervisor", "sh", "-c", "echo; exec sleep 3600"]
+    # No exec after the first line: a process has no environment to be found by while it is replaced.
+    server = [sys.executable, "-c", "import time; print(flush=True); time.sleep(3600)"]
+    command = [sys.executable, "-m", "kmhe.flows.supervisor", *server]
     with subprocess.Popen(command, env=os.environ | project.env, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as one:
         assert one.stdout.readline() and len(project.processes()) == 2
         one.kill()
