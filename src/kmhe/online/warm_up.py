@@ -14,15 +14,9 @@ from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import copy
 from kmhe.mhe.tiles import multiply
 from kmhe.online.context import Context
-from kmhe.online.instruments.correction import corrected, uncorrected
+from kmhe.online.instruments.correction import correct, uncorrected
 from kmhe.online.settings import STEP_SETTINGS
 from kmhe.online.window import schedule
-
-
-@compiled_in_place
-def _correct(correction: Array, first_channel: int, raw: Array, values: Array) -> None:
-    for i in range(len(raw)):
-        values[i] = corrected(correction, first_channel + i, raw[i])
 
 
 @compiled_in_place
@@ -39,9 +33,9 @@ def _go_over(context: Context, rows: Array, z: Array) -> None:
     u = theta[2 * n_y : n_y + rows.shape[1]]
     v = theta[n_y + rows.shape[1] : len(theta) - len(z)]
     for k in range(1, len(rows)):
-        _correct(correction, 0, rows[k - 1][:n_y], theta)
-        _correct(correction, 0, rows[k][:n_y], theta[n_y:])
-        _correct(correction, n_y, rows[k][n_y:], u)
+        correct(correction, 0, rows[k - 1][:n_y], theta)
+        correct(correction, 0, rows[k][:n_y], theta[n_y:])
+        correct(correction, n_y, rows[k][n_y:], u)
         schedule(context, z, u, v)
         copy(z, theta[len(theta) - len(z) :])
         multiply(context.window.lifted_gain, theta, z)

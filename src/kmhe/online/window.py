@@ -14,7 +14,7 @@ from kmhe.online.context import SINCE_START, STEP, Context, History
 from kmhe.online.faults import isolation, levels, monitor
 from kmhe.online.faults.flags import OK, SPIKE, Flags
 from kmhe.online.faults.settings import FAULTS
-from kmhe.online.instruments.correction import corrected
+from kmhe.online.instruments.correction import correct
 from kmhe.online.instruments.faults import set_faults_aside
 from kmhe.online.lost_sensors import fill_lost_sensors
 from kmhe.online.uncertainty.inflation import RECENT
@@ -53,8 +53,8 @@ def _take_inputs(context: Context, u_prev: Array, flags: Flags) -> None:
     sensors = len(flags) - len(u_prev)
     u = history.u[push(history.u, len(u_prev)) :]
     for i in range(len(u)):
-        raw = (u_prev[i] - scale.mean[sensors + i]) / scale.std[sensors + i]
-        u[i] = corrected(correction, sensors + i, raw)
+        u[i] = (u_prev[i] - scale.mean[sensors + i]) / scale.std[sensors + i]
+    correct(correction, sensors, u, u)
     monitor.screen_inputs(constants.limits, history.monitor, u, flags)
 
     n_z = context.window.lifted
@@ -161,7 +161,7 @@ def take_row(context: Context, sensors: Array, u_prev: Array, flags: Flags) -> i
     correction = history.instruments.correction
     for i in range(n_y):
         raw[i] = (sensors[i] - scale.mean[i]) / scale.std[i]
-        y[i] = corrected(correction, i, raw[i])
+    correct(correction, 0, raw, y)
     copy(y, context.scratch.instruments.corrected)
     monitor.screen_sensors(constants.limits, constants.cycles, history.monitor, raw, y, flags)
     if len(constants.parity.residual_scale):

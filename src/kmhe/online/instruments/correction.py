@@ -12,8 +12,10 @@ from kmhe.online.instruments.state import FILLED, InstrumentScratch, InstrumentS
 
 
 @compiled_in_place
-def corrected(correction: Array, channel: int, reading: float) -> float:
-    return float(correction[0, channel] * reading + correction[1, channel])
+def correct(correction: Array, first_channel: int, raw: Array, values: Array) -> None:
+    """`values` may be `raw` itself."""
+    for i in range(len(raw)):
+        values[i] = correction[0, first_channel + i] * raw[i] + correction[1, first_channel + i]
 
 
 @compiled_in_place
