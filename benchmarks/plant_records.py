@@ -73,6 +73,16 @@ class Task:
         errors = state_errors(estimates[self.cut :], self.truth[self.cut :]) / np.nanstd(self.truth[: self.cut], axis=0)
         return float(np.sqrt(np.mean(errors**2)))
 
-    def coverage(self, estimates: Array, std: Array) -> float:
-        misses = (np.abs(estimates - self.truth) / std)[self.cut :]
-        return float((misses[~np.isnan(misses)] <= 1.96).mean())
+    def scores(self, estimates: Array, low: Array, high: Array) -> dict[str, float]:
+        """The error, and the coverage and interval score of the 95% intervals from `low` to `high`.
+
+        The interval score is the width, plus 40 times the distance of a value that lies outside (Gneiting and Raftery
+        2007, section 6.2). It is in training standard deviations, as a mean over the states.
+        """
+        outside = np.maximum(np.maximum(low - self.truth, self.truth - high), 0)[self.cut :]
+        interval_scores = np.nanmean((high - low)[self.cut :] + 2 / 0.05 * outside, axis=0)
+        return {
+            "error": self.error(estimates),
+            "covered": float((outside[~np.isnan(outside)] == 0).mean()),
+            "interval score": float(np.mean(interval_scores / np.nanstd(self.truth[: self.cut], axis=0))),
+        }

@@ -15,3 +15,8 @@ def true_runs(mask: ArrayLike) -> list[slice]:
     """
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return [slice(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+
+
+def are_indices(values: np.ndarray, length: int) -> bool:
+    """Whether each is a place in an array of this length."""
+    return bool(np.all((values >= 0) & (values < length)))

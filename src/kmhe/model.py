@@ -7,6 +7,10 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Never
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kmhe.arrays import Array
 from kmhe.errors import KmheError
 from kmhe.live.argument_types import CellValues, ColumnNames, Duration, DurationByState, Tables
 from kmhe.online.converted import RowConverter
@@ -147,8 +151,9 @@ class Model:
             learned: Leave it out. It keeps older calls working that override what a fit learns about its tables.
 
         Returns:
-            One row for each row in: the time, the states by name, `<state>_std` and `status`. Where signals have
-            their own times, as in a long table, one row for each period.
+            One row for each row in: the time, the states by name, `<state>_std` and `status`. A positive, skewed
+            state also has the ends of its lopsided 95% interval, `<state>_low` and `<state>_high`. Where signals have
+            their own times, as in a long table, there is one row for each period.
 
         Raises:
             KmheError: If a column is absent, a cell is neither a number nor a missing value, or the times of `labs`
@@ -185,6 +190,33 @@ class Model:
             **learned,
         )
         return estimate_frame(self._fitted, frame, initial, time=time, options=options, labs=lab_input)
+
+    def interval(self, x: ArrayLike, std: ArrayLike) -> tuple[Array, Array]:
+        """The 95% intervals of estimates. They are x ± 1.96·std, but lopsided for a positive, skewed state.
+
+        Args:
+            x: Estimates, as `Result.x` or as many rows of them.
+            std: Their standard deviations, in the same shape.
+
+        Returns:
+            The low ends and the high ends, each in that shape.
+
+        Raises:
+            KmheError: If they are not numbers, one for each state.
+
+        Example:
+            >>> result = model.estimator().step({"DO": 5.1, "pH": 7.0})
+            >>> low, high = model.interval(result.x, result.std)
+            >>> bool((low < result.x).all() and (result.x < high).all())
+            True
+        """
+        try:
+            numbers = np.array([x, std], float)
+        except (TypeError, ValueError):
+            numbers = np.zeros(0)
+        if numbers.shape[1:][-1:] != (len(self.states),):
+            raise KmheError(f"x and std must have the same shape, with a number for each of {', '.join(self.states)}.")
+        return self._fitted.interval(*numbers)
 
     def instrument_errors(
         self,

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from kmhe.connect.board import Board
@@ -13,7 +14,6 @@ from kmhe.connect.recorder import REASONS
 from kmhe.connect.timescale import DATES
 from kmhe.online.instruments.errors import InstrumentError
 from kmhe.report.wording import format_error, format_share
-from kmhe.scoring import Z_95
 from kmhe.tables.journal import GOOD
 
 _HARMLESS_FAULTS = ("model",)  # the last one goes on
@@ -72,15 +72,17 @@ def _estimates(board: Board) -> dict[str, Any]:
         return {"states": []}
     rate = served.timescale.per_second
     states = []
-    for name in served.model.columns.states:
-        values, stds = zip(*(row.value_and_std(name) for row in rows), strict=True)
+    for state, name in enumerate(served.model.columns.states):
+        values, stds = np.array([row.value_and_std(name) for row in rows]).T
+        low, high = served.model.interval(values, stds, state)
         results = [one for one in list(board.lab_results) if one.name == name and one.time >= rows[0].time]
         states.append(
             {
                 "name": name,
                 "is_written": name in board.link.write,
-                "values": [_finite(value) for value in values],
-                "margins": [_finite(Z_95 * std) for std in stds],
+                "values": [_finite(value) for value in values.tolist()],
+                "margins": [_finite(margin) for margin in ((high - low) / 2).tolist()],
+                "centres": [_finite(centre) for centre in ((high + low) / 2).tolist()],
                 "labs": [[result.time / (rate or 1), result.value, result.limit] for result in results],
             }
         )

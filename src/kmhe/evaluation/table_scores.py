@@ -9,7 +9,7 @@ import pandas as pd
 
 from kmhe.arrays import Array
 from kmhe.evaluation.comparison import Comparison
-from kmhe.scoring import Z_95, armse, state_errors
+from kmhe.scoring import armse, state_errors
 from kmhe.tables.names import quote_names
 
 
@@ -23,7 +23,7 @@ def score_comparison(comparison: Comparison) -> dict[str, Any]:
     training_mean = model.scaling.states.mean[is_scored]
     training_std = model.scaling.states.std[is_scored]
     counts = (~np.isnan(truth)).sum(axis=0)
-    is_covered = np.abs(estimates - truth) <= Z_95 * comparison.std[:, is_scored]
+    is_covered = model.covers(estimates, comparison.std[:, is_scored], truth, is_scored)
 
     def by_state(values: np.ndarray) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))

@@ -14,6 +14,7 @@ from kmhe.online.details import Details
 from kmhe.online.faults.monitor import no_limits
 from kmhe.online.faults.settings import FAULTS
 from kmhe.online.fitted import Calibration, Fitted
+from kmhe.online.uncertainty.skew import NO_SKEW, Skew
 from kmhe.records.record import Columns, Period, Scaling
 
 
@@ -26,10 +27,12 @@ class Signals:
     scaling: Scaling
     bounds: Array  # (2, n_x) in plant units
     cycles: Indices | None = None  # (n_y,) rows from one reading to the next
+    skew: Skew = NO_SKEW
 
     @classmethod
     def of(cls, model: Fitted) -> "Signals":
-        return cls(model.columns, model.period, model.scaling, model.bounds, model.calibration.cycles)
+        calibration = model.calibration
+        return cls(model.columns, model.period, model.scaling, model.bounds, calibration.cycles, calibration.skew)
 
 
 def build(signals: Signals, lift: Lift, lifted: Sequence[Lifted], details: Details) -> Fitted:
@@ -44,6 +47,7 @@ def build(signals: Signals, lift: Lift, lifted: Sequence[Lifted], details: Detai
         upset_threshold=np.inf,
         limits=no_limits(gram.layout.y, gram.layout.u),
         cycles=signals.cycles,
+        skew=signals.skew,
     )
     return Fitted(
         columns=signals.columns,

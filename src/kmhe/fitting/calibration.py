@@ -14,7 +14,7 @@ import pandas as pd
 
 from kmhe.arrays import Array, Mask
 from kmhe.fitting.bias.identification import identify_bias_model
-from kmhe.fitting.data import Fold, TrainingData
+from kmhe.fitting.data import Fold, TrainingData, training_means
 from kmhe.fitting.replay import Replay, replay
 from kmhe.fitting.uncertainty import inflation, intervals
 from kmhe.fitting.uncertainty.settings import SETTINGS
@@ -22,6 +22,7 @@ from kmhe.fitting.uncertainty.unsampled import find_unsampled
 from kmhe.fitting.uncertainty.variance_model import VarianceModel, identify_variance_model
 from kmhe.online.details import Validation
 from kmhe.online.fitted import Fitted
+from kmhe.online.uncertainty.skew import as_symmetric
 from kmhe.scoring import last_lab_values, state_errors
 from kmhe.tables.names import quote_names
 
@@ -53,7 +54,7 @@ def calibrate(unchecked: Fitted, model: Fitted, learning: Fold, run: Replay, by_
 
     stale_variances = inflation.stale_reading_variances(unchecked, data)
     is_notable = np.asarray((stale_variances > SETTINGS.notable_staleness * uncertainty.variance).any(axis=1))
-    uncertainty = _match_coverage(uncertainty, data, run, residuals, by_fold)
+    uncertainty = _match_coverage(uncertainty, data, run, residuals, by_fold, model.skew_shifts)
     if is_notable.any():
         missed_variance = stale_variances[is_notable].sum(axis=0)
         uncertainty = replace(uncertainty, variance=uncertainty.variance + missed_variance)
@@ -67,15 +68,17 @@ def calibrate(unchecked: Fitted, model: Fitted, learning: Fold, run: Replay, by_
 
 
 def _match_coverage(
-    uncertainty: VarianceModel, data: TrainingData, run: Replay, residuals: Array, by_fold: ByFold
+    uncertainty: VarianceModel, data: TrainingData, run: Replay, residuals: Array, by_fold: ByFold, shifts: Array
 ) -> VarianceModel:
     """Replay the folds with these variances, and rescale the usual one so that the intervals cover the lab values."""
     std = replay(data, [(uncertainty.install(model), fold.held) for fold, model in by_fold]).std
-    scores = run.residuals(data) / np.maximum(std, 1e-100)  # A constant state has no error at all.
+    std = np.maximum(std, 1e-100)  # A constant state has no error at all.
+    scale = data.signals.scaling.states
+    reached = as_symmetric(shifts, scale.undo(data.as_estimated(run.x)), scale.undo(data.whole.states)) / scale.std
     factors = np.where(
         uncertainty.includes_lab_noise,
-        intervals.coverage_factors(scores),
-        intervals.persistence_factors(residuals, scores, uncertainty.variance),
+        intervals.coverage_factors(reached / std),
+        intervals.persistence_factors(residuals, run.residuals(data) / std, uncertainty.variance),
     )
     return replace(
         uncertainty,
@@ -90,9 +93,6 @@ def _validation(
     """The run's errors, beside those of the training mean and of the last lab value on the same rows."""
     states = data.signals.columns.states
     labels = np.where(np.isnan(run.x), np.nan, data.whole.states)
-    training_means = np.zeros_like(labels)
-    for fold in folds:
-        training_means[fold.held] = pd.DataFrame(fold.labels).mean().fillna(0)
 
     def rmse_by_state(estimates: Array) -> dict[str, float | None]:
         errors = state_errors(estimates, labels) * data.signals.scaling.states.std
@@ -102,7 +102,7 @@ def _validation(
     return Validation(
         armse=float(row_errors.mean()) if len(row_errors) else 0.0,
         rmse=rmse_by_state(data.as_estimated(run.x)),
-        rmse_of_mean=rmse_by_state(training_means),
+        rmse_of_mean=rmse_by_state(training_means(data, folds)),
         rmse_of_last=rmse_by_state(last_lab_values(data.whole.states)),
         std_includes_lab_noise=tuple(compress(states, includes_lab_noise)),
     )

@@ -8,9 +8,9 @@ import numpy as np
 from tqdm import tqdm
 
 from kmhe.arrays import Array
-from kmhe.fitting.data import Fold, TrainingData
+from kmhe.fitting.data import Fold, TrainingData, training_means
 from kmhe.fitting.replay import Replay
-from kmhe.fitting.stacking import stacking_weights
+from kmhe.fitting.stacking import Reach, hedged, stacking_weights
 from kmhe.mhe.lift import Lift
 from kmhe.online.provenance import Provenance
 from kmhe.records.record import Scaling
@@ -38,6 +38,8 @@ class Pretrained(NamedTuple):
 class _HeldOut(NamedTuple):
     x: Array  # (T, n_x) in the data's units
     rows: np.ndarray  # (T,) those that were held out
+    forward: Array  # (T, n_x) by the folds that only look forward; NaN where there is none
+    reach: Reach
 
 
 @dataclass(eq=False)
@@ -52,6 +54,7 @@ class CrossValidation:
     pretrained: Mapping[str, Pretrained] = field(default_factory=dict)  # by the name of the lift's method
     trains_networks: bool = True  # or else a selection takes only a network that is pretrained
     progress: tqdm | None = None
+    forward_folds: Sequence[Fold] = ()  # that the regressions are tested on as well
     notes: list[str] = field(default_factory=list, init=False)
     lifts: dict[tuple[str, Fold], Learned] = field(default_factory=dict, init=False)  # so that none is trained twice
     _held_out: dict[str, _HeldOut] = field(default_factory=dict, init=False)
@@ -63,9 +66,15 @@ class CrossValidation:
     def __contains__(self, predictor: str) -> bool:
         return predictor in self._held_out
 
-    def add(self, predictor: str, x: Array, folds: Sequence[Fold]) -> None:
-        """Keep a predictor's estimates of the rows that `folds` hold out."""
-        self._held_out[predictor] = _HeldOut(x, np.any([fold.held for fold in folds], axis=0))
+    def add(
+        self, predictor: str, x: Array, folds: Sequence[Fold], forward: Array | None = None, reach: Reach = Reach.NEAR
+    ) -> None:
+        """Keep a predictor's estimates of the rows that `folds` hold out, and any that `forward_folds` made."""
+        forward = np.full_like(x, np.nan) if forward is None else forward.copy()
+        for fold in folds:
+            if fold.looks_forward:
+                forward[fold.held] = x[fold.held]
+        self._held_out[predictor] = _HeldOut(x, np.any([fold.held for fold in folds], axis=0), forward, reach)
 
     def estimates(self, predictor: str) -> Array:
         return self._held_out[predictor].x
@@ -76,7 +85,15 @@ class CrossValidation:
 
     def weights(self, predictors: Sequence[str]) -> Array:
         """(predictors, n_x) by stacking."""
-        return stacking_weights(self.residuals(map(self.estimates, predictors)))
+        blocked, _, forward, reaches = zip(*(self._held_out[name] for name in predictors), strict=True)
+        weights = stacking_weights([self.residuals(blocked), self.residuals(forward)], reaches)
+        return hedged(weights, reaches, self.unexplained(np.einsum("ps,prs->rs", weights, blocked)))
+
+    def unexplained(self, x: Array) -> Array:
+        """(n_x,) the mean square error of held-out estimates, over that of each fold's mean. 0 if that has none."""
+        means = np.where(np.isnan(x), np.nan, training_means(self.data, self.folds))
+        squares, of_means = np.nansum(self.residuals([x, means]) ** 2, axis=1)
+        return np.divide(squares, of_means, out=np.zeros_like(squares), where=of_means > 0)
 
     def stacked(self, predictors: Sequence[str]) -> Array:
         """(T, n_x) the weighted sum of their held-out estimates."""

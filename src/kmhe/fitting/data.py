@@ -18,7 +18,9 @@ from kmhe.fitting.cleaning.slow_sensors import cycles, without_repeats
 from kmhe.fitting.gp.features import Features, features_of
 from kmhe.fitting.gp.hyperparameters import KernelSpec
 from kmhe.fitting.gp.regression import Labels, Regression, regress
+from kmhe.fitting.narx import FreeRun, fit_narx
 from kmhe.fitting.settings import ROUTE
+from kmhe.fitting.trees import Trees, grow_trees
 from kmhe.records.record import Episode, Record, Scale, Scaling
 from kmhe.scoring import span_means
 
@@ -122,13 +124,21 @@ def training_data(
 
 
 class Fold:
-    """A split of the rows: those in `held` test a model, and it learns from the others."""
+    """A split of the rows: a model learns from those that are not `held`, and is `tested` on all or some others."""
 
-    def __init__(self, data: TrainingData, held: np.ndarray) -> None:
+    def __init__(self, data: TrainingData, held: np.ndarray, tested: np.ndarray | None = None) -> None:
         self.data = data
         self.held = held
+        self.tested = held if tested is None else tested
         self.stretches = stretches(data.usable & ~held, data.lengths)  # the unbroken runs that it learns from
         self._regressions: dict[tuple[KernelSpec, int], Regression] = {}
+        self._trees: dict[int, Trees] = {}
+        self._free_runs: dict[int, FreeRun] = {}
+
+    @property
+    def looks_forward(self) -> bool:
+        """Whether it learns from no row after one that it holds out."""
+        return bool(np.all(self.held[:-1] <= self.held[1:]))
 
     def cut(self, whole: Episode) -> list[Episode]:
         return [whole.cut(rows.start, rows.stop) for rows in self.stretches]
@@ -142,11 +152,22 @@ class Fold:
         """The Gaussian process of one state. Each is fitted once."""
         key = (kernel, state)
         if key not in self._regressions:
-            labels = self._labels_of(state)
-            self._regressions[key] = regress(self.data.features, self._feature_ranges, labels, kernel, self.data.seed)
+            labels = self.labels_of(state)
+            self._regressions[key] = regress(self.data.features, self.feature_ranges, labels, kernel, self.data.seed)
         return self._regressions[key]
 
-    def _labels_of(self, state: int) -> Labels:
+    def trees(self, state: int) -> Trees:
+        if state not in self._trees:
+            self._trees[state] = grow_trees(self.data.features, self.labels_of(state), self.data.seed)
+        return self._trees[state]
+
+    def narx(self, state: int) -> FreeRun:
+        if state not in self._free_runs:
+            data = self.data
+            self._free_runs[state] = fit_narx(data.features, data.lengths, self.labels_of(state), data.seed)
+        return self._free_runs[state]
+
+    def labels_of(self, state: int) -> Labels:
         known = ~np.isnan(self.labels[:, state])
         if not known.any():  # All of its values are held out, so the mean stands in.
             return Labels(np.zeros(1, np.int64), np.zeros(1), np.zeros(1), 1)
@@ -155,7 +176,8 @@ class Fold:
         return Labels(rows, self.labels[rows, state], self.data.times[rows], self.data.spans[state])
 
     @cached_property
-    def _feature_ranges(self) -> Array:
+    def feature_ranges(self) -> Array:
+        """(2, features) the low and high of each over the rows that it learns from."""
         values = self.data.features.values
         learning = ~self.held[:, None]
         low = values.min(axis=0, where=learning, initial=np.inf)
@@ -238,3 +260,12 @@ def held_out_episodes(whole: Episode, held: np.ndarray, usable: np.ndarray, leng
     masked = whole._replace(states=np.where(held[:, None], whole.states, np.nan))
     episodes = [masked.cut(rows.start, rows.stop) for rows in stretches(is_held_soon & usable, lengths)]
     return [episode for episode in episodes if episode.labelled.any()]
+
+
+def training_means(data: TrainingData, folds: Sequence[Fold]) -> Array:
+    """(T, n_x) in each held-out row, the mean of the lab values that its fold learns from. 0 elsewhere."""
+    means = np.zeros_like(data.whole.states)
+    for fold in folds:
+        counts = np.maximum((~np.isnan(fold.labels)).sum(axis=0), 1)
+        means[fold.held] = np.nansum(fold.labels, axis=0) / counts
+    return means

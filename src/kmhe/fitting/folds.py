@@ -1,7 +1,9 @@
 """Splits of a record in time.
 
 Neighbouring rows are alike, so a model is tested on whole blocks that it has not seen: blocked cross-validation
-(Bergmeir and Benítez 2012, Information Sciences 191).
+(Bergmeir and Benítez 2012, Information Sciences 191). A block between two that a model knows does not test how it
+extrapolates. So the later blocks are also tested by folds that learn only from the rows before them: a rolling origin
+(Tashman 2000, International Journal of Forecasting 16).
 """
 
 from collections.abc import Sequence
@@ -9,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kmhe.arrays import Mask
 from kmhe.errors import KmheError
 from kmhe.fitting.data import Fold, TrainingData
 from kmhe.fitting.settings import ROUTE
@@ -32,9 +35,33 @@ def blocked_folds(data: TrainingData) -> list[Fold]:
     _require_lab_rows(lab_rows)
     if is_large(data):
         return [Fold(data, blocks_of(data.labelled, ROUTE.blocks_of_one_fold) % 4 == 3)]
-    count = ROUTE.folds_of_few_labs if lab_rows < ROUTE.few_labs else ROUTE.folds
-    blocks = blocks_of(data.labelled, count)
-    return [Fold(data, blocks == block) for block in reversed(range(count))]
+    return [Fold(data, held) for held in held_blocks(data.labelled)]
+
+
+def forward_folds(data: TrainingData) -> list[Fold]:
+    """Those that the regressions get besides the blocked ones."""
+    if data.has_many_states:
+        return []
+    blocks = held_blocks(data.labelled)
+    if is_large(data):
+        return [Fold(data, blocks[0])]
+    return [Fold(data, held, tested) for held, tested in forward_splits(blocks)]
+
+
+def held_blocks(labelled: Mask) -> list[Mask]:
+    """(T,) each: the rows that the folds of a record of usual size hold out, the latest first."""
+    count = ROUTE.folds_of_few_labs if labelled.sum() < ROUTE.few_labs else ROUTE.folds
+    blocks = blocks_of(labelled, count)
+    return [blocks == block for block in reversed(range(count))]
+
+
+def forward_splits(blocks: Sequence[Mask]) -> list[tuple[Mask, Mask]]:
+    """For the later half of the blocks, the latest first: all rows from the block on, and the block.
+
+    The latest block is left out, since its own fold already looks forward.
+    """
+    later_blocks = blocks[1 : (len(blocks) + 1) // 2]
+    return [(np.logical_or.accumulate(block), block) for block in later_blocks]
 
 
 def holdout_fold(data: TrainingData, validation: Sequence[Episode]) -> Fold:

@@ -8,6 +8,7 @@ import numpy as np
 from kmhe.arrays import Array, Mask
 from kmhe.fitting.cleaning.completion import stretches
 from kmhe.fitting.data import TrainingData
+from kmhe.fitting.threads import in_threads
 from kmhe.online.engine import Batch, Engine
 from kmhe.online.faults.flags import DISTRUSTED
 from kmhe.online.fitted import Fitted
@@ -49,14 +50,16 @@ class Replays(NamedTuple):
 
 
 def replay(data: TrainingData, models: Sequence[tuple[Fitted, Mask]]) -> Replay:
-    """Let each model estimate the rows that its mask marks."""
+    """Let each model estimate the rows that its mask marks. The masks must not overlap."""
     record = join_episodes(data.episodes)
     state_scale = data.signals.scaling.states
     x = np.full(record.states.shape, np.nan)
     std = np.full(record.states.shape, np.nan)
     loo_residual = np.full(record.sensors.shape, np.nan)
     distrusted = np.zeros(record.sensors.shape, bool)
-    for model, wanted in models:
+
+    def estimate(job: tuple[Fitted, Mask]) -> None:
+        model, wanted = job
         for stretch, batch in run_stretches(model, record, data.lengths, wanted, traced=True):
             kept = np.flatnonzero(wanted[stretch])
             rows = stretch.start + kept
@@ -64,6 +67,8 @@ def replay(data: TrainingData, models: Sequence[tuple[Fitted, Mask]]) -> Replay:
             std[rows] = batch.std[kept] / state_scale.std
             loo_residual[rows] = batch.loo_residual[kept]
             distrusted[rows] = batch.flags[kept, : model.layout.y] == DISTRUSTED
+
+    list(in_threads(estimate, models))
     loo_residual[np.isnan(join_episodes(data.as_read).sensors)] = np.nan
     return Replay(x, std, loo_residual, distrusted)
 

@@ -17,17 +17,18 @@ from kmhe.errors import KmheError
 from kmhe.fitting.checking import Candidate, first_validated
 from kmhe.fitting.cleaning.bounds import Bounds
 from kmhe.fitting.cleaning.screening import screen
+from kmhe.fitting.cleaning.skew import skew_notes, with_skew
 from kmhe.fitting.cross_validation import CrossValidation
 from kmhe.fitting.data import Fold, TrainingData, training_data
 from kmhe.fitting.detectability import detectability
-from kmhe.fitting.folds import blocked_folds
+from kmhe.fitting.folds import blocked_folds, forward_folds
 from kmhe.fitting.methods import get_method
 from kmhe.fitting.methods.base import make_candidate, require_packages
 from kmhe.fitting.provenance import with_record
 from kmhe.fitting.selection import select
 from kmhe.mhe.hankel import Layout, check_horizon
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Columns, Record
+from kmhe.records.record import Columns, Record, Scaling, join_episodes
 
 FALLBACKS = ("memory", "linear")
 
@@ -49,17 +50,29 @@ def fit_record(
     seed: int = 0,
     progress: bool = False,
 ) -> Fit:
-    """What `kmhe.fit` does. Every choice is made on blocked folds, and the model then learns from all rows."""
+    """What `kmhe.fit` does. Every choice is made on held-out rows, and the model then learns from all rows."""
     if method is not None:
         require_packages(get_method(method).lift_method)
     _check_numbers(horizon, seed, record.columns)
     screened = screen(record)
-    data = training_data(screened, bounds, int(seed))
+    data = data_to_fit(screened, bounds, int(seed))
     # The matrices are too small to gain from a second thread, and one makes the result the same on every machine.
     with threadpool_limits(1), progress_bar(shown=progress) as bar:
-        cv = CrossValidation(blocked_folds(data), data.everything, horizon and int(horizon), progress=bar)
+        cv = cross_validation(data, bar, horizon and int(horizon))
         # The model's marks are of the rows as they were read, since a table that is scored later is not screened.
         return fit_model(cv, method, replace(screened, episodes=record.episodes))
+
+
+def data_to_fit(record: Record, bounds: Bounds | None, seed: int = 0, scaling: Scaling | None = None) -> TrainingData:
+    """`training_data`, with what the lab values show of skew."""
+    data = training_data(record, bounds, seed, scaling)
+    return replace(data, signals=with_skew(data.signals, join_episodes(record.episodes).states))
+
+
+def cross_validation(data: TrainingData, progress: tqdm, horizon: int | None = None) -> CrossValidation:
+    """On blocked folds and forward ones, for a model that learns from all rows."""
+    folds = blocked_folds(data)
+    return CrossValidation(folds, data.everything, horizon, progress=progress, forward_folds=forward_folds(data))
 
 
 def fit_model(cv: CrossValidation, method: str | None, record: Record, fallbacks: Sequence[str] = FALLBACKS) -> Fit:
@@ -73,7 +86,7 @@ def fit_model(cv: CrossValidation, method: str | None, record: Record, fallbacks
     kept = first_validated(makers, cv.final)
     details = replace(
         kept.model.details,
-        notes=(*record.notes, *kept.model.details.notes, *cv.notes),
+        notes=(*record.notes, *skew_notes(cv.data.signals), *kept.model.details.notes, *cv.notes),
         tried=cv.tried,
         detectability=detectability(cv.final.centred.training(), record.columns.states),
         provenance=with_record(kept.model.details.provenance, record),

@@ -1,7 +1,7 @@
 """The choice of a method where the user names none. It rests on held-out errors alone.
 
-`memory` is always tried. `koopman` and their blend are tried if the record is long enough, and `linear` if it could
-win. A model that is slower, or suits fewer plants, must be clearly better to be kept.
+`memory` is always tried. `koopman` and their blend, and `linear`, take far longer, so each is tried only if something
+cheap shows that it could win. A model that is slower, or suits fewer plants, must be clearly better to be kept.
 """
 
 import numpy as np
@@ -16,14 +16,14 @@ from kmhe.fitting.methods.blend import METHOD as BLEND
 from kmhe.fitting.methods.koopman import METHOD as KOOPMAN
 from kmhe.fitting.methods.linear import METHOD as LINEAR
 from kmhe.fitting.methods.memory import METHOD as MEMORY
-from kmhe.fitting.methods.memory import cross_validate_kernels
-from kmhe.fitting.replay import replay
+from kmhe.fitting.predictors import PRESENT_ROW, cross_validate_predictors
+from kmhe.fitting.replay import Replay, replay
 from kmhe.fitting.settings import ROUTE
 
 
 def select(cv: CrossValidation) -> Candidate:
-    kernels = list(cross_validate_kernels(cv))
-    memory = cv.stacked(kernels)
+    predictors = cross_validate_predictors(cv)
+    memory = cv.stacked(predictors)
     koopman = _try_network(cv, memory)
     if koopman is None:
         return _linear_if_better(cv, memory) or make_candidate(MEMORY, cv)
@@ -31,7 +31,7 @@ def select(cv: CrossValidation) -> Candidate:
     network_folds = tested_folds(KOOPMAN, cv)
     cv.add(MEMORY.name, memory, cv.folds)
     cv.add(KOOPMAN.name, koopman, network_folds)
-    parts = [*kernels, KOOPMAN.name]
+    parts = [*predictors, KOOPMAN.name]
     blend = cv.stacked(parts)
     cv.add(BLEND.name, blend, network_folds)
     if linear := _linear_if_better(cv, blend):
@@ -51,6 +51,8 @@ def _try_network(cv: CrossValidation, memory: Array) -> Array | None:
     is_available = cv.trains_networks or KOOPMAN.name in cv.pretrained
     if not is_available or cv.data.usable.sum() < _rows_needed(cv.data):
         return None
+    if KOOPMAN.name not in cv.pretrained and not _network_could_win(cv, memory):
+        return None
     folds = tested_folds(KOOPMAN, cv)
     first_folds = folds[: ROUTE.trial_folds]
     try:
@@ -63,6 +65,20 @@ def _try_network(cv: CrossValidation, memory: Array) -> Array | None:
         cv.notes.append(f"The learned lift was not tried. {error}")
         return None
     return np.where(np.isnan(x), others, x)
+
+
+def _network_could_win(cv: CrossValidation, memory: Array) -> bool:
+    """It learns dynamics, and finer relations than the regressions. Against noise and drift it can do nothing.
+
+    So for some state the readings must explain most, or their past must explain much that the present row does not.
+    """
+    if cv.data.has_many_states:
+        return True
+    unexplained = cv.unexplained(memory)
+    by_present_row = np.minimum(cv.unexplained(cv.estimates(PRESENT_ROW)), 1)
+    is_well_explained = unexplained < ROUTE.well_explained**2
+    is_dynamic = unexplained < ROUTE.dynamic**2 * by_present_row
+    return bool(np.any(is_well_explained | is_dynamic))
 
 
 def _rows_needed(data: TrainingData) -> int:
@@ -83,7 +99,11 @@ def _linear_if_better(cv: CrossValidation, rival: Array) -> Candidate | None:
     """On a plant that is linear and has a lab value in most rows, nothing beats it."""
     if cv.data.has_many_states or cv.data.labelled.mean() < ROUTE.labelled_share_for_linear:
         return None
+    on_first_fold = Replay(np.where(cv.folds[0].held[:, None], rival, np.nan)).errors(cv.data)
     try:
+        # That fold looks forward, so this also tests how it extrapolates.
+        if not len(on_first_fold) or LINEAR.rough_error(cv, ROUTE.longest_quick_horizon) > on_first_fold.mean():
+            return None
         linear = make_candidate(LINEAR, cv, LINEAR.tune(cv, ROUTE.longest_quick_horizon))
     except KmheError:  # The record is too short for it.
         return None

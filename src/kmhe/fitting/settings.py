@@ -21,8 +21,10 @@ class RouteSettings:
     # Selection. Errors are root mean squares on held-out rows.
     tie: float = 0.02  # relative difference of errors that held-out rows cannot resolve; tuned
     clear_win: float = 0.9  # error ratio at which a slower or less general model is taken; tuned
+    well_explained: float = 0.2  # the network is tried if `memory`'s error is below this share of the mean's; chosen
+    dynamic: float = 0.45  # or below this share of that with the present row alone; chosen
     hopeless: float = 1.15  # error ratio, on every state, at which the network is given up; tuned
-    trial_folds: int = 2  # after which that is judged; chosen
+    trial_folds: int = 1  # after which that is judged; chosen
     fewest_rows_for_network: int = 400  # rows; chosen
     rows_per_hankel_row: int = 5  # that the network's Hankel matrix needs, to have full rank with room; chosen
     labelled_share_for_linear: float = 0.5  # of rows with a lab value, from which `linear` competes; tuned
@@ -33,6 +35,9 @@ class RouteSettings:
     least_weight: float = 0.08  # a smaller one is dropped, since each predictor costs time at every step; chosen
     stacking_blocks: int = 5  # that count equally, so that one upset cannot decide; chosen
     least_block_size: int = 8  # lab values; chosen
+    far_reaching_slack: float = 1.1  # error ratio to the best, up to which a far-reaching predictor takes part; tuned
+    hedge: float = 1.2  # the bounded predictor's first share, for each unit of unexplained variance; tuned
+    largest_hedge: float = 0.4  # the most that this share can be; tuned
 
     # Going over the first rows again after a start
     rewind_rows: int = 16  # over which changes are regressed for it

@@ -47,6 +47,7 @@ class Packed(int):
     """The address of a table. It keeps the table alive, and the arrays that the table points to."""
 
     numba_type: TableType
+    words: list[int]
     arrays: list[np.ndarray]
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -56,7 +57,8 @@ class Packed(int):
 def packed(value: Record) -> Record:
     """What stands for a named tuple of arrays, numbers and such tuples, as an argument of an entry.
 
-    The arrays are shared. One that is not in C order is copied instead, so it must be a constant.
+    The arrays are shared. One that is not in C order is copied instead, so it must be a constant. A field may be
+    packed already, which saves the time to do it again.
     """
     words: list[int] = []
     arrays: list[np.ndarray] = []
@@ -64,6 +66,7 @@ def packed(value: Record) -> Record:
     table = np.array(words, np.int64)
     address = Packed(table.ctypes.data)
     address.numba_type = numba_type
+    address.words = words
     address.arrays = [table, *arrays]
     return cast(Record, address)
 
@@ -80,10 +83,14 @@ def _write_tuple(value: Any, words: list[int], arrays: list[np.ndarray]) -> Tabl
 def _write(value: Any, words: list[int], arrays: list[np.ndarray]) -> types.Type:
     """Append the value to `words`, and any array that they point to to `arrays`. Returns the value's type."""
     if isinstance(value, np.ndarray):
-        array = np.require(value, requirements=["C", "A"])
+        array = value if value.flags.c_contiguous and value.flags.aligned else value.copy(order="C")
         arrays.append(array)
         words += [array.ctypes.data, *array.shape]
         return _array_type(array.dtype, array.ndim)
+    if isinstance(value, Packed):
+        words += value.words
+        arrays += value.arrays
+        return value.numba_type
     if isinstance(value, bool | np.bool_):
         words.append(int(value))
         return types.boolean

@@ -1,6 +1,6 @@
 """Estimate a spooled table block by block, so that neither its readings nor its estimates have to fit in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from tempfile import TemporaryFile
 
 import numpy as np
@@ -17,7 +17,13 @@ from kmhe.live.stream import Stream
 
 
 def estimate_blocks(
-    stream: Stream, table: SpooledTable, plan: Plan, rows: np.ndarray, *, is_new_model: bool = False
+    stream: Stream,
+    table: SpooledTable,
+    plan: Plan,
+    rows: np.ndarray,
+    *,
+    is_new_model: bool = False,
+    with_interval: Sequence[str] | None = None,
 ) -> Iterator[pd.DataFrame]:
     """Yield the output for the plan's rows, in the order of `rows`. There is always one block, for the header."""
     cells_per_row = len(stream.latest) + len(table.intake.names)
@@ -37,7 +43,7 @@ def estimate_blocks(
 
     if np.array_equal(plan.rows, rows):
         for block in blocks:
-            yield output_frame(stream.model, labels.iloc[rows[block]], *estimate(block))
+            yield output_frame(stream.model, labels.iloc[rows[block]], *estimate(block), with_interval)
         return
 
     # Rows out of order are estimated in time order, and wait on disk to be written in the table's.
@@ -50,4 +56,6 @@ def estimate_blocks(
             all_status[plan.rows[block]] = status
         for block in blocks:
             wanted = rows[block]
-            yield output_frame(stream.model, labels.iloc[wanted], all_estimates.read(wanted), all_status[wanted])
+            yield output_frame(
+                stream.model, labels.iloc[wanted], all_estimates.read(wanted), all_status[wanted], with_interval
+            )

@@ -22,7 +22,6 @@ from kmhe.live.resume.checkpoint import Checkpoint
 from kmhe.live.resume.transaction import lock_checkpoint
 from kmhe.live.settings import LIVE
 from kmhe.online.fitted import Fitted
-from kmhe.scoring import Z_95
 from kmhe.storage.archive import NONSENSE, damaged, read_archive, write_archive
 from kmhe.storage.keys import JsonCodec
 from kmhe.storage.model_file import fingerprint
@@ -108,8 +107,8 @@ class ErrorAlarm:
         }
         compared = results.dropna(subset="estimate")
         if len(compared):
-            errors = compared["value"] - compared["estimate"]
-            metrics["coverage"] = (errors.abs() <= Z_95 * compared["std"]).mean()
+            x, std, values = compared[["estimate", "std", "value"]].to_numpy(float).T
+            metrics["coverage"] = self._model.covers(x, std, values, compared["state"].to_numpy(int)).mean()
         for name, of_state in self._by_state(results):
             metrics[f"rmse/{name}"] = _rms(of_state["value"] - of_state["estimate"])
             metrics[f"rmse_uncorrected/{name}"] = _rms(of_state["value"] - of_state["uncorrected"])

@@ -1,7 +1,11 @@
-"""The readout: a Gaussian process's posterior mean over the filter bank. It is kmhe's own, not the paper's.
+"""The readout: regressions of the states on the filter bank. It is kmhe's own, not the paper's.
+
+    readout = fall back(g + NARX models) + trees            `fallback.py`, `narx.py` and `forest.py`
+
+g is the posterior mean of Gaussian processes:
 
     φ = clamp((filters − mean) / std)                       the features
-    readout = W·φ + b + Σ_m a_m·k(‖P·φ − c_m‖)              k(r) = (1 + r)·e^(−r)
+    g = W·φ + b + Σ_m a_m·k(‖P·φ − c_m‖)                    k(r) = (1 + r)·e^(−r)
 
 k is the Matérn kernel with ν = 3/2 (Rasmussen and Williams, Gaussian Processes for Machine Learning, section 4.2), and
 P includes its length scales. There can be several such sums, called terms. Each has its own projection P to d
@@ -15,10 +19,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kmhe.arrays import Array, Indices
+from kmhe.arrays import Array, Indices, are_indices
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import EXP_RANGE, clamp, clear, dot, exp_of_minus, square
 from kmhe.mhe.bank import Bank
+from kmhe.mhe.fallback import NO_FALLBACK, Fallback, fall_back
+from kmhe.mhe.forest import NO_FOREST, Forest, add_forest
+from kmhe.mhe.narx import NO_NARX, Narx
 from kmhe.mhe.settings import SETTINGS
 from kmhe.mhe.tiles import Tiles, multiply
 
@@ -34,6 +41,10 @@ class Readout(NamedTuple):
     centres: Array  # (terms, d, M) c
     amplitudes: Array  # (terms, M) a
     targets: Indices  # (terms,) the output that each term adds to
+    # Releases up to 0.2.0 have none of the rest.
+    narx: Narx = NO_NARX
+    fallback: Fallback = NO_FALLBACK
+    forest: Forest = NO_FOREST
 
     @property
     def outputs(self) -> int:
@@ -59,13 +70,12 @@ class Readout(NamedTuple):
         for name, (array, shape) in shapes.items():
             if array.shape != shape or not np.isfinite(array).all():
                 raise ValueError(f"the readout's array {name} has the wrong shape or is not finite")
-        has_filters = 2 <= bank.lags <= SETTINGS.max_lags and _are_indices(self.used, bank.shape[0] * channels)
-        if not (has_filters and _are_indices(self.targets, self.outputs)):
+        has_filters = 2 <= bank.lags <= SETTINGS.max_lags and are_indices(self.used, bank.shape[0] * channels)
+        if not (has_filters and are_indices(self.targets, self.outputs)):
             raise ValueError("the readout names a filter or a state that is not there")
-
-
-def _are_indices(values: Indices, length: int) -> bool:
-    return bool(np.all((values >= 0) & (values < length)))
+        self.narx.check(bank, self.outputs)
+        self.fallback.check()
+        self.forest.check(bank.shape[0] * channels, self.outputs)
 
 
 def no_readout() -> Readout:
@@ -87,16 +97,36 @@ class ReadoutScratch(NamedTuple):
     features: NDArray[np.float32]  # φ
     projected: Array  # (outputs + terms·d,) W·φ, then each P·φ
     kernel: Array  # (M,) one term's squared distances, and then k of the distances
+    variables: Array  # of the NARX models
+    novelty: Array  # (outputs,) as `fallback.py` has it
 
 
 def readout_scratch(readout: Readout) -> ReadoutScratch:
     projections, features = readout.weights.shape
-    return ReadoutScratch(np.zeros(features, np.float32), np.zeros(projections), np.zeros(readout.centres.shape[2]))
+    return ReadoutScratch(
+        features=np.zeros(features, np.float32),
+        projected=np.zeros(projections),
+        kernel=np.zeros(readout.centres.shape[2]),
+        variables=np.zeros(readout.narx.variables(readout.bank.shape[1])),
+        novelty=np.zeros(readout.outputs),
+    )
 
 
 @compiled_in_place
-def evaluate_readout(readout: Readout, weights: Tiles, filters: Array, scratch: ReadoutScratch, out: Array) -> None:
+def evaluate_readout(
+    readout: Readout, weights: Tiles, filters: Array, narx_outputs: Array, scratch: ReadoutScratch, out: Array
+) -> None:
     """Write the readout of the bank's `filters` into `out`, (outputs,). `weights` are `readout.weights` as tiles."""
+    _posterior_mean(readout, weights, filters, scratch, out)
+    narx = readout.narx
+    for model in range(len(narx.targets)):
+        out[narx.targets[model]] += narx.shares[model] * narx_outputs[model, 0]
+    fall_back(readout.fallback, filters, scratch.novelty, out)
+    add_forest(readout.forest, filters, out)
+
+
+@compiled_in_place
+def _posterior_mean(readout: Readout, weights: Tiles, filters: Array, scratch: ReadoutScratch, out: Array) -> None:
     features = scratch.features
     scale = readout.scale
     for i in range(len(features)):

@@ -20,6 +20,7 @@ from kmhe.online.lost_sensors import LostScratch
 from kmhe.online.shutdown import ShutdownLimits, ShutdownState
 from kmhe.online.uncertainty.inflation import VarianceInflation
 from kmhe.online.uncertainty.outage import Outage
+from kmhe.online.uncertainty.skew import Skew
 from kmhe.records.record import Scale
 
 # The entries of `History.counts`, all in rows. State files hold them in this order. `restart.py` has the last three.
@@ -55,6 +56,7 @@ class ModelConstants(NamedTuple):
     outage: Outage
     instruments: InstrumentConstants
     rewind: Array
+    skew: Skew
 
 
 class History(NamedTuple):
@@ -75,6 +77,7 @@ class History(NamedTuple):
     monitor: MonitorState
     parity: ParityState
     bank: BankState
+    narx_outputs: Array  # (models, order) of the readout's NARX models, the newest first
     instruments: InstrumentState
 
 

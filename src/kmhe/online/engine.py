@@ -52,7 +52,7 @@ class Result(NamedTuple):
 
     Attributes:
         x: The states in plant units, in the order of `model.states`.
-        std: Their standard deviations: x ± 1.96·std is a 95% interval.
+        std: Their standard deviations: x ± 1.96·std is a 95% interval, and `Model.interval` allows for skew.
         status: "ok", or what deserves attention, such as "missing:DO;outside:air".
     """
 
@@ -89,13 +89,17 @@ class Engine:
         self._flag_names = model.conversions.signal_of_each((*model.columns.sensors, *model.columns.inputs))
         self._horizon = model.problem.horizon
         self._state = initial_state(model)
-        self._scratch = Scratch(
+        scratch = Scratch(
             network=model.lift.scheduler.scratch(np.float32),  # as it was trained, and twice as quick
             readout=readout_scratch(model.lift.readout),
             lost=lost_scratch(model.constants.lost_precision),
             instruments=instrument_scratch(model.constants.instruments, layout.y),
             readings=np.zeros(layout.y + layout.u),
         )
+        # A record with many gaps sets thousands of windows, and these are the same in all.
+        self._packed_scratch = packed(scratch)
+        self._packed_history = packed(self._state.history)
+        self._packed_constants = packed(self._constants)
 
         # `step` uses the same row every time, through these views.
         self._row = _new_rows(model, np.zeros((1, layout.y)), np.zeros((1, layout.u)))
@@ -343,16 +347,19 @@ class Engine:
         state = self._state
         state.length = length
         window = window or model.windows[length]
+        constants = self._packed_constants
+        if state.start_variance_share != 1:
+            constants = scale_start_variance(self._constants, state.start_variance_share)
         context = Context(
             length=length,
             variance=model.variance(window),
             window=window,
             work=workspace_for(window),
-            constants=scale_start_variance(self._constants, state.start_variance_share),
-            history=state.history,
+            constants=constants,
+            history=self._packed_history,
             past=state.labs.past,
             correction=state.labs.correction,
-            scratch=self._scratch,
+            scratch=self._packed_scratch,
         )
         self._context = packed(context)
 

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kmhe.arrays import Array, Indices
+from kmhe.arrays import Array, Indices, Mask
 from kmhe.mhe.condensing import Condensed, CondensedWindows
 from kmhe.mhe.hankel import Layout
 from kmhe.mhe.lift import Lift
@@ -26,6 +27,7 @@ from kmhe.online.settings import STEP_SETTINGS
 from kmhe.online.shutdown import shutdown_limits
 from kmhe.online.uncertainty.inflation import VarianceInflation, no_inflation
 from kmhe.online.uncertainty.outage import Outage, no_outage
+from kmhe.online.uncertainty.skew import NO_SKEW, Skew, interval
 from kmhe.records.conversions import Conversions
 from kmhe.records.record import Columns, Period, Scale, Scaling
 
@@ -50,6 +52,7 @@ class Calibration(NamedTuple):
     outage: Outage | None = None
     instruments: InstrumentModel | None = None
     rewind: Array | None = None  # W of `warm_up.py`, (n_z, channels)
+    skew: Skew = NO_SKEW
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,6 +99,25 @@ class Fitted:
             return STEP_SETTINGS.rows_per_day
         return _SECONDS_PER_DAY / self.period.length
 
+    @property
+    def skew_shifts(self) -> Array:
+        """(n_x,) as in `Skew`, and 0 for each state that is not skewed."""
+        shifts = self.calibration.skew.shifts
+        return shifts if len(shifts) else np.zeros(len(self.columns.states))
+
+    @property
+    def skewed_states(self) -> tuple[str, ...]:
+        return tuple(compress(self.columns.states, self.skew_shifts))
+
+    def interval(self, x: Array, std: Array, states: Any = slice(None)) -> tuple[Array, Array]:
+        """The low and high end of the 95% intervals of estimates, (..., n_x), or of those of the indexed `states`."""
+        return interval(self.skew_shifts[states], x, std)
+
+    def covers(self, x: Array, std: Array, values: Array, states: Any = slice(None)) -> Mask:
+        """Whether each value lies in its estimate's interval. False where either is NaN."""
+        low, high = self.interval(x, std, states)
+        return (low <= values) & (values <= high)
+
     @cached_property
     def constants(self) -> ModelConstants:
         layout = self.layout
@@ -133,6 +155,7 @@ class Fitted:
             calm_slopes=np.zeros(states) if calibration.calm_slopes is None else calibration.calm_slopes,
             outage=calibration.outage or no_outage(states),
             rewind=np.zeros((0, 0)) if calibration.rewind is None else calibration.rewind,
+            skew=calibration.skew,
             instruments=instrument_constants(
                 calibration.instruments, channel_scale, self.scaling.states.std, layout.y, may_leave_out
             ),

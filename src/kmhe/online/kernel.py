@@ -24,18 +24,20 @@ from kmhe.online.status import FLAGGED, INEXACT, LOST, STARTING, UNSAMPLED
 from kmhe.online.uncertainty import inflation
 from kmhe.online.uncertainty.outage import add_outage_variance
 from kmhe.online.uncertainty.settings import UNCERTAINTY
+from kmhe.online.uncertainty.skew import scale_by_level
 from kmhe.online.warm_up import keep_row, warm_up
 from kmhe.online.window import push, take_row
 
 
 @compiled_in_place
-def _fill_variance(context: Context, missing: int, variance: Array) -> bool:
+def _fill_variance(context: Context, missing: int, x: Array, variance: Array) -> bool:
     """All terms of `uncertainty/` but the outage. Returns whether the readings lie where the lab has not sampled."""
     constants = context.constants
     history = context.history
     mean_square = history.residual_mean_square
     inflation.update_mean_square(history.monitor.loo_residual, constants.usual_loo_residual, mean_square)
     inflation.scale_variance(context.variance, mean_square, constants.calm_slopes, missing, variance)
+    scale_by_level(constants.skew, constants.state_scale, x, variance)
     if missing:
         work = context.work
         state_gain = context.window.gain[context.window.lifted :]
@@ -48,7 +50,12 @@ def _fill_variance(context: Context, missing: int, variance: Array) -> bool:
     inflation.add_start_variance(constants.inflation, history.counts[SINCE_START], variance)
     y = history.y[len(history.y) - len(history.missing_share) :]
     inflation.add_lost_sensor_variance(constants.inflation, y, history.missing_share, variance)
-    return inflation.add_unsampled_variance(constants.inflation, context.scratch.readings, variance)
+    is_unsampled = inflation.add_unsampled_variance(constants.inflation, context.scratch.readings, variance)
+    if context.length:  # A window's first row has no readout.
+        is_unsampled |= inflation.add_novelty_variance(
+            context.scratch.readout.novelty, constants.usual_variance, variance
+        )
+    return is_unsampled
 
 
 @compiled_in_place
@@ -95,7 +102,7 @@ def finish_estimate(context: Context, shutdown: int, missing: int, x: Array, std
     sensors = len(history.missing_share)
     variance = std  # until its root is taken
     outcome = shutdown
-    if _fill_variance(context, missing, variance):
+    if _fill_variance(context, missing, x, variance):
         outcome |= UNSAMPLED
     is_warming_up = context.length > 0 and history.kept_rows[0] < len(history.first_rows)
     if is_warming_up:

@@ -76,6 +76,7 @@ _INSTRUMENTS = {
     "parity_thresholds": "history.parity.thresholds",
 }
 _WARM_UP = {"first_rows": "history.first_rows", "kept_rows": "history.kept_rows"}
+_NARX = {"narx_outputs": "history.narx_outputs"}
 # Older snapshots lack these.
 _SHUTDOWN = {"shutdown_last": "history.shutdown.last", "shutdown_counts": "history.shutdown.counts"}
 _LEVELS = {
@@ -158,6 +159,8 @@ def _table_for(model: Fitted) -> dict[str, str]:
         table |= _INSTRUMENTS
     if model.calibration.rewind is not None:
         table |= _WARM_UP
+    if len(model.lift.readout.narx.targets):
+        table |= _NARX
     return table
 
 

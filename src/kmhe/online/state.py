@@ -48,6 +48,7 @@ def initial_state(model: Fitted) -> StreamState:
         monitor=monitor_state(layout.y, layout.u),
         parity=parity_state(constants.parity),
         bank=bank_state(constants.readout.bank),
+        narx_outputs=np.zeros((len(constants.readout.narx.targets), constants.readout.narx.order)),
         instruments=instrument_state(constants.instruments, layout.y + layout.u),
     )
     history.counts[CALM_NEEDED] = STEP_SETTINGS.calm_rows

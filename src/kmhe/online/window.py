@@ -7,6 +7,7 @@ from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import any_nonzero, copy
 from kmhe.mhe.bank import advance
 from kmhe.mhe.imputation import impute
+from kmhe.mhe.narx import advance_narx
 from kmhe.mhe.network import forward
 from kmhe.mhe.readout import evaluate_readout
 from kmhe.mhe.tiles import multiply
@@ -122,6 +123,7 @@ def _apply_readout(context: Context, sensors: int, inputs: int) -> None:
     readout = constants.readout
     history = context.history
     row = history.bank.row
+    scratch = context.scratch.readout
     oldest = 1 if history.counts[SINCE_START] == 2 else 0
     for age in range(oldest, -1, -1):
         copy(history.y[len(history.y) - (age + 1) * sensors :][:sensors], row)
@@ -132,8 +134,9 @@ def _apply_readout(context: Context, sensors: int, inputs: int) -> None:
                 readout.bank, constants.lost_precision, constants.cycles, y_before, history.bank, context.scratch.lost
             )
         advance(readout.bank, history.bank, age == 1)
+        advance_narx(readout.narx, history.bank.filters, history.narx_outputs, scratch.variables, age == 1)
     outputs = history.v[len(history.v) - len(readout.bias) :]
-    evaluate_readout(readout, constants.readout_weights, history.bank.filters, context.scratch.readout, outputs)
+    evaluate_readout(readout, constants.readout_weights, history.bank.filters, history.narx_outputs, scratch, outputs)
 
 
 @compiled_in_place

@@ -12,11 +12,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kmhe.errors import warn
-from kmhe.fitting.cross_validation import CrossValidation, Pretrained
-from kmhe.fitting.data import Fold, training_data
-from kmhe.fitting.folds import blocked_folds
+from kmhe.fitting.cross_validation import Pretrained
+from kmhe.fitting.data import Fold
 from kmhe.fitting.methods.koopman import METHOD as KOOPMAN
-from kmhe.fitting.route import fit_model, progress_bar
+from kmhe.fitting.route import cross_validation, data_to_fit, fit_model, progress_bar
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.outputs import CHOSEN, Folders, file_hash
 from kmhe.pipeline.params import Params
@@ -59,9 +58,10 @@ def _trained_model(folders: Folders, offline_hash: str) -> Fitted | None:
 def _select(params: Params, folders: Folders, network: Fitted | None) -> Fitted:
     history = read_history(folders)
     # A blend feeds the network and the regressions with the same standardised readings.
-    data = training_data(history, params.build.bounds, scaling=network.scaling if network else None)
+    data = data_to_fit(history, params.build.bounds, scaling=network.scaling if network else None)
     with threadpool_limits(1), progress_bar(shown=True) as bar:
-        cv = CrossValidation(blocked_folds(data), data.everything, progress=bar, trains_networks=False)
+        cv = cross_validation(data, bar)
+        cv.trains_networks = False
         if network:
             offline_rows = count_rows(read_record(folders.record("offline")).episodes)
             validation = Fold(data, np.arange(sum(data.lengths)) >= offline_rows)

@@ -12,7 +12,6 @@ from kmhe.report.packing import pack
 from kmhe.report.settings import SETTINGS
 from kmhe.report.thinning import decimate, find_spells, spread_evenly
 from kmhe.report.time_axis import TimeAxis
-from kmhe.scoring import Z_95
 
 
 def plot_data(findings: Findings, axis: TimeAxis, lanes: Sequence[Flag]) -> dict[str, Any]:
@@ -71,9 +70,11 @@ def _pack_state(findings: Findings, state: int, rows: np.ndarray) -> dict[str, A
     estimates = findings.estimates[:, state]
     labs = findings.labs[:, state]
     scatter_rows = _scatter_rows(estimates, findings.scored_labs[:, state])
+    low, high = findings.model.interval(estimates[rows], findings.std[rows, state], state)
     columns = {
         "estimate": estimates[rows],
-        "halfWidth": Z_95 * findings.std[rows, state],
+        "halfWidth": (high - low) / 2,
+        "lean": (high + low) / 2 - estimates[rows],  # of the band's centre, which is 0 unless the state is skewed
         "lab": labs[rows],
         "pairedEstimate": estimates[scatter_rows],
         "pairedLab": labs[scatter_rows],

@@ -12,7 +12,6 @@ from kmhe.report.sensor_worth import Worth
 from kmhe.report.settings import SETTINGS
 from kmhe.report.time_axis import TimeAxis
 from kmhe.report.wording import format_figure, word_verdict
-from kmhe.scoring import Z_95
 
 
 class Loss(NamedTuple):
@@ -49,7 +48,8 @@ def summarise_state(findings: Findings, axis: TimeAxis, worth: Worth, state: int
     remarks = []
     if len(rows):
         residuals = findings.estimates[rows, state] - findings.labs[rows, state]
-        coverage = float(np.mean(np.abs(residuals) <= Z_95 * findings.std[rows, state]))
+        is_covered = findings.model.covers(findings.estimates[rows], findings.std[rows], findings.labs[rows])
+        coverage = float(is_covered[:, state].mean())
         cause = _blame_outage(residuals, is_blind[rows], what_it_reads(findings.model))
         remarks += _remark_on_unseen_rows(residuals, findings.blocks[rows] != FITTED_ON)
         if len(rows) >= SETTINGS.min_lab_values:

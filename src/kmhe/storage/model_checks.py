@@ -35,6 +35,8 @@ def check_model(model: Fitted) -> None:
     for network in (model.lift.lifter, model.lift.scheduler):
         _require(np.isfinite(network.weights).all(), "a network's weights are not finite")
     _require(np.isfinite(model.calibration.variance).all(), "its variances are not finite")
+    shifts, usual_levels = model.calibration.skew
+    _require(_are_positive([*shifts[shifts != 0], *usual_levels[shifts != 0]]), "its skew makes no sense")
     if model.calibration.bias is not None:
         _check_bias(model.calibration.bias)
     if model.calibration.instruments is not None:

@@ -5,6 +5,7 @@ compiled code checks none. The fingerprint depends on the order of the arrays an
 """
 
 import hashlib
+import math
 import os
 from dataclasses import replace
 from typing import Any
@@ -14,8 +15,11 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.mhe.bank import Bank
 from kmhe.mhe.condensing import CondensedWindows
+from kmhe.mhe.fallback import Fallback
+from kmhe.mhe.forest import Forest
 from kmhe.mhe.hankel import Gram, Layout, check_horizon
 from kmhe.mhe.lift import Lift
+from kmhe.mhe.narx import Narx
 from kmhe.mhe.network import Network
 from kmhe.mhe.problem import Problem, Weights
 from kmhe.mhe.readout import Readout, no_readout
@@ -27,6 +31,7 @@ from kmhe.online.instruments.model import InstrumentModel
 from kmhe.online.instruments.settings import INSTRUMENTS
 from kmhe.online.uncertainty.inflation import VarianceInflation
 from kmhe.online.uncertainty.outage import Outage
+from kmhe.online.uncertainty.skew import NO_SKEW, Skew
 from kmhe.records.record import Columns, Period, Scale, Scaling
 from kmhe.storage.archive import NONSENSE, damaged, read_archive, write_archive
 from kmhe.storage.details import HEADER, details_from_json, details_to_json, needs_version_3
@@ -142,6 +147,28 @@ _INSTRUMENTS = (
     Member("instrument_sensitivity", "sensitivity", ("states", "channels")),
     Member("instrument_corrects", "corrects", (), np.bool_),
 )
+_SKEW = (Member("skew_shifts", "shifts", ("states",)), Member("skew_usual_levels", "usual_levels", ("states",)))
+_RESTS = Member("limit_rests", "rests", (ANY, "sensors"))
+_NARX = (
+    Member("narx_order", "order", (), np.int64),
+    Member("narx_factors", "factors", ("monomials", 3), np.int64),
+    Member("narx_weights", "weights", ("models", "monomials")),
+    Member("narx_limits", "limits", ("models", 2)),
+    Member("narx_shares", "shares", ("models",)),
+    Member("narx_targets", "targets", ("models",), np.int64),
+)
+_FALLBACK = (
+    Member("fallback_ranges", "ranges", (2, "filters")),
+    Member("fallback_weights", "weights", ("filters", "states")),
+    Member("fallback_caution", "caution", ("states",)),
+)
+_FOREST = (
+    Member("forest_roots", "roots", ("trees",), np.int64),
+    Member("forest_targets", "targets", ("trees",), np.int64),
+    Member("forest_filters", "filters", ("nodes",), np.int32),
+    Member("forest_right", "right", ("nodes",), np.int32),
+    Member("forest_values", "values", ("nodes",), np.float32),
+)
 
 
 def write_model(model: Fitted, path: str | os.PathLike[str]) -> None:
@@ -151,7 +178,7 @@ def write_model(model: Fitted, path: str | os.PathLike[str]) -> None:
 
 def _oldest_version(model: Fitted, header: Header) -> int:
     """That holds the model whole, so that as many releases as possible can open it."""
-    if model.calibration.instruments is not None or model.calibration.rewind is not None:
+    if any(owner is not None for _, owner in _parts_of_version_4(model)):
         return 4
     return 3 if needs_version_3(header["details"]) else 2
 
@@ -214,13 +241,27 @@ def _model_contents(model: Fitted) -> tuple[Header, Arrays]:
         (_PARITY, calibration.parity),
         ([_CALM_SLOPES], calibration),
         (_OUTAGE, calibration.outage),
-        (_INSTRUMENTS, calibration.instruments),
-        ([_REWIND], calibration),
+        *_parts_of_version_4(model),
     ]
     for table, owner in parts:
         if owner is not None:
             arrays |= to_arrays(table, owner)
     return header, arrays
+
+
+def _parts_of_version_4(model: Fitted) -> list[tuple[Table, object]]:
+    """Each table with its owner, or with None if the model lacks that part."""
+    calibration = model.calibration
+    readout = model.lift.readout
+    return [
+        (_INSTRUMENTS, calibration.instruments),
+        ([_REWIND], None if calibration.rewind is None else calibration),
+        (_SKEW, calibration.skew if len(calibration.skew.shifts) else None),
+        ([_RESTS], calibration.limits if len(calibration.limits.rests) else None),
+        (_NARX, readout.narx if len(readout.narx.targets) else None),
+        (_FALLBACK, readout.fallback if len(readout.fallback.caution) else None),
+        (_FOREST, readout.forest if len(readout.forest.roots) else None),
+    ]
 
 
 def lift_of(header: Header, arrays: Arrays, columns: Columns) -> Lift:
@@ -282,6 +323,15 @@ def _read_readout(reader: ArrayReader) -> Readout:
     if not reader.has(_READOUT):
         return no_readout()
     readout = Readout(bank=Bank(**reader.fields(_BANK)), **reader.fields(_READOUT))
+    if reader.has(_NARX):
+        sized = reader.with_sizes(models=reader.length("narx_targets"), monomials=reader.length("narx_factors"))
+        readout = readout._replace(narx=Narx(**sized.fields(_NARX)))
+    if reader.has(_FALLBACK):
+        sized = reader.with_sizes(filters=math.prod(readout.bank.shape))
+        readout = readout._replace(fallback=Fallback(**sized.fields(_FALLBACK)))
+    if reader.has(_FOREST):
+        sized = reader.with_sizes(trees=reader.length("forest_roots"), nodes=reader.length("forest_values"))
+        readout = readout._replace(forest=Forest(**sized.fields(_FOREST)))
     readout.check(reader.sizes["channels"])
     if readout.outputs != reader.sizes["states"]:
         raise ValueError("its readout does not fit its states")
@@ -320,7 +370,7 @@ def _read_problem(header: Header, reader: ArrayReader, lift: Lift, standardised_
 def _read_calibration(reader: ArrayReader) -> Calibration:
     return Calibration(
         **reader.fields(_CALIBRATION),
-        limits=Limits(**reader.fields(_LIMITS)),
+        limits=Limits(**reader.fields((*_LIMITS, _RESTS) if reader.has([_RESTS]) else _LIMITS)),
         inflation=_read_inflation(reader) if reader.has(_INFLATION) else None,
         bias=_read_bias(reader) if reader.has(_BIAS) else None,
         cycles=reader.read(_CYCLES).clip(1, 2**31).astype(np.int64) if reader.has([_CYCLES]) else None,
@@ -329,6 +379,7 @@ def _read_calibration(reader: ArrayReader) -> Calibration:
         outage=Outage(**reader.fields(_OUTAGE)) if reader.has(_OUTAGE) else None,
         instruments=_read_instruments(reader) if reader.has(_INSTRUMENTS) else None,
         rewind=reader.read(_REWIND) if reader.has([_REWIND]) else None,
+        skew=Skew(**reader.fields(_SKEW)) if reader.has(_SKEW) else NO_SKEW,
     )
 
 

@@ -80,11 +80,10 @@ def _signature(model: Fitted) -> ModelSignature:
     times = [ColSpec(AnyType(), name, required=False) for name in model.columns.time]
     labs = [ColSpec(AnyType(), name, required=False) for name in lab_columns(model)]
     readings = [ColSpec("double", name) for name in signal_names(model)]
-    *number_names, status_name = output_names(model, ())
-    estimates = [ColSpec("double", name) for name in number_names]
+    estimates = [ColSpec("string" if name == "status" else "double", name) for name in output_names(model, ())]
     return ModelSignature(
         inputs=Schema([*readings, *times, *labs]),
-        outputs=Schema([*estimates, ColSpec("string", status_name), *times]),
+        outputs=Schema([*estimates, *times]),
         params=PARAMETERS,
     )
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Indices
 from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode
 from kmhe.online.faults.settings import FAULTS
@@ -25,10 +25,26 @@ def spike_limits(loo_residuals: Sequence[Array]) -> tuple[Array, Array]:
     return usual, np.fmax(SETTINGS.spike_rms_factor * usual, SETTINGS.spike_quantile_factor * peak)
 
 
-def stuck_limits(model: Fitted, episodes: Sequence[Episode]) -> Array:
-    """(n_y,) the number of repeated readings from which a sensor is stuck."""
-    repeats = [_most_repeats(readings) for readings in join_episodes(episodes).sensors.T]
-    usual = np.maximum(repeats, model.constants.cycles)
+def resting_values(episodes: Sequence[Episode]) -> Array:
+    """(n, n_y) in plant units, the values at which each sensor often stays, as the flow behind a shut valve does.
+
+    Only 0 and the ends of a sensor's range can be such, since a coarse sensor repeats any value. inf is none.
+    """
+    sensors = join_episodes(episodes).sensors
+    rests = np.array([np.fmin.reduce(sensors), np.zeros(sensors.shape[1]), np.fmax.reduce(sensors)])
+    for sensor, readings in enumerate(sensors.T):
+        values, repeats = _repeats(readings)
+        occasions = (values[repeats >= SETTINGS.rest_repeats, None] == rests[:, sensor]).sum(axis=0)
+        rests[occasions < SETTINGS.rest_count, sensor] = np.inf
+    return rests[np.isfinite(rests).any(axis=1)]
+
+
+def stuck_limits(model: Fitted, episodes: Sequence[Episode], rests: Array) -> Array:
+    """(n_y,) the number of repeated readings from which a sensor is stuck, unless it is at one of its `rests`."""
+    usual = model.constants.cycles.astype(float)
+    for sensor, readings in enumerate(join_episodes(episodes).sensors.T):
+        values, repeats = _repeats(readings)
+        usual[sensor] = repeats[~np.isin(values, rests[:, sensor])].max(initial=int(usual[sensor]))
     return np.maximum(SETTINGS.stuck_factor * usual, SETTINGS.min_stuck_rows)
 
 
@@ -48,10 +64,11 @@ def normal_ranges(model: Fitted, episodes: Sequence[Episode], error: Array) -> A
     return ranges + np.array([-extra, extra])
 
 
-def _most_repeats(readings: Array) -> int:
+def _repeats(readings: Array) -> tuple[Array, Indices]:
+    """The value of each run of equal readings, and how often it is repeated there."""
     readings = readings[~np.isnan(readings)]
     changes = np.flatnonzero(np.diff(readings, prepend=np.nan, append=np.nan) != 0)
-    return int(np.diff(changes).max(initial=1)) - 1
+    return readings[changes[:-1]], np.diff(changes) - 1
 
 
 def _range_widening(model: Fitted, episode: Episode, margins: Array, error: Array) -> Array:

@@ -10,7 +10,7 @@ from kmhe.arrays import Array
 from kmhe.fitting.data import Fold, TrainingData
 from kmhe.fitting.faults.drift_checks import convert_parity, learn_drift_checks, most_wrongly_distrusted
 from kmhe.fitting.faults.feedback import has_feedback
-from kmhe.fitting.faults.limits import normal_ranges, spike_limits, stuck_limits
+from kmhe.fitting.faults.limits import normal_ranges, resting_values, spike_limits, stuck_limits
 from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.instruments.learning import learn_instruments
 from kmhe.fitting.replay import Replays
@@ -41,6 +41,7 @@ class FaultChecks:
     """What the checks have learned from the record. The final model and the folds' models share it."""
 
     ranges: Array  # (2, channels) in plant units
+    rests: Array  # (n, n_y) in plant units
     usual_loo_residual: Array  # (n_y,), as are the next two
     spike_limits: Array
     stuck_limits: Array
@@ -57,6 +58,7 @@ class FaultChecks:
             spike=self.spike_limits if "spike" in rules.active else never,
             drift=never,  # The parity takes its place.
             stuck=self.stuck_limits if "stuck" in rules.active else never,
+            rests=model.scaling.sensors.apply(self.rests),
         )
         parity = self.parities.get(fold)
         if parity is not None:
@@ -82,11 +84,13 @@ def learn_fault_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], unc
     error = state_errors(data.as_estimated(unchecked.held_out.x), data.whole.states)
     error = np.maximum(np.nan_to_num(error, nan=1.0), 1e-9)
     usual_loo_residual, spike = spike_limits([run.loo_residual for run in unchecked])
+    rests = resting_values(data.episodes)
     return FaultChecks(
+        rests=rests,
         ranges=normal_ranges(model, data.episodes, error * data.signals.scaling.states.std),
         usual_loo_residual=usual_loo_residual,
         spike_limits=spike,
-        stuck_limits=stuck_limits(model, data.episodes),
+        stuck_limits=stuck_limits(model, data.episodes, rests),
         parities=learn_drift_checks(model, learning, folds, error),
         instruments=learn_instruments(model, learning, folds) if model.details.tuning.refuses_readings else {},
     )

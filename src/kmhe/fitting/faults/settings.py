@@ -14,6 +14,8 @@ class FaultFitSettings:
     spike_quantile: float = 0.999
     stuck_factor: float = 3.0  # a stuck sensor repeats so many times as long as ever in training, or as its cycle,
     min_stuck_rows: int = 8  # and for more rows than this
+    rest_repeats: int = 2  # a sensor rests at 0, or at an end of its range, if it has repeated that value so often
+    rest_count: int = 3  # on so many separate occasions
     max_range_widening: float = 10.0  # times the usual margin, for a channel that hardly moves the estimates
     range_probe_rows: int = 64  # on which a channel's effect on the estimates is measured for that
     upset_threshold: float = 36.0  # the residual mean square that is an upset: six times the usual residuals

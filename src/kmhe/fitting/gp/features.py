@@ -31,6 +31,12 @@ class Features:
     group: Indices  # the filters of a group share one relevance
     kind: Indices
 
+    def as_filters(self, values: np.ndarray, features: Indices) -> Array:
+        """Values of these features, with the standardisation undone."""
+        inverse_std = self.inverse_std[features]
+        std = np.divide(1, inverse_std, out=np.zeros_like(inverse_std), where=inverse_std > 0)
+        return values * std + self.mean[features]
+
 
 def features_of(episodes: Sequence[Episode], complete: Episode) -> Features:
     """The features of standardised episodes. `complete` is the same rows joined, with every gap filled.

@@ -41,6 +41,10 @@ class Labels(NamedTuple):
         chosen = np.unique(positions.astype(int))
         return Labels(self.rows[chosen], self.values[chosen], self.times[chosen], self.span)
 
+    def affordable(self, rng: np.random.Generator) -> "Labels":
+        """As many as a regression is fitted on."""
+        return self.subsample(min(SETTINGS.max_labels, SETTINGS.max_composite_rows // self.span + 1), rng)
+
 
 def covered_rows(rows: Indices, span: int) -> Indices:
     """(n, span) the rows that each lab value is the mean of."""
@@ -55,7 +59,7 @@ def regress(features: Features, ranges: Array, labels: Labels, kernel: KernelSpe
         return Regression.constant(mean)
     rng = np.random.default_rng(seed)
     labels = labels._replace(values=(labels.values - mean) / std)
-    labels = labels.subsample(min(SETTINGS.max_labels, SETTINGS.max_composite_rows // labels.span + 1), rng)
+    labels = labels.affordable(rng)
 
     channels = features.bank.shape[1]
     subset_size = int(np.clip(SETTINGS.search_labels_per_channel * channels, *SETTINGS.search_labels))

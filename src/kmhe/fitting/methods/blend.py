@@ -16,7 +16,8 @@ from kmhe.fitting.cross_validation import CrossValidation, Learned
 from kmhe.fitting.data import Fold
 from kmhe.fitting.methods import koopman
 from kmhe.fitting.methods.base import Method, held_out_estimates, tested_folds
-from kmhe.fitting.methods.memory import Stack, cross_validate_kernels, next_rows, stack_regressions
+from kmhe.fitting.methods.memory import Stack, next_rows
+from kmhe.fitting.predictors import cross_validate_predictors, stack_predictors
 from kmhe.mhe.hankel import Lifted
 from kmhe.mhe.lift import Lift
 from kmhe.mhe.network import LINEAR, Layer, network_of
@@ -38,16 +39,17 @@ class Blend(Method):
 
     def tune(self, cv: CrossValidation) -> Stack:
         network = self.lift_method
-        kernels = cross_validate_kernels(cv)
+        predictors = cross_validate_predictors(cv)
         if network.name not in cv:
             folds = tested_folds(network, cv)
             cv.add(network.name, held_out_estimates(network, cv, folds), folds)
-        *of_kernels, _ = cv.weights([*kernels, network.name])
-        return Stack(super().tune(cv), dict(zip(kernels.values(), of_kernels, strict=True)))
+        parts = [*predictors, network.name]
+        weights = dict(zip(predictors, cv.weights(parts)[:-1], strict=True))
+        return Stack(super().tune(cv), weights, cv.unexplained(cv.stacked(parts)))
 
     def build(self, fold: Fold, tuning: Stack, learned: Learned) -> Fitted:
         view = fold.in_units(learned.scaling)
-        readout, outputs = stack_regressions(view, tuning.weights)
+        readout, outputs = stack_predictors(view, tuning.weights, tuning.unexplained)
         network_weight = 1 - sum(tuning.weights.values())
         lifted = []
         for episode, zeta, r in zip(view.training(filled=False), learned.trajectories, outputs, strict=True):

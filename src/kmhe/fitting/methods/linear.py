@@ -54,6 +54,7 @@ class _Grid:
     guess_variance: float = 10.0
     state_variance: float = 1e-6
     safe_variance: float = 1e-3  # of the readings; a direction that varies less than this gets next to no gain
+    coarse_stride: int = 2  # a rough search takes every so many of those variances
     folds: int = 2  # that score each point
     most_scored_rows: int = 20_000  # of each, to save time
     # A horizon is tried only with:
@@ -85,6 +86,11 @@ class Linear(Method):
         equals = [point for point, error in errors.items() if error <= good_enough]
         best = min(equals, key=lambda point: (-point.horizon, errors[point]))
         return best if self.section in cv.settings else _regularised(best, views[: _GRID.folds])
+
+    def rough_error(self, cv: CrossValidation, longest: int) -> float:
+        """The least ARMSE on the first fold, over a coarse grid. It takes a twentieth of the time of `tune`."""
+        loop = _ClosedLoop(cv.folds[0].centred, _suitable_horizons(cv, longest)[-1])
+        return min(map(loop.error, _grid_points(loop.horizon, _GRID.coarse_stride)))
 
     def build(self, fold: Fold, tuning: NoiseVariances, learned: Learned) -> Fitted:
         """The problem has no constant, so it is always centred on its own Hankel record."""
@@ -133,14 +139,18 @@ def _regularised(best: NoiseVariances, views: Sequence[View]) -> NoiseVariances:
     return best
 
 
+def _grid_points(horizon: int, stride: int = 1) -> list[NoiseVariances]:
+    return [
+        NoiseVariances(horizon, _GRID.guess_variance, prior, _GRID.state_variance, sensor=reading, input=reading)
+        for prior, reading in product(_GRID.prior_variances[::stride], _GRID.reading_variances[::stride])
+    ]
+
+
 def _grid_errors(views: Sequence[View], horizons: Sequence[int]) -> dict[NoiseVariances, float]:
     errors = {}
     for horizon in horizons:
         loops = [_ClosedLoop(view, horizon) for view in views]
-        for prior, reading in product(_GRID.prior_variances, _GRID.reading_variances):
-            point = NoiseVariances(
-                horizon, _GRID.guess_variance, prior, _GRID.state_variance, sensor=reading, input=reading
-            )
+        for point in _grid_points(horizon):
             errors[point] = np.nan_to_num(sum(loop.error(point) for loop in loops), posinf=np.inf)
     return errors
 
@@ -150,6 +160,7 @@ class _ClosedLoop:
 
     def __init__(self, view: View, horizon: int) -> None:
         identity = Lift.identity(len(view.fold.data.spans))
+        self.horizon = horizon
         self._gram = gram_of(map(identity, view.training()), horizon)
         self._windows = []
         labels = []

@@ -36,15 +36,18 @@ def coverage_factors(scores: Array) -> Array:
     """(n_x,) what to multiply each variance by, so that the intervals cover the held-out lab values.
 
     Real errors are not normal, so the factor comes from the scores' empirical quantile, shrunk towards 1 if they are
-    few. It is larger if the errors last for long stretches. Those come from changes in the plant, of which a record
-    shows few, and of which later ones may be larger.
+    few. The quantile is a geometric mean over a few blocks: one fold that lacked a whole operating range has errors
+    that the final model will not make. The factor is larger if the errors last for long stretches. Those come from
+    changes in the plant, of which a record shows few, and of which later ones may be larger.
     """
     factors = np.ones(scores.shape[1])
     for state, column in enumerate(scores.T):
         values = column[~np.isnan(column)]
         if len(values) < SETTINGS.min_block_labels or not np.any(values):
             continue
-        quantile_ratio = np.quantile(np.abs(values), SETTINGS.coverage) / SETTINGS.normal_quantile
+        blocks = np.clip(len(values) // SETTINGS.quantile_labels, 1, SETTINGS.quantile_blocks)
+        quantiles = [np.quantile(np.abs(block), SETTINGS.coverage) for block in np.array_split(values, blocks)]
+        quantile_ratio = np.prod(quantiles) ** (1 / blocks) / SETTINGS.normal_quantile
         weight = len(values) / (len(values) + SETTINGS.half_weight_labels)
         for_lasting = 1 + SETTINGS.lasting_widening * _within_block_correlation(values)
         factors[state] = max(quantile_ratio**2, 1e-6) ** weight * for_lasting

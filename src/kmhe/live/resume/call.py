@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import dropwhile
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO
@@ -12,7 +13,7 @@ import pandas as pd
 
 from kmhe.errors import KmheError
 from kmhe.live.blocks import estimate_blocks
-from kmhe.live.columns import output_names
+from kmhe.live.columns import interval_names, output_names
 from kmhe.live.progress import Progress
 from kmhe.live.resume.checkpoint import KIND, Checkpoint, Output
 from kmhe.live.resume.new_rows import plan_new_rows, schedule_labs
@@ -71,15 +72,21 @@ class _Call:
         self._next_checkpoint(Output()).save(self._state)
 
     def write_to_file(self, out: str | os.PathLike[str]) -> None:
-        columns = output_names(self._model, self._table.label_columns)
-        kept_rows = self._count_rows_to_keep(Path(out), columns)
+        # A new model may find other states skewed, and a file that goes on keeps its columns.
+        last_columns = self._previous.output.columns if self._previous else []
+        after_status = list(dropwhile(lambda name: name != "status", last_columns))
+        had_interval = [name for name in self._model.columns.states if interval_names([name])[0] in after_status]
+        labels = self._table.label_columns
+        kept_rows = self._count_rows_to_keep(Path(out), output_names(self._model, labels, had_interval))
+        with_interval = had_interval if kept_rows else None
+        columns = output_names(self._model, labels, with_interval)
         if self._previous and kept_rows and not self.row_count:  # the output stays, but lab results may have come
             self.stream.finish(self._table.source)
             self._next_checkpoint(self._previous.output).save(self._state)
             return
 
         def write(handle: IO[bytes]) -> Checkpoint:
-            write_to(handle, self._estimate(), out, extend=kept_rows > 0)
+            write_to(handle, self._estimate(with_interval), out, extend=kept_rows > 0)
             return self._next_checkpoint(Output(columns=columns, rows=kept_rows + self.row_count))
 
         commit(self._state, Path(out), write)
@@ -94,8 +101,15 @@ class _Call:
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise damaged(self._state, KIND, error) from None
 
-    def _estimate(self) -> Iterator[pd.DataFrame]:
-        return estimate_blocks(self.stream, self._table, self._plan, self._new.rows, is_new_model=self._is_new_model)
+    def _estimate(self, with_interval: list[str] | None = None) -> Iterator[pd.DataFrame]:
+        return estimate_blocks(
+            self.stream,
+            self._table,
+            self._plan,
+            self._new.rows,
+            is_new_model=self._is_new_model,
+            with_interval=with_interval,
+        )
 
     def _count_rows_to_keep(self, out: Path, columns: list[str]) -> int:
         """How many rows `out` holds from earlier calls. With 0, it is written anew."""

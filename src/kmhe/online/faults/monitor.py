@@ -19,6 +19,7 @@ class Limits(NamedTuple):
     spike: Array  # (sensors,) of the leave-one-out residual
     drift: Array  # (sensors,) of its running mean; infinite in a model that has a `Parity`
     stuck: Array  # (sensors,) of the number of repeated readings
+    rests: Array = np.zeros((0, 0))  # (n, sensors) values at which a sensor may stay for any time; inf is none
 
 
 class MonitorState(NamedTuple):
@@ -77,6 +78,14 @@ def _all_differ(values: Array, before: Array) -> bool:
 
 
 @compiled_in_place
+def _is_at_rest(limits: Limits, sensor: int, value: float) -> bool:
+    is_at_rest = False
+    for rests in limits.rests:
+        is_at_rest |= abs(value - rests[sensor]) < FAULTS.rest_tolerance
+    return is_at_rest
+
+
+@compiled_in_place
 def screen_sensors(limits: Limits, cycles: Indices, state: MonitorState, raw: Array, y: Array, flags: Flags) -> None:
     """Flag the readings y, and set to NaN those that cannot be true or are not new. `raw` has them uncorrected.
 
@@ -109,7 +118,7 @@ def screen_sensors(limits: Limits, cycles: Indices, state: MonitorState, raw: Ar
         elif _is_beyond(y[i], low[i], high[i], FAULTS.absurd_margin):
             y[i] = np.nan
             flags[i] = SPIKE
-        elif repeats[i] > limits.stuck[i]:
+        elif repeats[i] > limits.stuck[i] and not _is_at_rest(limits, i, raw[i]):
             flags[i] = STUCK
             stuck_count += 1
         else:

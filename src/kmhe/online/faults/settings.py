@@ -13,6 +13,7 @@ class FaultSettings(NamedTuple):
     # Range checks
     outside_margin: float = 0.1  # widths beyond the range from which a value is flagged as `outside`
     absurd_margin: float = 10.0  # widths beyond the range from which a value is never used
+    rest_tolerance: float = 1e-6  # standard deviations; a reading so near to a value of rest differs only by rounding
 
     # Implausible levels
     far_margin: float = 1.0  # widths beyond the range that a jump must end at; it is also the smallest jump

@@ -90,3 +90,14 @@ def add_unsampled_variance(inflation: VarianceInflation, readings: Array, varian
             is_unsampled |= added > UNCERTAINTY.unsampled_from * variance[i]
             variance[i] += added
     return is_unsampled
+
+
+@compiled_in_place
+def add_novelty_variance(novelty: Array, usual_variance: Array, variance: Array) -> bool:
+    """Add variance as far as a readout's filters have left their range. Returns whether that deserves a flag."""
+    is_unsampled = False
+    for i in range(len(novelty)):
+        added = UNCERTAINTY.per_novelty * novelty[i] * np.sqrt(usual_variance[i])
+        is_unsampled |= (added > UNCERTAINTY.unsampled_from * variance[i]) | (novelty[i] > UNCERTAINTY.novel_from)
+        variance[i] += added
+    return is_unsampled

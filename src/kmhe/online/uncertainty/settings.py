@@ -21,6 +21,8 @@ class UncertaintySettings(NamedTuple):
     outage_over_below: float = 1e-3  # the share under which an outage is over, and costs the step no more time
 
     unsampled_from: float = 3.0  # times the rest of the variance; a larger term, which doubles `std`, is flagged
+    per_novelty: float = 1.0  # times the usual `std`, is the variance that it adds; tuned on validation rows
+    novel_from: float = 1.0  # a larger novelty is flagged too, since a poor model's `std` would hardly ever double
 
 
 UNCERTAINTY = UncertaintySettings()

@@ -52,10 +52,10 @@ function stretches(state) {
 }
 
 function drawPlot(svg, state, data) {
-  const { values, margins, labs } = state;
+  const { values, centres, margins, labs } = state;
   const width = svg.clientWidth;
   const runs = stretches(state);
-  const levels = runs.flat().flatMap((row) => [values[row] - margins[row], values[row] + margins[row]]);
+  const levels = runs.flat().flatMap((row) => [centres[row] - margins[row], centres[row] + margins[row]]);
   levels.push(...labs.map(([, value]) => value));
   if (!levels.length) return;
   const [low, high] = [Math.min(...levels), Math.max(...levels)];
@@ -63,7 +63,7 @@ function drawPlot(svg, state, data) {
   const floor = PLOT.height - PLOT.bottom;
   const x = (time) => PLOT.left + ((Math.min(time, last) - first) / (last - first || 1)) * (width - PLOT.left - PLOT.right);
   const y = (value) => floor - ((value - low) / (high - low || 1)) * (floor - PLOT.top);
-  const points = (rows, side) => rows.map((row) => `${x(data.times[row])},${y(values[row] + side * margins[row])}`);
+  const points = (rows, side) => rows.map((row) => `${x(data.times[row])},${y(side ? centres[row] + side * margins[row] : values[row])}`);
 
   for (const rows of runs) {
     const outline = [...points(rows, 1), ...points(rows, -1).reverse()];

@@ -256,7 +256,7 @@ function blockMarks() {
 
 /** Three panels: the estimate with the lab values (y), the error (y2), and the flags (y3). */
 function historyPlot(state, flagged, bounds) {
-  const { time, estimate, halfWidth, lab } = state;
+  const { time, estimate, halfWidth, lean, lab } = state;
   const buckets = bucketsInView(time);
   const errorAt = (row) => estimate[row] - lab[row];
   const timesOf = (rows) => rows.map((row) => (row === null ? null : toAxis(time[row])));
@@ -276,7 +276,7 @@ function historyPlot(state, flagged, bounds) {
     name: "Estimate",
     hovertemplate: "%{x}<br>Estimate %{y:.5~g} ± %{customdata:.3~g}<extra></extra>",
   };
-  const estimateBand = band(stretches, time, (row) => estimate[row], halfWidth, "y", bounds);
+  const estimateBand = band(stretches, time, (row) => estimate[row] + lean[row], halfWidth, "y", bounds);
   const labRows = decimate(buckets, (row) => lab[row]);
   const labs = dots(timesOf(labRows), pick(lab, labRows), "lab", hover("Lab value"));
   const valuesInView = [...inView(estimates.y, lineRows), ...inView(labs.y, labRows)];
@@ -285,8 +285,8 @@ function historyPlot(state, flagged, bounds) {
   const errors = dots(timesOf(errorRows), errorRows.map(errorAt), "lab", { yaxis: "y2", ...hover("Error") });
   const insideColour = colour("lab");
   const outsideColour = colour("miss");
-  errors.marker.color = errorRows.map((row) => (Math.abs(errorAt(row)) > halfWidth[row] ? outsideColour : insideColour));
-  const errorBand = band(stretches, time, () => 0, halfWidth, "y2");
+  errors.marker.color = errorRows.map((row) => (Math.abs(errorAt(row) + lean[row]) > halfWidth[row] ? outsideColour : insideColour));
+  const errorBand = band(stretches, time, (row) => -lean[row], halfWidth, "y2");
 
   return [
     [

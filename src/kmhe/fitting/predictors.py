@@ -1,0 +1,103 @@
+"""The predictors that `memory` stacks, their held-out estimates, and the readout of their weighted sum."""
+
+from collections.abc import Callable, Mapping
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kmhe.arrays import Array
+from kmhe.fitting import narx
+from kmhe.fitting.cross_validation import CrossValidation
+from kmhe.fitting.data import KERNELS, Fold, TrainingData, View
+from kmhe.fitting.fallback import fit_fallback
+from kmhe.fitting.gp.hyperparameters import KernelSpec
+from kmhe.fitting.gp.posterior import Regression, readout_of
+from kmhe.fitting.stacking import Reach
+from kmhe.fitting.threads import in_threads
+from kmhe.fitting.trees import Trees, forest_of
+from kmhe.mhe.readout import Readout
+
+Regressor = Regression | Trees | narx.FreeRun  # called with features and rows, each gives one state's estimates there
+
+
+class Predictor(NamedTuple):
+    fit: Callable[[Fold, int], Regressor]  # for a state; a fold remembers the result
+    reach: Reach
+
+
+def _gaussian_process(kernel: KernelSpec) -> Predictor:
+    return Predictor(lambda fold, state: fold.regression(kernel, state), Reach.NEAR if kernel.smooth else Reach.FAR)
+
+
+PRESENT_ROW = "memory, present row"
+TREES = "memory, trees"
+NARX = "memory, NARX"
+PREDICTORS = {f"memory, {kernel.name}": _gaussian_process(kernel) for kernel in KERNELS} | {
+    TREES: Predictor(Fold.trees, Reach.BOUNDED),
+    NARX: Predictor(Fold.narx, Reach.FAR),
+}
+
+
+def cross_validate_predictors(cv: CrossValidation) -> list[str]:
+    """Give `cv` the held-out estimates of each predictor that suits the record, and return their names."""
+    data = cv.data
+    names = _suitable(data)
+    untried = [name for name in names if name not in cv]
+    blocked = {name: np.full(data.whole.states.shape, np.nan) for name in untried}
+    forward = {name: np.full(data.whole.states.shape, np.nan) for name in untried}
+    features = data.features
+
+    def estimate(job: tuple[str, Fold, int]) -> None:
+        name, fold, state = job
+        rows = np.flatnonzero(fold.tested & (data.labelled | data.is_composite[state]))
+        estimates = blocked if fold in cv.folds else forward
+        estimates[name][rows, state] = PREDICTORS[name].fit(fold, state)(features, rows)
+
+    jobs = list(product(untried, [*cv.folds, *cv.forward_folds], range(len(data.spans))))
+    for _ in zip(cv.with_progress(jobs, "regressions"), in_threads(estimate, jobs), strict=True):
+        pass
+    for name in untried:
+        cv.add(name, blocked[name], cv.folds, forward[name], PREDICTORS[name].reach)
+    return names
+
+
+def _suitable(data: TrainingData) -> list[str]:
+    if data.has_many_states:  # Each would take minutes.
+        return list(PREDICTORS)[:1]
+    is_dense = data.labelled.mean() >= narx.SETTINGS.least_labelled_share and not data.is_composite.any()
+    suits_narx = is_dense and data.features.bank.shape[1] <= narx.SETTINGS.most_channels
+    return [name for name in PREDICTORS if name != NARX or suits_narx]
+
+
+def stack_predictors(view: View, weights: Mapping[str, Array], unexplained: Array) -> tuple[Readout, list[Array]]:
+    """The readout r in the view's units, and its outputs (rows, n_x) on each stretch that the fold learns from.
+
+    `unexplained`, (n_x,), is the held-out mean square error over that of the mean.
+    """
+    fold = view.fold
+    data = fold.data
+    features = data.features
+    scale = view.own.states
+    rows = np.flatnonzero(data.usable & ~fold.held)
+
+    def fit_term(job: tuple[str, int]) -> tuple[tuple[int, float, Regressor], Array]:
+        name, state = job
+        regressor = PREDICTORS[name].fit(fold, state)
+        return (state, weights[name][state] / scale.std[state], regressor), regressor(features, rows)
+
+    jobs = [(name, state) for name, by_state in weights.items() for state in np.flatnonzero(by_state).tolist()]
+    outputs = np.tile(-sum(weights.values()) * scale.mean / scale.std, (len(data.usable), 1))
+    terms: dict[type, list[Any]] = {Regression: [], Trees: [], narx.FreeRun: []}
+    for (state, weight, regressor), predictions in in_threads(fit_term, jobs):
+        terms[type(regressor)].append((state, weight, regressor))
+        outputs[rows, state] += weight * predictions
+
+    # The view is centred, so the mean that the readout falls back to is 0. The trees take their own share off.
+    bias = -sum(by_state for name, by_state in weights.items() if name != TREES) * scale.mean / scale.std
+    readout = readout_of(features, terms[Regression], bias)._replace(
+        narx=narx.narx_of(terms[narx.FreeRun]),
+        fallback=fit_fallback(fold, unexplained),
+        forest=forest_of(features, terms[Trees], scale.mean),
+    )
+    return readout, [outputs[stretch] for stretch in fold.stretches]
