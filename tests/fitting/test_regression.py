@@ -1,5 +1,7 @@
 """The fixed lift and its Gaussian process, against scipy, scikit-learn and dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,11 +16,13 @@ from kmhe.fitting.gp.hyperparameters import MarginalLikelihood
 from kmhe.fitting.gp.matern import matern
 from kmhe.fitting.methods import memory
 from kmhe.fitting.methods.base import TrainingJob
+from kmhe.fitting.predictors import PREDICTORS
 from kmhe.fitting.ridge import solve_ridge
-from kmhe.fitting.stacking import stacking_weights
+from kmhe.fitting.stacking import Reach, stacking_weights
 from kmhe.mhe.bank import FIRST_DIFFERENCE, PRESENT, SECOND_DIFFERENCE
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.engine import Engine
+from kmhe.online.uncertainty.skew import Skew
 from kmhe.records.record import Record
 
 
@@ -96,18 +100,21 @@ def test_ridge_equals_least_squares_with_the_prior_as_extra_rows():
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_the_hankel_estimator_reproduces_the_regressions(horizon, missing):
     data = data_with_gaps(missing)
-    weights = {KERNELS[0]: np.array([0.3, 1.0]), KERNELS[2]: np.array([0.7, 0.0])}
-    stack = memory.Stack(NoiseVariances(horizon, prior=1.0), weights)
+    data = replace(data, signals=replace(data.signals, skew=Skew(np.array([0.0, 50.0]), np.ones(2))))
+    shares = [[0.2, 0.5], [0.0, 0.1], [0.3, 0.0], [0.0, 0.0], [0.3, 0.2], [0.2, 0.2]]
+    weights = dict(zip(PREDICTORS, np.array(shares), strict=True))
+    stack = memory.Stack(NoiseVariances(horizon, prior=1.0), weights, unexplained=np.ones(2))
     model = memory.METHOD.build(data.everything, stack, memory.METHOD.train(data.everything, TrainingJob()))
     rows = np.arange(301, 500)
     expected = np.zeros((len(rows), 2))
-    for kernel, shares in weights.items():
+    for name, shares in weights.items():
         for state, share in enumerate(shares):
-            expected[:, state] += share * data.everything.regression(kernel, state)(data.features, rows)
+            expected[:, state] += share * PREDICTORS[name].fit(data.everything, state)(data.features, rows)
+    assert data.everything.regression(KERNELS[0], 1).exponential
     estimates = data.signals.scaling.states.apply(Engine(model).run(*data.episodes[1][:2]).x[1:])
     np.testing.assert_allclose(estimates, expected, atol=2e-3)
 
 
 def test_each_state_gets_its_own_weights():
     residuals = np.random.default_rng(0).normal(size=(3, 4000, 2)) * np.array([[1, 9], [1, 1], [9, 9]])[:, None]
-    np.testing.assert_allclose(stacking_weights(residuals), [[0.5, 0], [0.5, 1], [0, 0]], atol=0.03)
+    np.testing.assert_allclose(stacking_weights([residuals], [Reach.NEAR] * 3), [[0.5, 0], [0.5, 1], [0, 0]], atol=0.03)

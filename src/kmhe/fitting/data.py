@@ -17,7 +17,7 @@ from kmhe.fitting.cleaning.completion import complete_readings, stretches
 from kmhe.fitting.cleaning.slow_sensors import cycles, without_repeats
 from kmhe.fitting.gp.features import Features, features_of
 from kmhe.fitting.gp.hyperparameters import KernelSpec
-from kmhe.fitting.gp.regression import Labels, Regression, regress
+from kmhe.fitting.gp.regression import Labels, Regression, regress, regress_logarithm
 from kmhe.fitting.narx import FreeRun, fit_narx
 from kmhe.fitting.settings import ROUTE
 from kmhe.fitting.trees import Trees, grow_trees
@@ -26,7 +26,7 @@ from kmhe.scoring import span_means
 
 # No kernel wins on every plant, so `memory` stacks them. The first also fills in the states between lab values.
 KERNELS = (
-    KernelSpec("smooth, with drift", fast_offset=True, slow_offset=True),
+    KernelSpec("smooth, with drift", fast_offset=True, slow_offset=True, logarithm=True),
     KernelSpec("smooth"),
     KernelSpec("linear", smooth=False, memory=0.4, channel_spread=0.5, filter_spread=0.7, reach=3.0),
     KernelSpec("present row", slow_offset=True, memory=0.0),
@@ -104,6 +104,14 @@ class TrainingData:
         """The fold that holds nothing out."""
         return Fold(self, np.zeros(len(self.labelled), bool))
 
+    def logarithm_shift(self, state: int) -> float | None:
+        """What to add to a skewed state before its logarithm is taken. None for any other, or for composite samples."""
+        shifts = self.signals.skew.shifts
+        if not (len(shifts) and shifts[state]) or self.is_composite[state]:
+            return None
+        scale = self.signals.scaling.states
+        return float((shifts[state] + scale.mean[state]) / scale.std[state])
+
     def as_estimated(self, x: Array) -> Array:
         """Estimates as the lab would report them: for a composite sample, their mean over its period."""
         return span_means(x, self.spans)
@@ -152,8 +160,10 @@ class Fold:
         """The Gaussian process of one state. Each is fitted once."""
         key = (kernel, state)
         if key not in self._regressions:
-            labels = self.labels_of(state)
-            self._regressions[key] = regress(self.data.features, self.feature_ranges, labels, kernel, self.data.seed)
+            data = self.data
+            job = (data.features, self.feature_ranges, self.labels_of(state), kernel, data.seed)
+            shift = data.logarithm_shift(state) if kernel.logarithm else None
+            self._regressions[key] = regress(*job) if shift is None else regress_logarithm(*job, shift)
         return self._regressions[key]
 
     def trees(self, state: int) -> Trees:
@@ -195,7 +205,7 @@ class Fold:
             rows = np.flatnonzero(holes[:, state])
             regression = self.regression(KERNELS[0], state)
             offset = np.interp(data.times[rows], *regression.offsets)
-            states[rows, state] = regression(data.features, rows) + offset
+            states[rows, state] = regression(data.features, rows, offset)
         return data.whole._replace(states=states)
 
     @cached_property

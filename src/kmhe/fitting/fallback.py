@@ -18,7 +18,7 @@ from kmhe.mhe.fallback import Fallback
 
 @dataclass(frozen=True)
 class FallbackSettings:
-    caution: float = 2.0  # c; tuned on the validation part of the real records, with and without failing probes
+    caution: float = 4.0  # c; tuned on the validation part of the real records, with and without failing probes
     margin: float = 0.1  # widths of a filter's range, by which chance alone takes it further; chosen
     relevance_floor: float = 0.01  # since a filter can matter and yet have no correlation; chosen
 

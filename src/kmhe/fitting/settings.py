@@ -37,7 +37,7 @@ class RouteSettings:
     least_block_size: int = 8  # lab values; chosen
     far_reaching_slack: float = 1.1  # error ratio to the best, up to which a far-reaching predictor takes part; tuned
     hedge: float = 1.2  # the bounded predictor's first share, for each unit of unexplained variance; tuned
-    largest_hedge: float = 0.4  # the most that this share can be; tuned
+    largest_hedge: float = 0.2  # the most that this share can be; tuned
 
     # Going over the first rows again after a start
     rewind_rows: int = 16  # over which changes are regressed for it

@@ -9,7 +9,8 @@ g is the posterior mean of Gaussian processes:
 
 k is the Matérn kernel with ν = 3/2 (Rasmussen and Williams, Gaussian Processes for Machine Learning, section 4.2), and
 P includes its length scales. There can be several such sums, called terms. Each has its own projection P to d
-directions, M centres c_m and amplitudes a_m, and adds to one output. `kmhe.fitting.gp` fits them.
+directions, M centres c_m and amplitudes a_m, and adds to one output. For a skewed state a term's sum s is a
+logarithm, and it adds f·exp(min(s + wᵀ·φ + intercept, limit)) instead. `kmhe.fitting.gp` fits them.
 
 The outputs are the last entries of v, and the only ones that depend on the newest readings.
 """
@@ -30,18 +31,20 @@ from kmhe.mhe.settings import SETTINGS
 from kmhe.mhe.tiles import Tiles, multiply
 
 _MEAN, _INVERSE_STD, _LOW, _HIGH = range(4)  # the rows of `Readout.scale`
+_INTERCEPT, _LIMIT, _FACTOR = range(3)  # the columns of `Readout.exponentials`
 
 
 class Readout(NamedTuple):
     bank: Bank
     used: Indices  # (features,) where each feature is in the flattened filters
     scale: Array  # (4, features) the filters' mean and inverse standard deviation, and the low and high of φ
-    weights: NDArray[np.float32]  # (outputs + terms·d, features) W, then each term's P
+    weights: NDArray[np.float32]  # (outputs + terms·d + n, features) W, each term's P, and each one's w
     bias: Array  # (outputs,) b
     centres: Array  # (terms, d, M) c
     amplitudes: Array  # (terms, M) a
     targets: Indices  # (terms,) the output that each term adds to
     # Releases up to 0.2.0 have none of the rest.
+    exponentials: Array = np.zeros((0, 3))  # (n, 3) intercept, limit and f; n is `terms` or 0, and f = 0 is no exp
     narx: Narx = NO_NARX
     fallback: Fallback = NO_FALLBACK
     forest: Forest = NO_FOREST
@@ -62,9 +65,10 @@ class Readout(NamedTuple):
             "limits": (bank.limits, (2, channels)),
             "used": (self.used, (self.weights.shape[-1],)),
             "scale": (self.scale, (4, len(self.used))),
-            "weights": (self.weights, (self.outputs + terms * directions, len(self.used))),
+            "weights": (self.weights, (self.outputs + terms * directions + len(self.exponentials), len(self.used))),
             "bias": (self.bias, (self.outputs,)),
             "amplitudes": (self.amplitudes, (terms, centres)),
+            "exponentials": (self.exponentials, (terms if len(self.exponentials) else 0, 3)),
             "targets": (self.targets, (terms,)),
         }
         for name, (array, shape) in shapes.items():
@@ -95,7 +99,7 @@ def no_readout() -> Readout:
 
 class ReadoutScratch(NamedTuple):
     features: NDArray[np.float32]  # φ
-    projected: Array  # (outputs + terms·d,) W·φ, then each P·φ
+    projected: Array  # `Readout.weights` times φ
     kernel: Array  # (M,) one term's squared distances, and then k of the distances
     variables: Array  # of the NARX models
     novelty: Array  # (outputs,) as `fallback.py` has it
@@ -140,6 +144,7 @@ def _posterior_mean(readout: Readout, weights: Tiles, filters: Array, scratch: R
 
     kernel = scratch.kernel
     directions = readout.centres.shape[1]
+    exponentials = readout.exponentials
     for term in range(len(readout.targets)):
         clear(kernel)
         for j in range(directions):
@@ -150,4 +155,8 @@ def _posterior_mean(readout: Readout, weights: Tiles, filters: Array, scratch: R
         for m in range(len(kernel)):
             distance = min(np.sqrt(kernel[m]), EXP_RANGE)
             kernel[m] = (1 + distance) * exp_of_minus(distance)
-        out[readout.targets[term]] += dot(kernel, readout.amplitudes[term])
+        total = dot(kernel, readout.amplitudes[term])
+        if len(exponentials) and exponentials[term, _FACTOR]:
+            total += projected[len(projected) - len(exponentials) + term] + exponentials[term, _INTERCEPT]
+            total = exponentials[term, _FACTOR] * np.exp(min(total, exponentials[term, _LIMIT]))
+        out[readout.targets[term]] += total

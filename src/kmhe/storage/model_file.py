@@ -149,6 +149,7 @@ _INSTRUMENTS = (
 )
 _SKEW = (Member("skew_shifts", "shifts", ("states",)), Member("skew_usual_levels", "usual_levels", ("states",)))
 _RESTS = Member("limit_rests", "rests", (ANY, "sensors"))
+_EXPONENTIALS = Member("readout_exponentials", "exponentials", (ANY, 3))
 _NARX = (
     Member("narx_order", "order", (), np.int64),
     Member("narx_factors", "factors", ("monomials", 3), np.int64),
@@ -258,6 +259,7 @@ def _parts_of_version_4(model: Fitted) -> list[tuple[Table, object]]:
         ([_REWIND], None if calibration.rewind is None else calibration),
         (_SKEW, calibration.skew if len(calibration.skew.shifts) else None),
         ([_RESTS], calibration.limits if len(calibration.limits.rests) else None),
+        ([_EXPONENTIALS], readout if len(readout.exponentials) else None),
         (_NARX, readout.narx if len(readout.narx.targets) else None),
         (_FALLBACK, readout.fallback if len(readout.fallback.caution) else None),
         (_FOREST, readout.forest if len(readout.forest.roots) else None),
@@ -323,6 +325,8 @@ def _read_readout(reader: ArrayReader) -> Readout:
     if not reader.has(_READOUT):
         return no_readout()
     readout = Readout(bank=Bank(**reader.fields(_BANK)), **reader.fields(_READOUT))
+    if reader.has([_EXPONENTIALS]):
+        readout = readout._replace(exponentials=reader.read(_EXPONENTIALS))
     if reader.has(_NARX):
         sized = reader.with_sizes(models=reader.length("narx_targets"), monomials=reader.length("narx_factors"))
         readout = readout._replace(narx=Narx(**sized.fields(_NARX)))

@@ -33,6 +33,7 @@ class KernelSpec:
     smooth: bool = True  # whether it has the Matérn term
     fast_offset: bool = False  # whether it has the fast offset
     slow_offset: bool = False  # whether it has the slow offset
+    logarithm: bool = False  # whether a skewed state's logarithm is regressed
     memory: float = 0.1  # a filter group's expected relevance beside the present reading's; 0 leaves the filters out
     channel_spread: float = 1.5  # the prior standard deviation of a channel's log relevance in the linear term
     filter_spread: float = 2.0  # the same for a filter group

@@ -2,7 +2,8 @@
 
     prediction = intercept + wᵀ·φ + Σ_i a_i·k(‖P·φ − c_i‖)
 
-φ holds the used features, clamped to their limits, and k is the Matérn kernel.
+φ holds the used features, clamped to their limits, and k is the Matérn kernel. For a skewed state that is the
+logarithm of the shifted lab value, and an `Exponential` turns it back.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,17 @@ from kmhe.fitting.gp.settings import SETTINGS
 from kmhe.mhe.readout import Readout
 
 
+class Exponential(NamedTuple):
+    """value = factor·exp(min(prediction, limit)) − shift"""
+
+    limit: float
+    factor: float  # above 1, since the mean of a lognormal variable lies above its median
+    shift: float
+
+    def __call__(self, predictions: Array) -> Array:
+        return self.factor * np.exp(np.minimum(predictions, self.limit)) - self.shift
+
+
 class Regression(NamedTuple):
     """The posterior of one state, in the units of the lab values that it was fitted on."""
 
@@ -28,6 +40,7 @@ class Regression(NamedTuple):
     amplitudes: Array  # a, (m,)
     posterior_variance: Array  # at the `probe_rows`
     offsets: Array  # (2, n) the times of the lab values, and what the smoothed offsets add to the prediction there
+    exponential: Exponential | None = None
 
     @classmethod
     def constant(cls, value: float) -> Self:
@@ -42,8 +55,8 @@ class Regression(NamedTuple):
             offsets=np.zeros((2, 1)),
         )
 
-    def __call__(self, features: Features, rows: Indices) -> Array:
-        """The prediction at these rows of the record."""
+    def __call__(self, features: Features, rows: Indices, offsets: Array | float = 0.0) -> Array:
+        """The prediction at these rows of the record, with some of `self.offsets` if those are given."""
         predictions = np.empty(len(rows))
         for start in range(0, len(rows), SETTINGS.block_rows):
             block = slice(start, start + SETTINGS.block_rows)
@@ -51,7 +64,8 @@ class Regression(NamedTuple):
             projected = clamped @ self.weights.T
             smooth = matern(projected[:, 1:], self.inducing_points) @ self.amplitudes
             predictions[block] = projected[:, 0] + self.intercept + smooth
-        return predictions
+        predictions += offsets
+        return self.exponential(predictions) if self.exponential else predictions
 
 
 def probe_rows(rows: int) -> Indices:
@@ -66,8 +80,11 @@ def readout_of(features: Features, terms: Sequence[tuple[int, float, Regression]
     bias = bias.copy()
     smooth_terms = []
     for (state, weight, regression), own_columns in zip(terms, columns, strict=True):
-        linear[state, own_columns] += weight * regression.weights[0]
-        bias[state] += weight * regression.intercept
+        if regression.exponential:
+            bias[state] -= weight * regression.exponential.shift
+        else:
+            linear[state, own_columns] += weight * regression.weights[0]
+            bias[state] += weight * regression.intercept
         if len(regression.amplitudes):
             smooth_terms.append((state, weight, regression, own_columns))
 
@@ -78,18 +95,28 @@ def readout_of(features: Features, terms: Sequence[tuple[int, float, Regression]
     centres = np.zeros((len(smooth_terms), max_directions, max_points))
     amplitudes = np.zeros((len(smooth_terms), max_points))
     targets = np.zeros(len(smooth_terms), np.int64)
+    inner_linear = np.zeros((len(smooth_terms), len(clamped_features)))
+    exponentials = np.zeros((len(smooth_terms), 3))
     for term, (state, weight, regression, own_columns) in enumerate(smooth_terms):
         points, directions = regression.inducing_points.shape
         projections[term][:directions, own_columns] = regression.weights[1:]
         centres[term, :directions, :points] = regression.inducing_points.T
-        amplitudes[term, :points] = weight * regression.amplitudes
+        amplitudes[term, :points] = regression.amplitudes if regression.exponential else weight * regression.amplitudes
+        if regression.exponential:
+            inner_linear[term, own_columns] = regression.weights[0]
+            exponentials[term] = [
+                regression.intercept,
+                regression.exponential.limit,
+                weight * regression.exponential.factor,
+            ]
         targets[term] = state
 
     used = clamped_features[:, 0].astype(np.int64)
     low, high = clamped_features[:, 1:].T
     scale = np.array([features.mean[used], features.inverse_std[used], low, high])
-    weights = np.vstack([linear, *projections]).astype(np.float32)
-    return Readout(features.bank, used, scale, weights, bias, centres, amplitudes, targets)
+    kept = len(smooth_terms) if exponentials.any() else 0
+    weights = np.vstack([linear, *projections, inner_linear[:kept]]).astype(np.float32)
+    return Readout(features.bank, used, scale, weights, bias, centres, amplitudes, targets, exponentials[:kept])
 
 
 def _merge_features(regressions: Sequence[Regression]) -> tuple[Array, list[list[int]]]:

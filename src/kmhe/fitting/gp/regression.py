@@ -19,7 +19,7 @@ from kmhe.fitting.gp.correlated_noise import SLOW, smooth_offsets, whiten
 from kmhe.fitting.gp.features import Features
 from kmhe.fitting.gp.hyperparameters import Hyperparameters, KernelSpec, learn_hyperparameters
 from kmhe.fitting.gp.matern import matern
-from kmhe.fitting.gp.posterior import Regression, probe_rows
+from kmhe.fitting.gp.posterior import Exponential, Regression, probe_rows
 from kmhe.fitting.gp.settings import SETTINGS
 
 _CONSTANT_STD = np.sqrt(SETTINGS.constant_variance)
@@ -95,6 +95,26 @@ def regress(features: Features, ranges: Array, labels: Labels, kernel: KernelSpe
         amplitudes=amplitudes,
         posterior_variance=std**2 * basis.posterior_variance(probes, posterior.precision_factor),
         offsets=np.array([labels.times, std * (offsets - lasting_offset)]),
+    )
+
+
+def regress_logarithm(
+    features: Features, ranges: Array, labels: Labels, kernel: KernelSpec, seed: int, shift: float
+) -> Regression:
+    """Like `regress`, on log(lab + shift). The effects on a skewed state tend to multiply, and so does its noise.
+
+    The kernel must be smooth. The factor makes the estimates' mean that of the lab values (Snowdon 1991, A ratio
+    estimator for bias correction in logarithmic regressions).
+    """
+    labels = labels.affordable(np.random.default_rng(seed))
+    shifted = labels.values + shift
+    regression = regress(features, ranges, labels._replace(values=np.log(shifted)), kernel, seed)
+    if not len(regression.amplitudes):
+        return Regression.constant(labels.values.mean())
+    factor = shifted.sum() / np.exp(regression(features, labels.rows)).sum()
+    return regression._replace(
+        exponential=Exponential(np.log(SETTINGS.exponential_reach * shifted.max()), factor, shift),
+        posterior_variance=regression.posterior_variance * shifted.mean() ** 2,
     )
 
 

@@ -55,6 +55,7 @@ class GaussianProcessSettings:
     inducing_points: int = 256  # more follow f more closely
     candidates_per_point: int = 8  # the inducing points are picked from so many times as many rows
     lasting_offset_share: float = 0.5  # of the slow offset at the last lab value, which stays in the model
+    exponential_reach: float = 1.35  # times the largest shifted lab value, the most that a logarithm is turned into
     probe_rows: int = 256  # random rows at which the posterior variance is kept
     block_rows: int = 4096  # predicted at once; it bounds the memory and changes no result
 
