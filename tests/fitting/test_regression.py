@@ -97,11 +97,13 @@ def test_ridge_equals_least_squares_with_the_prior_as_extra_rows():
 
 
 @pytest.mark.parametrize("horizon", [1, 3])
-@pytest.mark.parametrize("missing", [0, 0.1])
-def test_the_hankel_estimator_reproduces_the_regressions(horizon, missing):
+@pytest.mark.parametrize(("missing", "every_predictor"), [(0, True), (0.1, False)])
+def test_the_hankel_estimator_reproduces_the_regressions(horizon, missing, every_predictor):
     data = data_with_gaps(missing)
     data = replace(data, signals=replace(data.signals, skew=Skew(np.array([0.0, 50.0]), np.ones(2))))
     shares = [[0.2, 0.5], [0.0, 0.1], [0.3, 0.0], [0.0, 0.0], [0.3, 0.2], [0.2, 0.2]]
+    if not every_predictor:
+        shares = [[0.3, 1.0], [0, 0], [0.7, 0.0], [0, 0], [0, 0], [0, 0]]
     weights = dict(zip(PREDICTORS, np.array(shares), strict=True))
     stack = memory.Stack(NoiseVariances(horizon, prior=1.0), weights, unexplained=np.ones(2))
     model = memory.METHOD.build(data.everything, stack, memory.METHOD.train(data.everything, TrainingJob()))

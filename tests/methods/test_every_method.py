@@ -121,7 +121,7 @@ def test_the_registered_model_holds_the_one_network_that_mlflow_saw_trained(trai
     assert np.array_equal(champion.lift.scheduler.weights[-len(network) :], network)
     assert tags["training_run"] == logged["train koopman"].info.run_id
     assert tags["selection_run"] == logged["choose"].info.run_id
-    for name in ("memory", "koopman", "blend", "linear"):
+    for name in ("memory", "koopman", "blend"):
         assert logged["choose"].data.metrics[f"held_out/{name}"] == champion.details.tried[name]
 
     stages("build memory", "build blend", "evaluate chosen memory blend linear", "register blend")

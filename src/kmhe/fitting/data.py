@@ -24,11 +24,12 @@ from kmhe.fitting.trees import Trees, grow_trees
 from kmhe.records.record import Episode, Record, Scale, Scaling
 from kmhe.scoring import span_means
 
+LINEAR_KERNEL = KernelSpec("linear", smooth=False, memory=0.4, channel_spread=0.5, filter_spread=0.7, reach=3.0)
 # No kernel wins on every plant, so `memory` stacks them. The first also fills in the states between lab values.
 KERNELS = (
     KernelSpec("smooth, with drift", fast_offset=True, slow_offset=True, logarithm=True),
     KernelSpec("smooth"),
-    KernelSpec("linear", smooth=False, memory=0.4, channel_spread=0.5, filter_spread=0.7, reach=3.0),
+    LINEAR_KERNEL,
     KernelSpec("present row", slow_offset=True, memory=0.0),
 )
 

@@ -13,6 +13,7 @@ from kmhe.fitting.data import KERNELS, Fold, TrainingData, View
 from kmhe.fitting.fallback import fit_fallback
 from kmhe.fitting.gp.hyperparameters import KernelSpec
 from kmhe.fitting.gp.posterior import Regression, readout_of
+from kmhe.fitting.lab_range import leaves_lab_range
 from kmhe.fitting.stacking import Reach
 from kmhe.fitting.threads import in_threads
 from kmhe.fitting.trees import Trees, forest_of
@@ -67,7 +68,9 @@ def _suitable(data: TrainingData) -> list[str]:
         return list(PREDICTORS)[:1]
     is_dense = data.labelled.mean() >= narx.SETTINGS.least_labelled_share and not data.is_composite.any()
     suits_narx = is_dense and data.features.bank.shape[1] <= narx.SETTINGS.most_channels
-    return [name for name in PREDICTORS if name != NARX or suits_narx]
+    # Held-out lab values cannot show that trees fail beyond the lab's range.
+    suits_trees = not any(leaves_lab_range(data, state) for state in range(len(data.spans)))
+    return [name for name in PREDICTORS if {NARX: suits_narx, TREES: suits_trees}.get(name, True)]
 
 
 def stack_predictors(view: View, weights: Mapping[str, Array], unexplained: Array) -> tuple[Readout, list[Array]]:

@@ -17,7 +17,6 @@ from kmhe.errors import KmheError
 from kmhe.fitting.checking import Candidate, first_validated
 from kmhe.fitting.cleaning.bounds import Bounds
 from kmhe.fitting.cleaning.screening import screen
-from kmhe.fitting.cleaning.skew import skew_notes, with_skew
 from kmhe.fitting.cross_validation import CrossValidation
 from kmhe.fitting.data import Fold, TrainingData, training_data
 from kmhe.fitting.detectability import detectability
@@ -26,9 +25,10 @@ from kmhe.fitting.methods import get_method
 from kmhe.fitting.methods.base import make_candidate, require_packages
 from kmhe.fitting.provenance import with_record
 from kmhe.fitting.selection import select
+from kmhe.fitting.skew import skew_notes, with_skew
 from kmhe.mhe.hankel import Layout, check_horizon
 from kmhe.online.fitted import Fitted
-from kmhe.records.record import Columns, Record, Scaling, join_episodes
+from kmhe.records.record import Columns, Record
 
 FALLBACKS = ("memory", "linear")
 
@@ -55,18 +55,12 @@ def fit_record(
         require_packages(get_method(method).lift_method)
     _check_numbers(horizon, seed, record.columns)
     screened = screen(record)
-    data = data_to_fit(screened, bounds, int(seed))
     # The matrices are too small to gain from a second thread, and one makes the result the same on every machine.
     with threadpool_limits(1), progress_bar(shown=progress) as bar:
+        data = with_skew(training_data(screened, bounds, int(seed)))
         cv = cross_validation(data, bar, horizon and int(horizon))
         # The model's marks are of the rows as they were read, since a table that is scored later is not screened.
         return fit_model(cv, method, replace(screened, episodes=record.episodes))
-
-
-def data_to_fit(record: Record, bounds: Bounds | None, seed: int = 0, scaling: Scaling | None = None) -> TrainingData:
-    """`training_data`, with what the lab values show of skew."""
-    data = training_data(record, bounds, seed, scaling)
-    return replace(data, signals=with_skew(data.signals, join_episodes(record.episodes).states))
 
 
 def cross_validation(data: TrainingData, progress: tqdm, horizon: int | None = None) -> CrossValidation:

@@ -30,6 +30,10 @@ class RouteSettings:
     labelled_share_for_linear: float = 0.5  # of rows with a lab value, from which `linear` competes; tuned
     longest_quick_horizon: int = 12  # rows, when `linear` only competes; chosen
 
+    # The lab has missed part of a state's range if its estimates leave that range
+    beyond_lab_share: float = 0.05  # in a larger share of the rows; chosen
+    beyond_by_chance: float = 5.0  # plus this over the number of lab values; chance gives 2 on average; chosen
+
     # Stacking.
     shrinkage: float = 0.5  # each predictor's own error, as a share of its held-out one; spreads the weights; tuned
     least_weight: float = 0.08  # a smaller one is dropped, since each predictor costs time at every step; chosen

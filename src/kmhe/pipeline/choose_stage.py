@@ -13,9 +13,10 @@ from threadpoolctl import threadpool_limits
 
 from kmhe.errors import warn
 from kmhe.fitting.cross_validation import Pretrained
-from kmhe.fitting.data import Fold
+from kmhe.fitting.data import Fold, training_data
 from kmhe.fitting.methods.koopman import METHOD as KOOPMAN
-from kmhe.fitting.route import cross_validation, data_to_fit, fit_model, progress_bar
+from kmhe.fitting.route import cross_validation, fit_model, progress_bar
+from kmhe.fitting.skew import with_skew
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.outputs import CHOSEN, Folders, file_hash
 from kmhe.pipeline.params import Params
@@ -58,8 +59,9 @@ def _trained_model(folders: Folders, offline_hash: str) -> Fitted | None:
 def _select(params: Params, folders: Folders, network: Fitted | None) -> Fitted:
     history = read_history(folders)
     # A blend feeds the network and the regressions with the same standardised readings.
-    data = data_to_fit(history, params.build.bounds, scaling=network.scaling if network else None)
+    data = training_data(history, params.build.bounds, scaling=network.scaling if network else None)
     with threadpool_limits(1), progress_bar(shown=True) as bar:
+        data = with_skew(data)
         cv = cross_validation(data, bar)
         cv.trains_networks = False
         if network:

@@ -10,7 +10,6 @@ A record has inputs u (rows, n_u), sensors y (rows, n_y) and states x (rows, n_x
       ŷ_i(k) = βᵀ·[y_j(k) for j ≠ i,  (y(k − 1) + y(k + 1))/2,  u(k),  1]
 
 - `bounds` turns the user's bounds by column name into an array, (2, n_x).
-- `skew` finds the states that are positive and skewed, and gives them a floor.
 
 The rules for slow sensors and for the length of a gap are kmhe's own. The tuning is in `settings`.
 """

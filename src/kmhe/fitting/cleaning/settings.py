@@ -1,11 +1,11 @@
-"""The tuning of slow sensors, completion and the search for skew."""
+"""The tuning of slow sensors and completion."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class CleaningSettings:
-    """Every value was chosen, unless it says that it was tuned."""
+    """Every value was chosen; none is derived."""
 
     # Slow sensors
     min_cycles: int = 10  # intervals between readings; with fewer, a sensor is not taken to be slow
@@ -19,14 +19,6 @@ class CleaningSettings:
     periodic_gap_count: int = 8  # they are taken to be so if there are also more gaps than this
     periodic_gap_factor: int = 2  # such a sensor's gaps count as short up to this multiple of their median length
     ridge_per_row: float = 1e-4  # the imputation's penalty, in standardised units, besides a fixed penalty of 1
-
-    # Positive, skewed states
-    least_skewness: float = 0.5  # of the lab values,
-    skewness_errors: float = 2.0  # which must also exceed so many of its standard errors
-    low_quantile: float = 0.02  # the lab value at this quantile
-    near_zero: float = 0.5  # is at most this share of their mean
-    floor_share: float = 0.5  # of the smallest positive lab value, which is the lowest estimate
-    skew_shift: float = 0.5  # c, as a share of the mean; tuned on the validation part of the real records
 
 
 SETTINGS = CleaningSettings()
