@@ -133,9 +133,15 @@ def training_data(
 
 
 class Fold:
-    """A split of the rows: a model learns from those that are not `held`, and is `tested` on all or some others."""
+    """A split of the rows: a model learns from those that are not `held`, and is `tested` on all or some others.
 
-    def __init__(self, data: TrainingData, held: np.ndarray, tested: np.ndarray | None = None) -> None:
+    The model of a `rough` fold only serves to measure the error, so its regressions are fitted with less work.
+    """
+
+    def __init__(
+        self, data: TrainingData, held: np.ndarray, tested: np.ndarray | None = None, *, rough: bool = False
+    ) -> None:
+        self.rough = rough
         self.data = data
         self.held = held
         self.tested = held if tested is None else tested
@@ -162,14 +168,20 @@ class Fold:
         key = (kernel, state)
         if key not in self._regressions:
             data = self.data
-            job = (data.features, self.feature_ranges, self.labels_of(state), kernel, data.seed)
+            job = (
+                data.features,
+                self.feature_ranges,
+                self.labels_of(state),
+                kernel.rough if self.rough else kernel,
+                data.seed,
+            )
             shift = data.logarithm_shift(state) if kernel.logarithm else None
             self._regressions[key] = regress(*job) if shift is None else regress_logarithm(*job, shift)
         return self._regressions[key]
 
     def trees(self, state: int) -> Trees:
         if state not in self._trees:
-            self._trees[state] = grow_trees(self.data.features, self.labels_of(state), self.data.seed)
+            self._trees[state] = grow_trees(self.data.features, self.labels_of(state), self.data.seed, rough=self.rough)
         return self._trees[state]
 
     def narx(self, state: int) -> FreeRun:

@@ -35,7 +35,7 @@ def blocked_folds(data: TrainingData) -> list[Fold]:
     _require_lab_rows(lab_rows)
     if is_large(data):
         return [Fold(data, blocks_of(data.labelled, ROUTE.blocks_of_one_fold) % 4 == 3)]
-    return [Fold(data, held) for held in held_blocks(data.labelled)]
+    return [Fold(data, held, rough=True) for held in held_blocks(data.labelled)]
 
 
 def forward_folds(data: TrainingData) -> list[Fold]:
@@ -45,7 +45,7 @@ def forward_folds(data: TrainingData) -> list[Fold]:
     blocks = held_blocks(data.labelled)
     if is_large(data):
         return [Fold(data, blocks[0])]
-    return [Fold(data, held, tested) for held, tested in forward_splits(blocks)]
+    return [Fold(data, held, tested, rough=True) for held, tested in forward_splits(blocks)]
 
 
 def held_blocks(labelled: Mask) -> list[Mask]:

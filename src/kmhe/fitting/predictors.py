@@ -31,6 +31,7 @@ def _gaussian_process(kernel: KernelSpec) -> Predictor:
     return Predictor(lambda fold, state: fold.regression(kernel, state), Reach.NEAR if kernel.smooth else Reach.FAR)
 
 
+SMOOTH = "memory, smooth"
 PRESENT_ROW = "memory, present row"
 TREES = "memory, trees"
 NARX = "memory, NARX"

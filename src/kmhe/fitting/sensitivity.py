@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kmhe.arrays import Array
+from kmhe.fitting.threads import in_threads
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode
@@ -33,10 +34,11 @@ def add_offset(probe: Episode, channel: int, offset: float | Array, rows: slice 
 def sensor_loss_errors(model: Fitted, probe: Episode, first_row: int = 0) -> Array:
     """(n_y, n_x) the mean square change of each estimate while each sensor in turn is missing, from `first_row` on."""
     baseline = estimate_probe(model, probe)
-    errors = np.zeros((model.layout.y, baseline.shape[1]))
-    for sensor in range(model.layout.y):
+
+    def error_without(sensor: int) -> Array:
         readings = probe.sensors.copy()
         readings[first_row:, sensor] = np.nan
         change = estimate_probe(model, probe._replace(sensors=readings)) - baseline
-        errors[sensor] = np.mean(change[first_row:] ** 2, axis=0)
-    return errors
+        return np.mean(change[first_row:] ** 2, axis=0)
+
+    return np.reshape(list(in_threads(error_without, range(model.layout.y))), (-1, baseline.shape[1]))

@@ -22,6 +22,7 @@ class TreeSettings:
     """All were tuned on the validation part of the real records, for error against time."""
 
     trees: int = 24
+    rough_trees: int = 12  # for a fold that only measures the error
     features_per_split: float = 1.5  # times the square root of their number
     leaf_labels: int = 2  # the fewest lab values in a leaf
     recency: float = 2.0  # the newest lab value counts e^this times as much as the oldest, since plants drift
@@ -43,14 +44,14 @@ class Trees(NamedTuple):
         return predictions
 
 
-def grow_trees(features: Features, labels: Labels, seed: int) -> Trees:
+def grow_trees(features: Features, labels: Labels, seed: int, *, rough: bool = False) -> Trees:
     from sklearn.ensemble import ExtraTreesRegressor  # Its import takes half a second.
 
     labels = labels.affordable(np.random.default_rng(seed))
     used = np.flatnonzero(features.kind != OLD_LAG)
     values = features.values[covered_rows(labels.rows, labels.span)][:, :, used].mean(axis=1)
     ensemble = ExtraTreesRegressor(
-        n_estimators=SETTINGS.trees,
+        n_estimators=SETTINGS.rough_trees if rough else SETTINGS.trees,
         max_features=min(round(SETTINGS.features_per_split * len(used) ** 0.5), len(used)),
         min_samples_leaf=SETTINGS.leaf_labels,
         random_state=seed,

@@ -8,7 +8,7 @@ and its weight m_j in the Matérn distance has the same form, with factors of it
 among a thousand features.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,13 @@ class KernelSpec:
     channel_spread: float = 1.5  # the prior standard deviation of a channel's log relevance in the linear term
     filter_spread: float = 2.0  # the same for a filter group
     reach: float = 0.2  # how far beyond its training range a feature is clamped, in widths of that range
+    iterations: int = SETTINGS.max_iterations  # of the search
+    labels: int = SETTINGS.max_labels  # the most on which the weights are fitted
+
+    @property
+    def rough(self) -> "KernelSpec":
+        """The same with less work, for a fold that only measures the error."""
+        return replace(self, iterations=SETTINGS.rough_iterations, labels=SETTINGS.rough_labels)
 
 
 class Hyperparameters(NamedTuple):
@@ -56,7 +63,7 @@ def learn_hyperparameters(
 ) -> Hyperparameters:
     """The maximum a posteriori estimate. The arguments are those of `MarginalLikelihood`."""
     likelihood = MarginalLikelihood(features, values, labels, times, kernel)
-    return likelihood.unpack(map_estimate(likelihood.cost, *likelihood.prior()))
+    return likelihood.unpack(map_estimate(likelihood.cost, *likelihood.prior(), kernel.iterations))
 
 
 class MarginalLikelihood:
@@ -132,7 +139,10 @@ class MarginalLikelihood:
         fast_tau = hyper.time_constants[FAST]
 
         scaled = self._linear_values * np.sqrt(hyper.linear_variances[self._in_linear])
-        covariance = scaled @ scaled.T + slow_variance * self._slow_correlation + SETTINGS.constant_variance
+        covariance = scaled @ scaled.T
+        covariance += SETTINGS.constant_variance
+        if self._kernel.slow_offset:
+            covariance += slow_variance * self._slow_correlation
         covariance.flat[:: len(covariance) + 1] += hyper.noise_variance
         if self._kernel.smooth:
             points = self._smooth_values * np.sqrt(hyper.metric[self._in_smooth])

@@ -15,22 +15,42 @@ from kmhe.arrays import Array
 from kmhe.fitting.gp.settings import SETTINGS
 
 _INFEASIBLE = 1e10  # a finite cost, from which the line search can back away
+_SMALLEST_HALF = 32  # rows
 
 
 def neg_log_marginal_likelihood(covariance: Array, labels: Array) -> tuple[float, Array]:
     """L without its constant, and ∂L/∂K, for K = `covariance`, (n, n), and y = `labels`, (n,)."""
-    factor, failed = lapack.dpotrf(covariance, lower=True)
+    factor, failed = lapack.dpotrf(covariance.T, lower=True)  # It is symmetric, and that is LAPACK's order.
     if failed:
         return _INFEASIBLE, 0 * covariance
-    inverse = lapack.dpotri(factor, lower=True)[0]
-    inverse += np.tril(inverse, -1).T  # LAPACK fills only one triangle.
-    alpha = inverse @ labels
-    value = 0.5 * np.vdot(labels, alpha) + np.log(factor.diagonal()).sum()
-    gradient: Array = 0.5 * (inverse - np.outer(alpha, alpha))
+    whitening = _invert_lower(factor)
+    whitened = whitening @ labels
+    alpha = whitened @ whitening
+    value = 0.5 * np.vdot(whitened, whitened) + np.log(factor.diagonal()).sum()
+    gradient = whitening.T @ whitening
+    gradient -= np.outer(alpha, alpha)
+    gradient *= 0.5
     return float(value), gradient
 
 
-def map_estimate(cost: Callable[[Array], tuple[float, Array]], prior_mean: Array, prior_std: Array) -> Array:
+def _invert_lower(factor: Array) -> Array:
+    """By halves, so that the work is in products. Unlike LAPACK's routine, those let other threads run."""
+    half = len(factor) // 2
+    if half < _SMALLEST_HALF:
+        return lapack.dtrtri(factor, lower=True)[0]
+    inverse = np.zeros_like(factor)
+    inverse[:half, :half] = _invert_lower(factor[:half, :half])
+    inverse[half:, half:] = _invert_lower(factor[half:, half:])
+    inverse[half:, :half] = -inverse[half:, half:] @ (factor[half:, :half] @ inverse[:half, :half])
+    return inverse
+
+
+def map_estimate(
+    cost: Callable[[Array], tuple[float, Array]],
+    prior_mean: Array,
+    prior_std: Array,
+    iterations: int = SETTINGS.max_iterations,
+) -> Array:
     """The most probable parameters under independent normal priors.
 
     `cost` returns the negative log likelihood of the parameters, and its gradient. The search runs in units of the
@@ -47,6 +67,6 @@ def map_estimate(cost: Callable[[Array], tuple[float, Array]], prior_mean: Array
         jac=True,
         method="L-BFGS-B",
         bounds=[(-SETTINGS.search_radius, SETTINGS.search_radius)] * len(prior_mean),
-        options={"maxiter": SETTINGS.max_iterations, "ftol": SETTINGS.tolerance},
+        options={"maxiter": iterations, "ftol": SETTINGS.tolerance},
     )
     return prior_mean + prior_std * result.x

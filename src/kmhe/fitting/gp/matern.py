@@ -10,11 +10,18 @@ from kmhe.arrays import Array
 
 def distances(a: Array, b: Array) -> Array:
     """(n, m) between the points a, (n, d), and b, (m, d)."""
-    squares = (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
-    return np.sqrt(np.maximum(squares, 0))
+    squares = a @ b.T  # The work is in place, since memory traffic would take most of the time.
+    squares *= -2
+    squares += np.einsum("ij,ij->i", a, a)[:, None]
+    squares += np.einsum("ij,ij->i", b, b)
+    return np.sqrt(np.abs(squares, out=squares), out=squares)  # Rounding can leave a tiny negative square.
 
 
 def matern(a: Array, b: Array) -> Array:
     """(n, m) the kernel between the points a, (n, d), and b, (m, d)."""
     distance = distances(a, b)
-    return (1 + distance) * np.exp(-distance)
+    decay = np.negative(distance)
+    np.exp(decay, out=decay)
+    distance += 1
+    distance *= decay
+    return distance

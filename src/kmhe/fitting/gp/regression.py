@@ -41,9 +41,9 @@ class Labels(NamedTuple):
         chosen = np.unique(positions.astype(int))
         return Labels(self.rows[chosen], self.values[chosen], self.times[chosen], self.span)
 
-    def affordable(self, rng: np.random.Generator) -> "Labels":
+    def affordable(self, rng: np.random.Generator, most: int = SETTINGS.max_labels) -> "Labels":
         """As many as a regression is fitted on."""
-        return self.subsample(min(SETTINGS.max_labels, SETTINGS.max_composite_rows // self.span + 1), rng)
+        return self.subsample(min(most, SETTINGS.max_composite_rows // self.span + 1), rng)
 
 
 def covered_rows(rows: Indices, span: int) -> Indices:
@@ -59,7 +59,7 @@ def regress(features: Features, ranges: Array, labels: Labels, kernel: KernelSpe
         return Regression.constant(mean)
     rng = np.random.default_rng(seed)
     labels = labels._replace(values=(labels.values - mean) / std)
-    labels = labels.affordable(rng)
+    labels = labels.affordable(rng, kernel.labels)
 
     channels = features.bank.shape[1]
     subset_size = int(np.clip(SETTINGS.search_labels_per_channel * channels, *SETTINGS.search_labels))
@@ -106,7 +106,7 @@ def regress_logarithm(
     The kernel must be smooth. The factor makes the estimates' mean that of the lab values (Snowdon 1991, A ratio
     estimator for bias correction in logarithmic regressions).
     """
-    labels = labels.affordable(np.random.default_rng(seed))
+    labels = labels.affordable(np.random.default_rng(seed), kernel.labels)
     shifted = labels.values + shift
     regression = regress(features, ranges, labels._replace(values=np.log(shifted)), kernel, seed)
     if not len(regression.amplitudes):
@@ -127,11 +127,13 @@ def inducing_points(points: Array, most: int, rng: np.random.Generator) -> Array
         return points[:most]
     candidates = points[rng.permutation(len(points))[: SETTINGS.candidates_per_point * most]]
     nearest = np.full(len(candidates), 1e9)  # equal and finite, so that the first draw is uniform
+    squares = np.einsum("ij,ij->i", candidates, candidates)
     chosen = []
     for _ in range(most):
-        drawn = np.searchsorted(np.cumsum(nearest), rng.random() * nearest.sum())
+        totals = nearest.cumsum()
+        drawn = totals.searchsorted(rng.random() * totals[-1])
         chosen.append(drawn)
-        squared_distances = ((candidates - candidates[drawn]) ** 2).sum(axis=1)
+        squared_distances = np.abs(squares + squares[drawn] - 2 * (candidates @ candidates[drawn]))
         nearest = np.minimum(nearest, squared_distances + 1e-12)
     return candidates[chosen]
 
@@ -145,8 +147,12 @@ def _principal_projection(values: Array, metric: Array, directions: int) -> Arra
     """P, (directions, used), which keeps as much of the Matérn distance between these rows as it can."""
     scale = np.sqrt(metric)
     centred = (values - values.mean(axis=0)) * scale
-    principal_directions = np.linalg.svd(centred, full_matrices=False).Vh
-    return principal_directions[:directions] * scale
+    in_metric = np.flatnonzero(scale)
+    principal_directions = np.zeros((min(directions, len(in_metric)), len(scale)))
+    if directions:
+        _, vectors = np.linalg.eigh(centred[:, in_metric].T @ centred[:, in_metric])
+        principal_directions[:, in_metric] = vectors.T[::-1][:directions]
+    return principal_directions * scale
 
 
 class _Basis:
@@ -168,8 +174,12 @@ class _Basis:
             count = len(values) // span
             values = values.reshape(count, span, -1).mean(axis=1)
             similarities = similarities.reshape(count, span, -1).mean(axis=1)
-        constant = np.full((len(values), 1), _CONSTANT_STD)
-        return np.hstack([constant, values * self._linear_std, similarities @ self._to_amplitudes])
+        design = np.empty((len(values), 1 + len(self._linear_std) + len(self._points)))
+        constant, linear, smooth = np.hsplit(design, [1, 1 + len(self._linear_std)])
+        constant[:] = _CONSTANT_STD
+        np.multiply(values, self._linear_std, out=linear)
+        np.matmul(similarities, self._to_amplitudes, out=smooth)
+        return design
 
     def unpack(self, weights: Array) -> tuple[float, Array, Array]:
         """From β to the constant, the weights of the features, and the amplitudes of the inducing points."""

@@ -7,7 +7,7 @@ LogNormal = tuple[float, float]  # the mean and the standard deviation of a hype
 
 @dataclass(frozen=True)
 class GaussianProcessSettings:
-    """Every value was chosen; none is derived. Variances are in units of the lab values' variance."""
+    """Every value was chosen, unless it says that it was tuned. Variances are in units of the lab values' variance."""
 
     # The filter bank. More filters give a longer memory and a slower step.
     lag_features: int = 128  # lagged readings, shared among the channels
@@ -42,6 +42,7 @@ class GaussianProcessSettings:
     search_labels_per_channel: int = 8  # lab values that it uses; its time grows with their cube
     search_labels: tuple[int, int] = (256, 448)  # the least and the most
     max_iterations: int = 20  # of L-BFGS-B
+    rough_iterations: int = 8  # for a fold that only measures the error, which then differs by under 1%; tuned
     tolerance: float = 1e-4  # it stops when an iteration lowers the cost by a smaller share
     search_radius: float = 5.0  # prior standard deviations, within which it stays
     jitter: float = 1e-6  # added to a kernel matrix's diagonal, so that it can be factorised
@@ -49,6 +50,7 @@ class GaussianProcessSettings:
     # The sparse regression. Features, directions and inducing points all cost time in each step.
     min_labels: int = 3  # with fewer lab values, the regression is their mean
     max_labels: int = 8000  # lab values on which the weights are fitted
+    rough_labels: int = 2000  # the same, for a fold that only measures the error; tuned
     max_composite_rows: int = 40_000  # rows that those may cover together, if they are composite samples
     max_features: int = 256  # kept for the linear term, and as many for the smooth term
     directions: tuple[int, int] = (12, 24)  # the least and the most in which f varies; between them, one per channel

@@ -17,6 +17,7 @@ from kmhe.fitting.instruments.settings import SETTINGS
 from kmhe.fitting.instruments.whitening import learn_whitening, play_blocks, running_sums
 from kmhe.fitting.ridge import solve_ridge
 from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode
+from kmhe.fitting.threads import in_threads
 from kmhe.online.fitted import Fitted
 from kmhe.online.instruments.evidence import block_weight
 from kmhe.online.instruments.model import InstrumentModel
@@ -39,12 +40,12 @@ def learn_instruments(model: Fitted, learning: Fold, folds: Sequence[Fold]) -> d
     if not levels.any():
         return {}
     sensitivity = _sensitivity(model, learning, scale, levels, is_gain)
-    models = {}
-    for fold, learned_from in rows.items():
+
+    def learn(learned_from: Array) -> InstrumentModel:
         relations = learn_relations(learned_from)
         features = row_terms(learned_from, relations.pairs) @ relations.weights.T
         response = jacobian(relations, learned_from, levels, is_gain)
-        models[fold] = InstrumentModel(
+        return InstrumentModel(
             scale=np.array(scale),
             levels=levels * scale.std,
             is_gain=is_gain.astype(float),
@@ -57,6 +58,8 @@ def learn_instruments(model: Fitted, learning: Fold, folds: Sequence[Fold]) -> d
             sensitivity=sensitivity,
             corrects=True,
         )
+
+    models = dict(zip(rows, in_threads(learn, list(rows.values())), strict=True))
     statistics = [_null_statistics(models[fold], z[data.usable & fold.held]) for fold in folds]
     excess = max([1.0, *(float(np.median(of_fold)) for of_fold in statistics if of_fold)])
     return {fold: each._replace(whitening=each.whitening / np.float32(excess**0.5)) for fold, each in models.items()}
