@@ -83,7 +83,7 @@ def assert_written(service, writes, expected):
 def test_writes_what_a_file_gives_with_its_quality(plant, service_on, estimate, assert_replays):
     tags = Tags(plant)
     write = {"NH4": tags.address("soft"), "NH4_std": tags.add("std", type="Float", writable=True)}
-    write |= {"heartbeat": tags.add("beat", type="Int16", writable=True)}
+    write |= {"heartbeat": tags.add("beat", type="Int16", writable=True), "NH4_high": tags.add("high", writable=True)}
     service = service_on(tags, write=write).start()
     expected = READINGS[:30].copy()
     tags.set_rows(READINGS[1:10])
@@ -100,6 +100,9 @@ def test_writes_what_a_file_gives_with_its_quality(plant, service_on, estimate, 
 
     assert tags.written()[-1]["status"] == "UncertainLastUsableValue"
     assert tags.written("std")[-1]["value"] == pytest.approx(expected["NH4_std"].iloc[-1], rel=1e-6)
+    assert tags.written("high")[-1]["value"] == pytest.approx(
+        (expected["NH4"] + 1.96 * expected["NH4_std"]).iloc[-1], rel=1e-4
+    )
     assert [write["value"] for write in tags.written("beat")[:2]] == [1, 2]
     assert_replays(service.folder, service.logged())
 

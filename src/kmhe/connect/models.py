@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kmhe.connect.link import Link, is_registered
+from kmhe.connect.outbox import STATE_SUFFIXES
 from kmhe.connect.timescale import DATES, NUMBERS, Timescale
 from kmhe.errors import KmheError, needs_extra
 from kmhe.live.columns import signal_names
@@ -13,7 +14,7 @@ from kmhe.storage.model_file import fingerprint, read_model, write_model
 from kmhe.tables.names import match_names, positions_of, quote_names
 from kmhe.tables.spelling import Spelling
 
-SERVICE_OUTPUTS = ("status", "heartbeat", "alarm")  # what can be written beside the states and their `_std`
+SERVICE_OUTPUTS = ("status", "heartbeat", "alarm")  # what can be written beside the states and their uncertainty
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,7 @@ def serve(model: Fitted, version: str, link: Link) -> Served:
     if model.period is None:
         raise KmheError(f"model: {version} has no period. Fit it on a table with a time column.")
     states = model.columns.states
-    outputs = (*states, *(f"{name}_std" for name in states), *SERVICE_OUTPUTS)
+    outputs = (*states, *(name + suffix for name in states for suffix in STATE_SUFFIXES), *SERVICE_OUTPUTS)
     for key, names, known in (("write", link.write, outputs), ("labs.read", link.labs.read, states)):
         for name in names:
             if name not in known:

@@ -10,14 +10,19 @@ from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from kmhe.connect.daily_files import read_lines, to_cell
 from kmhe.connect.folder import Folder
 from kmhe.connect.journal import explain_damage, number_cell
 from kmhe.connect.settings import CONNECT
+from kmhe.online.fitted import Fitted
+from kmhe.online.uncertainty.skew import interval
 from kmhe.tables.journal import BAD, UNCERTAIN
 from kmhe.tables.spelling import unescape_formula
 
 STALE = "stale"
+STATE_SUFFIXES = ("_std", "_low", "_high")  # of what can be written beside each state
 _LAST_COLUMNS = ("status", "quality", "model", "closed")
 
 
@@ -38,6 +43,17 @@ class Estimate(NamedTuple):
             return math.nan, math.nan
         position = self.states.index(state)
         return self.numbers[position], self.numbers[len(self.states) + position]
+
+    def outputs(self, model: Fitted) -> dict[str, float]:
+        """Every number that can be written, by its name. The intervals have the shapes that `model` gives them."""
+        shifts = dict(zip(model.columns.states, model.skew_shifts, strict=True))
+        outputs = {}
+        for state in self.states:
+            outputs[state], std = self.value_and_std(state)
+            low, high = interval(shifts.get(state, np.float64(0)), np.array(outputs[state]), np.array(std))
+            for suffix, number in zip(STATE_SUFFIXES, (std, float(low), float(high)), strict=True):
+                outputs.setdefault(state + suffix, number)
+        return outputs
 
 
 class Outbox:

@@ -140,12 +140,11 @@ class MqttClient(Client):
     def write_estimate(self, estimate: Estimate, is_newest: bool) -> bool:
         when = self._time_of(estimate)
         payloads = {"status": self._status_payload(estimate)}
-        for state in estimate.states:
-            value, std = estimate.value_and_std(state)
-            if f"{state}_std" in self._topics:
-                payloads.setdefault(f"{state}_std", to_payload(time=when, value=std, status=estimate.status))
-            if state in self._topics:
-                payloads[state] = to_payload(time=when, value=value, std=std, status=estimate.status)
+        assert self._board.served
+        for name, value in estimate.outputs(self._board.served.model).items():
+            if name in self._topics:
+                spread = {"std": estimate.value_and_std(name)[1]} if name in estimate.states else {}
+                payloads[name] = to_payload(time=when, value=value, **spread, status=estimate.status)
         return self._publish(payloads)
 
     def show_again(self, estimate: Estimate) -> None:

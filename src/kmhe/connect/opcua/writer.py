@@ -68,10 +68,8 @@ class Writer:
 
     def write_estimate(self, estimate: Estimate, is_newest: bool) -> bool:
         """Return whether any tag took it, or none was to. The status is never better than the values beside it."""
-        numbers = {}
-        for state in estimate.states:
-            numbers[state], std = estimate.value_and_std(state)
-            numbers.setdefault(f"{state}_std", std)
+        assert self._board.served
+        numbers = estimate.outputs(self._board.served.model)
         has_status = "status" not in numbers and "status" in self._addresses
         numbers = {name: number for name, number in numbers.items() if name in self._addresses}
         outcomes = []
