@@ -77,7 +77,8 @@ def fit_model(cv: CrossValidation, method: str | None, record: Record, fallbacks
     makers: list[Callable[[], Candidate]] = [partial(select, cv)] if method is None else []
     for name in dict.fromkeys(filter(None, [method, *fallbacks])):
         makers.append(partial(make_candidate, get_method(name), cv))
-    kept = first_validated(makers, cv.final)
+    with threadpool_limits(1):  # The jobs that are worth sharing out have threads of their own.
+        kept = first_validated(makers, cv.final)
     details = replace(
         kept.model.details,
         notes=(*record.notes, *skew_notes(cv.data.signals), *kept.model.details.notes, *cv.notes),

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from kmhe.arrays import Array, Indices
+from kmhe.arrays import Array, Indices, Mask
 from kmhe.errors import KmheError
 from kmhe.mhe.settings import SETTINGS
 
@@ -76,28 +76,51 @@ def layout_of(episode: Lifted) -> Layout:
     return Layout(*(signal.shape[1] for signal in episode))
 
 
-def hankel_blocks(episode: Lifted, horizon: int) -> Iterator[Array]:
-    """H in blocks of shape (height, some columns), without the windows that hold a missing value."""
+def _windows(episode: Lifted, horizon: int) -> Iterator[tuple[Array, Mask]]:
+    """Hᵀ in blocks of shape (some columns, height), each with which of its windows hold no missing value."""
     layout = layout_of(episode)
     columns = SETTINGS.hankel_block_columns
     for start in range(0, len(episode.y) - horizon, columns):
-        samples = np.hstack([signal[start : start + columns + horizon] for signal in episode])
-        windows = sliding_window_view(samples.ravel(), layout.height(horizon))[:: layout.stride]
-        yield windows[np.isfinite(windows).all(axis=1)].T
+        samples = np.hstack([signal[start : start + columns + horizon] for signal in episode]).ravel()
+        windows = sliding_window_view(samples, layout.height(horizon))[:: layout.stride]
+        missing_before = np.append(0, np.cumsum(~np.isfinite(samples)))
+        firsts = layout.stride * np.arange(len(windows))
+        yield windows, missing_before[firsts] == missing_before[firsts + layout.height(horizon)]
+
+
+def hankel_blocks(episode: Lifted, horizon: int) -> Iterator[Array]:
+    """H in blocks of shape (height, some columns), without the windows that hold a missing value."""
+    for windows, is_complete in _windows(episode, horizon):
+        yield windows[is_complete].T
 
 
 def gram_of(episodes: Iterable[Lifted], horizon: int) -> Gram:
-    """Accumulate H·Hᵀ over episodes, in memory that does not depend on their length."""
+    """Accumulate G = H·Hᵀ over episodes, in memory that does not depend on their length.
+
+    A window less its first step is the next window less its last. So with s the stride, only the first s rows of G
+    are multiplied out. The rest follow from the first window a and the last window b of each unbroken run:
+
+        G[s:, s:] = G[:−s, :−s] + Σ b[s:]·b[s:]ᵀ − Σ a[:−s]·a[:−s]ᵀ
+    """
     episodes = list(episodes)
     layout = layout_of(episodes[0])
     check_horizon(horizon, layout)
     height = layout.height(horizon)
+    stride = layout.stride
     matrix = np.zeros((height, height))
     columns = 0
     for episode in episodes:
-        for block in hankel_blocks(episode, horizon):
-            matrix += block @ block.T
-            columns += block.shape[1]
+        for windows, is_complete in _windows(episode, horizon):
+            complete = windows[is_complete]
+            edges = np.diff(is_complete.astype(int), prepend=0, append=0)
+            firsts = windows[edges[:-1] > 0, :-stride]
+            lasts = windows[edges[1:] < 0, stride:]
+            matrix[:stride] += complete[:, :stride].T @ complete
+            matrix[stride:, stride:] += lasts.T @ lasts - firsts.T @ firsts
+            columns += len(complete)
+    for row in range(stride, height):
+        matrix[row, row:] += matrix[row - stride, row - stride : -stride]
+    matrix = np.triu(matrix) + np.triu(matrix, 1).T
     if columns <= horizon + 1:
         raise KmheError(
             f"The record is too short for a horizon of {horizon}: it has {columns} complete windows of "

@@ -100,7 +100,7 @@ def network_of(layers: Sequence[Layer] = (), limit: float = np.inf) -> Network:
 
 
 @compiled_in_place
-def _sigmoid(x: float) -> float:
+def sigmoid(x: float) -> float:
     return 1 / (1 + exp_of_minus(clamp(x, -EXP_RANGE, EXP_RANGE)))
 
 
@@ -128,10 +128,10 @@ def forward(network: TiledNetwork, scratch: NetworkScratch) -> None:
         if activation == GLU:
             gates = sums[width // 2 :]
             for i in range(width // 2):
-                values[i] = sums[i] * _sigmoid(gates[i])
+                values[i] = sums[i] * sigmoid(gates[i])
         elif activation == SILU:
             for i in range(width):
-                values[i] = sums[i] * _sigmoid(sums[i])
+                values[i] = sums[i] * sigmoid(sums[i])
         else:
             floor = 0.0 if activation == RELU else -np.inf
             for i in range(width):

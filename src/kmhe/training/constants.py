@@ -60,6 +60,8 @@ class TrainingConstants:
     """Singular values of the Hankel stack below this share of the largest are rounding noise in the record."""
 
     # Speed and memory
+    first_guess_rows: int = 20_000
+    """The most rows on which the first guess is fitted anew in each epoch."""
     trajectory_chunk_rows: int = 4096
     """How many rows of an episode the trained observer runs in one call."""
     scoring_batch_size: int = 4096

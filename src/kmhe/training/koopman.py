@@ -95,7 +95,9 @@ class KoopmanModule(lightning.LightningModule):
         self.register_buffer("best_epoch", torch.tensor(0))
 
     def on_train_epoch_start(self) -> None:
-        self.first_guess = regression(self.sensors[self.in_episode], self.latest_z[self.in_episode])
+        rows = self.in_episode.nonzero()[:, 0]
+        rows = rows[:: math.ceil(len(rows) / TRAINING.first_guess_rows)]
+        self.first_guess = regression(self.sensors[rows], self.latest_z[rows])
 
     def training_step(self, _update: int) -> Tensor:
         rows = self._draw_rows(self.settings.batch_size)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from kmhe.arrays import Array
 from kmhe.mhe.lift import Lift
@@ -30,11 +31,11 @@ def train_koopman(
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # The products are too small to gain from a second thread.
     try:
-        with torch.random.fork_rng(devices=[]):
+        with threadpool_limits(1), torch.random.fork_rng(devices=[]):
             torch.manual_seed(settings.seed)
             module = KoopmanModule(settings, list(training))
             metrics = run(module, list(training), list(validation), list(test), supervision or Supervision())
-        return Trained(module.observer.export(), module.trajectories(list(training)), metrics)
+            return Trained(module.observer.export(), module.trajectories(list(training)), metrics)
     finally:
         torch.set_num_threads(threads)
 

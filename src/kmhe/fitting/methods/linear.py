@@ -25,6 +25,7 @@ from kmhe.fitting.cross_validation import CrossValidation, Learned
 from kmhe.fitting.data import Fold, View
 from kmhe.fitting.methods.base import Method, TrainingJob
 from kmhe.fitting.settings import ROUTE
+from kmhe.fitting.threads import in_threads
 from kmhe.mhe.condensing import final_gain
 from kmhe.mhe.hankel import MAX_HORIZON, Layout, gram_of
 from kmhe.mhe.lift import Lift
@@ -56,6 +57,7 @@ class _Grid:
     safe_variance: float = 1e-3  # of the readings; a direction that varies less than this gets next to no gain
     coarse_stride: int = 2  # a rough search takes every so many of those variances
     folds: int = 2  # that score each point
+    negligible_feedback: float = 1e-6  # a power of A with no larger entry ends the sum over the past
     most_scored_rows: int = 20_000  # of each, to save time
     # A horizon is tried only with:
     most_hankel_rows: int = 1600  # to stay quick,
@@ -147,12 +149,12 @@ def _grid_points(horizon: int, stride: int = 1) -> list[NoiseVariances]:
 
 
 def _grid_errors(views: Sequence[View], horizons: Sequence[int]) -> dict[NoiseVariances, float]:
-    errors = {}
-    for horizon in horizons:
+    def errors_at(horizon: int) -> dict[NoiseVariances, float]:
         loops = [_ClosedLoop(view, horizon) for view in views]
-        for point in _grid_points(horizon):
-            errors[point] = np.nan_to_num(sum(loop.error(point) for loop in loops), posinf=np.inf)
-    return errors
+        totals = {point: sum(loop.error(point) for loop in loops) for point in _grid_points(horizon)}
+        return {point: np.nan_to_num(total, posinf=np.inf) for point, total in totals.items()}
+
+    return {point: error for errors in in_threads(errors_at, horizons) for point, error in errors.items()}
 
 
 class _ClosedLoop:
@@ -196,11 +198,16 @@ def _lagged(values: Array, horizon: int, count: int) -> Array:
 
 
 def _add_feedback(x: Array, feedback: Array, horizon: int) -> Array:
-    """From F·w to x̂, in place and N rows at a time. The first N rows are taken to be at rest."""
+    """From F·w to x̂, in place. The first N rows are taken to be at rest.
+
+    x̂_k = Σ_j Aʲ·F·w_{k−jN}, and each pass doubles the number of terms that are summed.
+    """
     x[:horizon] = np.linalg.solve(np.eye(len(feedback)) - feedback.T, x[:horizon].T).T
-    for start in range(horizon, len(x), horizon):
-        block = x[start : start + horizon]
-        block += x[start - horizon : start - horizon + len(block)] @ feedback
+    lag = horizon
+    while lag < len(x) and np.abs(feedback).max() > _GRID.negligible_feedback:
+        x[lag:] += x[:-lag] @ feedback
+        feedback = feedback @ feedback
+        lag *= 2
     return x
 
 

@@ -10,6 +10,7 @@ from kmhe.arrays import Array, Mask
 from kmhe.fitting.cleaning.slow_sensors import reading_ages
 from kmhe.fitting.data import TrainingData
 from kmhe.fitting.sensitivity import estimate_probe, longest_episode, sensor_loss_errors
+from kmhe.fitting.threads import in_threads
 from kmhe.fitting.uncertainty.settings import SETTINGS
 from kmhe.online.fitted import Fitted
 from kmhe.online.uncertainty.outage import Outage
@@ -53,6 +54,9 @@ def measure_outage(model: Fitted, data: TrainingData, sensor_losses: Array) -> O
     """What losing all sensors, all inputs or both adds, beyond the `sensor_losses` that the estimator adds anyway."""
     probe = longest_episode(data.as_read).cut(-SETTINGS.probe_rows)
     period = max(probe.rows // SETTINGS.outages, SETTINGS.outage_period_parts)
+    missing_entries = max(model.layout.y * (model.problem.horizon + 1), 1)
+    outages = SETTINGS.outages * (SETTINGS.cheap_outage_entries / missing_entries) ** 2
+    probe = probe.cut(0, max(round(outages), SETTINGS.fewest_outages) * period)
     in_outage = np.arange(probe.rows) % period >= period // SETTINGS.outage_period_parts
     inputs = np.where(in_outage[:, None], np.nan, probe.inputs)
     sensors = np.where(in_outage[:, None], np.nan, probe.sensors)
@@ -62,9 +66,8 @@ def measure_outage(model: Fitted, data: TrainingData, sensor_losses: Array) -> O
         change = (_estimate(model, disturbed) - baseline)[in_outage]
         return np.sum(change**2, axis=0) / max(len(change), 1)
 
-    no_sensors = mean_square_change(probe._replace(sensors=sensors))
-    no_inputs = mean_square_change(probe._replace(inputs=inputs))
-    neither = mean_square_change(probe._replace(sensors=sensors, inputs=inputs))
+    disturbed = [probe._replace(sensors=sensors), probe._replace(inputs=inputs), Episode(inputs, sensors, probe.states)]
+    no_sensors, no_inputs, neither = in_threads(mean_square_change, disturbed)
     variances = [no_sensors - sensor_losses.sum(axis=0), no_inputs, neither - no_sensors - no_inputs]
 
     whole = join_episodes(data.episodes)

@@ -36,6 +36,8 @@ class UncertaintyFitSettings:
     start_range: tuple[float, float] = (0.2, 0.8)  # the part of the probe over which they are spread
     start_octaves: int = 10  # each is followed for 2^this − 1 rows, and gives one variance for each octave of its age
     outages: int = 12  # periods in the probe, each of which ends in an outage
+    cheap_outage_entries: int = 100  # readings in a window; imputing more is slow, so then there are fewer outages,
+    fewest_outages: int = 2  # down to this many
     outage_period_parts: int = 4  # of so many equal parts of a period, only the first has its readings
     max_missing_share: float = 0.999  # caps a sensor's usual share of missing rows, to avoid a division by zero
     max_outage_share: float = 0.9  # the same for all sensors, or all inputs, together
