@@ -71,13 +71,15 @@ def _match_coverage(
     uncertainty: VarianceModel, data: TrainingData, run: Replay, residuals: Array, by_fold: ByFold, shifts: Array
 ) -> VarianceModel:
     """Replay the folds with these variances, and rescale the usual one so that the intervals cover the lab values."""
-    std = replay(data, [(uncertainty.install(model), fold.held) for fold, model in by_fold]).std
-    std = np.maximum(std, 1e-100)  # A constant state has no error at all.
+    std = replay(data, [(uncertainty.install(model), fold.held) for fold, model in by_fold], with_std=True).std
+    np.maximum(std, 1e-100, out=std)  # A constant state has no error at all.
     scale = data.signals.scaling.states
-    reached = as_symmetric(shifts, scale.undo(data.as_estimated(run.x)), scale.undo(data.whole.states)) / scale.std
+    rows = ~np.isnan(run.x[:, 0])
+    x = scale.undo(data.as_estimated(run.x)[rows])
+    reached = as_symmetric(shifts, x, scale.undo(data.whole.states[rows])) / scale.std
     factors = np.where(
         uncertainty.includes_lab_noise,
-        intervals.coverage_factors(reached / std),
+        intervals.coverage_factors(reached / std[rows]),
         intervals.persistence_factors(residuals, run.residuals(data) / std, uncertainty.variance),
     )
     return replace(
@@ -92,13 +94,14 @@ def _validation(
 ) -> Validation:
     """The run's errors, beside those of the training mean and of the last lab value on the same rows."""
     states = data.signals.columns.states
-    labels = np.where(np.isnan(run.x), np.nan, data.whole.states)
+    rows = ~np.isnan(run.x[:, 0])
+    labels = data.whole.states[rows]
 
     def rmse_by_state(estimates: Array) -> dict[str, float | None]:
-        errors = state_errors(estimates, labels) * data.signals.scaling.states.std
+        errors = state_errors(estimates[rows], labels) * data.signals.scaling.states.std
         return {name: float(error) if np.isfinite(error) else None for name, error in zip(states, errors, strict=True)}
 
-    row_errors = np.sqrt(pd.DataFrame(residuals**2).mean(axis=1)).dropna()
+    row_errors = np.sqrt(pd.DataFrame(residuals[rows] ** 2).mean(axis=1)).dropna()
     return Validation(
         armse=float(row_errors.mean()) if len(row_errors) else 0.0,
         rmse=rmse_by_state(data.as_estimated(run.x)),

@@ -96,6 +96,7 @@ def check_candidate(candidate: Candidate, learning: Fold) -> Checked:
 
     wanted = applicable_rules(candidate.final, learning, checks, restarts=candidate.restarts)
     rules, runs = select_rules(wanted, replay_with, unchecked, data)
+    del unchecked  # It is as large as the record.
     notes = switched_off_notes(wanted, rules)
     with_checks = _install_checks(candidate, learning, checks, rules)
 

@@ -115,7 +115,7 @@ class TrainingData:
 
     def as_estimated(self, x: Array) -> Array:
         """Estimates as the lab would report them: for a composite sample, their mean over its period."""
-        return span_means(x, self.spans)
+        return span_means(x, self.spans) if self.is_composite.any() else x
 
 
 def training_data(

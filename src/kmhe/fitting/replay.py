@@ -23,8 +23,8 @@ class Replay(NamedTuple):
     """What was estimated for each row of the training data, in its units. NaN where nothing was."""
 
     x: Array  # (rows, n_x)
-    std: Array = np.zeros(0)  # (rows, n_x)
-    loo_residual: Array = np.zeros(0)  # (rows, n_y) of each reading, given all else in the window
+    std: Array = np.zeros(0)  # (rows, n_x) if it was asked for
+    loo_residual: np.ndarray = np.zeros(0)  # (rows, n_y) of each reading, given all else in the window
     distrusted: Mask = np.zeros(0, bool)  # (rows, n_y)
 
     def residuals(self, data: TrainingData) -> Array:
@@ -49,13 +49,13 @@ class Replays(NamedTuple):
     own: Replay  # the final model, on the rows that it learned from
 
 
-def replay(data: TrainingData, models: Sequence[tuple[Fitted, Mask]]) -> Replay:
+def replay(data: TrainingData, models: Sequence[tuple[Fitted, Mask]], *, with_std: bool = False) -> Replay:
     """Let each model estimate the rows that its mask marks. The masks must not overlap."""
-    record = join_episodes(data.episodes)
+    record = join_episodes([episode._replace(states=episode.states[:, :0]) for episode in data.episodes])
     state_scale = data.signals.scaling.states
-    x = np.full(record.states.shape, np.nan)
-    std = np.full(record.states.shape, np.nan)
-    loo_residual = np.full(record.sensors.shape, np.nan)
+    x = np.full(data.whole.states.shape, np.nan)
+    std = np.full(x.shape if with_std else 0, np.nan)
+    loo_residual = np.full(record.sensors.shape, np.nan, np.float32)
     distrusted = np.zeros(record.sensors.shape, bool)
 
     def estimate(job: tuple[Fitted, Mask]) -> None:
@@ -64,12 +64,13 @@ def replay(data: TrainingData, models: Sequence[tuple[Fitted, Mask]]) -> Replay:
             kept = np.flatnonzero(wanted[stretch])
             rows = stretch.start + kept
             x[rows] = state_scale.apply(batch.x[kept])
-            std[rows] = batch.std[kept] / state_scale.std
+            if with_std:
+                std[rows] = batch.std[kept] / state_scale.std
             loo_residual[rows] = batch.loo_residual[kept]
             distrusted[rows] = batch.flags[kept, : model.layout.y] == DISTRUSTED
 
     list(in_threads(estimate, models))
-    loo_residual[np.isnan(join_episodes(data.as_read).sensors)] = np.nan
+    loo_residual[np.concatenate([np.isnan(episode.sensors) for episode in data.as_read])] = np.nan
     return Replay(x, std, loo_residual, distrusted)
 
 

@@ -15,6 +15,8 @@ from kmhe.errors import warn
 from kmhe.flows.settings import WORKERS
 
 _GIGABYTE = 1e9
+# Dask would have glibc return every freed array to the system at once, which costs a fifth of the time.
+_MALLOC_THRESHOLDS = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 
 
 def worker_count(asked: int | None, cells: int) -> int:
@@ -68,9 +70,10 @@ class LocalWorkers:
             process.wait()
 
     def _start(self) -> "subprocess.Popen[bytes]":
-        """In a session of its own, since Ctrl-C is for the flow. The variables are those that Dask would set."""
+        """In a session of its own, since Ctrl-C is for the flow. The variables are Dask's, but for malloc's."""
         variables = dask.config.get("distributed.nanny.pre-spawn-environ")
         env = os.environ | {name: str(value) for name, value in variables.items() if value is not None}
+        env |= _MALLOC_THRESHOLDS
         command = [sys.executable, "-m", "kmhe.flows.worker", self._address]
         return subprocess.Popen(command, env=env, stdin=subprocess.DEVNULL, start_new_session=True)
 

@@ -16,6 +16,8 @@ from kmhe.arrays import Array, Indices, Mask
 from kmhe.fitting.instruments.settings import SETTINGS
 from kmhe.fitting.ridge import solve_ridge
 
+_CHUNK_ROWS = 2048  # multiplied at once, so that the temporaries stay in the cache
+
 
 class Relations(NamedTuple):
     pairs: Indices  # (products, 2)
@@ -41,8 +43,15 @@ def learn_relations(z: Array) -> Relations:
 
 def row_terms(z: Array, pairs: Indices) -> Array:
     """(rows, 1 + 2n + products)"""
-    trends = np.diff(z, axis=0, prepend=z[:1])
-    return np.hstack([np.ones((len(z), 1)), z, trends, z[:, pairs[:, 0]] * z[:, pairs[:, 1]]])
+    count = z.shape[1]
+    terms = np.ones((len(z), 1 + 2 * count + len(pairs)))
+    _, levels, trends, products = np.hsplit(terms, [1, 1 + count, 1 + 2 * count])
+    levels[:] = z
+    trends[:] = np.diff(z, axis=0, prepend=z[:1])
+    for start in range(0, len(z), _CHUNK_ROWS):
+        chunk = z[start : start + _CHUNK_ROWS]
+        products[start : start + _CHUNK_ROWS] = chunk[:, pairs[:, 0]] * chunk[:, pairs[:, 1]]
+    return terms
 
 
 def jacobian(relations: Relations, z: Array, levels: Array, is_gain: Mask) -> Array:
@@ -108,12 +117,15 @@ def _choose_products(z: Array) -> Indices:
 
 
 def _find_redundancy(terms: Array, pairs: Indices, count: int) -> Mask:
-    """Judged on means as long as the record allows, in which a reading's own noise no longer hides what others tell."""
+    """Judged on means as long as the record allows, in which a reading's own noise no longer hides what others tell.
+
+    It overwrites `terms`.
+    """
     length = np.clip(
         len(terms) // (SETTINGS.means_per_term * terms.shape[1]), SETTINGS.relation_rows, SETTINGS.max_mean_rows
     )
-    sums = terms.cumsum(axis=0)
-    means = (sums[length:] - sums[:-length])[:: SETTINGS.relation_rows] / length
+    sums = terms.cumsum(axis=0, out=terms)
+    means = (sums[length :: SETTINGS.relation_rows] - sums[: -length : SETTINGS.relation_rows]) / length
     covariance = np.cov(means.T) + SETTINGS.ridge * np.eye(terms.shape[1])
     unexplained = np.empty(count)
     for channel in range(count):

@@ -33,13 +33,15 @@ def learn_whitening(features: Array, jacobian: Array) -> Array:
 
     rows = min(2**INSTRUMENTS.stages, len(features) // SETTINGS.folds)
     starts = np.arange(0, len(features) - rows, (len(features) - rows) // SETTINGS.max_starts + 1)
+    stages = [stage for stage, _, _ in play_blocks(sums, starts[:1], rows)]
     samples: dict[int, list[Array]] = {}
     for stage, _, blocks in play_blocks(sums @ basis.T, starts, rows):
-        samples.setdefault(stage, []).append(blocks)
+        # A stage of many blocks takes fewer starts, so that each has about as many samples.
+        samples.setdefault(stage, []).append(blocks[:: stages.count(stage)].copy())
 
     matrices = []
     for stage, of_stage in samples.items():
-        stacked = np.stack([blocks[:: len(of_stage)] for blocks in of_stage], axis=1).reshape(-1, 3 * width)
+        stacked = np.stack(of_stage, axis=1).reshape(-1, 3 * width)
         weights, covariance = _predict(stacked[:, width:], stacked[:, :width])
         # With few independent blocks, some directions are quiet only by chance.
         independent = len(features) / block_length(2**stage)

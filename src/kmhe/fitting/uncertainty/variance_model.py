@@ -12,7 +12,6 @@ from kmhe.fitting.uncertainty.unsampled import Unsampled
 from kmhe.online.fitted import Fitted
 from kmhe.online.uncertainty.inflation import VarianceInflation
 from kmhe.online.uncertainty.outage import Outage
-from kmhe.records.record import Episode, Scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +65,9 @@ def identify_variance_model(
         unsampled: The conditions that the lab values miss.
     """
     state_std = unchecked.scaling.states.std
-    in_plant_units = Episode(*map(Scale.undo, data.signals.scaling, data.whole))
-    variance, includes_lab_noise = intervals.error_variance(
-        unchecked, residuals, unchecked.scaling.apply(in_plant_units)
-    )
+    in_model_units = data.everything.in_units(unchecked.scaling).own.apply(data.whole)
+    variance, includes_lab_noise = intervals.error_variance(unchecked, residuals, in_model_units)
+    del in_model_units  # It is as large as the record.
     sensor_lost = inflation.sensor_loss_variances(unchecked, data)
     per_distance = unsampled.per_distance * (data.signals.scaling.states.std / state_std) ** 2
     per_distance = np.maximum(per_distance, SETTINGS.min_slope * variance)
