@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 READY := $(VENV)/.installed
 PAPER := --params benchmarks/paper/params.yaml --work data/paper --reports reports/paper
+CORE := tests/mhe tests/online tests/storage $(addprefix tests/fitting/test_,regression.py extrapolation.py skew.py)
 
 # DVC runs whichever python is on PATH.
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
@@ -9,7 +10,7 @@ export DO_NOT_TRACK ?= true
 export MLFLOW_DISABLE_TELEMETRY ?= true
 BIN := $(VENV)/bin
 
-.PHONY: run test pytest lint paper compare benchmark dvc-ready
+.PHONY: run test core pytest lint paper compare benchmark dvc-ready
 
 run: dvc-ready
 	@$(BIN)/python -m kmhe.pipeline check
@@ -23,6 +24,10 @@ test: lint pytest
 pytest: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
+# The estimator and how it is fitted, in under two minutes.
+core: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(CORE)
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -30,8 +35,8 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 # glibc would return the large temporaries to the system each time, which costs a tenth to a fifth of the time.
-paper pytest: export MALLOC_MMAP_THRESHOLD_ = 1000000000
-paper pytest: export MALLOC_TRIM_THRESHOLD_ = 2000000000
+paper pytest core: export MALLOC_MMAP_THRESHOLD_ = 1000000000
+paper pytest core: export MALLOC_TRIM_THRESHOLD_ = 2000000000
 paper: dvc-ready
 	cd benchmarks/paper && ../../$(BIN)/dvc repro
 	@$(BIN)/python -m kmhe.pipeline results paper $(PAPER)

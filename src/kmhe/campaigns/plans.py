@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,12 +12,13 @@ from kmhe.campaigns.hashing import digest
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import make_trials
 from kmhe.fitting.methods import get_method
+from kmhe.fitting.threads import in_threads
 from kmhe.mbr.instruments import FIELD_ERRORS, Instruments
 from kmhe.mbr.simulation import simulate
 from kmhe.online.fitted import Fitted
 from kmhe.pipeline.error_scale import error_scale, read_error_scale
 from kmhe.pipeline.outputs import Folders
-from kmhe.pipeline.params import Params, RunSize, load_params
+from kmhe.pipeline.params import Data, Params, RunSize, load_params
 from kmhe.pipeline.record_file import read_record, read_test
 from kmhe.pipeline.scored_models import lift_source
 from kmhe.records.record import Episode
@@ -87,6 +88,9 @@ def sensitivity_campaign(params: Params) -> Campaign:
     def record(influent: str, instruments: Instruments, size: RunSize, mu: float) -> list[Episode]:
         return [simulate(influent, size.steps, size.seed, noise=mu, disturbance=mu, instruments=instruments).recorded]
 
+    def records_at(data: Data, names: Sequence[str], mu: float) -> dict[str, list[Episode]]:
+        return {name: record(data.influent, data.instruments, data.runs[name], mu) for name in names}
+
     cells = []
     for method, (model, own, folders) in sources.items():
         trainer = get_method(method).lift_method
@@ -95,8 +99,8 @@ def sensitivity_campaign(params: Params) -> Campaign:
         if retraining:
             names += ["offline", *trainer.training_records]
         lift = lift_source(folders, model)
-        for mu in plan.levels:
-            records = {name: record(own.data.influent, own.data.instruments, own.data.runs[name], mu) for name in names}
+        by_level = in_threads(partial(records_at, own.data, names), plan.levels)
+        for mu, records in zip(plan.levels, by_level, strict=True):
             cell = Cell(method, "mu", mu, model, model.problem.horizon, records, trials[mu], std)
             cells.append(replace(cell, retraining=retraining, lift_source=lift))
     return Campaign("sensitivity", cells, _settings(params, sources) | {"retrain": plan.retrain}, notes)

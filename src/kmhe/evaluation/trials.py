@@ -14,6 +14,7 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.evaluation.bootstrap import block_bootstrap_interval
 from kmhe.evaluation.settings import SETTINGS
+from kmhe.fitting.threads import in_threads
 from kmhe.mbr.influent import NAMED, read_influent
 from kmhe.mbr.instruments import EXACT, Instruments
 from kmhe.mbr.simulation import simulate
@@ -93,8 +94,9 @@ def make_trials(
     Of an influent file they take the last rows, which is where IWA's files have their weather.
     """
     first_row = 0 if influent in NAMED else max(len(read_influent(influent)) - steps, 0)
-    runs = (
-        simulate(
+
+    def make_trial(trial: int) -> Episode:
+        run = simulate(
             influent,
             steps,
             seed + trial,
@@ -104,9 +106,9 @@ def make_trials(
             first_row=first_row,
             instruments=instruments,
         )
-        for trial in range(count)
-    )
-    return [run.recorded._replace(states=run.truth) for run in runs]
+        return run.recorded._replace(states=run.truth)
+
+    return list(in_threads(make_trial, range(count)))
 
 
 def initial_guess(trial: Episode) -> Array:

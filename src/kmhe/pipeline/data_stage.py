@@ -1,11 +1,15 @@
 """Stage `data`: simulate the records, or split the user's tables into them."""
 
 import shutil
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import product
+from operator import call
 from pathlib import Path
 
 from kmhe.evaluation.trials import make_trials
+from kmhe.fitting.threads import in_threads
 from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mbr.simulation import simulate
 from kmhe.pipeline.error_scale import write_error_scale
@@ -27,16 +31,23 @@ def make_data(params: Params, folders: Folders, *, with_live: bool = False) -> N
 
 def _write_simulated(params: Params, folders: Folders, with_live: bool) -> None:
     data = params.data
-    parts = {name: Part(simulate_record(data, size)) for name, size in data.runs.items()}
+    jobs: dict[str, Callable[[], Record]] = {
+        name: partial(simulate_record, data, size) for name, size in data.runs.items()
+    }
+    if scale := data.evaluation.scale:
+        jobs["scale"] = lambda: Record(
+            COLUMNS, (simulate(scale.influent, scale.steps, scale.seed, data.noise).recorded,), PERIOD
+        )
+    records = dict(zip(jobs, in_threads(call, list(jobs.values())), strict=True))
+    parts = {name: Part(records[name]) for name in data.runs}
     if with_live and (live := live_rows_of_simulated_plant(params)):
         older, newer = live
         parts["offline"] = Part(join_records(parts["offline"].record, Part(older)))
         parts["test"] = Part(newer.record)
         _say_what_live_adds(count_lab_rows(older) + count_lab_rows(newer.record), newer.record)
     _write(folders, parts, _simulate_trials(data))
-    if scale := data.evaluation.scale:
-        run = simulate(scale.influent, scale.steps, scale.seed, data.noise)
-        write_error_scale(folders, Record(COLUMNS, (run.recorded,), PERIOD))
+    if scale:
+        write_error_scale(folders, records["scale"])
 
 
 def _simulate_trials(data: Data) -> dict[str, Record]:

@@ -28,6 +28,9 @@ def sensor_worth(findings: Findings, progress: bool = False) -> Worth:
     signals = findings.signals
     affordable_rows = int(SETTINGS.replay_microseconds / (len(signals) * _microseconds_per_row(findings)))
     fed, compared = choose_windows(~np.isnan(findings.scored_labs), max(affordable_rows, SETTINGS.min_replay_rows))
+    if findings.is_simulated:
+        fed &= np.cumsum(findings.starts) <= SETTINGS.replayed_trials
+        compared = compared[fed[compared]]
     with_all = findings.estimates if fed.all() else findings.replay(fed, readings)
     with_all = with_all[compared]
     labs = np.where(np.isnan(with_all), np.nan, findings.scored_labs[compared])

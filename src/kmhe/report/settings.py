@@ -29,6 +29,9 @@ class ReportSettings:
     replay_microseconds: float = 5e6
     """The estimated time that all replays may take together. A longer record is replayed only in windows."""
 
+    replayed_trials: int = 3
+    """Of simulated trials, which have the truth in every row, only the first so many are replayed."""
+
     min_replay_rows: int = 1200
     """This many rows are replayed for each sensor, even if that takes longer."""
 

@@ -12,6 +12,7 @@ from kmhe.fitting.faults.relations import learn_relations
 from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.replay import Replay
 from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode, sensor_loss_errors
+from kmhe.fitting.threads import in_threads
 from kmhe.online.faults.parity import Parity
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode, Scale, Scaling
@@ -91,12 +92,13 @@ def _offset_errors(model: Fitted, probe: Episode, first_row: int, scaling: Scali
     duration = max((probe.rows - first_row) // 3, 1)
     offset_rows = slice(first_row, first_row + duration)
     baseline = estimate_probe(model, probe)
-    during = []
-    after = []
-    for channel, std in enumerate(np.append(scaling.sensors.std, scaling.inputs.std)):
-        disturbed = add_offset(probe, channel, SETTINGS.probe_offset * std, offset_rows)
+    stds = np.append(scaling.sensors.std, scaling.inputs.std)
+
+    def errors_of(channel: int) -> tuple[Array, Array]:
+        disturbed = add_offset(probe, channel, SETTINGS.probe_offset * stds[channel], offset_rows)
         change = (estimate_probe(model, disturbed) - baseline)[first_row:] / scaling.states.std
         squares = (change / SETTINGS.probe_offset) ** 2
-        during.append(squares[:duration].mean(axis=0))
-        after.append(SETTINGS.ramp_share * squares[-3 * duration // 2 :].mean(axis=0))
+        return squares[:duration].mean(axis=0), SETTINGS.ramp_share * squares[-3 * duration // 2 :].mean(axis=0)
+
+    during, after = zip(*in_threads(errors_of, range(len(stds))), strict=True)
     return np.array([*during, *after])

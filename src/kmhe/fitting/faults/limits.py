@@ -8,6 +8,7 @@ import pandas as pd
 from kmhe.arrays import Array, Indices
 from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode
+from kmhe.fitting.threads import in_threads
 from kmhe.online.faults.settings import FAULTS
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode, join_episodes
@@ -79,8 +80,10 @@ def _range_widening(model: Fitted, episode: Episode, margins: Array, error: Arra
     middle = episode.rows // 2
     probe = episode.cut(middle, middle + SETTINGS.range_probe_rows)
     baseline = estimate_probe(model, probe)
-    shifts = np.zeros(len(margins))
-    for channel, margin in enumerate(margins):
-        change = estimate_probe(model, add_offset(probe, channel, margin)) - baseline
-        shifts[channel] = np.max(np.abs(change).mean(axis=0) / error)
+
+    def shift(channel: int) -> float:
+        change = estimate_probe(model, add_offset(probe, channel, margins[channel])) - baseline
+        return float(np.max(np.abs(change).mean(axis=0) / error))
+
+    shifts = list(in_threads(shift, range(len(margins))))
     return 1 / np.clip(shifts, 1 / SETTINGS.max_range_widening, 1)

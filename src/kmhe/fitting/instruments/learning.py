@@ -78,12 +78,16 @@ def _sensitivity(model: Fitted, learning: Fold, scale: Scale, levels: Array, is_
     probe = longest_episode(learning.data.episodes).cut(-SETTINGS.probe_rows)
     readings = np.hstack([probe.sensors, probe.inputs])
     baseline = estimate_probe(model, probe)
-    effects = np.zeros((baseline.shape[1], len(levels)))
-    for channel in np.flatnonzero(levels).tolist():
+
+    def effect_of(channel: int) -> Array:
         error = SETTINGS.probe_error / max(levels[channel], 1.0)
         offset = error * (readings[:, channel] if is_gain[channel] else (levels * scale.std)[channel])
         change = estimate_probe(model, add_offset(probe, channel, offset)) - baseline
-        effects[:, channel] = change[probe.rows // 2 :].mean(axis=0) / error
+        return change[probe.rows // 2 :].mean(axis=0) / error
+
+    instruments = np.flatnonzero(levels).tolist()
+    effects = np.zeros((baseline.shape[1], len(levels)))
+    effects[:, instruments] = np.transpose(list(in_threads(effect_of, instruments)))
     return effects
 
 
