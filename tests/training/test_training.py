@@ -103,7 +103,8 @@ def test_the_hankel_estimator_reproduces_the_trained_loop(horizon):
     signals = Signals(like.columns, None, like.scaling, like.bounds)
     model = build(signals, lift, [lift(record, path)], Details("koopman", NoiseVariances(horizon, 100, *[1e-9] * 4)))
     estimates = Engine(model).run(record.inputs, record.sensors).x
-    np.testing.assert_allclose(estimates[500:], path[500:] @ lift.reconstruction.T, atol=2e-3)
+    # The two start differently, and the slowest latent forgets that over 200 rows.
+    np.testing.assert_allclose(estimates[1000:], path[1000:] @ lift.reconstruction.T, atol=5e-4)
 
 
 @pytest.mark.parametrize("hidden", [0, 4])

@@ -35,7 +35,7 @@ def blocked_folds(data: TrainingData) -> list[Fold]:
     _require_lab_rows(lab_rows)
     if is_large(data):
         return [Fold(data, blocks_of(data.labelled, ROUTE.blocks_of_one_fold) % 4 == 3)]
-    return [Fold(data, held, rough=True) for held in held_blocks(data.labelled)]
+    return [Fold(data, held, rough=_is_rough(data)) for held in held_blocks(data.labelled)]
 
 
 def forward_folds(data: TrainingData) -> list[Fold]:
@@ -45,7 +45,7 @@ def forward_folds(data: TrainingData) -> list[Fold]:
     blocks = held_blocks(data.labelled)
     if is_large(data):
         return [Fold(data, blocks[0])]
-    return [Fold(data, held, tested, rough=True) for held, tested in forward_splits(blocks)]
+    return [Fold(data, held, tested, rough=_is_rough(data)) for held, tested in forward_splits(blocks)]
 
 
 def held_blocks(labelled: Mask) -> list[Mask]:
@@ -77,6 +77,10 @@ def split(episodes: Sequence[Episode], share: float) -> tuple[list[Episode], lis
     later_labs = max(round(share * len(lab_rows)), 1)
     cut = int(lab_rows[-later_labs - 1]) + 1
     return cut_episodes(episodes, cut)
+
+
+def _is_rough(data: TrainingData) -> bool:
+    return bool(data.labelled.sum() >= ROUTE.labs_for_rough_folds)
 
 
 def _require_lab_rows(count: int) -> None:

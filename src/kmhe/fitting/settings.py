@@ -12,6 +12,7 @@ class RouteSettings:
     folds: int = 4  # more test on more of the record's variety, and each costs a fit; chosen
     folds_of_few_labs: int = 5  # so that each fold learns from more of the few values; chosen
     few_labs: int = 500  # lab rows below which that applies; chosen
+    labs_for_rough_folds: int = 100  # lab rows; with fewer, a thorough fit is quick anyway; chosen
     long_record: int = 20_000  # rows above which one fold tells enough; chosen
     many_states: int = 8  # states above which one fold and one kernel must do, to save time; chosen
     blocks_of_one_fold: int = 12  # that one fold holds out every fourth of these; chosen

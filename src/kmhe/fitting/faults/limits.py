@@ -19,7 +19,7 @@ def spike_limits(loo_residuals: Sequence[Array]) -> tuple[Array, Array]:
 
     Both are wide enough for each of the replays whose residuals, (rows, n_y), are given.
     """
-    tables = [pd.DataFrame(rows).dropna(how="all") for rows in loo_residuals]
+    tables = [pd.DataFrame(rows, dtype=float).dropna(how="all") for rows in loo_residuals]
     usual = np.fmax.reduce([np.sqrt((table**2).mean()).to_numpy() for table in tables])
     usual = np.maximum(np.nan_to_num(usual, nan=np.inf), SETTINGS.min_usual_residual)
     peak = np.fmax.reduce([table.abs().quantile(SETTINGS.spike_quantile).to_numpy() for table in tables])
