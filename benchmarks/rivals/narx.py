@@ -13,6 +13,7 @@ import numba
 import numpy as np
 
 from kmhe.arrays import Array, Indices
+from kmhe.fitting.ridge import solve_ridge
 
 _MOST_MONOMIALS = 300
 
@@ -30,9 +31,10 @@ class Narx:
         every_row = np.arange(len(targets))
         x = np.interp(every_row, rows, targets[rows])
         spacing = np.diff(rows)
+        longest = 2 * np.median(spacing)
         is_known = np.zeros(len(x), bool)
         for first, length in zip(rows[:-1], spacing, strict=True):
-            is_known[first : first + length + 1] |= length <= 2 * np.median(spacing)
+            is_known[first : first + length + 1] |= length <= longest
         usable = is_known & ~self.starts
         is_fitted = np.all([usable, *(np.roll(usable, lag) for lag in range(1, order + 1))], axis=0)
 
@@ -42,8 +44,7 @@ class Narx:
         design = variables[:, monomials[:, 0]]
         for factor in monomials.T[1:]:
             design = design * variables[:, factor]
-        gram = design.T @ design + self.penalty * max(len(design), 1) * np.eye(len(monomials))
-        weights = np.linalg.solve(gram, design.T @ x[is_fitted])
+        weights = solve_ridge(design.T @ design, design.T @ x[is_fitted], self.penalty * max(len(design), 1))
         low, high = targets[rows].min(), targets[rows].max()
         margin = (high - low) / 2
         return _run_free(weights, monomials, signals, self.starts, order, low - margin, high + margin)
