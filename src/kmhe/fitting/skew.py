@@ -20,14 +20,14 @@ from kmhe.tables.names import quote_names
 
 @dataclass(frozen=True)
 class SkewSettings:
-    """Every value was chosen, unless it says that it was tuned."""
+    """Every value was chosen; none is derived."""
 
     least_skewness: float = 0.5  # of the lab values,
     skewness_errors: float = 2.0  # which must also exceed so many of its standard errors
     low_quantile: float = 0.02  # the lab value at this quantile
     near_zero: float = 0.5  # is at most this share of their mean
     floor_share: float = 0.5  # of the smallest positive lab value, which is the lowest estimate
-    shift: float = 0.5  # c, as a share of the mean; tuned on the validation part of the real records
+    shift: float = 0.5  # c, as a share of the mean; on the validation rows, 0.3 and 1 did about as well
 
 
 SETTINGS = SkewSettings()

@@ -19,7 +19,7 @@ from kmhe.mhe.forest import LEAF, NO_FOREST, Forest
 
 @dataclass(frozen=True)
 class TreeSettings:
-    """All were tuned on the validation part of the real records, for error against time."""
+    """Chosen for error against time, from a few trials on the validation part of the real records."""
 
     trees: int = 24
     rough_trees: int = 12  # for a fold that only measures the error

@@ -96,8 +96,6 @@ def start_variance_share(model: Fitted, window: Condensed) -> float:
 
 def scale_start_variance(constants: ModelConstants, share: float) -> ModelConstants:
     """The constants with only this share of the variance that follows a start."""
-    if share == 1:
-        return constants
     inflation = constants.inflation._replace(after_start=share * constants.inflation.after_start)
     return constants._replace(inflation=inflation)
 

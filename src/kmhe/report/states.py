@@ -47,13 +47,14 @@ def summarise_state(findings: Findings, axis: TimeAxis, worth: Worth, state: int
     cause = None
     remarks = []
     if len(rows):
-        residuals = findings.estimates[rows, state] - findings.labs[rows, state]
-        is_covered = findings.model.covers(findings.estimates[rows], findings.std[rows], findings.labs[rows])
-        coverage = float(is_covered[:, state].mean())
+        estimates = findings.estimates[rows, state]
+        labs = findings.labs[rows, state]
+        residuals = estimates - labs
+        coverage = float(findings.model.covers(estimates, findings.std[rows, state], labs, state).mean())
         cause = _blame_outage(residuals, is_blind[rows], what_it_reads(findings.model))
         remarks += _remark_on_unseen_rows(residuals, findings.blocks[rows] != FITTED_ON)
         if len(rows) >= SETTINGS.min_lab_values:
-            remarks += _remark_on_outlier(residuals, findings.labs[rows, state], rows, axis)
+            remarks += _remark_on_outlier(residuals, labs, rows, axis)
             remarks += _remark_on_dense_labs(findings, errors, rows)
             remarks += _remark_on_bias(residuals)
             remarks += _remark_on_coverage(findings, name, coverage, has_cause=cause is not None)

@@ -42,7 +42,7 @@ class GaussianProcessSettings:
     search_labels_per_channel: int = 8  # lab values that it uses; its time grows with their cube
     search_labels: tuple[int, int] = (256, 448)  # the least and the most
     max_iterations: int = 20  # of L-BFGS-B
-    rough_iterations: int = 8  # for a fold that only measures the error, which then differs by under 1%; tuned
+    rough_iterations: int = 8  # for a fold that only measures the error, which then differs by about 1%; tuned
     tolerance: float = 1e-4  # it stops when an iteration lowers the cost by a smaller share
     search_radius: float = 5.0  # prior standard deviations, within which it stays
     jitter: float = 1e-6  # added to a kernel matrix's diagonal, so that it can be factorised

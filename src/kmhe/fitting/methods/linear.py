@@ -90,9 +90,10 @@ class Linear(Method):
         return best if self.section in cv.settings else _regularised(best, views[: _GRID.folds])
 
     def rough_error(self, cv: CrossValidation, longest: int) -> float:
-        """The least ARMSE on the first fold, over a coarse grid. It takes a twentieth of the time of `tune`."""
-        loop = _ClosedLoop(cv.folds[0].centred, _suitable_horizons(cv, longest)[-1])
-        return min(map(loop.error, _grid_points(loop.horizon, _GRID.coarse_stride)))
+        """The least ARMSE on the first fold, over a coarse grid."""
+        horizon = _suitable_horizons(cv, longest)[-1]
+        loop = _ClosedLoop(cv.folds[0].centred, horizon)
+        return min(map(loop.error, _grid_points(horizon, _GRID.coarse_stride)))
 
     def build(self, fold: Fold, tuning: NoiseVariances, learned: Learned) -> Fitted:
         """The problem has no constant, so it is always centred on its own Hankel record."""
@@ -162,7 +163,6 @@ class _ClosedLoop:
 
     def __init__(self, view: View, horizon: int) -> None:
         identity = Lift.identity(len(view.fold.data.spans))
-        self.horizon = horizon
         self._gram = gram_of(map(identity, view.training()), horizon)
         self._windows = []
         labels = []
