@@ -101,9 +101,10 @@ def test_a_far_reaching_predictor_must_also_be_good_forward():
     assert stacking_weights([blocked, np.array([near, 1.5 * far])], reaches)[1] == 0
 
 
-def test_the_hedge_grows_with_what_is_unexplained():
-    weights = hedged(np.array([[1.0, 1.0, 1.0], [0, 0, 0]]), [Reach.NEAR, Reach.BOUNDED], np.array([0.01, 0.1, 2.0]))
-    np.testing.assert_allclose(weights, [[1, 0.88, 0.8], [0, 0.12, 0.2]])
+def test_the_hedge_grows_with_what_is_unexplained_and_with_the_lab_values():
+    unexplained, lab_counts = np.array([0.01, 0.1, 2.0, 2.0]), np.array([10**12, 10**12, 10**12, 100])
+    weights = hedged(np.array([np.ones(4), np.zeros(4)]), [Reach.NEAR, Reach.BOUNDED], unexplained, lab_counts)
+    np.testing.assert_allclose(weights, [[1, 0.88, 0.8, 0.9], [0, 0.12, 0.2, 0.1]])
 
 
 def every_part(rows=500):

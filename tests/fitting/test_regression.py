@@ -10,20 +10,20 @@ from scipy.signal import lfilter
 from sklearn.gaussian_process.kernels import Matern
 from systems import columns_of, nonlinear_run
 
-from kmhe.fitting.data import KERNELS, training_data
+from kmhe.fitting.data import KERNELS, SMOOTH_KERNEL, training_data
 from kmhe.fitting.gp.correlated_noise import smooth_offsets, whiten
 from kmhe.fitting.gp.hyperparameters import MarginalLikelihood
 from kmhe.fitting.gp.matern import matern
 from kmhe.fitting.methods import memory
 from kmhe.fitting.methods.base import TrainingJob
-from kmhe.fitting.predictors import PREDICTORS
+from kmhe.fitting.predictors import PREDICTORS, SMOOTH
 from kmhe.fitting.ridge import solve_ridge
 from kmhe.fitting.stacking import Reach, stacking_weights
 from kmhe.mhe.bank import FIRST_DIFFERENCE, PRESENT, SECOND_DIFFERENCE
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.engine import Engine
 from kmhe.online.uncertainty.skew import Skew
-from kmhe.records.record import Record
+from kmhe.records.record import Episode, Record
 
 
 def data_with_gaps(share):
@@ -111,10 +111,26 @@ def test_the_hankel_estimator_reproduces_the_regressions(horizon, missing, every
     expected = np.zeros((len(rows), 2))
     for name, shares in weights.items():
         for state, share in enumerate(shares):
-            expected[:, state] += share * PREDICTORS[name].fit(data.everything, state)(data.features, rows)
+            expected[:, state] += share * PREDICTORS[name].estimate(data.everything, state, rows)
     assert data.everything.regression(KERNELS[0], 1).exponential
     estimates = data.signals.scaling.states.apply(Engine(model).run(*data.episodes[1][:2]).x[1:])
     np.testing.assert_allclose(estimates, expected, atol=2e-3)
+
+
+def test_trees_add_the_steps_that_a_smooth_regression_misses_and_the_estimator_reproduces_both():
+    y = np.sin(np.arange(3000)[:, None] / 100)
+    truth = 5 + y + 0.3 * np.sign(np.sin(12 * y))
+    labs = np.where(np.arange(3000)[:, None] < 2500, truth, np.nan)
+    episode = Episode(np.zeros((3000, 0)), y, labs)
+    data = training_data(Record(columns_of(episode), (episode,)))
+    stack = memory.Stack(NoiseVariances(1, prior=1.0), {SMOOTH: np.ones(1)}, unexplained=np.zeros(1))
+    model = memory.METHOD.build(data.everything, stack, memory.METHOD.train(data.everything, TrainingJob()))
+    rows, scale = np.arange(2500, 3000), data.signals.scaling.states
+    estimates = scale.apply(Engine(model).run(episode.inputs, y).x[rows])[:, 0]
+    np.testing.assert_allclose(estimates, PREDICTORS[SMOOTH].estimate(data.everything, 0, rows), atol=2e-3)
+    smooth_alone = data.everything.regression(SMOOTH_KERNEL, 0)(data.features, rows)
+    errors = np.linalg.norm([estimates, smooth_alone] - scale.apply(truth[rows])[:, 0], axis=1)
+    assert errors[0] < 0.8 * errors[1]
 
 
 def test_each_state_gets_its_own_weights():

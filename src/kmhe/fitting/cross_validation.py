@@ -87,7 +87,8 @@ class CrossValidation:
         """(predictors, n_x) by stacking."""
         blocked, _, forward, reaches = zip(*(self._held_out[name] for name in predictors), strict=True)
         weights = stacking_weights([self.residuals(blocked), self.residuals(forward)], reaches)
-        return hedged(weights, reaches, self.unexplained(np.einsum("ps,prs->rs", weights, blocked)))
+        unexplained = self.unexplained(np.einsum("ps,prs->rs", weights, blocked))
+        return hedged(weights, reaches, unexplained, self.data.lab_counts)
 
     def unexplained(self, x: Array) -> Array:
         """(n_x,) the mean square error of held-out estimates, over that of each fold's mean. 0 if that has none."""

@@ -4,13 +4,14 @@ There are three sets of units. The *plant's* are those of the record. The *data'
 record. A *view* is a fold in the units of one model, which may centre the data's once more.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
 
-from kmhe.arrays import Array
+from kmhe.arrays import Array, Indices
 from kmhe.fitting.building import Signals
 from kmhe.fitting.cleaning.bounds import Bounds, resolve_bounds
 from kmhe.fitting.cleaning.completion import complete_readings, stretches
@@ -20,15 +21,19 @@ from kmhe.fitting.gp.hyperparameters import KernelSpec
 from kmhe.fitting.gp.regression import Labels, Regression, regress, regress_logarithm
 from kmhe.fitting.narx import FreeRun, fit_narx
 from kmhe.fitting.settings import ROUTE
-from kmhe.fitting.trees import Trees, grow_trees
+from kmhe.fitting.trees import Trees, grow_trees, refine
 from kmhe.records.record import Episode, Record, Scale, Scaling
 from kmhe.scoring import span_means
 
+Key = TypeVarTuple("Key")
+Regressor = TypeVar("Regressor")
+
+SMOOTH_KERNEL = KernelSpec("smooth")
 LINEAR_KERNEL = KernelSpec("linear", smooth=False, memory=0.4, channel_spread=0.5, filter_spread=0.7, reach=3.0)
 # No kernel wins on every plant, so `memory` stacks them. The first also fills in the states between lab values.
 KERNELS = (
     KernelSpec("smooth, with drift", fast_offset=True, slow_offset=True, logarithm=True),
-    KernelSpec("smooth"),
+    SMOOTH_KERNEL,
     LINEAR_KERNEL,
     KernelSpec("present row", slow_offset=True, memory=0.0),
 )
@@ -89,6 +94,11 @@ class TrainingData:
         return self.whole.labelled
 
     @cached_property
+    def lab_counts(self) -> Indices:
+        """(n_x,) how many lab values each state has."""
+        return np.count_nonzero(~np.isnan(self.whole.states), axis=0)
+
+    @cached_property
     def times(self) -> Array:
         """(T,) in rows. The record does not say how long its gaps are, so each counts as a few lab intervals."""
         lab_rows = np.flatnonzero(self.labelled)
@@ -132,6 +142,19 @@ def training_data(
     return TrainingData(signals, record.episodes, record.composite_rows, seed)
 
 
+def _remembered(fit: Callable[["Fold", *Key], Regressor]) -> Callable[["Fold", *Key], Regressor]:
+    """Each is fitted once. Unlike `functools.cache`, this lets the results go with their fold."""
+
+    @wraps(fit)
+    def fit_once(fold: "Fold", *key: *Key) -> Regressor:
+        if (fit, key) not in fold.regressors:
+            fold.regressors[fit, key] = fit(fold, *key)
+        regressor: Regressor = fold.regressors[fit, key]
+        return regressor
+
+    return fit_once
+
+
 class Fold:
     """A split of the rows: a model learns from those that are not `held`, and is `tested` on all or some others.
 
@@ -146,9 +169,7 @@ class Fold:
         self.held = held
         self.tested = held if tested is None else tested
         self.stretches = stretches(data.usable & ~held, data.lengths)  # the unbroken runs that it learns from
-        self._regressions: dict[tuple[KernelSpec, int], Regression] = {}
-        self._trees: dict[int, Trees] = {}
-        self._free_runs: dict[int, FreeRun] = {}
+        self.regressors: dict[Hashable, Any] = {}  # those fitted so far
 
     @property
     def looks_forward(self) -> bool:
@@ -163,32 +184,28 @@ class Fold:
         """(T, n_x) the lab values that it may learn from, and NaN elsewhere."""
         return np.where(self.held[:, None], np.nan, self.data.whole.states)
 
+    @_remembered
     def regression(self, kernel: KernelSpec, state: int) -> Regression:
-        """The Gaussian process of one state. Each is fitted once."""
-        key = (kernel, state)
-        if key not in self._regressions:
-            data = self.data
-            job = (
-                data.features,
-                self.feature_ranges,
-                self.labels_of(state),
-                kernel.rough if self.rough else kernel,
-                data.seed,
-            )
-            shift = data.logarithm_shift(state) if kernel.logarithm else None
-            self._regressions[key] = regress(*job) if shift is None else regress_logarithm(*job, shift)
-        return self._regressions[key]
+        """The Gaussian process of one state."""
+        data = self.data
+        shift = data.logarithm_shift(state) if kernel.logarithm else None
+        kernel = kernel.rough if self.rough else kernel
+        job = (data.features, self.feature_ranges, self.labels_of(state), kernel, data.seed)
+        return regress(*job) if shift is None else regress_logarithm(*job, shift)
 
+    @_remembered
+    def refinement(self, kernel: KernelSpec, state: int) -> Trees:
+        """The trees for what that Gaussian process leaves."""
+        regression = self.regression(kernel, state)
+        return refine(regression, self.data.features, self.labels_of(state), self.data.seed, rough=self.rough)
+
+    @_remembered
     def trees(self, state: int) -> Trees:
-        if state not in self._trees:
-            self._trees[state] = grow_trees(self.data.features, self.labels_of(state), self.data.seed, rough=self.rough)
-        return self._trees[state]
+        return grow_trees(self.data.features, self.labels_of(state), self.data.seed, rough=self.rough)
 
+    @_remembered
     def narx(self, state: int) -> FreeRun:
-        if state not in self._free_runs:
-            data = self.data
-            self._free_runs[state] = fit_narx(data.features, data.lengths, self.labels_of(state), data.seed)
-        return self._free_runs[state]
+        return fit_narx(self.data.features, self.data.lengths, self.labels_of(state), self.data.seed)
 
     def labels_of(self, state: int) -> Labels:
         known = ~np.isnan(self.labels[:, state])

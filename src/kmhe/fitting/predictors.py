@@ -6,29 +6,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmhe.arrays import Array
-from kmhe.fitting import narx
+from kmhe.arrays import Array, Indices
+from kmhe.fitting import narx, trees
 from kmhe.fitting.cross_validation import CrossValidation
-from kmhe.fitting.data import KERNELS, Fold, TrainingData, View
+from kmhe.fitting.data import KERNELS, SMOOTH_KERNEL, Fold, TrainingData, View
 from kmhe.fitting.fallback import fit_fallback
 from kmhe.fitting.gp.hyperparameters import KernelSpec
 from kmhe.fitting.gp.posterior import Regression, readout_of
 from kmhe.fitting.lab_range import leaves_lab_range
 from kmhe.fitting.stacking import Reach
 from kmhe.fitting.threads import in_threads
-from kmhe.fitting.trees import Trees, forest_of
 from kmhe.mhe.readout import Readout
 
-Regressor = Regression | Trees | narx.FreeRun  # called with features and rows, each gives one state's estimates there
+Regressor = Regression | trees.Trees | narx.FreeRun  # called with features and rows, each gives its values there
 
 
 class Predictor(NamedTuple):
-    fit: Callable[[Fold, int], Regressor]  # for a state; a fold remembers the result
+    fit: Callable[[Fold, int], list[Regressor]]  # those whose sum estimates a state; a fold remembers them
     reach: Reach
+
+    def estimate(self, fold: Fold, state: int, rows: Indices) -> Array:
+        return np.sum([regressor(fold.data.features, rows) for regressor in self.fit(fold, state)], axis=0)
 
 
 def _gaussian_process(kernel: KernelSpec) -> Predictor:
-    return Predictor(lambda fold, state: fold.regression(kernel, state), Reach.NEAR if kernel.smooth else Reach.FAR)
+    def fit(fold: Fold, state: int) -> list[Regressor]:
+        regression = fold.regression(kernel, state)
+        if kernel == SMOOTH_KERNEL and fold.data.lab_counts[state] >= trees.SETTINGS.labels_to_refine:
+            return [regression, fold.refinement(kernel, state)]
+        return [regression]
+
+    return Predictor(fit, Reach.NEAR if kernel.smooth else Reach.FAR)
 
 
 SMOOTH = "memory, smooth"
@@ -36,30 +44,31 @@ PRESENT_ROW = "memory, present row"
 TREES = "memory, trees"
 NARX = "memory, NARX"
 PREDICTORS = {f"memory, {kernel.name}": _gaussian_process(kernel) for kernel in KERNELS} | {
-    TREES: Predictor(Fold.trees, Reach.BOUNDED),
-    NARX: Predictor(Fold.narx, Reach.FAR),
+    TREES: Predictor(lambda fold, state: [fold.trees(state)], Reach.BOUNDED),
+    NARX: Predictor(lambda fold, state: [fold.narx(state)], Reach.FAR),
 }
 
 
 def cross_validate_predictors(cv: CrossValidation) -> list[str]:
     """Give `cv` the held-out estimates of each predictor that suits the record, and return their names."""
     data = cv.data
+    if tried := [name for name in PREDICTORS if name in cv]:
+        return tried
     names = _suitable(data)
-    untried = [name for name in names if name not in cv]
-    blocked = {name: np.full(data.whole.states.shape, np.nan) for name in untried}
-    forward = {name: np.full(data.whole.states.shape, np.nan) for name in untried}
-    features = data.features
+    blocked = {name: np.full(data.whole.states.shape, np.nan) for name in names}
+    forward = {name: np.full(data.whole.states.shape, np.nan) for name in names}
+    _ = data.features  # before the threads need them
 
     def estimate(job: tuple[str, Fold, int]) -> None:
         name, fold, state = job
         rows = np.flatnonzero(fold.tested & (data.labelled | data.is_composite[state]))
         estimates = blocked if fold in cv.folds else forward
-        estimates[name][rows, state] = PREDICTORS[name].fit(fold, state)(features, rows)
+        estimates[name][rows, state] = PREDICTORS[name].estimate(fold, state, rows)
 
-    jobs = list(product(untried, [*cv.folds, *cv.forward_folds], range(len(data.spans))))
+    jobs = list(product(names, [*cv.folds, *cv.forward_folds], range(len(data.spans))))
     for _ in zip(cv.with_progress(jobs, "regressions"), in_threads(estimate, jobs), strict=True):
         pass
-    for name in untried:
+    for name in names:
         cv.add(name, blocked[name], cv.folds, forward[name], PREDICTORS[name].reach)
     return names
 
@@ -85,23 +94,24 @@ def stack_predictors(view: View, weights: Mapping[str, Array], unexplained: Arra
     scale = view.own.states
     rows = np.flatnonzero(data.usable & ~fold.held)
 
-    def fit_term(job: tuple[str, int]) -> tuple[tuple[int, float, Regressor], Array]:
+    def estimate(job: tuple[str, int]) -> Array:
         name, state = job
-        regressor = PREDICTORS[name].fit(fold, state)
-        return (state, weights[name][state] / scale.std[state], regressor), regressor(features, rows)
+        return PREDICTORS[name].estimate(fold, state, rows)
 
     jobs = [(name, state) for name, by_state in weights.items() for state in np.flatnonzero(by_state).tolist()]
     outputs = np.tile(-sum(weights.values()) * scale.mean / scale.std, (len(data.usable), 1))
-    terms: dict[type, list[Any]] = {Regression: [], Trees: [], narx.FreeRun: []}
-    for (state, weight, regressor), predictions in in_threads(fit_term, jobs):
-        terms[type(regressor)].append((state, weight, regressor))
-        outputs[rows, state] += weight * predictions
+    terms: dict[type, list[Any]] = {Regression: [], trees.Trees: [], narx.FreeRun: []}
+    for (name, state), estimates in zip(jobs, in_threads(estimate, jobs), strict=True):
+        weight = weights[name][state] / scale.std[state]
+        outputs[rows, state] += weight * estimates
+        for regressor in PREDICTORS[name].fit(fold, state):
+            terms[type(regressor)].append((state, weight, regressor))
 
     # The view is centred, so the mean that the readout falls back to is 0. The trees take their own share off.
     bias = -sum(by_state for name, by_state in weights.items() if name != TREES) * scale.mean / scale.std
     readout = readout_of(features, terms[Regression], bias)._replace(
         narx=narx.narx_of(terms[narx.FreeRun]),
         fallback=fit_fallback(fold, unexplained),
-        forest=forest_of(features, terms[Trees], scale.mean),
+        forest=trees.forest_of(features, terms[trees.Trees], scale.mean),
     )
     return readout, [outputs[stretch] for stretch in fold.stretches]

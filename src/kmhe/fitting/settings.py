@@ -43,6 +43,7 @@ class RouteSettings:
     far_reaching_slack: float = 1.1  # error ratio to the best, up to which a far-reaching predictor takes part; tuned
     hedge: float = 1.2  # the bounded predictor's first share, for each unit of unexplained variance; tuned
     largest_hedge: float = 0.2  # the most that this share can be; tuned
+    labs_for_half_hedge: int = 100  # lab values with which that share is halved; tuned
 
     # Going over the first rows again after a start
     rewind_rows: int = 16  # over which changes are regressed for it

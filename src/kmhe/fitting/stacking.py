@@ -13,7 +13,8 @@ C is the sum of two such matrices: one from the blocked folds, and one from the 
 show little of what a plant will do, so two more rules of kmhe's own go by how far a predictor can extrapolate:
 
 - One that reaches far beyond the record gets no weight, unless it is about as good as the best on both kinds of fold.
-- A bounded one gets the share min(cap, c·q²) first, where q is the stack's error over that of the mean.
+- A bounded one gets the share min(cap, c·q²)·n/(n + n₀) first, where q is the stack's error over that of the mean.
+  With few lab values n, trees are too coarse to be worth it.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from enum import Enum
 import numpy as np
 from scipy.optimize import nnls
 
-from kmhe.arrays import Array, Mask
+from kmhe.arrays import Array, Indices, Mask
 from kmhe.fitting.settings import ROUTE
 
 
@@ -48,11 +49,12 @@ def stacking_weights(by_kind: Sequence[Array], reaches: Sequence[Reach]) -> Arra
     return weights / weights.sum(axis=0)
 
 
-def hedged(weights: Array, reaches: Sequence[Reach], unexplained: Array) -> Array:
-    """The weights after the bounded predictor, if there is one, has taken its share. `unexplained` is q², (n_x,)."""
+def hedged(weights: Array, reaches: Sequence[Reach], unexplained: Array, lab_counts: Indices) -> Array:
+    """The weights after the bounded predictor, if there is one, has taken its share. q² and n are (n_x,)."""
     if Reach.BOUNDED not in reaches:
         return weights
     share = np.minimum(ROUTE.hedge * unexplained, ROUTE.largest_hedge)
+    share *= lab_counts / (lab_counts + ROUTE.labs_for_half_hedge)
     share[share < ROUTE.least_weight] = 0.0
     weights = weights * (1 - share)
     weights[reaches.index(Reach.BOUNDED)] += share

@@ -3,7 +3,7 @@
 A feature is one filter of one channel. Features are ordered by filter, then by channel.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,14 @@ class Features:
     channel: Indices
     group: Indices  # the filters of a group share one relevance
     kind: Indices
+
+    def predict(self, model: Callable[[np.ndarray], Array], rows: Indices, used: Indices) -> Array:
+        """(rows,) what a model of the `used` features gives. It gets a block of rows at a time, to bound the memory."""
+        predictions = np.empty(len(rows))
+        for start in range(0, len(rows), SETTINGS.block_rows):
+            block = slice(start, start + SETTINGS.block_rows)
+            predictions[block] = model(self.values[rows[block]][:, used])
+        return predictions
 
     def as_filters(self, values: np.ndarray, features: Indices) -> Array:
         """Values of these features, with the standardisation undone."""

@@ -57,15 +57,13 @@ class Regression(NamedTuple):
 
     def __call__(self, features: Features, rows: Indices, offsets: Array | float = 0.0) -> Array:
         """The prediction at these rows of the record, with some of `self.offsets` if those are given."""
-        predictions = np.empty(len(rows))
-        for start in range(0, len(rows), SETTINGS.block_rows):
-            block = slice(start, start + SETTINGS.block_rows)
-            clamped = np.clip(features.values[rows[block]][:, self.used], *self.limits)
-            projected = clamped @ self.weights.T
-            smooth = matern(projected[:, 1:], self.inducing_points) @ self.amplitudes
-            predictions[block] = projected[:, 0] + self.intercept + smooth
-        predictions += offsets
+        predictions = features.predict(self._posterior_mean, rows, self.used) + offsets
         return self.exponential(predictions) if self.exponential else predictions
+
+    def _posterior_mean(self, values: np.ndarray) -> Array:
+        projected = np.clip(values, *self.limits) @ self.weights.T
+        smooth = matern(projected[:, 1:], self.inducing_points) @ self.amplitudes
+        return np.asarray(projected[:, 0] + self.intercept + smooth)
 
 
 def probe_rows(rows: int) -> Indices:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class UncertaintyFitSettings:
-    """Every value was chosen, except where it is said to be derived."""
+    """Every value was chosen, except where it is said to be derived or tuned."""
 
     # The usual variance
     small_sample_labels: int = 4  # a mean square of n residuals is multiplied by 1 + this/n, as Student's t widens
@@ -17,7 +17,7 @@ class UncertaintyFitSettings:
     # The rescaling to the held-out coverage
     coverage: float = 0.95  # the share of the lab values that the interval should hold
     normal_quantile: float = 1.96  # derived: that interval's half width in standard deviations
-    quantile_blocks: int = 4  # at most, in each of which that quantile is taken,
+    quantile_blocks: int = 8  # at most (tuned), in each of which that quantile is taken,
     quantile_labels: int = 40  # from at least so many lab values
     half_weight_labels: int = 60  # with so many, the empirical quantile counts as much as the variance
     lasting_blocks: int = 20  # into which the lab values are cut, to see whether errors last
