@@ -54,4 +54,4 @@ def last_lab_values(labs: Array, initial: Array | float = np.nan) -> Array:
 def _root_mean_square(values: Array, axis: int) -> Array:
     known = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
-        return np.sqrt(np.square(np.where(known, values, 0)).sum(axis) / known.sum(axis))
+        return np.sqrt(np.square(values).sum(axis, where=known) / known.sum(axis))

@@ -64,7 +64,7 @@ def run_cell(cell: Cell) -> Scores:
     else:
         hankel = cell.records[get_method(cell.method).hankel_record]
         model = rebuild(cell.model, hankel, cell.records["validation"], cell.horizon, cell.lift_source)
-    gc.collect()  # The folds and their data refer to each other, and hold gigabytes that the next cell needs.
+    gc.collect()  # The folds and their data refer to each other, and hold memory that the next cell needs.
     return score_model(model, cell.trials, cell.std, cell.solver, guess=cell.guess)
 
 
@@ -73,4 +73,5 @@ def _retrain(cell: Cell, params: Params) -> Fitted:
     method = get_method(cell.method)
     plant = Record(cell.model.columns, tuple(cell.records["offline"]), cell.model.period)
     learned = train_on(params, method, plant, cell.records, Supervision())
+    gc.collect()  # The training's copies of the record.
     return build_on(params, method, plant, cell.records, learned)

@@ -43,11 +43,12 @@ def calibrate(unchecked: Fitted, model: Fitted, learning: Fold, run: Replay, by_
     data_scale = data.signals.scaling.states
     model_scale = model.scaling.states
     residuals = run.residuals(data) * data_scale.std / model_scale.std
-    estimates = model_scale.apply(data_scale.undo(data.as_estimated(run.x)))
-    loo_squares = (run.loo_residual / model.calibration.usual_loo_residual) ** 2
+    tested = run.estimated_span
+    loo_squares = (run.loo_residual[tested] / model.calibration.usual_loo_residual) ** 2
 
     unsampled = find_unsampled(learning)
-    uncertainty = identify_variance_model(unchecked, data, residuals, loo_squares, unsampled)
+    uncertainty = identify_variance_model(unchecked, data, residuals[tested], loo_squares, unsampled)
+    estimates = model_scale.apply(data_scale.undo(data.as_estimated(run.x)))
     bias = identify_bias_model(data, residuals, estimates, uncertainty.variance)
     validation = _validation(data, run, [fold for fold, _ in by_fold], residuals, uncertainty.includes_lab_noise)
     notes = list(unsampled.notes)
@@ -77,10 +78,13 @@ def _match_coverage(
     rows = ~np.isnan(run.x[:, 0])
     x = scale.undo(data.as_estimated(run.x)[rows])
     reached = as_symmetric(shifts, x, scale.undo(data.whole.states[rows])) / scale.std
+    tested = run.estimated_span
     factors = np.where(
         uncertainty.includes_lab_noise,
         intervals.coverage_factors(reached / std[rows]),
-        intervals.persistence_factors(residuals, run.residuals(data) / std, uncertainty.variance),
+        intervals.persistence_factors(
+            residuals[tested], run.residuals(data)[tested] / std[tested], uncertainty.variance
+        ),
     )
     return replace(
         uncertainty,

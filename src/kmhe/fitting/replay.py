@@ -17,6 +17,7 @@ from kmhe.scoring import step_errors
 
 # Derived: about three times the memory of the slowest filter, which is a running mean of 512 rows taken twice.
 LEAD_IN_ROWS = 3000
+_BLOCK_ROWS = 4096  # handled at once; it bounds the memory and changes no result
 
 
 class Replay(NamedTuple):
@@ -27,14 +28,22 @@ class Replay(NamedTuple):
     loo_residual: np.ndarray = np.zeros(0)  # (rows, n_y) of each reading, given all else in the window
     distrusted: Mask = np.zeros(0, bool)  # (rows, n_y)
 
+    @property
+    def estimated_span(self) -> slice:
+        """From the first row that was estimated to the last."""
+        rows = np.flatnonzero(~np.isnan(self.x[:, 0]))
+        return slice(rows[0], rows[-1] + 1) if len(rows) else slice(None)
+
     def residuals(self, data: TrainingData) -> Array:
         """(rows, n_x) the lab values less the estimates."""
         return data.whole.states - data.as_estimated(self.x)
 
     def errors(self, data: TrainingData) -> Array:
         """The root mean square error over the states, in each row that was estimated and has a lab value."""
-        rows = data.labelled & ~np.isnan(self.x[:, 0])
-        return step_errors(data.as_estimated(self.x)[rows], data.whole.states[rows])
+        x = data.as_estimated(self.x)
+        rows = np.flatnonzero(data.labelled & ~np.isnan(self.x[:, 0]))
+        blocks = np.array_split(rows, len(rows) // _BLOCK_ROWS + 1)
+        return np.concatenate([step_errors(x[block], data.whole.states[block]) for block in blocks])
 
     def error(self, data: TrainingData) -> float:
         """The root mean square of `errors`."""
@@ -60,9 +69,9 @@ def replay(data: TrainingData, models: Sequence[tuple[Fitted, Mask]], *, with_st
 
     def estimate(job: tuple[Fitted, Mask]) -> None:
         model, wanted = job
-        for stretch, batch in run_stretches(model, record, data.lengths, wanted, traced=True):
-            kept = np.flatnonzero(wanted[stretch])
-            rows = stretch.start + kept
+        for block, batch in run_stretches(model, record, data.lengths, wanted, traced=True):
+            kept = np.flatnonzero(wanted[block])
+            rows = block.start + kept
             x[rows] = state_scale.apply(batch.x[kept])
             if with_std:
                 std[rows] = batch.std[kept] / state_scale.std
@@ -97,7 +106,7 @@ def run_stretches(
         traced: As for `Engine.run`.
 
     Yields:
-        The rows of each stretch, and the estimates for all of them, lead-in included.
+        The rows of each block of a stretch, and the estimates for all of them, lead-in included.
     """
     running = _with_lead_in(wanted, lengths)
     if fed is not None:
@@ -110,7 +119,9 @@ def run_stretches(
             engine = Engine(model, in_record=True)
         else:
             engine.restart()
-        yield rows, engine.run(record.inputs[rows], record.sensors[rows], traced=traced)
+        for start in range(rows.start, rows.stop, _BLOCK_ROWS):
+            block = slice(start, min(start + _BLOCK_ROWS, rows.stop))
+            yield block, engine.run(record.inputs[block], record.sensors[block], traced=traced)
 
 
 def _with_lead_in(wanted: Mask, lengths: Sequence[int]) -> Mask:

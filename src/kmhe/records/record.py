@@ -123,10 +123,14 @@ class Scale(NamedTuple):
         return cls(mean, np.where(std > 1e-12 * np.abs(mean), std, 1.0))
 
     def apply(self, values: Array) -> Array:
-        return (values - self.mean) / self.std
+        standardised = values - self.mean
+        standardised /= self.std  # In place, since the values can be a whole record.
+        return standardised
 
     def undo(self, values: Array) -> Array:
-        return values * self.std + self.mean
+        in_plant_units = values * self.std
+        in_plant_units += self.mean
+        return in_plant_units
 
 
 class Scaling(NamedTuple):

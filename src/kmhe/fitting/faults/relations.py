@@ -51,6 +51,7 @@ def learn_relations(learning: Fold, folds: Sequence[Fold]) -> Relations:
             best = with_transform
             curvatures = proposed
             features = transformed
+        del transformed  # It is twice as large as the readings.
 
     with_trends = fit_parities(features, curvatures)
     if _detection_gain(with_trends[learning], best[learning], sensors) > SETTINGS.trend_gain:
@@ -71,10 +72,10 @@ def _learn_curvatures(learning: Fold) -> Array:
     readings = readings_of(data.whole)[data.usable & ~learning.held]
     options = curvature_options(readings)
     stride = len(readings) // SETTINGS.transform_rows + 1
-    means = [
-        _running_mean(power_transform(readings, curvatures), FAULTS.residual_rate)[::stride] for curvatures in options
-    ]
-    return choose_curvatures(options, readings[::stride], np.array(means), data.whole.sensors.shape[1])
+    means = np.empty((len(options), *readings[::stride].shape))
+    for option, curvatures in enumerate(options):
+        means[option] = _running_mean(power_transform(readings, curvatures), FAULTS.residual_rate)[::stride]
+    return choose_curvatures(options, readings[::stride], means, data.whole.sensors.shape[1])
 
 
 def _running_mean(rows: Array, rate: float) -> Array:

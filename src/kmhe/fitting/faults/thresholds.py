@@ -12,6 +12,8 @@ from kmhe.jit import packed
 from kmhe.online.faults.parity import Parity, parity_state, track_rows
 from kmhe.records.record import split_episodes
 
+_BLOCK_ROWS = 2048  # handled at once, so that the temporaries stay in the cache
+
 
 def set_alarm_thresholds(parities: Mapping[Fold, Parity], learning: Fold) -> dict[Fold, Parity]:
     """Rescale the residuals to their held-out size, and give all parities the same thresholds.
@@ -78,13 +80,15 @@ def _peaks(means: Array, residual_correlation: Array, sensors: int) -> Array:
     np.fill_diagonal(weights, 0)
     weights[sensors:] = 0
     # The square is expanded, so that no array has rows × channels × channels entries.
-    own_squares = means**2 @ weights
-    cross_terms = 2 * means * (means @ (weights * correlation))
-    explained_squares = means**2 * (weights * correlation**2).sum(axis=0)
+    of_squares = weights + np.diag((weights * correlation**2).sum(axis=0))
+    of_products = 2 * weights * correlation
     other_sensors = np.maximum(np.count_nonzero(weights, axis=0), 1)
-    mean_square_left = (own_squares - cross_terms + explained_squares) / other_sensors
-    relative = np.abs(means) / np.sqrt(np.maximum(mean_square_left, 1))
-    return np.asarray(np.quantile(relative, SETTINGS.peak_quantile, axis=0))
+    relative = np.empty((channels, len(means)))
+    for start in range(0, len(means), _BLOCK_ROWS):
+        block = means[start : start + _BLOCK_ROWS]
+        mean_square_left = (block**2 @ of_squares - block * (block @ of_products)) / other_sensors
+        relative[:, start : start + _BLOCK_ROWS] = (np.abs(block) / np.sqrt(np.maximum(mean_square_left, 1))).T
+    return np.asarray(np.quantile(relative, SETTINGS.peak_quantile, axis=1, overwrite_input=True))
 
 
 def _lasting_share(means: Array) -> Array:

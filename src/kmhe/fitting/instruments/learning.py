@@ -30,20 +30,21 @@ def learn_instruments(model: Fitted, learning: Fold, folds: Sequence[Fold]) -> d
     data = learning.data
     z = np.concatenate([readings_of(episode) for episode in split_episodes(data.whole, data.lengths)])
     count = z.shape[1]
-    rows = {fold: z[data.usable & ~fold.held] for fold in [learning, *folds]}
+    rows = {fold: np.flatnonzero(data.usable & ~fold.held) for fold in [learning, *folds]}
     rows_needed = max(SETTINGS.min_rows, SETTINGS.min_rows_per_channel * count)
     if not 2 <= count <= SETTINGS.max_channels or min(map(len, rows.values())) < rows_needed:
         return {}
 
     scale = Scale(*np.hstack([data.signals.scaling.sensors, data.signals.scaling.inputs]))
-    levels, is_gain = _kinds_of_error(rows[learning], scale)
+    levels, is_gain = _kinds_of_error(z[rows[learning]], scale)
     if not levels.any():
         return {}
     sensitivity = _sensitivity(model, learning, scale, levels, is_gain)
 
-    def learn(learned_from: Array) -> InstrumentModel:
+    def learn(fold: Fold) -> InstrumentModel:
+        learned_from = z[rows[fold]]
         relations = learn_relations(learned_from)
-        features = row_terms(learned_from, relations.pairs) @ relations.weights.T
+        sums = running_sums(row_terms(learned_from, relations.pairs) @ relations.weights.T)
         response = jacobian(relations, learned_from, levels, is_gain)
         return InstrumentModel(
             scale=np.array(scale),
@@ -53,13 +54,13 @@ def learn_instruments(model: Fitted, learning: Fold, folds: Sequence[Fold]) -> d
             pairs=relations.pairs,
             relations=relations.weights,
             jacobian=response,
-            whitening=learn_whitening(features, response).astype(np.float32),
-            memory=max(len(features) / SETTINGS.rows_per_memory / features.shape[1], INSTRUMENTS.block_rows),
+            whitening=learn_whitening(sums, response).astype(np.float32),
+            memory=max(len(learned_from) / SETTINGS.rows_per_memory / sums.shape[1], INSTRUMENTS.block_rows),
             sensitivity=sensitivity,
             corrects=True,
         )
 
-    models = dict(zip(rows, in_threads(learn, list(rows.values())), strict=True))
+    models = dict(zip(rows, in_threads(learn, list(rows)), strict=True))
     statistics = [_null_statistics(models[fold], z[data.usable & fold.held]) for fold in folds]
     excess = max([1.0, *(float(np.median(of_fold)) for of_fold in statistics if of_fold)])
     return {fold: each._replace(whitening=each.whitening / np.float32(excess**0.5)) for fold, each in models.items()}

@@ -11,6 +11,7 @@ and through how the plant returns to its usual state.
 """
 
 from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -21,30 +22,26 @@ from kmhe.online.instruments.evidence import block_length, mean_rate, stage_of
 from kmhe.online.instruments.settings import INSTRUMENTS
 
 
-def learn_whitening(features: Array, jacobian: Array) -> Array:
-    """T, (stages, 2n, 6n), from each row's features, (rows, 2n). A short record repeats its last stage."""
-    width = features.shape[1]
-    sums = running_sums(features)
-    length = SETTINGS.relation_rows
-    short_means = (sums[length:] - sums[:-length]) / length
+def learn_whitening(sums: Array, jacobian: Array) -> Array:
+    """T, (stages, 2n, 6n), from the features' `running_sums`. A short record repeats its last stage."""
+    record_rows = len(sums) - 1
+    width = sums.shape[1]
     floor = SETTINGS.min_variance * np.eye(width)
     # The ridge acts on decorrelated features, so that it spares the small residuals of exact relations.
-    basis = _inverse_root(short_means.T @ short_means / len(short_means) + floor)
+    basis = _inverse_root(_second_moments_of_means(sums, SETTINGS.relation_rows) + floor)
 
-    rows = min(2**INSTRUMENTS.stages, len(features) // SETTINGS.folds)
-    starts = np.arange(0, len(features) - rows, (len(features) - rows) // SETTINGS.max_starts + 1)
+    rows = min(2**INSTRUMENTS.stages, record_rows // SETTINGS.folds)
+    starts = np.arange(0, record_rows - rows, (record_rows - rows) // SETTINGS.max_starts + 1)
     stages = [stage for stage, _, _ in play_blocks(sums, starts[:1], rows)]
-    samples: dict[int, list[Array]] = {}
-    for stage, _, blocks in play_blocks(sums @ basis.T, starts, rows):
-        # A stage of many blocks takes fewer starts, so that each has about as many samples.
-        samples.setdefault(stage, []).append(blocks[:: stages.count(stage)].copy())
 
     matrices = []
-    for stage, of_stage in samples.items():
-        stacked = np.stack(of_stage, axis=1).reshape(-1, 3 * width)
+    for stage, played in groupby(play_blocks(sums @ basis.T, starts, rows), key=lambda block: block[0]):
+        # A stage of many blocks takes fewer starts, so that each has about as many samples.
+        samples = [blocks[:: stages.count(stage)].copy() for _, _, blocks in played]
+        stacked = np.stack(samples, axis=1).reshape(-1, 3 * width)
         weights, covariance = _predict(stacked[:, width:], stacked[:, :width])
         # With few independent blocks, some directions are quiet only by chance.
-        independent = len(features) / block_length(2**stage)
+        independent = record_rows / block_length(2**stage)
         covariance += min(width / independent, 1) * np.diag(covariance.diagonal())
         whitening = _inverse_root(covariance + basis @ floor @ basis.T) @ np.hstack([np.eye(width), -weights.T])
         matrices.append(_turn(whitening @ np.kron(np.eye(3), basis), jacobian))
@@ -53,7 +50,9 @@ def learn_whitening(features: Array, jacobian: Array) -> Array:
 
 def running_sums(features: Array) -> Array:
     """(rows + 1, 2n), from 0."""
-    return np.vstack([np.zeros(features.shape[1]), features.cumsum(axis=0)])
+    sums = np.zeros((len(features) + 1, features.shape[1]))
+    np.cumsum(features, axis=0, out=sums[1:])
+    return sums
 
 
 def play_blocks(sums: Array, starts: np.ndarray, rows: int) -> Iterator[tuple[int, int, Array]]:
@@ -67,6 +66,12 @@ def play_blocks(sums: Array, starts: np.ndarray, rows: int) -> Iterator[tuple[in
         mean = mean + mean_rate(end - age, end) * (newest - mean)
         previous = newest
         age = end
+
+
+def _second_moments_of_means(sums: Array, length: int) -> Array:
+    """(2n, 2n) of the features' means over every run of `length` rows."""
+    totals = sums[length:] - sums[:-length]
+    return totals.T @ totals / (len(totals) * length**2)
 
 
 def _predict(past: Array, newest: Array) -> tuple[Array, Array]:

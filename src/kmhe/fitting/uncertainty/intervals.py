@@ -21,7 +21,7 @@ def error_variance(model: Fitted, residuals: Array, record: Episode) -> tuple[Ar
     The error is the part of the residual that persists to the next row, plus the noise that the newest readings bring
     in. It takes lab values in neighbouring rows to tell that from the lab's noise. `record` is in the model's units.
     """
-    squares = pd.DataFrame(residuals**2)
+    squares = pd.DataFrame(residuals**2, copy=False)
     small_sample_factor = 1 + SETTINGS.small_sample_labels / squares.count()
     with_lab_noise = (squares.mean() * small_sample_factor).fillna(1.0).to_numpy()
     products = _lag_products(residuals)
@@ -96,7 +96,7 @@ def calm_slopes(residuals: Array, variance: Array, loo_squares: Array, is_separa
 
 def _lag_products(residuals: Array) -> pd.DataFrame:
     """r(k)·r(k + 1), whose mean is the variance of the error that persists to the next row. Lab noise does not."""
-    return pd.DataFrame(residuals[1:] * residuals[:-1])
+    return pd.DataFrame(residuals[1:] * residuals[:-1], copy=False)
 
 
 def _within_block_correlation(values: Array) -> float:
@@ -130,7 +130,8 @@ def _signal_shares(gain: Array, record: Episode) -> Array:
     complete = ~np.isnan(record.states).any(axis=1)
     if complete.sum() < max(SETTINGS.min_pairs, SETTINGS.rows_per_state * len(gain)):
         return np.zeros(gain.shape[1])
-    states = record.states[complete] - record.states[complete].mean(axis=0)
-    sensors = record.sensors[complete] - record.sensors[complete].mean(axis=0)
+    states = record.states[complete]
+    states -= states.mean(axis=0)
+    sensors = record.sensors[complete]  # Their mean drops out, since the states have none.
     response = np.linalg.lstsq(states.T @ states, states.T @ sensors)[0]
     return (response * gain).sum(axis=0)
