@@ -11,8 +11,10 @@ variances the fit gives that noise a huge gain. Held-out rows cannot show this, 
 a variance below `safe_variance` is kept only where it is clearly better.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -25,7 +27,6 @@ from kmhe.fitting.cross_validation import CrossValidation, Learned
 from kmhe.fitting.data import Fold, View
 from kmhe.fitting.methods.base import Method, TrainingJob
 from kmhe.fitting.settings import ROUTE
-from kmhe.fitting.threads import in_threads
 from kmhe.mhe.condensing import final_gain
 from kmhe.mhe.hankel import MAX_HORIZON, Layout, gram_of
 from kmhe.mhe.lift import Lift
@@ -33,6 +34,7 @@ from kmhe.mhe.problem import Problem
 from kmhe.mhe.tuning import NoiseVariances
 from kmhe.online.fitted import Fitted
 from kmhe.scoring import armse
+from kmhe.threads import in_threads
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class _Grid:
     guess_variance: float = 10.0
     state_variance: float = 1e-6
     safe_variance: float = 1e-3  # of the readings; a direction that varies less than this gets next to no gain
-    coarse_stride: int = 2  # a rough search takes every so many of those variances
+    coarse_stride: int = 2  # the search starts from every so many of those variances
     folds: int = 2  # that score each point
     negligible_feedback: float = 1e-6  # a power of A with no larger entry ends the sum over the past
     most_scored_rows: int = 20_000  # of each, to save time
@@ -66,6 +68,9 @@ class _Grid:
 
 
 _GRID = _Grid()
+_Place = tuple[int, int]  # in the grid's prior variances and in its reading variances
+_PLACES = list(product(range(len(_GRID.prior_variances)), range(len(_GRID.reading_variances))))
+_COARSE_PLACES = [place for place in _PLACES if not any(index % _GRID.coarse_stride for index in place)]
 
 
 class Linear(Method):
@@ -82,7 +87,8 @@ class Linear(Method):
         else:
             horizons = _suitable_horizons(cv, longest)
             tie = ROUTE.tie
-        errors = _grid_errors(views[: _GRID.folds], horizons)
+        searches = in_threads(partial(_search, views[: _GRID.folds]), horizons)
+        errors = {point: error for found in searches for point, error in found.items()}
         # Among equals the longest wins: it rides out missing readings better, which filled episodes cannot show.
         good_enough = (1 + tie) * min(errors.values())
         equals = [point for point, error in errors.items() if error <= good_enough]
@@ -93,7 +99,7 @@ class Linear(Method):
         """The least ARMSE on the first fold, over a coarse grid."""
         horizon = _suitable_horizons(cv, longest)[-1]
         loop = _ClosedLoop(cv.folds[0].centred, horizon)
-        return min(map(loop.error, _grid_points(horizon, _GRID.coarse_stride)))
+        return min(loop.error(_point(horizon, place)) for place in _COARSE_PLACES)
 
     def build(self, fold: Fold, tuning: NoiseVariances, learned: Learned) -> Fitted:
         """The problem has no constant, so it is always centred on its own Hankel record."""
@@ -142,20 +148,24 @@ def _regularised(best: NoiseVariances, views: Sequence[View]) -> NoiseVariances:
     return best
 
 
-def _grid_points(horizon: int, stride: int = 1) -> list[NoiseVariances]:
-    return [
-        NoiseVariances(horizon, _GRID.guess_variance, prior, _GRID.state_variance, sensor=reading, input=reading)
-        for prior, reading in product(_GRID.prior_variances[::stride], _GRID.reading_variances[::stride])
-    ]
+def _point(horizon: int, place: _Place) -> NoiseVariances:
+    prior = _GRID.prior_variances[place[0]]
+    reading = _GRID.reading_variances[place[1]]
+    return NoiseVariances(horizon, _GRID.guess_variance, prior, _GRID.state_variance, sensor=reading, input=reading)
 
 
-def _grid_errors(views: Sequence[View], horizons: Sequence[int]) -> dict[NoiseVariances, float]:
-    def errors_at(horizon: int) -> dict[NoiseVariances, float]:
-        loops = [_ClosedLoop(view, horizon) for view in views]
-        totals = {point: sum(loop.error(point) for loop in loops) for point in _grid_points(horizon)}
-        return {point: np.nan_to_num(total, posinf=np.inf) for point, total in totals.items()}
-
-    return {point: error for errors in in_threads(errors_at, horizons) for point, error in errors.items()}
+def _search(views: Sequence[View], horizon: int) -> dict[NoiseVariances, float]:
+    """The errors on the coarse grid, and then around the best point until none of its neighbours is better."""
+    loops = [_ClosedLoop(view, horizon) for view in views]
+    errors: dict[_Place, float] = {}
+    untried = _COARSE_PLACES
+    while untried:
+        for place in untried:
+            total = sum(loop.error(_point(horizon, place)) for loop in loops)
+            errors[place] = np.nan_to_num(total, posinf=np.inf)
+        best = min(errors, key=errors.__getitem__)
+        untried = [place for place in _PLACES if place not in errors and math.dist(place, best) < 2]
+    return {_point(horizon, place): errors[place] for place in sorted(errors)}
 
 
 class _ClosedLoop:
