@@ -10,8 +10,8 @@ import pytest
 from scipy.signal import lfilter
 
 import kmhe
+from kmhe import threads
 from kmhe.cli import main
-from kmhe.fitting import threads
 from kmhe.fitting.folds import forward_splits, held_blocks
 from kmhe.fitting.stacking import Reach, hedged, stacking_weights
 from kmhe.model import parts_of

@@ -1,3 +1,5 @@
+import gc
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,23 @@ def eventful_run(model):
     before = estimator.run(*episode.cut(0, 40)[:2], traced=True)
     estimator.add_lab(before.x[-3] + 0.1, age=2)
     return before, estimator.run(*episode.cut(40)[:2])
+
+
+@pytest.mark.parametrize("steps", [0, 3])
+def test_an_estimator_is_freed_without_a_garbage_collection(steps):
+    """A report makes thousands, and the commands collect rarely."""
+    estimator = engine.Engine(read_model(min(Path(__file__).parent.glob("model_v*/*.kmhe"))))
+    inputs, sensors, _ = linear_run(20, 7, 0.05)[0]
+    estimator.run(inputs, sensors)
+    for row in range(steps):
+        estimator.step(sensors[row], inputs[row])
+    reference = weakref.ref(estimator)
+    gc.disable()
+    try:
+        del estimator
+        assert reference() is None
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("model_v*/*.kmhe")), ids=lambda path: path.stem)

@@ -12,7 +12,6 @@ from kmhe.campaigns.hashing import digest
 from kmhe.errors import KmheError
 from kmhe.evaluation.trials import make_trials
 from kmhe.fitting.methods import get_method
-from kmhe.fitting.threads import in_threads
 from kmhe.mbr.instruments import FIELD_ERRORS, Instruments
 from kmhe.mbr.simulation import simulate
 from kmhe.online.fitted import Fitted
@@ -23,6 +22,7 @@ from kmhe.pipeline.record_file import read_record, read_test
 from kmhe.pipeline.scored_models import lift_source
 from kmhe.records.record import Episode
 from kmhe.storage.model_file import read_model
+from kmhe.threads import in_threads
 
 _PAPER_PARAMS = Path("benchmarks/paper/params.yaml")
 _PAPER_FOLDERS = Folders(work=Path("data/paper"))

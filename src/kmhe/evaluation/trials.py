@@ -14,7 +14,6 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.evaluation.bootstrap import block_bootstrap_interval
 from kmhe.evaluation.settings import SETTINGS
-from kmhe.fitting.threads import in_threads
 from kmhe.mbr.influent import NAMED, read_influent
 from kmhe.mbr.instruments import EXACT, Instruments
 from kmhe.mbr.simulation import simulate
@@ -24,6 +23,7 @@ from kmhe.online.instruments.errors import InstrumentError
 from kmhe.records.labs import composite_rows
 from kmhe.records.record import Episode, join_episodes
 from kmhe.scoring import armse, span_means, state_errors, step_errors
+from kmhe.threads import in_threads
 
 SolverName = Literal["condensed", "reference"]
 _Output = TypeVar("_Output")

@@ -15,8 +15,8 @@ from kmhe.fitting.gp.hyperparameters import KernelSpec
 from kmhe.fitting.gp.posterior import Regression, readout_of
 from kmhe.fitting.lab_range import leaves_lab_range
 from kmhe.fitting.stacking import Reach
-from kmhe.fitting.threads import in_threads
 from kmhe.mhe.readout import Readout
+from kmhe.threads import in_threads
 
 Regressor = Regression | trees.Trees | narx.FreeRun  # called with features and rows, each gives its values there
 

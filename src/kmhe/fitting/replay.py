@@ -8,12 +8,12 @@ import numpy as np
 from kmhe.arrays import Array, Mask
 from kmhe.fitting.cleaning.completion import stretches
 from kmhe.fitting.data import TrainingData
-from kmhe.fitting.threads import in_threads
 from kmhe.online.engine import Batch, Engine
 from kmhe.online.faults.flags import DISTRUSTED
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode, join_episodes
 from kmhe.scoring import step_errors
+from kmhe.threads import in_threads
 
 # Derived: about three times the memory of the slowest filter, which is a running mean of 512 rows taken twice.
 LEAD_IN_ROWS = 3000

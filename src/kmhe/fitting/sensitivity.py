@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from kmhe.arrays import Array
-from kmhe.fitting.threads import in_threads
 from kmhe.online.engine import Engine
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode
+from kmhe.threads import in_threads
 
 
 def longest_episode(episodes: Sequence[Episode]) -> Episode:

@@ -109,7 +109,8 @@ class Engine:
         self._x = self._row.x[0]
         self._std = self._row.std[0]
         self._outcome = self._row.outcomes.data
-        self._step: Callable[[Context, Rows], object] = self._first_step
+        # Not `self._first_step`: an engine that refers to itself would keep its megabytes until a garbage collection.
+        self._step: Callable[[Context, Rows], object] | None = None
 
         if initial is None:
             self._start_at_mean()
@@ -137,14 +138,15 @@ class Engine:
                 self._convert_row(y, u_prev)
         else:
             self._convert_row(y, u_prev)
-        self._step(self._context, self._packed_row)
+        step = self._step or self._first_step
+        step(self._context, self._packed_row)
         outcome = self._outcome[0]
         state = self._state
         status = "ok"
         if outcome or state.length < self._horizon or state.lab_flags:
             if outcome == STARTING:
                 self.restart()
-                self._step(self._context, self._packed_row)
+                step(self._context, self._packed_row)
                 outcome = self._outcome[0]
             self._advance_window(outcome)
             status = self._take_status(outcome, self._row.flags[0])

@@ -9,7 +9,6 @@ from operator import call
 from pathlib import Path
 
 from kmhe.evaluation.trials import make_trials
-from kmhe.fitting.threads import in_threads
 from kmhe.mbr.columns import COLUMNS, PERIOD
 from kmhe.mbr.simulation import simulate
 from kmhe.pipeline.error_scale import write_error_scale
@@ -19,6 +18,7 @@ from kmhe.pipeline.plant_data import live_rows_of_simulated_plant, read_tables, 
 from kmhe.pipeline.record_file import write_record
 from kmhe.pipeline.splitting import Part, count_lab_rows, join_records, lead_in
 from kmhe.records.record import Record
+from kmhe.threads import in_threads
 
 
 def make_data(params: Params, folders: Folders, *, with_live: bool = False) -> None:

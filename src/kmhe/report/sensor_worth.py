@@ -12,6 +12,7 @@ from kmhe.arrays import Array
 from kmhe.report.findings import Findings
 from kmhe.report.settings import SETTINGS
 from kmhe.scoring import state_errors
+from kmhe.threads import in_threads
 
 
 class Worth(NamedTuple):
@@ -23,7 +24,6 @@ class Worth(NamedTuple):
 
 
 def sensor_worth(findings: Findings, progress: bool = False) -> Worth:
-    readings = findings.readings.copy()
     signal_of_channel = np.array(findings.model.conversions.signal_of_each(findings.channels), object)
     signals = findings.signals
     affordable_rows = int(SETTINGS.replay_microseconds / (len(signals) * _microseconds_per_row(findings)))
@@ -31,17 +31,17 @@ def sensor_worth(findings: Findings, progress: bool = False) -> Worth:
     if findings.is_simulated:
         fed &= np.cumsum(findings.starts) <= SETTINGS.replayed_trials
         compared = compared[fed[compared]]
-    with_all = findings.estimates if fed.all() else findings.replay(fed, readings)
+    with_all = findings.estimates if fed.all() else findings.replay(fed, findings.readings)
     with_all = with_all[compared]
     labs = np.where(np.isnan(with_all), np.nan, findings.scored_labs[compared])
 
-    rmse_without = []
-    for signal in tqdm(signals, "report: each sensor's worth", disable=not progress, leave=False, delay=2):
-        channels = signal_of_channel == signal
-        readings[:, channels] = np.nan
-        rmse_without.append(state_errors(findings.replay(fed, readings)[compared], labs))
-        readings[:, channels] = findings.readings[:, channels]
-    return Worth(state_errors(with_all, labs), np.array(rmse_without), (~np.isnan(labs)).sum(axis=0))
+    def rmse_without(signal: str) -> Array:
+        readings = np.where(signal_of_channel == signal, np.nan, findings.readings)
+        return state_errors(findings.replay(fed, readings)[compared], labs)
+
+    replays = in_threads(rmse_without, signals)
+    shown = tqdm(replays, "report: each sensor's worth", len(signals), disable=not progress, leave=False, delay=2)
+    return Worth(state_errors(with_all, labs), np.array(list(shown)), (~np.isnan(labs)).sum(axis=0))
 
 
 def _microseconds_per_row(findings: Findings) -> float:

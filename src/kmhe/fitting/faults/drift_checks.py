@@ -12,10 +12,10 @@ from kmhe.fitting.faults.relations import learn_relations
 from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.replay import Replay
 from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode, sensor_loss_errors
-from kmhe.fitting.threads import in_threads
 from kmhe.online.faults.parity import Parity
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode, Scale, Scaling
+from kmhe.threads import in_threads
 
 
 def learn_drift_checks(model: Fitted, learning: Fold, folds: Sequence[Fold], error: Array) -> dict[Fold, Parity]:

@@ -8,10 +8,10 @@ import pandas as pd
 from kmhe.arrays import Array, Indices
 from kmhe.fitting.faults.settings import SETTINGS
 from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode
-from kmhe.fitting.threads import in_threads
 from kmhe.online.faults.settings import FAULTS
 from kmhe.online.fitted import Fitted
 from kmhe.records.record import Episode, join_episodes
+from kmhe.threads import in_threads
 
 
 def spike_limits(loo_residuals: Sequence[Array]) -> tuple[Array, Array]:

@@ -17,12 +17,12 @@ from kmhe.fitting.instruments.settings import SETTINGS
 from kmhe.fitting.instruments.whitening import learn_whitening, play_blocks, running_sums
 from kmhe.fitting.ridge import solve_ridge
 from kmhe.fitting.sensitivity import add_offset, estimate_probe, longest_episode
-from kmhe.fitting.threads import in_threads
 from kmhe.online.fitted import Fitted
 from kmhe.online.instruments.evidence import block_weight
 from kmhe.online.instruments.model import InstrumentModel
 from kmhe.online.instruments.settings import INSTRUMENTS
 from kmhe.records.record import Scale, split_episodes
+from kmhe.threads import in_threads
 
 
 def learn_instruments(model: Fitted, learning: Fold, folds: Sequence[Fold]) -> dict[Fold, InstrumentModel]:

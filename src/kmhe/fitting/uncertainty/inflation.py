@@ -10,11 +10,11 @@ from kmhe.arrays import Array, Mask
 from kmhe.fitting.cleaning.slow_sensors import reading_ages
 from kmhe.fitting.data import TrainingData
 from kmhe.fitting.sensitivity import estimate_probe, longest_episode, sensor_loss_errors
-from kmhe.fitting.threads import in_threads
 from kmhe.fitting.uncertainty.settings import SETTINGS
 from kmhe.online.fitted import Fitted
 from kmhe.online.uncertainty.outage import Outage
 from kmhe.records.record import Episode, join_episodes
+from kmhe.threads import in_threads
 
 
 def start_variances(model: Fitted, data: TrainingData) -> Array:
