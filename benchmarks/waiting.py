@@ -5,6 +5,7 @@ are kept there until the code changes, so an interrupted run goes on. Let nothin
 """
 
 import argparse
+import compileall
 import hashlib
 import json
 import os
@@ -28,7 +29,7 @@ from kmhe.files import write_text
 
 Figures = dict[str, float]
 _FOLDER = (FOLDERS.work / "benchmarks" / "waiting").resolve()
-_NEEDED = (".dvc", "benchmarks/floor.py", "data", "dvc.yaml", "flows", "params.yaml", "src")
+_NEEDED = (".dvc", ".dvcignore", ".gitignore", "benchmarks/floor.py", "data", "dvc.yaml", "flows", "params.yaml", "src")
 _MODEL = "data/models/koopman.kmhe"
 _SAMPLING_SECONDS = 0.25
 _ROUNDS = 3
@@ -69,11 +70,12 @@ class Checkout:
             self.renew()
 
     def renew(self) -> None:
-        """With no outputs and no compiled code, as after a clone."""
+        """With no outputs and nothing that numba compiled, as after a clone."""
         shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(parents=True)
         subprocess.run(["tar", "-x"], input=self._archive, cwd=self.folder, check=True)
         (self.folder / "benchmarks" / "__init__.py").touch()
+        compileall.compile_dir(self.folder / "src", quiet=1)  # as pip does
         subprocess.run(["git", "init", "--quiet"], cwd=self.folder, check=True)
 
     def python(self, *arguments: str | Path, **variables: str) -> Figures:

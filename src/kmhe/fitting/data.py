@@ -194,8 +194,8 @@ class Fold:
         return regress(*job) if shift is None else regress_logarithm(*job, shift)
 
     @_remembered
-    def refinement(self, kernel: KernelSpec, state: int) -> Trees:
-        """The trees for what that Gaussian process leaves."""
+    def refinement(self, kernel: KernelSpec, state: int) -> Trees | None:
+        """The trees for what that Gaussian process leaves, if it leaves little."""
         regression = self.regression(kernel, state)
         return refine(regression, self.data.features, self.labels_of(state), self.data.seed, rough=self.rough)
 

@@ -32,14 +32,15 @@ class Predictor(NamedTuple):
 def _gaussian_process(kernel: KernelSpec) -> Predictor:
     def fit(fold: Fold, state: int) -> list[Regressor]:
         regression = fold.regression(kernel, state)
-        if kernel == SMOOTH_KERNEL and fold.data.lab_counts[state] >= trees.SETTINGS.labels_to_refine:
-            return [regression, fold.refinement(kernel, state)]
-        return [regression]
+        may_refine = kernel == SMOOTH_KERNEL and fold.data.lab_counts[state] >= trees.SETTINGS.labels_to_refine
+        refinement = fold.refinement(kernel, state) if may_refine else None
+        return [regression, refinement] if refinement else [regression]
 
     return Predictor(fit, Reach.NEAR if kernel.smooth else Reach.FAR)
 
 
 SMOOTH = "memory, smooth"
+LINEAR_PART = "memory, linear"
 PRESENT_ROW = "memory, present row"
 TREES = "memory, trees"
 NARX = "memory, NARX"

@@ -16,7 +16,7 @@ from kmhe.fitting.methods.blend import METHOD as BLEND
 from kmhe.fitting.methods.koopman import METHOD as KOOPMAN
 from kmhe.fitting.methods.linear import METHOD as LINEAR
 from kmhe.fitting.methods.memory import METHOD as MEMORY
-from kmhe.fitting.predictors import NARX, PRESENT_ROW, SMOOTH, cross_validate_predictors
+from kmhe.fitting.predictors import LINEAR_PART, NARX, PRESENT_ROW, SMOOTH, cross_validate_predictors
 from kmhe.fitting.replay import Replay, replay
 from kmhe.fitting.settings import ROUTE
 
@@ -70,19 +70,20 @@ def _try_network(cv: CrossValidation, memory: Array) -> Array | None:
 def _network_could_win(cv: CrossValidation, memory: Array) -> bool:
     """It learns dynamics, and finer relations than the regressions. Against noise and drift it can do nothing.
 
-    So for some state the readings must explain most, or their past must explain much that the present row does not.
-    Where the NARX model is far ahead of the regressions, it has already found those dynamics.
+    So for some state the readings must explain most, or their past must explain much that the present row does not,
+    with no term for drift. Where the NARX model is far ahead of the regressions, it has already found those dynamics.
     """
     if cv.data.has_many_states:
         return True
-    unexplained = cv.unexplained(memory)
-    if NARX in cv and np.all(
-        cv.unexplained(cv.estimates(NARX)) < ROUTE.dynamic**2 * cv.unexplained(cv.estimates(SMOOTH))
-    ):
+
+    def error_of(predictor: str) -> Array:
+        return np.sqrt(cv.unexplained(cv.estimates(predictor)))
+
+    if NARX in cv and np.all(error_of(NARX) < ROUTE.dynamic * error_of(SMOOTH)):
         return False
-    by_present_row = np.minimum(cv.unexplained(cv.estimates(PRESENT_ROW)), 1)
-    is_well_explained = unexplained < ROUTE.well_explained**2
-    is_dynamic = unexplained < ROUTE.dynamic**2 * by_present_row
+    is_well_explained = cv.unexplained(memory) < ROUTE.well_explained**2
+    by_past = np.minimum(error_of(SMOOTH), error_of(LINEAR_PART))
+    is_dynamic = by_past < ROUTE.dynamic * np.minimum(error_of(PRESENT_ROW), 1)
     return bool(np.any(is_well_explained | is_dynamic))
 
 

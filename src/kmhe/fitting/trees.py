@@ -28,6 +28,7 @@ class TreeSettings:
     leaf_labels: int = 2  # the fewest lab values in a leaf
     recency: float = 2.0  # the newest lab value counts e^this times as much as the oldest, since plants drift
     labels_to_refine: int = 512  # with fewer, a Gaussian process has inducing points enough for all their detail
+    largest_detail: float = 0.1  # share of the lab values' spread; where a regression leaves more, they gain nothing
 
 
 SETTINGS = TreeSettings()
@@ -59,11 +60,13 @@ def grow_trees(features: Features, labels: Labels, seed: int, *, rough: bool = F
     return Trees(used, ensemble.fit(values, labels.values, sample_weight=weights))
 
 
-def refine(regression: Regression, features: Features, labels: Labels, seed: int, *, rough: bool = False) -> Trees:
-    """Trees for what the regression leaves of the lab values."""
+def refine(regression: Regression, features: Features, labels: Labels, seed: int, *, rough: bool) -> Trees | None:
+    """Trees for what the regression leaves of the lab values, unless that is noise and drift."""
     labels = labels.affordable(np.random.default_rng(seed))
     rows = covered_rows(labels.rows, labels.span)
     residuals = labels.values - regression(features, rows.ravel()).reshape(rows.shape).mean(axis=1)
+    if residuals.std() >= SETTINGS.largest_detail * labels.values.std():
+        return None
     return grow_trees(features, labels._replace(values=residuals), seed, rough=rough)._replace(of_residuals=True)
 
 

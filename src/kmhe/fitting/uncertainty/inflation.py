@@ -3,6 +3,8 @@
 Each term is the mean square change of the estimates when that is done to a probe, in the model's standardised units.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -24,12 +26,12 @@ def start_variances(model: Fitted, data: TrainingData) -> Array:
     """
     states = len(data.spans)
     probe = longest_episode(data.episodes).cut(0, SETTINGS.probe_rows)
-    running = _estimate(model, probe)
     ages = 2**SETTINGS.start_octaves - 1
     first_rows = (np.linspace(*SETTINGS.start_range, SETTINGS.starts) * probe.rows).astype(int)
     squares = np.full((ages, SETTINGS.starts, states), np.nan)
-    for start, first in enumerate(first_rows):
-        started = _estimate(model, probe.cut(first, first + ages))
+    probes = [probe, *(probe.cut(first, first + ages) for first in first_rows)]
+    running, *after_starts = in_threads(partial(_estimate, model), probes)
+    for start, (first, started) in enumerate(zip(first_rows, after_starts, strict=True)):
         squares[: len(started), start] = (started - running[first : first + ages]) ** 2
     octaves = np.split(squares, 2 ** np.arange(1, SETTINGS.start_octaves) - 1)
     variances = np.array([pd.DataFrame(octave.reshape(-1, states)).mean().fillna(0) for octave in octaves])
