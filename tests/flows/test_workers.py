@@ -10,7 +10,7 @@ from kmhe.flows import local_workers
 
 @pytest.mark.parametrize(
     ("gigabytes", "asked", "cells", "expected"),
-    [(100, None, 20, 8), (100, None, 3, 3), (13, None, 20, 3), (1, None, 20, 1), (5, 4, 20, 4)],
+    [(100, None, 20, 8), (100, None, 3, 3), (6.5, None, 20, 3), (1, None, 20, 1), (5, 4, 20, 4)],
 )
 def test_the_workers_follow_the_free_memory(monkeypatch, capsys, gigabytes, asked, cells, expected):
     monkeypatch.setattr(local_workers, "CPU_COUNT", 8)

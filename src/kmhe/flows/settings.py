@@ -35,7 +35,7 @@ class ServingSettings:
 class WorkerSettings:
     """For the Dask workers of a campaign. Times are in seconds. All but the first were chosen."""
 
-    gigabytes_per_cell: float = 4
+    gigabytes_per_cell: float = 2
     """What the largest cell, one of the default sensitivity campaign, was measured to need."""
 
     most_replacements: int = 10
