@@ -25,6 +25,7 @@ from kmhe.checks import require_positive
 from kmhe.errors import KmheError
 from kmhe.fitting.cross_validation import CrossValidation, Learned
 from kmhe.fitting.data import Fold, View
+from kmhe.fitting.folds import is_large
 from kmhe.fitting.methods.base import Method, TrainingJob
 from kmhe.fitting.settings import ROUTE
 from kmhe.mhe.condensing import final_gain
@@ -57,7 +58,7 @@ class _Grid:
     guess_variance: float = 10.0
     state_variance: float = 1e-6
     safe_variance: float = 1e-3  # of the readings; a direction that varies less than this gets next to no gain
-    coarse_stride: int = 2  # the search starts from every so many of those variances
+    coarse_stride: int = 2  # a rough search takes every so many of those variances
     folds: int = 2  # that score each point
     negligible_feedback: float = 1e-6  # a power of A with no larger entry ends the sum over the past
     most_scored_rows: int = 20_000  # of each, to save time
@@ -155,10 +156,13 @@ def _point(horizon: int, place: _Place) -> NoiseVariances:
 
 
 def _search(views: Sequence[View], horizon: int) -> dict[NoiseVariances, float]:
-    """The errors on the coarse grid, and then around the best point until none of its neighbours is better."""
+    """The errors on the grid. A large record gets the coarse one, and then the best point's neighbours in turn.
+
+    That takes a third of the time, but can end in a local minimum.
+    """
     loops = [_ClosedLoop(view, horizon) for view in views]
     errors: dict[_Place, float] = {}
-    untried = _COARSE_PLACES
+    untried = _COARSE_PLACES if is_large(views[0].fold.data) else _PLACES
     while untried:
         for place in untried:
             total = sum(loop.error(_point(horizon, place)) for loop in loops)
