@@ -224,3 +224,29 @@ def test_a_helper_indexes_as_numpy_does():
         indexed_when_compiled(tables[1], i, j, outs[1])
         np.testing.assert_array_equal(*outs)
         np.testing.assert_array_equal(*tables)
+
+
+@compiled_in_place
+def looped(i, j, step, out):
+    for k in range(i):
+        out[0] += k + 1
+    for k in range(i, j):
+        out[1] = 2 * out[1] + k
+    for k in range(i, j, step):
+        if k == 4:
+            break
+        for m in range(len(out) - 1, k, -1):
+            out[2] = 3 * out[2] % 1009 + m
+
+
+@compiled
+def looped_when_compiled(i, j, step, out):
+    looped(i, j, step, out)
+
+
+def test_a_helper_loops_as_python_does():
+    for i, j, step in itertools.product(range(-6, 7), range(-6, 7), (-3, -1, 1, 2)):
+        outs = np.zeros((2, 3), np.int64)
+        looped(i, j, step, outs[0])
+        looped_when_compiled(i, j, step, outs[1])
+        np.testing.assert_array_equal(*outs)

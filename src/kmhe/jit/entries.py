@@ -53,7 +53,8 @@ def _entry(function: Function, arithmetic: dict[str, Any], *, nogil: bool) -> Fu
     options: dict[str, Any] = arithmetic | backend.ENTRY_OPTIONS | {"nogil": nogil}
     is_cached = True
     try:
-        entry = numba.njit(cache=True, **options)(function)
+        entry = numba.njit(**options)(function)
+        backend.enable_caching(entry)
         guard_cache(entry)
     except (RuntimeError, OSError):  # A read-only install with no home folder, or another user's damaged cache.
         entry = numba.njit(**options)(function)

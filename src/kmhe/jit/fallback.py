@@ -25,6 +25,10 @@ def register_helper(function: Callable[..., Any]) -> None:
     register_jitable(**ARITHMETIC)(function)
 
 
+def enable_caching(entry: Any) -> None:
+    entry.enable_caching()
+
+
 def unchecked(entry: Any, arguments: tuple[object, ...]) -> Callable[..., Any]:
     """Numba has no documented way around the check."""
     return entry

@@ -1,4 +1,4 @@
-"""Choose the backend. Each has `ENTRY_OPTIONS`, `register_helper` and `unchecked`."""
+"""Choose the backend. Each has `ENTRY_OPTIONS`, `enable_caching`, `register_helper` and `unchecked`."""
 
 import os
 import re

@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc, stdtr
 
 from kmhe.arrays import Array, Mask
 from kmhe.records.lab_regression import choose_ridge
@@ -140,6 +139,8 @@ def _compare(
     lasting_offset = np.median(residuals[is_member]) - np.median(residuals[~is_member])
     if not offset or lasting_offset / offset < 0.5:  # a jump that fades is an event in the plant
         return None
+
+    from scipy.special import bdtrc, stdtr  # Importing it would slow the start of every estimate.
 
     changes = np.abs(np.append(np.diff(residuals[is_member]), np.diff(residuals[~is_member])))
     scatter = max(_MAD_TO_STD * float(np.median(changes)), float(changes.mean()) / 2, 1e-9 * abs(offset))

@@ -79,6 +79,8 @@ def is_stamp(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether the cell is a number or a time, as opposed to a word."""
+    if _PLAIN.fullmatch(cell):  # as most are
+        return True
     cell = _tidy(cell)
     return any(pattern.fullmatch(cell) for pattern in (_PLAIN, *_GROUPED.values())) or is_stamp(cell)
 

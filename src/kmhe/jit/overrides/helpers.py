@@ -16,18 +16,22 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from kmhe.jit.arithmetic import ARITHMETIC
-from kmhe.jit.overrides.indexing import ShortIndexing
 from kmhe.jit.overrides.linking import HelperLibrary
+from kmhe.jit.overrides.lowering import ShortLowering
 
 # Numba's runtime, `_nrt`, is off, since counting references to arrays would take longer than the work on them.
 _ONLY_TRANSLATE = {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 # Numba's passes for closures, array expressions, `with` and other things that a helper does without.
 _UNNEEDED_PASSES = {
+    "annotate_types",
     "inline_closure_likes",
     "inline_inlinables",
     "inline_overloads",
+    "ir_legalization",
     "make_function_op_code_to_jit_function",
     "nopython_rewrites",
+    "reconstruct_ssa",
+    "strip_phis",
     "with_lifting",
 }
 
@@ -36,7 +40,7 @@ class _HelperCompiler(compiler.Compiler):
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [
-            (ShortIndexing if step is NativeLowering else step, text)
+            (ShortLowering if step is NativeLowering else step, text)
             for step, text in pipeline.passes
             if step.name() not in _UNNEEDED_PASSES
         ]
@@ -100,4 +104,6 @@ def register_helper(function: Callable[..., Any]) -> None:
     def _call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = _translate(function, signature.args)
         context.add_linking_libs([result.library])
-        return context.call_internal(builder, result.fndesc, signature, values)
+        # A helper raises nothing, so its caller need not look for an error.
+        _, returned = context.call_internal_no_propagate(builder, result.fndesc, signature, values)
+        return returned

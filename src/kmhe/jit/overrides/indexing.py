@@ -9,9 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
-from numba.core.typed_passes import NativeLowering
 from numba.np.numpy_support import as_dtype
 
 WORD = ir.IntType(64)
@@ -34,7 +32,7 @@ def array_value(
     return array
 
 
-def _is_c_array(numba_type: types.Type) -> bool:
+def is_c_array(numba_type: types.Type) -> bool:
     if not isinstance(numba_type, types.Array):
         return False
     return numba_type.layout == "C" and isinstance(numba_type.dtype, types.Number | types.Boolean)
@@ -47,12 +45,12 @@ def _integer_count(index_type: types.Type) -> int:
     return 1 if index_type == types.int64 else 0
 
 
-class _Lower(Lower):
+class IndexingLower(Lower):
     def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
         array_type, index_type = signature.args
-        if _is_c_array(array_type) and _integer_count(index_type):
+        if is_c_array(array_type) and _integer_count(index_type):
             data, shape = self._locate_item(value, index, signature)
-        elif _is_c_array(array_type) and index_type == types.slice2_type:
+        elif is_c_array(array_type) and index_type == types.slice2_type:
             data, shape = self._locate_slice(value, index, signature)
         else:
             return super().lower_getitem(resty, expr, value, index, signature)
@@ -64,7 +62,7 @@ class _Lower(Lower):
 
     def lower_setitem(self, target_var: Any, index_var: Any, value_var: Any, signature: Any) -> Any:
         array_type, index_type, _ = signature.args
-        if not (_is_c_array(array_type) and 0 < _integer_count(index_type) == array_type.ndim):
+        if not (is_c_array(array_type) and 0 < _integer_count(index_type) == array_type.ndim):
             return super().lower_setitem(target_var, index_var, value_var, signature)
         data, _ = self._locate_item(target_var, index_var, signature)
         return self.context.pack_value(self.builder, array_type.dtype, self._load(value_var, array_type.dtype), data)
@@ -114,11 +112,3 @@ class _Lower(Lower):
         data = builder.gep(data, [reduce(builder.mul, row_shape, start)])
         stop = clip_end("stop", start)
         return data, [builder.sub(stop, start), *row_shape]
-
-
-@register_pass(mutates_CFG=True, analysis_only=False)
-class ShortIndexing(NativeLowering):
-    """Takes the place of numba's pass that writes LLVM code. Only for code that counts no references."""
-
-    _name = "short_indexing"
-    lowering_class = _Lower
