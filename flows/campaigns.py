@@ -4,6 +4,8 @@ A campaign is a list of cells, and a cell is one method at one setting. The cell
 and then all are reported.
 """
 
+from itertools import islice
+
 from prefect import flow, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
@@ -14,6 +16,7 @@ from kmhe.flows.campaign_steps import (
     Cell,
     Params,
     campaign_lock,
+    cells_at_once,
     estimation_campaign,
     fail_without_traceback,
     load_params,
@@ -67,14 +70,16 @@ def run_campaign(campaign: Campaign, settings: Params) -> None:
 def run_cells(cells: list[Cell], workers: int | None) -> dict[Cell, str]:
     """Store each result as it arrives. Return the cells that failed, with the reasons."""
     failures = {}
+    waiting = iter(cells)
+    submitted = {}
     with task_runner(workers, len(cells)) as runner:
-        submitted = {}
-        for cell in cells:
-            future = runner.submit(cell_task.with_options(task_run_name=cell.name), {"cell": cell})
-            submitted[future] = cell
+        for count in range(1, len(cells) + 1):
+            for cell in islice(waiting, cells_at_once(workers) - len(submitted)):
+                future = runner.submit(cell_task.with_options(task_run_name=cell.name), {"cell": cell})
+                submitted[future] = cell
 
-        for count, future in enumerate(as_completed(list(submitted)), 1):
-            cell = submitted[future]
+            future = next(as_completed(list(submitted)))
+            cell = submitted.pop(future)
             try:
                 scores = future.result()
             except Exception as error:

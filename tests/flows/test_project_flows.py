@@ -21,6 +21,7 @@ STEPS = {
         "Campaign": None,
         "Cell": None,
         "campaign_lock": 1,
+        "cells_at_once": 1,
         "estimation_campaign": 1,
         "log_campaign": 4,
         "pending_cells": 1,

@@ -19,7 +19,7 @@ from kmhe.errors import KmheError
 from kmhe.evaluation.trials import Scores
 from kmhe.flows.failures import fail_without_traceback
 from kmhe.flows.recovery import track_liveness
-from kmhe.flows.runners import task_runner
+from kmhe.flows.runners import cells_at_once, task_runner
 from kmhe.pipeline.params import Params
 from kmhe.pipeline.params import open_project as load_params
 
@@ -32,6 +32,7 @@ __all__ = [
     "KmheError",
     "Params",
     "campaign_lock",
+    "cells_at_once",
     "estimation_campaign",
     "fail_without_traceback",
     "load_params",

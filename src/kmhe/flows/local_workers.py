@@ -15,8 +15,8 @@ from kmhe.errors import warn
 from kmhe.flows.settings import WORKERS
 
 _GIGABYTE = 1e9
-# Dask would have glibc return every freed array to the system at once, which costs a fifth of the time.
-_MALLOC_THRESHOLDS = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+# Dask would have glibc return even small freed arrays to the system at once, which costs a fifth of the time.
+_MALLOC_THRESHOLDS = {"MALLOC_MMAP_THRESHOLD_": str(2**22), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 
 
 def worker_count(asked: int | None, cells: int) -> int:

@@ -10,6 +10,7 @@ from typing import Any
 
 import cloudpickle
 import dask
+from dask.system import CPU_COUNT
 from dask.utils import parse_timedelta
 from distributed import Client, Future, LocalCluster
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
@@ -54,6 +55,14 @@ def task_runner(workers: int | None, cells: int) -> Iterator[TaskRunner[Any]]:
             print(f"Dask at {address} has no worker yet. Waiting for one.")
         stack.enter_context(_watch_workers(client, local))
         yield dask_runner
+
+
+def cells_at_once(workers: int | None) -> int:
+    """How many to submit before one is done. A local scheduler keeps copies of their records in this process.
+
+    A cluster gets them all, since it may grow with the work that waits.
+    """
+    return sys.maxsize if dask.config.get("scheduler-address", None) else workers or CPU_COUNT
 
 
 @contextmanager

@@ -26,13 +26,13 @@ from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import add_scaled, clear, copy, dot, extend_cholesky, solve_upper
 from kmhe.mhe.condensing import Condensed
-from kmhe.mhe.imputation import missing_effect
+from kmhe.mhe.imputation import missing_effect, no_missing
 from kmhe.mhe.settings import SETTINGS
 from kmhe.mhe.tiles import multiply
 
 
 class Workspace(NamedTuple):
-    """Scratch arrays, so that a step allocates nothing. Nothing in them outlives a step."""
+    """Scratch arrays, so that a step allocates nothing. No result depends on what an earlier step left there."""
 
     theta: Array  # (n_θ,)
     theta_float32: NDArray[np.float32]  # θ in single precision
@@ -57,7 +57,7 @@ def workspace_for(window: Condensed) -> Workspace:
     return Workspace(
         theta=np.zeros(entries),
         theta_float32=np.zeros(entries, np.float32),
-        missing=np.zeros(entries, np.int64),
+        missing=no_missing(entries),
         missing_factor=np.empty((entries, entries)),
         missing_vector=np.zeros(entries),
         unconstrained=np.zeros(outputs),

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled, compiled_in_place, packed
 from kmhe.mhe.algebra import any_nan, clamp, copy, dot
-from kmhe.mhe.imputation import impute
+from kmhe.mhe.imputation import impute, no_missing
 
 # The first rows of the filters.
 FIRST_DIFFERENCE, SECOND_DIFFERENCE, PRESENT = range(3)
@@ -56,7 +56,7 @@ def bank_state(bank: Bank) -> BankState:
         filters=np.zeros(bank.shape),
         row=np.zeros(channels),
         predicted=np.zeros(channels),
-        missing=np.zeros(channels, np.int64),
+        missing=no_missing(channels),
         missing_factor=np.zeros((channels, channels)),
         missing_vector=np.zeros(channels),
     )

@@ -21,7 +21,7 @@ from kmhe.arrays import Array, Indices
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import clamp, dot
 from kmhe.mhe.bank import PRESENT, Bank, BankState
-from kmhe.mhe.imputation import impute
+from kmhe.mhe.imputation import impute, no_missing
 
 _ITERATIONS = 200  # towards the fixed point
 
@@ -45,7 +45,7 @@ def lost_precision(bank: Bank) -> Array:
 
 def lost_scratch(precision: Array) -> LostScratch:
     size = len(precision)
-    return LostScratch(np.zeros(size), np.zeros(size, np.int64), np.zeros((size, size)), np.zeros(size))
+    return LostScratch(np.zeros(size), no_missing(size), np.zeros((size, size)), np.zeros(size))
 
 
 @compiled_in_place

@@ -6,7 +6,7 @@ from kmhe.arrays import Array
 from kmhe.jit import compiled_in_place
 from kmhe.mhe.algebra import any_nonzero, copy
 from kmhe.mhe.bank import advance
-from kmhe.mhe.imputation import impute
+from kmhe.mhe.imputation import END, impute
 from kmhe.mhe.narx import advance_narx
 from kmhe.mhe.network import forward
 from kmhe.mhe.readout import evaluate_readout
@@ -83,6 +83,8 @@ def _complete_theta(context: Context, precision: Array) -> int:
     """Fill θ and impute what is missing. Returns how many entries were missing."""
     work = context.work
     fill_theta(context.history, context.length, context.window.lifted, work.theta)
+    if len(context.constants.readout.bias):  # The sensor checks then have another precision than the solver.
+        work.missing[0] = END
     return impute(precision, work.theta, work.missing, work.missing_factor, work.missing_vector)
 
 

@@ -34,9 +34,7 @@ def learn_relations(learning: Fold, folds: Sequence[Fold]) -> Relations:
     channels = sensors + data.whole.inputs.shape[1]
 
     def fit_parities(features: Array, curvatures: Array) -> dict[Fold, Parity]:
-        parities = {
-            fold: _fit_parity(features[data.usable & ~fold.held], curvatures, data) for fold in [learning, *folds]
-        }
+        parities = {fold: _fit_parity(_second_moments(features, fold), curvatures, data) for fold in [learning, *folds]}
         return set_alarm_thresholds(parities, learning)
 
     curvatures = np.full(channels, SETTINGS.straight_curvature)
@@ -56,8 +54,7 @@ def learn_relations(learning: Fold, folds: Sequence[Fold]) -> Relations:
     with_trends = fit_parities(features, curvatures)
     if _detection_gain(with_trends[learning], best[learning], sensors) > SETTINGS.trend_gain:
         best = with_trends
-    moments = _second_moments(features[data.usable & ~learning.held])
-    return Relations(best, find_redundancy(moments, sensors))
+    return Relations(best, find_redundancy(_second_moments(features, learning), sensors))
 
 
 def _detection_gain(new: Parity, old: Parity, sensors: int) -> float:
@@ -87,27 +84,31 @@ def _running_mean(rows: Array, rate: float) -> Array:
 def _smoothed_features(data: TrainingData, curvatures: Array) -> Array:
     """(rows, 1 + 2·channels) the features' running means, since the alarm is on the running mean of a residual."""
     sensors = data.whole.sensors.shape[1]
-    blocks = []
-    for episode in split_episodes(data.whole, data.lengths):
-        transformed = power_transform(readings_of(episode), curvatures)
-        inputs_first = np.roll(transformed, -sensors, axis=1)
+    channels = len(curvatures)
+    features = np.ones((sum(data.lengths), 1 + 2 * channels))
+    blocks = np.split(features, np.cumsum(data.lengths)[:-1])
+    for episode, block in zip(split_episodes(data.whole, data.lengths), blocks, strict=True):
+        inputs_first = np.roll(power_transform(readings_of(episode), curvatures), -sensors, axis=1)
+        block[:, 1 : 1 + channels] = _running_mean(inputs_first, FAULTS.residual_rate)
         trends = inputs_first - _running_mean(inputs_first, FAULTS.trend_rate)
-        features = np.hstack([np.ones((episode.rows, 1)), inputs_first, trends])
-        blocks.append(_running_mean(features, FAULTS.residual_rate))
-    return np.concatenate(blocks)
+        block[:, 1 + channels :] = _running_mean(trends, FAULTS.residual_rate)
+    return features
 
 
-def _second_moments(features: Array) -> Array:
-    rows, count = features.shape
+def _second_moments(features: Array, fold: Fold) -> Array:
+    """Over the rows that the fold learns from."""
+    stretches = [features[rows] for rows in fold.stretches]
+    rows = sum(map(len, stretches))
+    count = features.shape[1]
     ridge = SETTINGS.min_ridge + SETTINGS.ridge * count / rows
-    return features.T @ features / rows + ridge * np.eye(count)
+    return sum(stretch.T @ stretch for stretch in stretches) / rows + ridge * np.eye(count)
 
 
-def _fit_parity(features: Array, curvatures: Array, data: TrainingData) -> Parity:
+def _fit_parity(moments: Array, curvatures: Array, data: TrainingData) -> Parity:
     """The relations alone: no channel has a threshold yet, and none may be distrusted."""
     inputs, sensors, states = (block.shape[1] for block in data.whole)
     channels = sensors + inputs
-    precision = np.linalg.inv(_second_moments(features))
+    precision = np.linalg.inv(moments)
     sensor_levels = np.arange(1 + inputs, 1 + channels)
     sensor_trends = np.arange(1 + channels + inputs, len(precision))
     predicted = np.concatenate([sensor_levels, sensor_trends])

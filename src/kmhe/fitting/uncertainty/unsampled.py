@@ -67,12 +67,13 @@ def _worst_directions(fold: Fold, readings: Array) -> tuple[Array, Mask]:
     for state, span in enumerate(data.spans):
         states_by_schedule.setdefault((span, known[:, state].tobytes()), []).append(state)
 
+    usable = readings if data.usable.all() else readings[data.usable]
     found = []
     affected = np.zeros(len(data.spans), bool)
     for (span, _), states in states_by_schedule.items():
         lab_rows = np.flatnonzero(known[:, states[0]] & data.usable)
         at_lab = readings[covered_rows(lab_rows, span)].mean(axis=1)
-        directions = _missed_directions(readings[data.usable], at_lab, np.random.default_rng(data.seed))
+        directions = _missed_directions(usable, at_lab, np.random.default_rng(data.seed))
         affected[states] = len(directions) > 0
         found.append(directions)
     mean_squares = [np.mean(_distances(readings, directions) ** 2, axis=0).sum() for directions in found]
