@@ -72,6 +72,7 @@ _GRID = _Grid()
 _Place = tuple[int, int]  # in the grid's prior variances and in its reading variances
 _PLACES = list(product(range(len(_GRID.prior_variances)), range(len(_GRID.reading_variances))))
 _COARSE_PLACES = [place for place in _PLACES if not any(index % _GRID.coarse_stride for index in place)]
+_FIRST_PLACES = [place for place in _PLACES if not place[1] % _GRID.coarse_stride]  # The prior's valleys are narrow.
 
 
 class Linear(Method):
@@ -156,13 +157,13 @@ def _point(horizon: int, place: _Place) -> NoiseVariances:
 
 
 def _search(views: Sequence[View], horizon: int) -> dict[NoiseVariances, float]:
-    """The errors on the grid. A large record gets the coarse one, and then the best point's neighbours in turn.
+    """The errors on the grid. A large record gets half of it, and then the best point's neighbours in turn.
 
-    That takes a third of the time, but can end in a local minimum.
+    That is quicker, but can end in a local minimum.
     """
     loops = [_ClosedLoop(view, horizon) for view in views]
     errors: dict[_Place, float] = {}
-    untried = _COARSE_PLACES if is_large(views[0].fold.data) else _PLACES
+    untried = _FIRST_PLACES if is_large(views[0].fold.data) else _PLACES
     while untried:
         for place in untried:
             total = sum(loop.error(_point(horizon, place)) for loop in loops)
