@@ -5,11 +5,12 @@ and then all are reported.
 """
 
 from itertools import islice
+from typing import Any
 
 from prefect import flow, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
-from prefect.futures import as_completed
+from prefect.futures import PrefectFuture, as_completed
 
 from kmhe.flows.campaign_steps import (
     Campaign,
@@ -71,7 +72,7 @@ def run_cells(cells: list[Cell], workers: int | None) -> dict[Cell, str]:
     """Store each result as it arrives. Return the cells that failed, with the reasons."""
     failures = {}
     waiting = iter(cells)
-    submitted = {}
+    submitted: dict[PrefectFuture[Any], Cell] = {}
     with task_runner(workers, len(cells)) as runner:
         for count in range(1, len(cells) + 1):
             for cell in islice(waiting, cells_at_once(workers) - len(submitted)):

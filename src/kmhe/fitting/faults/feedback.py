@@ -16,7 +16,7 @@ def has_feedback(learning: Fold) -> bool:
     whole = learning.data.whole
     u, y, _ = join_with_gaps(learning.cut(whole._replace(states=whole.states[:, :0])))
     inputs = u.shape[1]
-    is_read = np.isfinite(u).all(axis=1) & np.isfinite(y).all(axis=1)
+    is_read = np.asarray(np.isfinite(u).all(axis=1) & np.isfinite(y).all(axis=1))
     k = 2 + np.flatnonzero(is_read[2:] & is_read[1:-1] & is_read[:-2])[-SETTINGS.loop_rows :]
     rows = np.hstack([u[k], u[k - 1], u[k - 2], y[k], y[k - 1]])
     if not inputs or len(rows) < SETTINGS.loop_rows_per_regressor * rows.shape[1]:
