@@ -4,9 +4,6 @@ A campaign is a list of cells, and a cell is one method at one setting. The cell
 and then all are reported.
 """
 
-from itertools import islice
-from typing import Any
-
 from prefect import flow, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
@@ -71,11 +68,12 @@ def run_campaign(campaign: Campaign, settings: Params) -> None:
 def run_cells(cells: list[Cell], workers: int | None) -> dict[Cell, str]:
     """Store each result as it arrives. Return the cells that failed, with the reasons."""
     failures = {}
-    waiting = iter(cells)
-    submitted: dict[PrefectFuture[Any], Cell] = {}
+    waiting = list(cells)
+    submitted: dict[PrefectFuture[object], Cell] = {}
     with task_runner(workers, len(cells)) as runner:
         for count in range(1, len(cells) + 1):
-            for cell in islice(waiting, cells_at_once(workers) - len(submitted)):
+            while waiting and len(submitted) < cells_at_once(workers):
+                cell = waiting.pop(0)
                 future = runner.submit(cell_task.with_options(task_run_name=cell.name), {"cell": cell})
                 submitted[future] = cell
 
