@@ -69,7 +69,7 @@ def run_cells(cells: list[Cell], workers: int | None) -> dict[Cell, str]:
     """Store each result as it arrives. Return the cells that failed, with the reasons."""
     failures = {}
     waiting = list(cells)
-    submitted: dict[PrefectFuture[object], Cell] = {}
+    submitted: dict[PrefectFuture, Cell] = {}
     with task_runner(workers, len(cells)) as runner:
         for count in range(1, len(cells) + 1):
             while waiting and len(submitted) < cells_at_once(workers):
