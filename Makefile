@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV := .venv
 READY := $(VENV)/.installed
-PAPER := --params benchmarks/paper/params.yaml --work data/paper --reports reports/paper
 CORE := tests/mhe tests/online tests/storage $(addprefix tests/fitting/test_,regression.py extrapolation.py skew.py)
 
 # DVC runs whichever python is on PATH.
@@ -10,7 +9,7 @@ export DO_NOT_TRACK ?= true
 export MLFLOW_DISABLE_TELEMETRY ?= true
 BIN := $(VENV)/bin
 
-.PHONY: run test core pytest lint paper compare benchmark dvc-ready
+.PHONY: run test core pytest lint paper paper-short paper-choices compare benchmark dvc-ready
 
 run: dvc-ready
 	@$(BIN)/python -m kmhe.pipeline check
@@ -35,11 +34,17 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 # glibc would return the large temporaries to the system each time, which costs a tenth to a fifth of the time.
-paper pytest core: export MALLOC_MMAP_THRESHOLD_ = 1000000000
-paper pytest core: export MALLOC_TRIM_THRESHOLD_ = 2000000000
-paper: dvc-ready
-	cd benchmarks/paper && ../../$(BIN)/dvc repro
-	@$(BIN)/python -m kmhe.pipeline results paper $(PAPER)
+paper paper-short paper-choices pytest core: export MALLOC_MMAP_THRESHOLD_ = 1000000000
+paper paper-short paper-choices pytest core: export MALLOC_TRIM_THRESHOLD_ = 2000000000
+
+paper: $(READY)
+	$(BIN)/python -m benchmarks.paper
+
+paper-short: $(READY)
+	$(BIN)/python -m benchmarks.paper --short
+
+paper-choices: $(READY)
+	$(BIN)/python -m benchmarks.paper.choices
 
 compare: $(READY)
 	$(BIN)/python -m benchmarks.rivals

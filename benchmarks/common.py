@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import platform
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
@@ -85,11 +86,24 @@ def weather_trials(instruments: Instruments = EXACT, steps: int | None = None) -
     }
 
 
-def side_by_side(measure: Callable[[Job], Outcome], jobs: Iterable[Job]) -> list[Outcome]:
-    """In a process for each core, with one thread each."""
+def side_by_side(measure: Callable[[Job], Outcome], jobs: Iterable[Job], processes: int | None = None) -> list[Outcome]:
+    """By default in a process for each core. Each has one thread."""
     os.environ["OMP_NUM_THREADS"] = "1"  # This also reaches the libraries that a worker loads later.
-    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn")) as pool:
+    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _exit_with_parent)
+    try:
         return list(pool.map(measure, jobs))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _exit_with_parent() -> None:
+    """A worker would otherwise go on for hours after its command was stopped."""
+
+    def wait_and_exit() -> None:
+        multiprocessing.parent_process().join()
+        os._exit(1)
+
+    threading.Thread(target=wait_and_exit, daemon=True).start()
 
 
 def machine() -> str:
@@ -102,9 +116,7 @@ def machine() -> str:
     return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
 
 
-def publish(name: str, rows: Sequence[dict[str, object]]) -> Path:
-    """Print a Markdown table, and keep it in reports/benchmarks/."""
-
+def markdown_table(rows: Sequence[dict[str, object]]) -> str:
     def cell(value: object) -> str:
         if isinstance(value, float):
             return "" if pd.isna(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
@@ -116,7 +128,12 @@ def publish(name: str, rows: Sequence[dict[str, object]]) -> Path:
         ["---"] * table.shape[1],
         *([cell(value) for value in row] for row in table.to_numpy()),
     ]
-    text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def publish(name: str, rows: Sequence[dict[str, object]]) -> Path:
+    """Print a Markdown table, and keep it in reports/benchmarks/."""
+    text = markdown_table(rows)
     print(text, flush=True)
     write_text(path := FOLDERS.reports / "benchmarks" / f"{name}.md", text)
     return path

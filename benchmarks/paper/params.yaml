@@ -1,4 +1,4 @@
-# The paper as written, for `make paper`. docs/results.md lists the choices that it leaves open.
+# The paper as written, for `make paper`. docs/results/paper.md lists the choices that it leaves open.
 version: 1
 
 data:
@@ -24,10 +24,12 @@ train:
     scheduling_size: 1
     lifter_layers: [128, 256]
     scheduler_layers: [128, 256, 256]
+  koopman: {cold_starts: 0.0, wrong_starts: 0.0, wrong_inputs: 0.0, extrapolations: 0.0}  # as in the main pipeline
 
 build:
   bounds: {"*": [0, null]}
   paper: {horizon: 5, lambda_z: 600, lambda_alpha: 10000, noise_bounds: 0.008, p: 100, q: 100, r: 1000}
 
-evaluate:
-  horizons: [3, 4, 5, 6, 7]
+campaigns:
+  estimation: {horizons: [3, 4, 5, 6, 7]}
+  sensitivity: {levels: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2]}

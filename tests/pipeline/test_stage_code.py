@@ -30,13 +30,12 @@ def listed(tmp_path_factory):
     }
 
 
-@pytest.mark.parametrize("pipeline", ["dvc.yaml", "benchmarks/paper/dvc.yaml"])
-def test_each_stage_depends_on_all_that_it_imports(pipeline, imports, listed):
-    stages = YAML(typ="safe").load(ROOT / pipeline)["stages"]
+def test_each_stage_depends_on_all_that_it_imports(imports, listed):
+    stages = YAML(typ="safe").load(ROOT / "dvc.yaml")["stages"]
     first = stages.pop("check")
-    assert first.get("always_changed") or first["deps"] == ["src/kmhe"]
+    assert first["deps"] == ["src/kmhe"]
     for stage in stages.values():
-        (name,) = set(re.findall(r"(?:kmhe\.pipeline|\$\{run\}) (\w+)", str(stage["cmd"])))
+        (name,) = set(re.findall(r"kmhe\.pipeline (\w+)", str(stage["cmd"])))
         assert any(dependency.endswith(f"/code/{name}") for dependency in stage["deps"])
         module = f"kmhe.pipeline.{name}_stage"
         modules = {re.sub(r"(/__init__)?\.py$", "", file).replace("/", ".") for file in listed[name]}

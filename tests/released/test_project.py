@@ -19,7 +19,7 @@ TARGETS = {
     "run": "dvc repro",
     "test": "pytest",
     "lint": "ruff check",
-    "paper": "dvc repro",
+    "paper": "python -m",
     "compare": "python -m",
     "benchmark": "python -m",
     "campaigns": "-m flows campaigns",
@@ -100,7 +100,7 @@ def test_the_stages_lead_to_a_champion():
     )
     assert champion == file
 
-    # As `make paper` does, with models in data/models/ whatever --work says.
+    # With models in data/models/ whatever --work says.
     Path("params.yaml").rename("paper.yaml")
     for line in ("data", "train paper", "build paper", "build wolff", "evaluate paper wolff", "results paper"):
         stage(f"{line} --params paper.yaml --work data/paper --reports reports/paper")

@@ -44,13 +44,18 @@ class Run:
 
 def random_controls(steps: int, rng: np.random.Generator) -> Array:
     """(steps, 4): uniform levels that are held, plus Gaussian dither. The record holds the values as applied."""
+    return set_and_applied_controls(steps, rng)[1]
+
+
+def set_and_applied_controls(steps: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The levels without their dither, and with it."""
     level_rng, dither_rng = rng.spawn(2)
     count = len(columns.CONTROLS)
     high = np.array(SIMULATION.control_high)
     levels = level_rng.uniform(SIMULATION.control_low, high, (steps // SIMULATION.hold_samples + 1, count))
     held = np.repeat(levels, SIMULATION.hold_samples, axis=0)[:steps]
     dither = dither_rng.normal(0, SIMULATION.dither * high, (steps, count))
-    return np.maximum(held + dither, 0)
+    return held, np.maximum(held + dither, 0)
 
 
 def random_start(rng: np.random.Generator) -> Array:

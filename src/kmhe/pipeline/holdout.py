@@ -28,17 +28,24 @@ def train_on(params: Params, method: Method, plant: Record, records: Records, su
     return train_lift(trainer, fold, TrainingJob(settings, records, supervision))
 
 
-def build_on(params: Params, method: Method, plant: Record, records: Records, learned: Learned | None) -> Fitted:
+def build_on(
+    params: Params,
+    method: Method,
+    plant: Record,
+    records: Records,
+    learned: Learned | None,
+    fallbacks: Sequence[str] = ("linear",),
+) -> Fitted:
     """The method's model, on the lift that was trained for it, if it has one to train.
 
-    One that does far worse on its own record than on the validation record gives way to the linear model.
+    One that does far worse on its own record than on the validation record gives way to the `fallbacks`.
     """
     fold = _fold(params, plant, records, method.hankel_record)
     if learned is None and method.hankel_record != "offline":  # Its units are still those of the offline record.
         learned = train_on(params, method, plant, records, Supervision())
     pretrained = {method.lift_method.name: Pretrained(lambda _: learned, fold)} if learned else {}
     cv = CrossValidation([fold], fold, settings=dict(params.build), pretrained=pretrained)
-    return fit_model(cv, method.name, plant, fallbacks=["linear"]).model
+    return fit_model(cv, method.name, plant, fallbacks).model
 
 
 def state_bounds(params: Params) -> Bounds | None:

@@ -1,0 +1,1 @@
+"""The case study of Li and Yin, reproduced: `make paper`, `make paper-short` and `make paper-choices`."""
