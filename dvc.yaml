@@ -49,6 +49,16 @@ stages:
       - data/records/validation.parquet
     outs: [data/models/linear.kmhe]
 
+  build-wolff:
+    cmd: python -m kmhe.pipeline build wolff
+    params: [build.bounds, build.paper, data.source]
+    deps:
+      - data/code/build
+      - data/records/offline.parquet
+      - data/records/hankel_estimation.parquet
+      - data/records/validation.parquet
+    outs: [data/models/wolff.kmhe]
+
   choose:
     cmd: python -m kmhe.pipeline choose
     params: [build.bounds, data.source]
@@ -60,13 +70,14 @@ stages:
     outs: [data/models/chosen.kmhe]
 
   evaluate:
-    cmd: python -m kmhe.pipeline evaluate chosen koopman linear --no-timings
+    cmd: python -m kmhe.pipeline evaluate chosen koopman linear wolff --no-timings
     params: [evaluate, data.source]
     deps:
       - data/code/evaluate
       - data/models/chosen.kmhe
       - data/models/koopman.kmhe
       - data/models/linear.kmhe
+      - data/models/wolff.kmhe
       - data/records/evaluation
     outs:
       - reports/metrics.json: {cache: false}

@@ -58,13 +58,14 @@ build:
   koopman: {horizon: 1, guess: 100.0, prior: 1.0e-6, state: 1.0e-4, sensor: 1.0e-6, input: 1.0e-6}
   linear:
     horizons: [1, 2, 3, 5, 8, 12]
+  paper: {horizon: 5, lambda_z: 600, lambda_alpha: 10000, noise_bounds: 0.008, p: 100, q: 100, r: 1000}  # and wolff
 
 evaluate:
   horizons: []  # also score each model rebuilt for these
 
 # The flows read the rest. docs/campaigns.md and docs/deployment.md explain it.
 campaigns:
-  methods: [koopman, linear, paper, wolff]  # the last two once `make paper` has made them
+  methods: [koopman, linear, wolff, paper]  # the last once `make paper` has made it
   influent: dry
   workers: null  # one for each core, as far as the free memory goes
   estimation:

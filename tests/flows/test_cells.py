@@ -115,7 +115,7 @@ def test_a_plant_with_few_probes_goes_through_the_stages_with_its_field_trials(p
     assert list(summary) == ["dry", "dry-field"] and summary["dry"]["armse"] < summary["dry-field"]["armse"]
 
 
-def test_the_papers_methods_use_their_own_records_and_can_be_retrained(project):
+def test_paper_uses_its_own_records_and_can_be_retrained_and_wolff_uses_the_pipelines(project):
     from kmhe.pipeline.train_stage import train
 
     params, folders = project.configure(data={"influent": "dry"}), Folders(work=Path("data/paper"))
@@ -123,8 +123,8 @@ def test_the_papers_methods_use_their_own_records_and_can_be_retrained(project):
     shutil.copy("params.yaml", "benchmarks/paper")
     make_data(params, folders)
     train(params, folders, "paper")
-    for method in ("paper", "wolff"):
-        build_model(params, folders, method)
+    build_model(params, folders, "paper")
+    build_model(params, Folders(), "wolff")
 
     def errors(retrain):
         campaign = sensitivity_campaign(
@@ -137,8 +137,10 @@ def test_the_papers_methods_use_their_own_records_and_can_be_retrained(project):
     assert np.isfinite(list(retrained.values())).all()
     assert changed(kept, retrained) == {"koopman", "paper"}
     assert errors(["koopman"]) == kept | {cell: error for cell, error in retrained.items() if "koopman" in cell}
-    hankel = estimation_campaign(load_params()).cells[-1].records["hankel_estimation"][0]
-    assert np.array_equal(hankel.inputs, read_record(folders.record("hankel_estimation")).episodes[0].inputs)
+    cells = {cell.method: cell for cell in estimation_campaign(load_params()).cells}
+    for method, source in (("paper", folders), ("wolff", Folders())):
+        hankel = cells[method].records["hankel_estimation"][0]
+        assert np.array_equal(hankel.inputs, read_record(source.record("hankel_estimation")).episodes[0].inputs)
 
 
 def test_the_reference_solver_is_timed_on_a_few_steps(project):
@@ -178,3 +180,9 @@ def test_no_model_or_a_repeated_value_is_explained(project):
         estimation_campaign(project.configure(campaigns={"methods": ["paper"]}))
     with pytest.raises(kmhe.KmheError, match="campaigns.estimation.horizons: give one value or more, each once"):
         project.configure(campaigns={"estimation": {"horizons": [3, 3]}})
+
+
+def test_a_campaign_says_when_a_model_stands_in_for_another(project):
+    shutil.copy(Folders().model("linear"), Folders().model("koopman"))
+    campaign = estimation_campaign(project.configure(campaigns={"methods": ["koopman", "linear"]}))
+    assert campaign.notes == ["The koopman model failed its checks, so the figures for koopman are those of linear."]

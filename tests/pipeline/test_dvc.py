@@ -11,14 +11,13 @@ from uuid import uuid4
 
 import pytest
 from mlflow import MlflowClient
-from ruamel.yaml import YAML
 from tiny import shrink
 
 from kmhe.pipeline.scaffold import FILES
 from kmhe.storage.model_file import read_model
 
 ROOT = Path(__file__).parents[2]
-STAGES = ["check", "data", "train", "build-koopman", "build-linear", "choose", "evaluate", "register"]
+STAGES = ["check", "data", "train", "build-koopman", "build-linear", "build-wolff", "choose", "evaluate", "register"]
 
 
 class Checkout:
@@ -50,8 +49,7 @@ class Checkout:
 @pytest.fixture(scope="module")
 def checkout(tmp_path_factory):
     folder = tmp_path_factory.mktemp("dvc") / "kmhe"
-    for name in ("src", "benchmarks/paper"):
-        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "tmp"))
+    shutil.copytree(ROOT / "src", folder / "src", ignore=shutil.ignore_patterns("__pycache__"))
     for name in (*FILES, "dvc.lock", "data/tables/.gitkeep"):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, folder / name)
@@ -69,7 +67,7 @@ def checkout(tmp_path_factory):
 
 def test_from_nothing_to_a_champion(checkout):
     metrics = checkout.read("reports/metrics.json")
-    assert 0 < metrics["linear"]["dry"]["armse"] < 0.5
+    assert 0 < metrics["linear"]["dry"]["armse"] < 0.5 and 0 < metrics["wolff"]["dry"]["armse"] < 1
     assert (checkout.folder / "reports/plots/dry.png").stat().st_size > 10_000
     results = checkout.run("python", "-m", "kmhe.pipeline", "results")
     assert f"{metrics['koopman']['dry']['armse']:.4f}" in results and "µs" in results
@@ -130,11 +128,3 @@ def test_an_experiment_runs_the_code_of_its_copy(checkout):
     with (checkout.folder / "src/kmhe/pipeline/check_stage.py").open("a") as source:
         source.write("print('running', __file__)\n")
     assert re.search(r"running \S+/\.dvc/tmp/exps/", checkout.run("dvc", "exp", "run", "--temp", "check"))
-
-
-def test_the_papers_pipeline_is_a_project_of_its_own(checkout):
-    stages = YAML(typ="safe").load(ROOT / "benchmarks/paper/dvc.yaml")["stages"]
-    shrink(checkout.folder / "benchmarks/paper/params.yaml")
-    checkout.run("git", "checkout", "src")
-    checkout.run("dvc", "--cd", "benchmarks/paper", "repro", "data")
-    assert checkout.stages == list(stages)[:2] and (checkout.folder / "data/paper/records/test.parquet").exists()

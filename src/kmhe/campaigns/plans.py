@@ -143,6 +143,9 @@ def _sources(params: Params) -> tuple[dict[str, _Source], list[str]]:
             sources[method] = _Source(read_model(path), load_params(_PAPER_PARAMS), _PAPER_FOLDERS)
         else:
             sources[method] = _Source(read_model(path), params, Folders())
+    for method, source in sources.items():
+        if (stand_in := source.model.details.method) != method:
+            notes.append(f"The {method} model failed its checks, so the figures for {method} are those of {stand_in}.")
     if not sources:
         raise KmheError(
             "\n".join(["There is no model to run a campaign on. `dvc repro` makes the usual ones.", *notes])

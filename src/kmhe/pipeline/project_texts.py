@@ -24,9 +24,9 @@ def params_for_tables(name: str, record: Record, table_keys: Mapping[str, object
 
 
 def params_for_simulator(name: str, own_params: str) -> str:
-    """kmhe's own, for a project that cannot make the paper's models."""
+    """kmhe's own, for a project that cannot run `make paper`."""
     text = re.sub(r"^name: \w+", f"name: {_as_yaml(name)}", own_params, count=1, flags=re.MULTILINE)
-    return re.sub(r"^  methods: .*", "  methods: [koopman, linear]", text, count=1, flags=re.MULTILINE)
+    return re.sub(r"^  methods: .*", "  methods: [koopman, linear, wolff]", text, count=1, flags=re.MULTILINE)
 
 
 def readme(name: str, record: Record | None) -> str:

@@ -9,7 +9,6 @@ class Wolff(Method):
     name = "wolff"
     Settings = PaperWeights
     hankel_record = "hankel_estimation"
-    of_paper = True
 
     @property
     def section(self) -> str:

@@ -20,12 +20,13 @@ build:
   koopman: {horizon: 1, guess: 100.0, prior: 1.0e-6, state: 1.0e-4, sensor: 1.0e-6, input: 1.0e-6}
   linear:
     horizons: [1, 2, 3, 5, 8, 12]
+  paper: {horizon: 5, lambda_z: 600, lambda_alpha: 10000, noise_bounds: 0.008, p: 100, q: 100, r: 1000}  # and wolff
 
 evaluate:
   horizons: []  # also score each model rebuilt for these
 
 campaigns:
-  methods: [koopman, linear]
+  methods: [koopman, linear, wolff]
   workers: null  # one for each core, as far as the free memory goes
   estimation:
     horizons: [3, 4, 5, 6, 7]
