@@ -1,4 +1,4 @@
-# Every size, seed and weight of `dvc repro`. docs/pipeline.md explains them.
+# Every size, seed and weight of `dvc repro`. docs/reference/params.md explains them.
 version: 1
 name: kmhe  # of the registered model, the experiments and the deployments; give each project its own
 
@@ -7,7 +7,7 @@ data:
   influent: varied  # dry, wet, varied, or a file in IWA's layout
   noise: 0.01
   disturbance: 0.0
-  instruments: exact  # of the records and trials: exact, field, probes, or your own as in docs/plant.md
+  instruments: exact  # of the records and trials: exact, field, probes, or your own as in docs/method/plant.md
   offline: {steps: 86016, seed: 1}
   validation: {steps: 10752, seed: 2}
   test: {steps: 1344, seed: 3}
@@ -63,7 +63,7 @@ build:
 evaluate:
   horizons: []  # also score each model rebuilt for these
 
-# The flows read the rest. docs/campaigns.md and docs/deployment.md explain it.
+# The flows read the rest.
 campaigns:
   methods: [koopman, linear, wolff, paper]  # the last once `make paper` has made it
   influent: dry
@@ -94,4 +94,4 @@ live:
   labs: null  # a growing file, or folder of files, of lab results; they correct the estimates and check the model
   lab_delay: null  # from sampling until a result is known, such as 6h
   lab_reported: null  # or the column of the time at which it was
-  retrain_on_alarm: false  # start retrain when the error has left what validation promised
+  retrain_on_alarm: false  # start retrain when the error is much larger than in validation

@@ -59,11 +59,11 @@ def fit(
     Args:
         frames: One table or a list: pandas, polars or Arrow frames, or paths, wide or long. They are joined by time.
             A mapping from tags to frames stands for one file for each tag.
-        inputs: Columns that are set or known beforehand. Column lists take names, globs such as "DO_*" and positions.
+        inputs: Columns that are set or known beforehand. Column lists take names, positions, and patterns ("DO_*").
         sensors: Columns that are measured online. At least one input or sensor is needed.
         states: Columns to estimate. They may have a value in few rows.
         time: The time column, or date and time columns. By default it is detected; "" takes the rows as evenly sampled.
-        bounds: (low, high) by a state's name or a glob, with None for a free side.
+        bounds: Maps a state's name, or a pattern, to (low, high). None is no limit.
         method: "memory", "koopman", "blend", "linear", "paper" or "wolff". By default it is chosen on held-out rows.
         horizon: The window's length in rows. By default it is chosen on held-out rows.
         seed: Equal seeds and tables give equal models.
@@ -72,23 +72,23 @@ def fit(
         exclude: Stretches of time to leave out, each as "FROM..TO" or a pair.
         missing: Numbers or words that mark a missing value.
         where: Column and value of the rows to use, such as {"site": "outlet"}.
-        batch: The column that tells batches or runs apart.
-        zone: The time zone of times that name none, such as "America/Chicago".
-        long: A long table's columns of tag, value and perhaps quality, where they are not obvious.
-        good: The marks of a good value in a column of quality, where they are not obvious.
-        on_change: Signals whose value holds until the next is stored.
-        lab_time: A lab table's column(s) of the sampling time, where the names do not say.
+        batch: The column that names each batch or run.
+        zone: The time zone of times that have none, such as "America/Chicago".
+        long: A long table's columns of tag, value and perhaps quality. By default they are detected.
+        good: The quality codes or words that mark a good value. By default they are detected.
+        on_change: Signals that are stored only when they change.
+        lab_time: A lab table's column of sampling times, or its date and time. By default it is detected.
         lab_values: "real", "held" or "interpolated", for all states or by name. By default it is detected.
-        composite: The span before its time that a lab value is the mean of, such as "24h", for all states or by name.
+        composite: A lab value is the mean over this span before its time, such as "24h". For all states or by name.
         dates: "day-first", "month-first" or "year-first", for dates such as 11/8/25.
-        grid: The rows of a long table: one for each of its "scans", or by the "clock", at round times.
-        unit: The unit of a signal in these tables, whatever they say, such as {"cond": "mS/cm"}.
+        grid: "scans" makes a long table's rows at each scan of the tags, and "clock" at round times.
+        unit: A signal's unit, in place of the one that the tables give, such as {"cond": "mS/cm"}.
         rename: Columns or tags to read under another name, as {old: new}.
         lab_shift: A length to add to the lab's times where its clock is off, such as "5h" or "-30min".
-        not_detected: The limit that a lab's ND lies below, or "missing", for all states or by name.
+        not_detected: The detection limit behind a lab's ND, or "missing", for all states or by name.
         angle: Signals that wrap around, such as a wind direction.
         counter: Signals that add up and may be reset, such as a totaliser.
-        keep: Signals to train on as they are, though some of their values look bad.
+        keep: Signals to use as they are, even where their values look wrong.
 
     Returns:
         The model, fitted on all rows. Its `notes` say what was assumed or left out, and are logged as warnings.

@@ -119,8 +119,8 @@ class Model:
     ) -> pd.DataFrame:
         """Estimate the states in every row of a table, from that row and earlier ones.
 
-        The options from `time` to `not_detected` say how to read the tables, as in `kmhe.fit`. The model remembers its
-        fit's, so give only what differs. `missing` and mappings add to what it remembers; the others replace it.
+        The options from `time` to `not_detected` say how to read the tables, as in `kmhe.fit`. The model remembers
+        those of its fit, so give only what differs. `missing` and mappings add to them, and the others replace them.
 
         Args:
             frame: The inputs and sensors by name, and usually a time column: a pandas, polars or Arrow frame, a path,
@@ -134,21 +134,21 @@ class Model:
             time: The time column, or date and time columns. "" takes the rows as evenly sampled.
             missing: Numbers or words that mark a missing value, such as [-999, "Bad"].
             where: Column and value of the rows to use, such as {"site": "outlet"}.
-            batch: The column that tells batches or runs apart.
-            zone: The time zone of times that name none, such as "America/Chicago".
-            long: A long table's columns of tag, value and perhaps quality, where they are not obvious.
-            good: The marks of a good value in a column of quality, where they are not obvious.
-            on_change: Signals whose value holds until the next is stored.
-            lab_time: A lab table's column(s) of the sampling time, where the names do not say.
+            batch: The column that names each batch or run.
+            zone: The time zone of times that have none, such as "America/Chicago".
+            long: A long table's columns of tag, value and perhaps quality. By default they are detected.
+            good: The quality codes or words that mark a good value. By default they are detected.
+            on_change: Signals that are stored only when they change.
+            lab_time: A lab table's column of sampling times, or its date and time. By default it is detected.
             lab_values: "real", "held" or "interpolated", for all states or by name.
-            composite: The span before its time that a lab value is the mean of, such as "24h" or {"NH4": "24h"}.
+            composite: A lab value is the mean over this span before its time, such as "24h" or {"NH4": "24h"}.
             dates: "day-first", "month-first" or "year-first", for dates such as 11/8/25.
-            grid: The rows of a long table: one for each of its "scans", or by the "clock", at round times.
-            unit: The unit of a signal in these tables, whatever they say, such as {"cond": "mS/cm"}.
+            grid: "scans" makes a long table's rows at each scan of the tags, and "clock" at round times.
+            unit: A signal's unit, in place of the one that the tables give, such as {"cond": "mS/cm"}.
             rename: Columns or tags to read under another name, as {old: new}.
             lab_shift: A length to add to the lab's times where its clock is off, such as "5h" or "-30min".
-            not_detected: The limit that a lab's ND lies below, or "missing", for all states or by name.
-            learned: Leave it out. It keeps older calls working that override what a fit learns about its tables.
+            not_detected: The detection limit behind a lab's ND, or "missing", for all states or by name.
+            learned: Only for older programs that pass options which a fit now learns. Leave it out.
 
         Returns:
             One row for each row in: the time, the states by name, `<state>_std` and `status`. A positive, skewed
@@ -335,7 +335,7 @@ class Estimator:
             values: Results in plant units, by name, for any of the states.
             age: How many steps before the latest one the sample was taken. The limit is 65,520 steps or 30 days,
                 whichever is longer.
-            span: For a composite sample, the steps that it is the mean of, ending at that time.
+            span: For a composite sample, the number of steps over which it was collected.
 
         Raises:
             KmheError: If a name is not a state, a value is not a number, or `age` or `span` is not a whole number.
@@ -351,11 +351,11 @@ class Estimator:
         self._engine.add_lab(values, age, span)
 
     def instrument_errors(self) -> list[InstrumentError]:
-        """How far each sensor and input is off, as the other signals and the lab results so far tell it.
+        """How far each sensor and input is off, judging by the other signals and the lab results so far.
 
         Returns:
             A named tuple for each instrument: `name`, `error` and its `std` in the instrument's unit, the usual
-            reading `level`, and a `status` of "off", "unknown" or "ok". The one to calibrate first comes first.
+            reading `level`, and a `status` of "off", "unknown" or "ok". Calibrate them in this order.
 
         Raises:
             KmheError: If the model has not learned to calibrate its instruments, as on a short record.

@@ -71,7 +71,7 @@ def test_a_cubic_spring_is_found_exactly_and_no_network_is_trained():
     model = kmhe.fit(frame[:1100], sensors=["drive"], states=["x"])
     errors = (model.estimate(frame)["x"] - frame["x"])[1100:]
     assert errors.std() < 0.002 * frame["x"].std()
-    assert "koopman" not in parts_of(model).details.tried and "learned lift" not in " ".join(model.notes)
+    assert "koopman" not in parts_of(model).details.tried and "method koopman" not in " ".join(model.notes)
 
 
 def test_one_thread_and_several_give_the_same_model(monkeypatch):

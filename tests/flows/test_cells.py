@@ -64,7 +64,7 @@ def test_changed_code_changes_the_key_and_is_refused_on_a_worker(project):
     cell = estimation_campaign(load_params()).cells[0]
     other = replace(cell, code=code_of_copy())
     assert other.key != cell.key
-    with pytest.raises(kmhe.KmheError, match="other kmhe code"):
+    with pytest.raises(kmhe.KmheError, match="a different kmhe from the flow"):
         run_cell(other)
 
 
@@ -160,7 +160,7 @@ def test_a_users_tables_with_holes_give_a_self_contained_report(project):
     params = project.configure(data={"source": "tables", "tables": {"path": "plant.parquet", **roles}})
     make_data(params, Folders())
     build_model(params, Folders(), "linear")
-    with pytest.raises(kmhe.KmheError, match="other columns than the koopman model"):
+    with pytest.raises(kmhe.KmheError, match="its columns are not those of the koopman model"):
         estimation_campaign(params)
     with pytest.raises(kmhe.KmheError, match="data.source: simulated"):
         sensitivity_campaign(params)

@@ -125,7 +125,7 @@ def test_the_state_keeps_a_bounded_number_of_results(monkeypatch, caplog):
     assert len(Checkpoint.load(Path("state")).lab_arrays["value"]) <= 16
     assert found == unbroken(PLANT, LAB) and not caplog.text
     call(PLANT, pd.concat([LAB, PLANT[["time", "NH4"]][1:2]]))
-    assert "1 result(s) came after the estimates of their time were let go" in caplog.text
+    assert "1 result(s) came too long after their sampling time" in caplog.text
 
 
 def test_a_last_line_with_no_end_is_named(caplog):

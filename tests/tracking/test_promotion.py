@@ -85,7 +85,7 @@ def test_a_version_that_is_chosen_by_hand_stays_and_rollback_undoes_it():
 
 def test_models_of_different_states_are_not_compared():
     other = fitted(states=["NO3"])
-    with pytest.raises(kmhe.KmheError, match="other columns than the candidate"):
+    with pytest.raises(kmhe.KmheError, match="candidate's columns or period differ"):
         promote(other)
     with pytest.raises(kmhe.KmheError, match="another period"):
         promote(parts_of(kmhe.fit(TABLE[::2], **tank.ROLES, method="linear", horizon=2)))

@@ -56,7 +56,7 @@ class Cell:
 
 def run_cell(cell: Cell) -> Scores:
     if cell.code != hashing.CODE:
-        raise KmheError("Its worker runs other kmhe code than the flow. Install the same there, and restart it.")
+        raise KmheError("Its worker has a different kmhe from the flow. Install the same one there, and restart it.")
     if cell.retraining:
         model = _retrain(cell, cell.retraining)
     elif not cell.records:

@@ -57,9 +57,7 @@ def estimation_campaign(params: Params) -> Campaign:
         _trials(params, data.noise, data.disturbance, data.instruments) if simulated else read_test(Folders()).episodes
     )
     if plan.solver == "reference":
-        notes.append(
-            f"SCS ran {plan.reference_steps} steps past the first full window of one trial: read its times only."
-        )
+        notes.append(f"SCS ran for only {plan.reference_steps} full windows of one trial, so ignore its errors.")
 
     cells = []
     std = _error_scale(sources)
@@ -179,7 +177,7 @@ def _stored_records(method: str, source: _Source) -> dict[str, Sequence[Episode]
         record = read_record(source.folders.record(name))
         if record.columns != source.model.columns:
             raise KmheError(
-                f"{source.folders.record(name)}: has other columns than the {method} model. Run `dvc repro`."
+                f"{source.folders.record(name)}: its columns are not those of the {method} model. Run `dvc repro`."
             )
         records[name] = record.episodes
     return records

@@ -78,7 +78,7 @@ class Folder:
             return
         if self.timescale and (self.readings.end.file or self.labs.end.file):
             raise KmheError(
-                f"{self.path}: its times are {self.timescale.describe()}, but the model and the key period ask for "
+                f"{self.path}: its times are {self.timescale.describe()}, but this model and link file need "
                 f"{timescale.describe()}. Choose another folder."
             )
         self.timescale = timescale

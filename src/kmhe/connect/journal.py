@@ -170,4 +170,4 @@ def explain_damage(path: Path) -> Iterator[None]:
         raise
     except NONSENSE as error:
         cause = str(error).partition("\n")[0][:100]
-        raise KmheError(f"{path}: is damaged ({cause}). Mend it, or move it out of the folder.") from None
+        raise KmheError(f"{path}: is damaged ({cause}). Repair it, or move it out of the folder.") from None

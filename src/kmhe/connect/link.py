@@ -294,7 +294,9 @@ class Link(Section):
 def load_link(path: Path) -> Link:
     """Paths in the file count from its folder."""
     values = read_settings_file(
-        path, if_absent="Check its path.", if_empty="must hold keys such as folder, mqtt and read. See docs/connect.md."
+        path,
+        if_absent="Check its path.",
+        if_empty="must hold keys such as folder, mqtt and read. See docs/reference/link-file.md.",
     )
     _base_folder.set(path.parent)
     link = parse_sections(Link, VERSION, values, path)

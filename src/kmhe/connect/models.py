@@ -100,7 +100,7 @@ class ModelSource:
         try:
             newest = self.load()
             if newest.timescale != served.timescale:
-                raise KmheError(f"{newest.version} has other times or another step than the journal.")
+                raise KmheError(f"{newest.version} has a different period or kind of time from the journal.")
         except KmheError as error:
             raise KmheError(f"Going on with {served.version}. {error}") from None
         return None if (newest.fingerprint, newest.version) == (served.fingerprint, served.version) else newest

@@ -65,7 +65,7 @@ class Service:
         try:
             _Run(self._board, folder, self._models, self._show).go_on(self.stopping)
         except ClockSetRight:
-            log.warning("The source's clock has come back from the future. Earlier rows are in %s.", folder.archive())
+            log.warning("The source's clock was set far back. The earlier rows were moved to %s.", folder.archive())
 
 
 def make_client(

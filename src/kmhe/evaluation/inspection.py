@@ -196,11 +196,11 @@ def _checks(model: Fitted) -> list[str]:
 def _self_calibration_text(model: Fitted) -> str:
     instruments = model.calibration.instruments
     if instruments is None:
-        return "none: it takes its instruments for exact."
+        return "none: it assumes that its instruments are exact."
     channels = np.array((*model.columns.sensors, *model.columns.inputs))
     checked = channels[instruments.has_redundancy > 0].tolist()
     action = "estimated and taken off" if instruments.corrects else "estimated, but not taken off"
-    return f"the instruments' errors are {action}. Other signals vouch for: {_join(checked)}."
+    return f"the instruments' errors are {action}. Checked by other signals: {_join(checked)}."
 
 
 def _excitation_text(problem: Problem) -> str:
@@ -232,7 +232,7 @@ def _drift_thresholds_text(model: Fitted) -> str:
     """For each sensor, the offset in its units that raises a drift alarm, and what the alarm leads to."""
     parity = model.calibration.parity
     if parity is None:
-        return "this model names a drift but goes on using the sensor. Fit it again to have that checked."
+        return "this model flags a drifting sensor but still uses it. Fit it again to change that."
     sensors = model.columns.sensors
     thresholds = (parity.alarm_threshold * parity.residual_scale)[: len(sensors)] * model.scaling.sensors.std
     distrusted = []

@@ -1,4 +1,4 @@
-"""The figures that `kmhe evaluate` prints, as JSON and as text. docs/cli.md defines each key."""
+"""The figures that `kmhe evaluate` prints, as JSON and as text. docs/reference/output.md defines each key."""
 
 from collections.abc import Mapping
 from itertools import compress

@@ -1,1 +1,4 @@
-"""From a record to a checked model. `route.py` is the way in, and docs/architecture.md has the map."""
+"""From a record to a checked model. `route.py` is the way in.
+
+docs/development/architecture.md has the map.
+"""

@@ -126,5 +126,5 @@ def _stale_readings_note(sensors: list[str]) -> str:
     return (
         f"The lab mostly samples just after a reading of {quote_names(sensors)}. "
         "In the rows between readings the estimates are less sure, and the errors reported here allow for that. "
-        "If such a column is a setting that truly stays put, list it among the inputs."
+        "If such a column is a setting that really is constant, list it among the inputs."
     )

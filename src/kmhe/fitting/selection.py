@@ -58,11 +58,11 @@ def _try_network(cv: CrossValidation, memory: Array) -> Array | None:
     try:
         x = held_out_estimates(KOOPMAN, cv, first_folds)
         if len(first_folds) == ROUTE.trial_folds and _is_far_behind(cv, x, memory):
-            cv.notes.append("The learned lift was well behind the fixed one on the first folds.")
+            cv.notes.append("The method koopman was dropped, since memory did much better on held-out rows.")
             return None
         others = held_out_estimates(KOOPMAN, cv, folds[ROUTE.trial_folds :])
     except KmheError as error:
-        cv.notes.append(f"The learned lift was not tried. {error}")
+        cv.notes.append(f"The method koopman was not tried. {error}")
         return None
     return np.where(np.isnan(x), others, x)
 

@@ -1,7 +1,7 @@
 """All that a project's `flows/campaigns.py` imports from kmhe.
 
 Users keep their copies of that file, so the names in `__all__` and the ways to call them must stay. They are listed in
-docs/deployment.md and pinned by tests/flows/test_project_flows.py.
+docs/how-to/edit-the-flows.md and pinned by tests/flows/test_project_flows.py.
 
 Every Dask worker imports this module. MLflow and matplotlib, which a worker does not need, are imported late.
 """

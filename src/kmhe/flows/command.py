@@ -16,10 +16,10 @@ _COMMANDS = {
     "campaigns": "run both campaigns",
     "estimation": "score every method at every horizon",
     "sensitivity": "score every method at every level of noise",
-    "retrain": "train on new lab results, also the live side's, and promote the model if it is better",
+    "retrain": "train on the tables and the live rows, and promote the model if it is better",
     "promote": "make a model the champion if it is better on the newest lab results",
     "use": "make a version the champion, with no comparison",
-    "rollback": "go back to the champion before this one",
+    "rollback": "go back to the previous champion",
     "live": "estimate the new rows of live.table with the champion",
     "serve": "run the flows on their schedules, with Prefect's and MLflow's UIs",
     "ui": "open MLflow on the comparison of the pipeline's models",
@@ -31,22 +31,23 @@ _RUN_WITHOUT_PARAMS = ("promote", "use", "rollback")
 def main() -> int:
     """The `flows/__main__.py` of every project calls this."""
     collect_garbage_rarely()
-    arguments = vars(_parser().parse_args())
+    arguments = vars(make_parser().parse_args())
     command = arguments.pop("command")
     return run_until_stopped(lambda: exit_status(lambda: _run_command(command, arguments), "The flows"))
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m flows", description="Run from the project's top folder.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose in _COMMANDS.items():
-        command = commands.add_parser(name, help=purpose, description=purpose)
+        command = commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.")
         if name == "promote":
-            command.add_argument("candidate", nargs="?", help="a model file or models:/NAME/3; default: the pipeline's")
+            text = "a model file or models:/NAME/3 (default: the pipeline's candidate)"
+            command.add_argument("candidate", nargs="?", help=text)
         elif name == "use":
             command.add_argument("version", help="its number in MLflow's registry")
         elif name == "rollback":
-            command.add_argument("version", nargs="?", help="default: the one that the champion replaced")
+            command.add_argument("version", nargs="?", help="its number (default: the one that the champion replaced)")
         default = argparse.SUPPRESS if name in _RUN_WITHOUT_PARAMS else "params.yaml"
         command.add_argument("--params", default=default, metavar="FILE", help="the settings (default: params.yaml)")
     return parser

@@ -1,8 +1,8 @@
 """All that a project's `flows/operations.py` imports from kmhe.
 
 Users keep their copies of that file, so the names in `__all__` and the ways to call them must stay. They are listed in
-docs/deployment.md and pinned by tests/flows/test_project_flows.py. The steps write to the log of the flow that calls
-them.
+docs/how-to/edit-the-flows.md and pinned by tests/flows/test_project_flows.py.
+The steps write to the log of the flow that calls them.
 """
 
 import hashlib
@@ -105,7 +105,7 @@ def promote_retrained(candidate: Path | None) -> list[Decision]:
     try:
         decisions = promotion.promote_or_linear(load_fitted(candidate), RETRAINING)
     except KmheError as error:
-        advice = f"The model is kept as {candidate}, but is not promoted. Retrain once more."
+        advice = f"The model is kept as {candidate}, but is not promoted. Run retrain again."
         raise KmheError(f"{error}\n{advice}") from None
     for decision in decisions:
         _log_decision(decision)

@@ -8,7 +8,7 @@
 
 There are two backends, and `selection.py` picks one. `fallback.py` uses only numba's documented API. `overrides/`
 replaces private parts of numba to compile sooner and run faster, and is used only with versions that it was tested on.
-No other module may touch a private part. docs/speed.md compares the two.
+No other module may touch a private part. docs/results/speed.md compares the two.
 """
 
 from kmhe.jit.entries import compiled, compiled_exactly, compiled_holding_gil, compiled_in_place, unchecked

@@ -78,7 +78,7 @@ class ErrorAlarm:
         if self._model.details.validation is None:
             return ["The champion has no validation error to compare with, so no alarm can be raised."]
         return [
-            f"Alarm: the model's error in {name} has left what validation promised. Over the last results its median "
+            f"Alarm: the model's error in {name} is much larger than in validation. Over the last results its median "
             f"is {self._ratios[name]:.1f} times the validation RMSE, before correction. Check the sensors, or retrain."
             for name in self._state.alarms
         ]

@@ -1,6 +1,6 @@
 """The plant's columns, sensors and reference operating point. Concentrations are in g/m³, S_ALK in mol/m³.
 
-The components and the reference point are those of BSM-MBR (Maere et al. 2011); docs/plant.md explains their names.
+The components and the reference point are those of BSM-MBR (Maere et al. 2011); see docs/method/plant.md.
 The sensors, and the inputs that the estimator sees, are kmhe's own choice.
 """
 

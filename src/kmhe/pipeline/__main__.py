@@ -61,17 +61,25 @@ def _run(arguments: argparse.Namespace) -> None:
             print(results(params, folders, methods[0]))
 
 
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m kmhe.pipeline", description="Run one stage of the pipeline.")
+    parser.add_argument("stage", choices=_STAGES, help="the stage to run; results prints the last scores")
+    parser.add_argument("methods", nargs="*", help=f"{', '.join(method_names())}, or chosen for the candidate")
+    paths = {
+        "--params": ("params.yaml", "FILE", "the settings"),
+        "--work": ("data", "FOLDER", "where records, networks and checkpoints go"),
+        "--reports": ("reports", "FOLDER", "where scores and plots go"),
+    }
+    for flag, (default, metavar, text) in paths.items():
+        parser.add_argument(flag, type=Path, default=default, metavar=metavar, help=f"{text} (default: {default})")
+    parser.add_argument("--no-timings", action="store_true", help="keep step times out of metrics.json")
+    return parser
+
+
 def main() -> int:
     switch_to_tracked_code()
     collect_garbage_rarely()
-    parser = argparse.ArgumentParser(prog="python -m kmhe.pipeline", description="Run one stage of the pipeline.")
-    parser.add_argument("stage", choices=_STAGES)
-    parser.add_argument("methods", nargs="*", help=f"{', '.join(method_names())}, or chosen for what `choose` made")
-    parser.add_argument("--params", type=Path, default=Path("params.yaml"))
-    parser.add_argument("--work", type=Path, default=Path("data"), help="folder for records, lifts and checkpoints")
-    parser.add_argument("--reports", type=Path, default=Path("reports"))
-    parser.add_argument("--no-timings", action="store_true", help="keep step times out of metrics.json")
-    arguments = parser.parse_args()
+    arguments = make_parser().parse_args()
     if "DVC_STAGE" in os.environ:  # DVC dies of SIGTERM without telling its stage
         end_with_parent()
     return run_until_stopped(lambda: exit_status(lambda: _run(arguments), "The pipeline"))

@@ -20,7 +20,7 @@ def check(params: Params, folders: Folders) -> None:
         try:
             _drop_false_receipts(params, folders)
         except KmheError as error:
-            warn(f"{error} Whether it holds the results is unknown.")
+            warn(f"{error} kmhe could not check that it holds the results.")
 
 
 def _code_lines(stage: str) -> list[str]:

@@ -84,4 +84,4 @@ def _write(folders: Folders, parts: dict[str, Part], trials: dict[str, Record]) 
 
 def _say_what_live_adds(lab_rows: int, test: Record) -> None:
     held_out = count_lab_rows(test)
-    print(f"The live side adds {lab_rows:,} lab rows. The newest {held_out:,} of all are kept out, to judge by.")
+    print(f"The live tables add {lab_rows:,} lab rows. The newest {held_out:,} lab rows are kept for the test.")

@@ -86,7 +86,7 @@ def live_rows_of_simulated_plant(params: Params) -> tuple[Record, Part] | None:
         if count_lab_rows(record) < _FEWEST_TO_SHARE:
             raise KmheError(f"It has {count_lab_rows(record)} lab rows, and needs {_FEWEST_TO_SHARE}.")
     except KmheError as error:
-        warn(f"The live side is left out, so only simulated records count. {error}")
+        warn(f"The live tables are left out, so only simulated records are used. {error}")
         return None
     return cut_record(replace(record, columns=columns, period=PERIOD), 0.5)
 

@@ -26,7 +26,7 @@ def promote(candidate: Fitted, folders: Folders, held_out: HeldOut | None = None
     """
     held_out = held_out or HeldOut.of(folders)
     if not held_out.fits(candidate):
-        raise KmheError("The project's data have other columns than the candidate, or another period. Fit it on them.")
+        raise KmheError("The candidate's columns or period differ from the project's data. Fit it on those data.")
     version = registry.register_model(candidate)
     is_repeated = registry.was_judged(version)
     return _judge(candidate, version, held_out)._replace(is_repeated=is_repeated)
@@ -77,7 +77,7 @@ def _contest(candidate: Fitted, version: str, before: str, held_out: HeldOut) ->
     except registry.LostModel:
         return True, "the files of that version are gone."
     if not held_out.fits(champion):
-        return False, f"the champion has other columns than the data, or another period. {_by_hand(version)}"
+        return False, f"the champion's columns or period differ from the data's. {_by_hand(version)}"
     rows = held_out.unseen([candidate, champion])
     if rows is None:
         reason = why_not_judged("the champion", champion, held_out)

@@ -55,7 +55,7 @@ def newest_test(params: Params | None, pipeline: Folders) -> HeldOut:
     written = [folders for folders in (pipeline, RETRAINING) if folders.record("test").exists()]
     last_written = max(written, key=lambda folders: folders.record("test").stat().st_mtime, default=pipeline)
     if params is None or (params.data.source == "tables" and not has_tables(params.data.tables)):
-        warn(f"The project's data are not here, so {last_written.record('test')} has to do.")
+        warn(f"The project's data are not here, so the test uses {last_written.record('test')}.")
         return HeldOut.of(last_written)
     current = HeldOut.of_data(params, pipeline)
     if written != [pipeline, last_written] or HeldOut.of(pipeline).digest != current.digest:

@@ -20,7 +20,7 @@ def scored_models(params: Params, folders: Folders, methods: Sequence[str]) -> d
             continue
         model = models[name]
         if name != model.details.method:
-            warn(f"The {name} model gave way to {model.details.method}, so the figures of '{name}' are of that.")
+            warn(f"The {name} model failed its checks, so its figures are those of {model.details.method}.")
         for horizon in params.evaluate.horizons:
             hankel = read_record(folders.record(get_method(name).hankel_record)).episodes
             validation = read_record(folders.record("validation")).episodes

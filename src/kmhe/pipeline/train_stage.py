@@ -20,7 +20,7 @@ from kmhe.training.settings import Supervision
 def train(params: Params, folders: Folders, name: str) -> None:
     method = get_method(name).lift_method
     if method.TrainingSettings is None:
-        raise KmheError(f"The method {name} has no lift to train. Go on with: python -m kmhe.pipeline build {name}")
+        raise KmheError(f"The method {name} needs no training. Go on with: python -m kmhe.pipeline build {name}")
     paths = {record: folders.record(record) for record in ("offline", *method.training_records, "validation", "test")}
     records = {record: read_record(path) for record, path in paths.items()}
     episodes = {record: contents.episodes for record, contents in records.items()}

@@ -83,7 +83,9 @@ def place_results(
     is_displaced = is_close.copy()
     is_displaced[used] = False
     no_row = count_left_out(results, ~is_close, NO_ROW)
-    return no_row + count_left_out(results, is_displaced, "whose sensor row has a value at least as near in time")
+    return no_row + count_left_out(
+        results, is_displaced, "that share their sensor row with a result at least as near in time"
+    )
 
 
 def count_left_out(results: LabResults, which: Mask | slice, reason: str) -> LeftOut:

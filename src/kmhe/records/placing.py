@@ -101,7 +101,7 @@ class _Tally:
             texts.append(f"split at {self.long_gaps} gap(s) in time, with a period of {every}")
         off_period_share = self.off_period / max(self.rows, 1)
         if off_period_share > TIMING.noted_off_period_share:
-            texts.append(f"{off_period_share:.0%} of the rows stray from the period of {every}")
+            texts.append(f"{off_period_share:.0%} of the rows are off the period of {every}")
         return [f"{source}: {text}." for text in texts] + left_out_notes(self.left_out_results)
 
 

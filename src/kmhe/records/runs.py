@@ -164,9 +164,7 @@ def check_runs(
     if restarts and stamps:
         telling = sheet.distinguishing_columns(starts - 1, starts) if stamps.kind in DATE_KINDS else []
         if telling:
-            raise KmheError(
-                f"{source}: goes over the same dates again with other values. {sheet.where_advice(telling[0])}"
-            )
+            raise KmheError(f"{source}: repeats the same dates with different values. {sheet.where_advice(telling[0])}")
         notes.append(f"{source}: its clock restarts {restarts} time(s), and each stretch is a run of its own.")
     elif batches is None:
         for name, column in sheet.frame.items():

@@ -1,4 +1,4 @@
-"""The grade that a state gets from its errors. docs/report.md lists the rules in the same order."""
+"""The grade that a state gets from its errors. docs/reference/report.md lists the rules in the same order."""
 
 from enum import Enum
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class ReportSettings:
-    """All were chosen, not derived or tuned. docs/report.md quotes several, and the page's text `good_error_ratio`."""
+    """All were chosen, not derived or tuned. The manual quotes several, and the page's text `good_error_ratio`."""
 
     # Verdicts and remarks
 

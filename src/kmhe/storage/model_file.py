@@ -1,4 +1,4 @@
-"""The model file, format version 4. docs/formats.md describes it.
+"""The model file, format version 4. docs/reference/formats.md describes it.
 
 The tables give each array's stored key, the field that it fills, and its shape. Reading checks every shape, since
 compiled code checks none. The fingerprint depends on the order of the arrays and of the header: add only at the end.

@@ -1,4 +1,4 @@
-"""From users' files to DataFrames with times, and back. docs/tables.md and docs/exports.md say what is accepted.
+"""From users' files to DataFrames with times, and back. docs/reference/tables.md says what is accepted.
 
 A *tag* is a historian's name for a signal. A *wide* table has a column for each tag, and a *long* one has rows of time,
 tag and value. A *chunk* is a frame with some of a table's rows. A *clock* is the column or columns that give each

@@ -78,7 +78,7 @@ def check_format(frame: pd.DataFrame) -> None:
         raise KmheError(f"{source}, line {line}: is cut short. Remove it, or let `kmhe connect` start once.")
     if "quality" in frame and not (is_known := frame["quality"].isin((GOOD, HELD, UNCERTAIN, BAD))).all():
         line = int(np.argmin(is_known.to_numpy())) + 2
-        raise KmheError(f"{source}, line {line}: its quality must be {GOOD}, {HELD}, {UNCERTAIN} or {BAD}. Mend it.")
+        raise KmheError(f"{source}, line {line}: its quality must be {GOOD}, {HELD}, {UNCERTAIN} or {BAD}. Fix it.")
 
 
 def _read_times(frame: pd.DataFrame) -> ParsedTimes:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class TableSettings:
     """Every value here was chosen; none is derived. A share is a fraction between 0 and 1."""
 
-    # Larger input is refused. docs/tables.md lists these limits.
+    # Larger input is refused. docs/reference/tables.md lists these limits.
     max_file_bytes: int = 2**33  # packed or unpacked
     max_workbook_bytes: int = 2**31  # unpacked
     max_line_characters: int = 2**20

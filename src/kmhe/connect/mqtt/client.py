@@ -280,5 +280,5 @@ def _tls_context(settings: Mqtt) -> ssl.SSLContext:
         try:
             context.load_cert_chain(settings.certificate, settings.key, password="")
         except OSError:
-            raise KmheError("mqtt.certificate: it and its key must be PEM files that fit, with no password.") from None
+            raise KmheError("mqtt.certificate: give a PEM file and its matching key, with no password.") from None
     return context

@@ -163,7 +163,7 @@ class Reader:
         if item is not None:
             request = ua.DeleteMonitoredItemsParameters(self._subscription, [item])
             self._session.call(self._session.services.delete_monitored_items(request))
-            self._deliver([Reading(name, None, math.nan, BAD, fault="is of a tag that has vanished")])
+            self._deliver([Reading(name, None, math.nan, BAD, fault="belongs to a tag that is gone")])
 
     def _on_message(self, result: ua.PublishResult) -> None:
         """In asyncua's thread, which would swallow an error."""

@@ -47,9 +47,7 @@ class Paper(Method):
         from kmhe.training.methods import train_paper
 
         if not fold.data.signals.columns.inputs:
-            raise KmheError(
-                "The method paper schedules on the inputs, so it needs some. Name inputs, or use another method."
-            )
+            raise KmheError("The method paper needs at least one input. Name one in --inputs, or use another method.")
         view = fold.centred
         training = view.training()
         own_record = job.episodes("hankel_training", view, filled=True)

@@ -8,7 +8,7 @@
     fields.py     reads a packed tuple's field in place, with no function for each
     vectors.py    multiplies with the processor's vector instructions
 
-docs/speed.md says what they buy.
+docs/results/speed.md says what they buy.
 """
 
 from collections.abc import Callable

@@ -123,7 +123,7 @@ class _Call:
                 )
             return 0
         if self.row_count and list(map(normalize, columns)) != list(map(normalize, last.columns)):
-            raise KmheError(f"{out}: has other columns than these estimates. Move it away, or choose a new --out.")
+            raise KmheError(f"{out}: its columns differ from these estimates'. Move it away, or choose a new --out.")
         return last.rows
 
     def _next_checkpoint(self, output: Output) -> Checkpoint:

@@ -56,8 +56,8 @@ def find_unseen(table: SpooledTable) -> Unseen:
 
     if not table.times and opens_like_last_table(digests, progress):
         raise KmheError(
-            f"{table.source}: begins like the last table, but rows already estimated have changed, and with no "
-            "time column the new ones cannot be told. Restore the rows, or start again with a new state file."
+            f"{table.source}: begins like the last table, but rows already estimated have changed. With no time "
+            "column, kmhe cannot tell which rows are new. Restore the rows, or start again with a new state file."
         )
     if table.times and progress.newest_digest is not None:
         matches = np.flatnonzero(digests == np.uint64(progress.newest_digest))

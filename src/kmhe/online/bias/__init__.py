@@ -13,5 +13,5 @@ readings, and the estimate itself. The coefficients of different states are corr
     robust.py       kmhe's own rules on top of it, for errors that are not Gaussian
     results.py      results that come late, out of order, twice or corrected
 
-`fitting/bias/` identifies the model. docs/method.md gives the reasons, under "Using lab results".
+`fitting/bias/` identifies the model. docs/method/lab-correction.md gives the reasons.
 """

@@ -1,4 +1,4 @@
-"""kmhe's own rules that adapt the Kalman filter to errors that are not Gaussian. docs/method.md lists the five.
+"""kmhe's own five rules for errors that are not Gaussian, as listed in docs/method/lab-correction.md.
 
 They only choose the noise variances: how noisy a result is taken to be, and how much process noise to add to the
 offsets before it. An *innovation* is a lab result less the corrected estimate.

@@ -1,4 +1,4 @@
-"""Fault detection and isolation: which readings to use, and which to flag. docs/faults.md is the user's view of it.
+"""Fault detection and isolation: which readings to use, and which to flag. See also docs/method/faults.md.
 
 *Channels* are the sensors, then the inputs. Readings that the plant cannot have are dropped first (`levels.py`). From
 there on all values are standardised, and two kinds of residual are tested.

@@ -17,8 +17,8 @@ from kmhe.records.record import Columns
 
 OFF, OK, UNKNOWN = "off", "ok", "unknown"
 NOT_LEARNED = (
-    "This model cannot tell its instruments' errors. Fit it again, on a record with 2 to 128 signals and at least "
-    "some hundreds of rows, by a method other than paper or wolff."
+    "This model cannot estimate its instruments' errors. Fit it again on a record with 2 to 128 signals and at least "
+    "a few hundred rows, by a method other than paper or wolff."
 )
 _ITERATIONS = 20
 

@@ -46,4 +46,4 @@ live:
   labs: null  # a growing file, or folder of files, of lab results; they correct the estimates, and retraining reads them
   lab_delay: null  # from sampling until a result is known, such as 6h
   lab_reported: null  # or the column of the time at which it was
-  retrain_on_alarm: false  # start retrain when the error has left what validation promised
+  retrain_on_alarm: false  # start retrain when the error is much larger than in validation

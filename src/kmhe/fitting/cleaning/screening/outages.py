@@ -37,7 +37,7 @@ def find_outages(sheet: Worksheet) -> Iterator[Finding]:
             is_out |= in_outage
             rows = np.flatnonzero(in_outage)
             seen = (
-                f"matters too much to be filled in, so the {len(rows):,} rows without it {sheet.when(rows)} are not "
+                f"is too important to be filled in, so the {len(rows):,} rows without it {sheet.when(rows)} are not "
                 f"fitted on, nor are their {has_result[rows].sum():,} lab value(s)"
             )
             yield Finding(column.name, "long outage", seen, whole_rows=rows)

@@ -76,6 +76,6 @@ def find_clipping(sheet: Worksheet) -> Iterator[Finding]:
                 )
                 advice = (
                     "If the sensor is saturated there, estimates are poorer in such rows, and only a wider range "
-                    f"mends that. If the limit is real, give {option('--keep', column.name)}."
+                    f"helps. If the limit is real, give {option('--keep', column.name)}."
                 )
                 yield Finding(column.name, f"clipped at {limit:g}", seen, advice)
