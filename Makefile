@@ -9,13 +9,15 @@ export DO_NOT_TRACK ?= true
 export MLFLOW_DISABLE_TELEMETRY ?= true
 BIN := $(VENV)/bin
 
-.PHONY: run test core pytest lint paper paper-short paper-choices compare benchmark dvc-ready
+.PHONY: run install test core pytest lint docs paper paper-short paper-choices compare benchmark dvc-ready
 
 run: dvc-ready
 	@$(BIN)/python -m kmhe.pipeline check
 	$(BIN)/dvc repro
 	@$(BIN)/python -m kmhe.pipeline results
 	@echo '         These commands need: source $(BIN)/activate'
+
+install: $(READY)
 
 test: lint pytest
 
@@ -32,6 +34,11 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/python -m manual.reference
+	$(BIN)/mkdocs build
+	@echo "Open site/index.html, or run $(BIN)/mkdocs serve to search it too."
 
 # glibc would return the large temporaries to the system each time, which costs a tenth to a fifth of the time.
 paper paper-short paper-choices pytest core: export MALLOC_MMAP_THRESHOLD_ = 1000000000

@@ -4,7 +4,6 @@ import base64
 import io
 import sys
 import tempfile
-from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -14,24 +13,25 @@ from PIL import Image
 import kmhe
 from benchmarks.browser import chromium, open_report
 from benchmarks.plant_records import Task, record_names
-from benchmarks.worked_example import run_worked_example
 from kmhe.arrays import Array
 from kmhe.files import atomic_path
 from kmhe.report.charts import Axis, Band, Chart, Panel, Series
 from kmhe.report.colours import COLOURS
 from kmhe.report.png import draw_png
 from kmhe.scoring import Z_95, state_errors
+from manual import DOCS
+from manual.tutorials import Reader, read_page
 
-FOLDER = Path(__file__).parents[1] / "docs/pictures"
+FOLDER = DOCS / "pictures"
 _WIDTH = 1160
 _SHOWN_HOURS = 14 * 24
 
 
 def report() -> bytes:
-    """The worked example's, from its top to the end of its first state."""
-    with tempfile.TemporaryDirectory() as folder, chdir(folder), chromium(_WIDTH) as browser:
-        run_worked_example()
-        open_report(browser, Path("report.html"))
+    """The first tutorial's, from its top to the end of its first state."""
+    with tempfile.TemporaryDirectory() as folder, Reader(Path(folder)) as reader, chromium(_WIDTH) as browser:
+        reader.follow(read_page("tutorials/export-to-tag.md", end="4."))
+        open_report(browser, Path(folder, "report.html"))
         height = browser.execute_script("return document.querySelector('.state').getBoundingClientRect().bottom + 10")
         clip = {"x": 0, "y": 0, "width": _WIDTH, "height": height, "scale": 1}
         shot = browser.execute_cdp_cmd("Page.captureScreenshot", {"clip": clip, "captureBeyondViewport": True})

@@ -68,7 +68,7 @@ def python(*arguments):
 @pytest.mark.parametrize("module_name", STEPS)
 def test_the_steps_stay_and_are_documented(own_flows, module_name):
     module = import_module(module_name)
-    page = (project_flows.SHIPPED.parent / "docs/deployment.md").read_text()
+    page = (project_flows.SHIPPED.parent / "docs/how-to/edit-the-flows.md").read_text()
     assert set(module.__all__) == set(STEPS[module_name])
     for name, argument_count in STEPS[module_name].items():
         assert re.search(rf"`{name}[`(]", page), name

@@ -103,7 +103,7 @@ def test_a_new_method_is_one_module():
 
 
 def test_the_docs_show_that_module():
-    shown = (Path(__file__).parents[2] / "docs/architecture.md").read_text(encoding="utf-8")
+    shown = (Path(__file__).parents[2] / "docs/development/architecture.md").read_text(encoding="utf-8")
     source = Path(__file__).with_name(f"{NEW}.py").read_text(encoding="utf-8")
     assert source[source.index("@dataclass") :] in shown
 

@@ -6,15 +6,19 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
+from urllib.parse import parse_qs
 from uuid import uuid4
 
+import httpx
 import pytest
 from mlflow import MlflowClient
 from tiny import shrink
 
 from kmhe.pipeline.scaffold import FILES
 from kmhe.storage.model_file import read_model
+from manual.tutorials import Reader, read_page
 
 ROOT = Path(__file__).parents[2]
 STAGES = ["check", "data", "train", "build-koopman", "build-linear", "build-wolff", "choose", "evaluate", "register"]
@@ -23,12 +27,20 @@ STAGES = ["check", "data", "train", "build-koopman", "build-linear", "build-wolf
 class Checkout:
     def __init__(self, folder):
         self.folder, self.stages = folder, []
+        foreign = ("MLFLOW_", "GIT_")
+        self.environment = {key: value for key, value in os.environ.items() if not key.startswith(foreign)}
+        self.environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        self.environment["DVC_SITE_CACHE_DIR"] = str(folder.parent / "site")
 
-    def run(self, *command, **variables):
-        environment = {key: value for key, value in os.environ.items() if not key.startswith(("MLFLOW_", "GIT_"))}
-        environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
-        environment |= {"DVC_SITE_CACHE_DIR": str(self.folder.parent / "site"), **variables}
-        done = subprocess.run(command, cwd=self.folder, env=environment, capture_output=True, text=True)
+    @contextmanager
+    def tutorial(self, start, end):
+        """Follows those steps of it, and gives their output."""
+        with Reader(self.folder, self.environment) as reader:
+            reader.follow(read_page("tutorials/pipeline.md", start, end))
+            yield reader.output
+
+    def run(self, *command):
+        done = subprocess.run(command, cwd=self.folder, env=self.environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
         self.stages = re.findall(r"Running stage '([\w-]+)'", done.stdout)
         return done.stdout
@@ -58,8 +70,8 @@ def checkout(tmp_path_factory):
     checkout.run("git", "init")
     for key, value in {"user.name": "a", "user.email": "a@example.com", "commit.gpgsign": "false"}.items():
         checkout.run("git", "config", key, value)
-    checkout.run("dvc", "repro")
-    assert sorted(checkout.stages) == sorted(STAGES)
+    with checkout.tutorial("1.", "3.") as output:
+        assert sorted(re.findall(r"Running stage '([\w-]+)'", output)) == sorted(STAGES)
     checkout.run("git", "add", ".")
     checkout.run("git", "commit", "-m", "Start")
     return checkout
@@ -78,6 +90,17 @@ def test_from_nothing_to_a_champion(checkout):
     assert len(checkout.mlflow.get_metric_history(training.info.run_id, "validation_loss")) == 2
     assert training.data.metrics["test_loss"] > 0 and training.data.params["epochs"] == "2"
     assert training.data.tags["data_offline"] in (checkout.folder / "dvc.lock").read_text()
+
+
+def test_the_tutorial_opens_mlflow_on_the_comparison(checkout):
+    with checkout.tutorial("3.", "4.") as output:
+        address, query = re.search(r"(http://\S+)/#/compare-runs\?(\S+)", output).groups()
+        ids = json.loads(parse_qs(query)["runs"][0])
+        with httpx.Client(base_url=address, trust_env=False, timeout=60) as web:
+            runs = [web.get("/api/2.0/mlflow/runs/get", params={"run_id": each}).json()["run"] for each in ids]
+    shown = {run["info"]["run_name"]: {each["key"]: each["value"] for each in run["data"]["metrics"]} for run in runs}
+    for method in ("koopman", "linear", "wolff"):
+        assert shown[f"evaluate {method}"]["dry/armse"] == checkout.read("reports/metrics.json")[method]["dry"]["armse"]
 
 
 def test_dvc_is_at_rest_and_shows_a_handful_of_metrics(checkout):
@@ -104,20 +127,21 @@ def test_an_experiment_logs_to_the_project_registers_nothing_and_can_be_compared
 
     before, old = versions(), checkout.read("reports/metrics.json")
     # A harmless setting. With a bad one, koopman gives way to the linear model on one CPU and not on another.
-    checkout.run("dvc", "exp", "run", "--temp", "--name", "other", "--set-param", "build.koopman.horizon=3")
-    logged = checkout.runs("tags.dvc_experiment = 'other' and params.horizon = '3' and tags.method = 'koopman'")
+    with checkout.tutorial("4.", "Next") as output:
+        assert "[longer]" in output
+    logged = checkout.runs("tags.dvc_experiment = 'longer' and params.horizon = '3' and tags.method = 'koopman'")
     assert len(logged) == 1 and versions() == before
     files = [file.path for file in checkout.mlflow.list_artifacts(logged[0].info.run_id)]
     assert files == ["dry.png", "report-dry.html"]
 
-    plots = json.loads(checkout.run("dvc", "plots", "diff", "HEAD", "other", "--json"))
+    plots = json.loads(checkout.run("dvc", "plots", "diff", "HEAD", "longer", "--json"))
     assert not plots.get("errors")
     for name, field in (("errors", "error"), ("trajectories", "estimate")):
         points = plots["data"][f"reports/curves/{name}.json"][0]["content"]["data"]["values"]
-        first, second = ([point[field] for point in points if point["rev"] == rev] for rev in ("HEAD", "other"))
+        first, second = ([point[field] for point in points if point["rev"] == rev] for rev in ("HEAD", "longer"))
         assert len(first) == len(second) >= 60 and first != second
 
-    checkout.run("dvc", "exp", "apply", "other")
+    checkout.run("dvc", "exp", "apply", "longer")
     new = checkout.read("reports/metrics.json")["koopman"]["dry"]["armse"]
     assert old["koopman"]["dry"]["armse"] != new == logged[0].data.metrics["dry/armse"]
     checkout.run("python", "-m", "kmhe.pipeline", "check")  # as `make run` does

@@ -1,4 +1,4 @@
-"""docs/api.md as of 0.1.0."""
+"""The Python API as of 0.1.0."""
 
 import inspect
 import logging

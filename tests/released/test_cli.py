@@ -1,4 +1,4 @@
-"""docs/cli.md as of 0.1.0."""
+"""The command line as of 0.1.0."""
 
 import json
 import os
