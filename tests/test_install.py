@@ -109,7 +109,8 @@ def test_a_project_of_the_users_own_runs_from_the_wheel(installed):
     assert errors["chosen"]["test"]["NH4 [mg/l]"] < 0.1 and errors["koopman"]["test"]["NO3"] < 1
     assert kmhe.load(project / "data/models/chosen.kmhe").states == ("NH4 [mg/l]", "NO3")
     run("flows", "campaigns")
-    assert len(json.loads((project / "reports/campaigns/estimation.json").read_text())["cells"]) == 2
+    cells = json.loads((project / "reports/campaigns/estimation.json").read_text())["cells"]
+    assert [cell["method"] for cell in cells] == ["koopman", "linear", "wolff"]
     project_flows.write_as_of_0_2_0(project)  # which runs the flows in the wheel
     run("flows", "live")
     estimates = pd.read_csv(project / "data/live/estimates.csv", sep=None, engine="python")

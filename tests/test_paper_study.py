@@ -127,5 +127,4 @@ def test_hard_input_rows_give_the_solution_of_the_problem_with_equality_constrai
     def distance(problem):
         return np.abs(final_gain(problem, horizon) @ np.concatenate([y, u, prior]) - exact).max()
 
-    print(distance(problem), distance(soft.problem))
-    assert distance(problem) < 0.1 * distance(soft.problem)
+    assert distance(problem) < 0.005 and distance(soft.problem) > 0.05

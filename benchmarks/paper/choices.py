@@ -40,7 +40,7 @@ from kmhe.training.settings import Supervision
 
 WORK = Path("data/paper-short")  # so that the checkpoints of `make paper-short` serve here too
 START_SPREADS = (0.1, 0.5, 0.9)  # A far start is the steady state, with each entry off by up to this share.
-HARD_INPUT_SLACK = 1e-12  # a variance. Input rows then hold to 1e-6 standard deviations, closer than SCS holds them.
+HARD_INPUT_SLACK = 1e-15  # a variance, far below the 5e-13 of the inputs' least excited direction
 DISTURBANCE = 1e-2  # the paper's largest μ
 
 

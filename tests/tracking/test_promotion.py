@@ -87,7 +87,7 @@ def test_models_of_different_states_are_not_compared():
     other = fitted(states=["NO3"])
     with pytest.raises(kmhe.KmheError, match="candidate's columns or period differ"):
         promote(other)
-    with pytest.raises(kmhe.KmheError, match="another period"):
+    with pytest.raises(kmhe.KmheError, match="columns or period differ"):
         promote(parts_of(kmhe.fit(TABLE[::2], **tank.ROLES, method="linear", horizon=2)))
     assert roll_back(registry.register_model(other)) == "1"
     assert "flows use 2" in promote(fitted()) and champion_version() == "1"

@@ -37,7 +37,7 @@ class Sensitivity(Section):
 
 
 class Campaigns(Section):
-    methods: Annotated[tuple[MethodName, ...], _Distinct] = ("koopman", "linear", "paper", "wolff")
+    methods: Annotated[tuple[MethodName, ...], _Distinct] = ("koopman", "linear", "wolff", "paper")
     influent: str = "dry"
     workers: PositiveInt | None = None
     estimation: Estimation = Estimation()
