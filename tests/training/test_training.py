@@ -95,6 +95,25 @@ def test_an_interrupted_run_resumes_to_the_same_result(method, tmp_path):
     np.testing.assert_array_equal(resumed.lift.scheduler.weights, unbroken.lift.scheduler.weights)
 
 
+@pytest.mark.parametrize("patience", [1, 99], ids=["stopped early", "all epochs"])
+def test_a_finished_run_resumes_with_its_best_epoch_and_trains_no_more(patience, tmp_path):
+    record = linear_run(600, 0, 0.05)[0]
+    opposite = record._replace(states=-record.states)  # The more it learns, the worse it does here.
+    settings = replace(KOOPMAN, epochs=8, patience=patience)
+
+    def train():
+        epochs = []
+        supervision = Supervision(on_epoch=lambda _, metrics: epochs.append(metrics), checkpoints=tmp_path)
+        return train_koopman(settings, [record], [opposite], [], supervision), epochs
+
+    first, first_epochs = train()
+    assert (len(first_epochs) < 8) == (patience == 1)
+    assert np.argmin([epoch["validation_loss"] for epoch in first_epochs]) < len(first_epochs) - 1
+    again, epochs = train()
+    assert epochs == first_epochs
+    np.testing.assert_array_equal(again.lift.scheduler.weights, first.lift.scheduler.weights)
+
+
 @pytest.mark.parametrize("horizon", [1, 3])
 def test_the_hankel_estimator_reproduces_the_trained_loop(horizon):
     record = nonlinear_run(1500, 0)[0]

@@ -137,7 +137,14 @@ class KoopmanModule(lightning.LightningModule):
         elif self.current_epoch - self.best_epoch >= self.settings.patience:
             self.trainer.should_stop = True
 
-    def on_train_end(self) -> None:
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Lightning forgets that a run stopped early, and would train on."""
+        saved = checkpoint["state_dict"]
+        waited = checkpoint["epoch"] - saved["best_epoch"]
+        self.trainer.should_stop = bool(saved["best_loss"].isfinite() and waited >= self.settings.patience)
+
+    def on_fit_end(self) -> None:
+        """Unlike `on_train_end`, this is called also for a resumed run with no epoch left."""
         if self.best_loss.isfinite():
             vector_to_parameters(self.best_weights, self.observer.parameters())
 

@@ -31,7 +31,7 @@ class PaperSettings:
 
 @dataclass(frozen=True)
 class KoopmanSettings:
-    """Tuned on the simulated plant's validation record. docs/method/koopman.md shows what each buys."""
+    """Tuned on the simulated plant's validation record. `python -m benchmarks.training ablation` varies them."""
 
     seed: int = 0
     epochs: int = 40
