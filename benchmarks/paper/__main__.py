@@ -63,6 +63,7 @@ def _score(cells: Sequence[Cell]) -> list[Scored]:
     pending = [cell for cell in cells if not cell.path.exists()]
     print(f"{len(pending)} of {len(cells)} cells to build.", flush=True)
     side_by_side(write_cell_model, pending)
+    score_model(read_model(cells[0].path), cells[0].trials)  # A process's first steps are slower.
     # Each model's own scale is that of the offline record, and so the same for all.
     return [Scored(cell, score_model(read_model(cell.path), cell.trials)) for cell in cells]
 
