@@ -18,8 +18,10 @@ from typing import Any
 _SECONDS_TO_TIDY_UP = 20.0  # less than the 30 s after which SLURM and Kubernetes kill
 _SECONDS_TO_EXIT = 3.0  # after tidying up; Python would wait for threads whose work nobody needs any more
 _SECONDS_TO_REPEAT = 0.2  # until an interrupt that was swallowed is raised again
+_SECONDS_TO_HEAR = 0.05  # the thread may hear of a signal after the main thread has
 _PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
 _MESSAGES: dict[int, str] = {signal.SIGINT: "interrupted.", signal.SIGTERM: "stopped by SIGTERM."}
+_signal_heard = threading.Event()
 
 
 def run_until_stopped(command: Callable[[], int], is_service: bool = False) -> int:
@@ -38,6 +40,12 @@ def run_until_stopped(command: Callable[[], int], is_service: bool = False) -> i
         if stop.number is None and not isinstance(error, KeyboardInterrupt):
             raise
     return stop.finish(is_service)
+
+
+def raise_if_stopped() -> None:
+    """Call this before reporting an error, which may be an interrupt that a library has disguised."""
+    if _signal_heard.wait(_SECONDS_TO_HEAR):
+        raise KeyboardInterrupt from None
 
 
 def report_stop(number: int = signal.SIGINT) -> int:
@@ -100,6 +108,7 @@ class _Stop:
         while number not in _MESSAGES:
             number = self._reader.recv(1)[0]
         self.number = self.number or number
+        _signal_heard.set()
         deadline = time.monotonic() + _SECONDS_TO_TIDY_UP
         while time.monotonic() < deadline:
             time.sleep(_SECONDS_TO_REPEAT)

@@ -48,8 +48,8 @@ class Project:
         Path("params.yaml").write_text(json.dumps(merged))
         return load_params()
 
-    def start(self, *arguments, **env):
-        command = [sys.executable, "-m", "flows", *arguments]
+    def start(self, *arguments, program=("-m", "flows"), **env):
+        command = [sys.executable, *program, *arguments]
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
         # Nothing reads the pipe until the end, and on a slow machine `serve` would fill one of the usual size.
         return subprocess.Popen(command, env=os.environ | self.env | env, pipesize=2**20, **options)

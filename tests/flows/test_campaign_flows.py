@@ -157,6 +157,32 @@ def test_a_campaign_whose_workers_hang_stops_on_sigterm(project, prefect):
     assert not project.processes()
 
 
+# The signal arrives inside a library that turns every exception into one of its own, as pydantic does.
+DISGUISED_STOP = """
+import signal, sys, time
+from kmhe.flows import campaign_steps, command
+
+def library(campaign):
+    try:
+        signal.raise_signal(signal.{name})
+        time.sleep(600)
+    except BaseException:
+        pass
+    raise ValueError("disguised")
+
+campaign_steps.pending_cells = library
+sys.exit(command.main())
+"""
+
+
+@pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGINT", 130)])
+def test_a_stop_that_a_library_disguises_still_ends_the_campaigns(project, prefect, name, status):
+    process = project.start("campaigns", program=["-c", DISGUISED_STOP.format(name=name)], **prefect)
+    output = project.finish(process, status)
+    assert output.count("Beginning flow run") == 1
+    assert output.count("kmhe: error:") == 1
+
+
 def test_a_killed_campaign_resumes(project, prefect, serial):
     def kill_when(condition):
         process = project.start("estimation", **prefect)

@@ -1,4 +1,4 @@
-"""Bad input ends a run with its message; Prefect would add a traceback."""
+"""Bad input ends a run with its message, and a signal as an interrupt. Prefect would add a traceback."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -7,6 +7,7 @@ from typing import Any, ParamSpec
 from prefect.states import Failed
 
 from kmhe.errors import KmheError
+from kmhe.stopping import raise_if_stopped
 
 Arguments = ParamSpec("Arguments")
 
@@ -18,7 +19,10 @@ def fail_without_traceback(function: Callable[Arguments, Any]) -> Callable[Argum
     def wrapped(*arguments: Arguments.args, **named: Arguments.kwargs) -> Any:
         try:
             return function(*arguments, **named)
-        except KmheError as error:
-            return Failed(message=str(error))
+        except Exception as error:
+            raise_if_stopped()
+            if isinstance(error, KmheError):
+                return Failed(message=str(error))
+            raise
 
     return wrapped
