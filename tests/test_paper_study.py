@@ -104,6 +104,11 @@ def test_each_choice_changes_only_its_own_part_of_a_trial():
     assert 0.45 < offsets.max() <= 0.5 and np.array_equal(far.inputs, usual.inputs)
 
 
+def test_a_seed_that_diverges_does_not_hide_the_others():
+    paper = np.array([[0.1, 0.2], [0.1, np.inf], [1e9, 0.1], [np.nan, 0.1], [0.3, 0.3]])
+    assert choices.ratios_by_seed(paper, np.array([0.1, 0.3])) == "0.75, diverges, diverges, diverges, 1.50"
+
+
 def test_hard_input_rows_give_the_solution_of_the_problem_with_equality_constraints(tmp_path):
     records = records_of(PARAMS.data)
     soft = models.make_model(models.Job("wolff", None, PARAMS, records, tmp_path)).model

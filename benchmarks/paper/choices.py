@@ -18,7 +18,6 @@ from torch import Tensor
 from benchmarks.common import publish, side_by_side
 from benchmarks.paper.cells import at_level, records_of, trials_of
 from benchmarks.paper.models import SHORT, Job, jobs_for, make_models
-from benchmarks.paper.tables import mean_and_range
 from kmhe.arrays import Array
 from kmhe.errors import exit_status
 from kmhe.evaluation.trials import score_model
@@ -42,6 +41,7 @@ WORK = Path("data/paper-short")  # so that the checkpoints of `make paper-short`
 START_SPREADS = (0.1, 0.5, 0.9)  # A far start is the steady state, with each entry off by up to this share.
 HARD_INPUT_SLACK = 1e-15  # a variance, far below the 5e-13 of the inputs' least excited direction
 DISTURBANCE = 1e-2  # the paper's largest μ
+DIVERGED = 100.0  # an ARMSE; always answering the mean gives about 1
 
 
 class Models(NamedTuple):
@@ -134,10 +134,15 @@ def compare(models: Models, trials: Sequence[Episode]) -> dict[str, object]:
     paper = np.array([score_model(model, trials).armse for model in models.paper])  # (seeds, trials)
     return {
         "`wolff`": f"{wolff.mean():.4f}",
-        "`paper`": f"{paper.mean():.4f}",
-        "ratio": mean_and_range(paper.mean(axis=1) / wolff.mean(), digits=2),
-        "`paper` wins": f"{np.sum(paper < wolff)} of {paper.size}",
+        "`paper` over `wolff`, by seed": ratios_by_seed(paper, wolff),
+        "trials that `paper` wins": f"{np.sum(paper < wolff)} of {paper.size}",
     }
+
+
+def ratios_by_seed(paper: Array, wolff: Array) -> str:
+    """A mean over the seeds would show only the one whose estimates run away."""
+    errors = paper.mean(axis=1)
+    return ", ".join(f"{error / wolff.mean():.2f}" if error < DIVERGED else "diverges" for error in errors)
 
 
 def run_choices(params: Params) -> None:
