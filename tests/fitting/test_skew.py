@@ -66,6 +66,23 @@ def test_a_negative_lower_bound_rules_skew_out():
     assert not parts_of(model(-100)).skewed_states and model(-100).estimate(plant()[:5]).columns[-1] == "status"
 
 
+def test_a_probed_state_that_is_sampled_only_when_low_is_followed_when_high():
+    rng = np.random.default_rng(0)
+    hours = np.arange(4800)
+    load = np.exp(0.5 * lfilter([0.14], [1, -0.99], rng.normal(size=len(hours))))
+    truth = load * np.exp(-np.cos(2 * np.pi * hours / 24))
+    table = pd.DataFrame({"time": hours, "probe": truth + 0.01 * rng.normal(size=len(hours))})
+    # With over eight states there is only one regression, so no other makes up for it.
+    states = [f"gas_{number}" for number in range(9)]
+    for name in states:
+        table[name] = np.where(hours % 24 == 0, truth + 0.01 * rng.normal(size=len(hours)), np.nan)
+
+    fitted = kmhe.fit(table[:3600], sensors=["probe"], states=states, method="memory")
+    errors = fitted.estimate(table.drop(columns=states))["gas_0"] - truth
+    assert "gas_0" in parts_of(fitted).skewed_states
+    assert errors[3600:].abs().mean() < 0.1 * truth.std()
+
+
 def test_the_interval_is_symmetric_in_the_logarithm():
     shifts, x, std = np.random.default_rng(0).uniform([[0.1], [5], [0.1]], [[1], [9], [3]], (3, 50))
     low, high = interval(shifts, x, std)

@@ -115,10 +115,26 @@ class TrainingData:
         """The fold that holds nothing out."""
         return Fold(self, np.zeros(len(self.labelled), bool))
 
+    def leaves_lab_range(self, state: int, low: float = np.inf, high: float = -np.inf) -> bool:
+        """Whether the lab has missed part of a state's range, as when it samples only while the state is high.
+
+        A linear regression then often leaves the range that it has in the lab's rows, and also `low` to `high`.
+        """
+        is_sampled = ~np.isnan(self.whole.states[:, state])
+        by_chance = ROUTE.beyond_by_chance / max(is_sampled.sum(), 1)
+        if self.is_composite[state] or 1 - is_sampled.mean() <= ROUTE.beyond_lab_share + by_chance:
+            return False
+        estimates = self.everything.regression(LINEAR_KERNEL, state)(self.features, np.arange(len(is_sampled)))
+        is_below = estimates < min(estimates[is_sampled].min(), low)
+        is_above = estimates > max(estimates[is_sampled].max(), high)
+        return bool(np.mean(is_below | is_above) > ROUTE.beyond_lab_share + by_chance)
+
     def logarithm_shift(self, state: int) -> float | None:
-        """What to add to a skewed state before its logarithm is taken. None for any other, or for composite samples."""
+        """What to add to a skewed state before its logarithm is regressed. None if the state itself is."""
         shifts = self.signals.skew.shifts
         if not (len(shifts) and shifts[state]) or self.is_composite[state]:
+            return None
+        if self.leaves_lab_range(state):  # Held-out lab values cannot show how the exponential fails beyond them.
             return None
         scale = self.signals.scaling.states
         return float((shifts[state] + scale.mean[state]) / scale.std[state])

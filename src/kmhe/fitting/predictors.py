@@ -13,7 +13,6 @@ from kmhe.fitting.data import KERNELS, SMOOTH_KERNEL, Fold, TrainingData, View
 from kmhe.fitting.fallback import fit_fallback
 from kmhe.fitting.gp.hyperparameters import KernelSpec
 from kmhe.fitting.gp.posterior import Regression, readout_of
-from kmhe.fitting.lab_range import leaves_lab_range
 from kmhe.fitting.stacking import Reach
 from kmhe.mhe.readout import Readout
 from kmhe.threads import in_threads
@@ -80,7 +79,7 @@ def _suitable(data: TrainingData) -> list[str]:
     is_dense = data.labelled.mean() >= narx.SETTINGS.least_labelled_share and not data.is_composite.any()
     suits_narx = is_dense and data.features.bank.shape[1] <= narx.SETTINGS.most_channels
     # Held-out lab values cannot show that trees fail beyond the lab's range.
-    suits_trees = not any(leaves_lab_range(data, state) for state in range(len(data.spans)))
+    suits_trees = not any(data.leaves_lab_range(state) for state in range(len(data.spans)))
     return [name for name in PREDICTORS if {NARX: suits_narx, TREES: suits_trees}.get(name, True)]
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from kmhe.arrays import Array
 from kmhe.fitting.building import Signals
 from kmhe.fitting.data import TrainingData
-from kmhe.fitting.lab_range import leaves_lab_range
 from kmhe.online.uncertainty.skew import Skew
 from kmhe.records.record import join_episodes
 from kmhe.tables.names import quote_names
@@ -76,4 +75,4 @@ def _is_positive_and_skewed(values: Array) -> bool:
 def _is_negative_unseen(data: TrainingData, state: int) -> bool:
     """A quantity with a sign looks positive and skewed if it is only sampled when it is high."""
     scale = data.signals.scaling.states
-    return leaves_lab_range(data, state, low=-scale.mean[state] / scale.std[state], high=np.inf)
+    return data.leaves_lab_range(state, low=-scale.mean[state] / scale.std[state], high=np.inf)
