@@ -24,9 +24,9 @@ class Scored(NamedTuple):
     scores: Scores
 
 
-def mean_and_range(values: Sequence[float], digits: int = 4) -> str:
-    mean = f"{np.mean(values):.{digits}f}"
-    return mean if len(values) == 1 else f"{mean} ({min(values):.{digits}f} to {max(values):.{digits}f})"
+def mean_and_range(values: Sequence[float]) -> str:
+    mean = f"{np.mean(values):.4f}"
+    return mean if len(values) == 1 else f"{mean} ({min(values):.4f} to {max(values):.4f})"
 
 
 def write_tables(results: Sequence[Scored], folder: Path) -> Path:
